@@ -1,0 +1,34 @@
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+
+def _shared_file(name):
+    path = SHARED_DATA / name
+    if not path.exists():
+        pytest.skip(f"{name} is not part of the project; put it in ../shared/data to run this test")
+    return path
+
+
+@pytest.fixture(scope="session")
+def democracy_csv():
+    return _shared_file("democracy.csv")
+
+
+@pytest.fixture(scope="session")
+def five_year_dta():
+    return _shared_file("5yearpanel.dta")
+
+
+@pytest.fixture
+def x64():
+    """Float64 for tests that call the core, which never switches it on by itself."""
+    with jax.enable_x64(True):
+        yield

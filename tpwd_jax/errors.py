@@ -1,0 +1,30 @@
+"""The package's one exception and one warning, and the wording that their messages share."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class TPWDError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class TPWDWarning(UserWarning):
+    """A result that may be doubtful. The summary repeats it."""
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """Return " Did you mean 'x'?" for the known name nearest to `word`, or "" if none is near."""
+    by_folded = {str(name).casefold(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def first_few(items: Sequence[object], limit: int = 5) -> str:
+    """List the first items and count the rest: "a, b, c and 7 more"."""
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun: "1 unit", "1,200 units"."""
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -1,0 +1,47 @@
+"""A validated panel: arrays with their labels, and an account of what was left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Rows of the input that the fit does not use, for one reason."""
+
+    reason: str  # completes "12 rows left out: ..."
+    rows: int
+    units: tuple[object, ...] = ()  # the units that lost all their rows for this reason
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """How a long table became the panel: enough to map results back and to read new units."""
+
+    formula: str
+    unit: str
+    time: str
+    index: pd.Index  # of the input's rows, in their order
+    cells: np.ndarray  # (rows,): i * T + t of each row, or -1 where the row is left out
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Float64 arrays that are finite, except that a missing cell is NaN in y and in all of x."""
+
+    y: np.ndarray  # (N, T)
+    x: np.ndarray  # (N, T, K)
+    units: pd.Index
+    periods: pd.Index  # in order of time; each has an observed cell
+    outcome: str
+    terms: tuple[str, ...]
+    source: Source | None = None  # None when the panel came as arrays
+    left_out: tuple[LeftOut, ...] = ()
+    warnings: tuple[str, ...] = ()
+    lagged_outcome: bool = False  # whether a regressor is a lag of the outcome
+
+    @property
+    def observed(self) -> np.ndarray:
+        """(N, T), true where a cell has data."""
+        return ~np.isnan(self.y)
