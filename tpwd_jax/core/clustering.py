@@ -1,0 +1,75 @@
+"""Step 2, second half: agglomerative clustering, on the host with SciPy."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.cluster import hierarchy
+
+AVERAGE_SQUARED = "average_squared"
+
+
+class Dendrogram(NamedTuple):
+    """The N - 1 merges, lowest first, with the units laid out so that every cluster is a run.
+
+    Merge m joins `order[start[m]:middle[m]]` and `order[middle[m]:end[m]]`. The fields are NumPy
+    arrays on the host and JAX arrays on the device.
+    """
+
+    order: Any  # (N,)
+    start: Any  # (N - 1,)
+    middle: Any
+    end: Any
+    heights: Any
+
+
+def agglomerate(condensed: np.ndarray, linkage: str) -> Dendrogram:
+    """Build the dendrogram of N (N - 1) / 2 distances, which may be overwritten."""
+    if linkage == AVERAGE_SQUARED:
+        condensed, linkage = np.square(condensed, out=condensed), "average"
+    merges = hierarchy.linkage(condensed, linkage)
+    n_units = len(merges) + 1
+    children = merges[:, :2].astype(int).tolist()
+    sizes = [1] * n_units + merges[:, 3].astype(int).tolist()
+    starts = [0] * (2 * n_units - 1)
+    for merge in reversed(range(n_units - 1)):
+        left, right = children[merge]
+        starts[left] = starts[n_units + merge]
+        starts[right] = starts[left] + sizes[left]
+    position = np.array(starts, dtype=np.int32)
+    return Dendrogram(
+        order=np.argsort(position[:n_units]).astype(np.int32),
+        start=position[n_units:],
+        middle=position[merges[:, 1].astype(int)],
+        end=position[n_units:] + merges[:, 3].astype(np.int32),
+        heights=merges[:, 2],
+    )
+
+
+def count_groups(tree: Dendrogram, threshold: Any) -> Any:
+    """The number of groups left once every merge at or below `threshold` is made."""
+    return 1 + (tree.heights > threshold).sum()
+
+
+def cut(tree: Dendrogram, n_groups: int) -> np.ndarray:
+    """(N,) labels of the partition into exactly `n_groups` groups, even among tied heights."""
+    n_units = len(tree.order)
+    opens_group = np.zeros(n_units, dtype=np.int32)
+    opens_group[tree.middle[n_units - n_groups :]] = 1
+    labels = np.empty(n_units, dtype=np.int32)
+    labels[tree.order] = np.cumsum(opens_group)
+    return relabel(labels)
+
+
+def threshold_range(tree: Dendrogram, n_groups: Any) -> tuple[Any, Any]:
+    """Thresholds from the first value up to, but not including, the second give `n_groups`."""
+    bounds = np.concatenate([[0.0], tree.heights, [np.inf]])
+    n_merges = len(tree.order) - n_groups
+    return bounds[n_merges], bounds[n_merges + 1]
+
+
+def relabel(labels: np.ndarray) -> np.ndarray:
+    """Number the groups from 0, largest first, ties by first unit."""
+    _, first, inverse, sizes = np.unique(
+        labels, return_index=True, return_inverse=True, return_counts=True
+    )
+    return np.argsort(np.lexsort((first, -sizes))).astype(np.int32)[inverse]

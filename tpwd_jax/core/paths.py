@@ -1,0 +1,99 @@
+"""The slope at every cut of a dendrogram, from one sweep over its merges."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tpwd_jax.core.clustering import Dendrogram
+from tpwd_jax.core.effects import (
+    GROUP,
+    Grouping,
+    couples_periods,
+    demean,
+    information_row,
+    invert_information,
+    presence,
+)
+from tpwd_jax.core.linalg import einsum, matmul, orthonormalise, residuals, stacked
+
+
+class Sweep(NamedTuple):
+    """Row m describes the cut after m merges, which has N - m groups."""
+
+    beta: Array  # (N, K); zero where not identified, so that gradients stay finite
+    ssr: Array  # (N,)
+    identified: Array  # (N,)
+
+
+@partial(jax.jit, static_argnames="effects")
+def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects: str) -> Sweep:
+    """Least squares at all N cuts, in O(N T K^2).
+
+    A merge adds to the within-group moments of z = (x, y) a term that depends only on the two
+    clusters' sums. Every cluster is a run of `tree.order`, so those sums are differences of one
+    cumulative sum, and all merges are worked out at once.
+    """
+    n_units, _, n_terms = x.shape
+    everyone = Grouping(jnp.zeros(n_units, jnp.int32), 1, observed, effects, like=y)
+    pooled = everyone.absorb(stacked(y, x)).within
+
+    # In these coordinates the one-group moments of x are the identity, so the moments at a cut
+    # are well conditioned unless the cut itself absorbs a regressor.
+    fixed = jax.lax.stop_gradient(pooled)
+    basis, to_slope = orthonormalise(fixed[..., :-1])
+    pooled_slope = jnp.sum(basis * fixed[..., -1:], axis=(0, 1))
+    whitened = matmul(pooled[..., :-1], to_slope)
+    z = stacked(residuals(pooled[..., -1], whitened, pooled_slope), whitened)
+
+    # Units that are alone are fitted exactly, unless their effect is constant in time.
+    alone = demean(z, observed, 1) if effects == GROUP else jnp.zeros_like(z)
+    first = einsum("itk,itl->kl", alone, alone)
+    moments = first + _prefix_sums(_merge_increments(z, observed, tree, effects))
+
+    xx, xy, yy = moments[:, :-1, :-1], moments[:, :-1, -1], moments[:, -1, -1]
+    if n_terms == 0:
+        return Sweep(xy, yy, jnp.ones(n_units, bool))
+    smallest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(xx))[:, 0]
+    identified = smallest > 100 * jnp.finfo(y.dtype).eps
+    xx = jnp.where(identified[:, None, None], xx, jnp.eye(n_terms, dtype=y.dtype))
+    step = jnp.linalg.solve(xx, xy[..., None])[..., 0]
+    beta = jnp.where(identified[:, None], matmul(pooled_slope + step, to_slope.T), 0)
+    return Sweep(beta, jnp.maximum(yy - jnp.sum(step * xy, axis=1), 0), identified)
+
+
+def bic_penalty(n_groups: Array, n_units: int, path_length: int) -> Array:
+    """log N for each parameter of a mixture of paths: a group has a path and a share."""
+    return n_groups * (path_length + 1) * math.log(n_units)
+
+
+def _prefix_sums(values: Array) -> Array:
+    """(n + 1, ...): the sums of the first 0, 1, ..., n rows."""
+    return jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values, axis=0)])
+
+
+def _merge_increments(z: Array, observed: Array | None, tree: Dendrogram, effects: str) -> Array:
+    """(N - 1, C, C): what each merge adds to the within-group moments of z (N, T, C)."""
+
+    def sides(values: Array) -> tuple[Array, Array]:
+        sums = _prefix_sums(values[tree.order])
+        return sums[tree.middle] - sums[tree.start], sums[tree.end] - sums[tree.middle]
+
+    present = presence(z, observed)
+    if couples_periods(effects, observed):
+        # The formula below, with matrices in place of the counts.
+        periods = jnp.arange(z.shape[1])
+        a, b = sides(jax.vmap(information_row, (None, 0), 1)(present, periods))
+        sum_a, sum_b = sides(z)
+        gap = matmul(invert_information(a), sum_a) - matmul(invert_information(b), sum_b)
+        weighted = matmul(a, matmul(invert_information(a + b), matmul(b, gap)))
+    else:
+        if effects == GROUP:
+            z, present = z.sum(1, keepdims=True), present.sum(1, keepdims=True)
+        (a, b), (sum_a, sum_b) = sides(present[..., None]), sides(z)
+        gap = sum_a / jnp.maximum(a, 1) - sum_b / jnp.maximum(b, 1)
+        weighted = a * b / jnp.maximum(a + b, 1) * gap
+    return einsum("mtk,mtl->mkl", gap, weighted)
