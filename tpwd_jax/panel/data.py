@@ -1,6 +1,7 @@
 """A validated panel: arrays with their labels, and an account of what was left out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,10 @@ class Source:
     time: str
     index: pd.Index  # of the input's rows, in their order
     cells: np.ndarray  # (rows,): i * T + t of each row, or -1 where the row is left out
+    grid: pd.Index | None = None  # all periods of the table, also those that only serve lags
+    columns: tuple[str, ...] = ()  # the columns that the formula reads
+    # What transforms learned from the data (means, knots, categories), as plain values.
+    state: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,7 @@ class Panel:
     left_out: tuple[LeftOut, ...] = ()
     warnings: tuple[str, ...] = ()
     lagged_outcome: bool = False  # whether a regressor is a lag of the outcome
+    array_shape: tuple[int, int] | None = None  # of the caller's y, when the panel came as arrays
 
     @property
     def observed(self) -> np.ndarray:

@@ -1,0 +1,175 @@
+"""Each row's place on the grid of units and periods, and columns laid on that grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.panel.frames import Table, canonical, distinct_values
+from tpwd_jax.panel.limits import require_memory
+from tpwd_jax.panel.numerals import BLANK, MISSING, whole_if_possible
+
+# A grid this empty, and too large to be a toy, comes from a wrong column, not from attrition.
+_MOST_CELLS_PER_ROW = 100
+_FEW_CELLS = 10**6
+_WORKING_BYTES_PER_CELL = 48
+_SPARSE_REMEDY = (
+    "Check the unit and time columns. If times are stamps that differ from unit to unit, round "
+    "them to common periods, such as days or months."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """All units by all periods of a table. A column on the grid is flat, unit after unit."""
+
+    units: pd.Index
+    periods: pd.Index
+    cells: np.ndarray  # (rows,): i * T + t
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.units), len(self.periods)
+
+    @property
+    def size(self) -> int:
+        return len(self.units) * len(self.periods)
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """(N, T), true where the table has a row."""
+        return self.spread(np.True_, False).reshape(self.shape)
+
+    def spread(self, by_row: np.ndarray | np.generic, fill: float) -> np.ndarray:
+        """(N * T,) from a value a row, with `fill` where the table has no row."""
+        flat = np.full(self.size, fill, dtype=by_row.dtype)
+        flat[self.cells] = by_row
+        return flat
+
+    def shift(self, flat: np.ndarray, steps: int, fill: float) -> np.ndarray:
+        """In each cell, what the same unit has `steps` periods earlier."""
+        by_unit = flat.reshape(*self.shape, -1)
+        shifted = np.full_like(by_unit, fill)
+        shifted[:, steps:] = by_unit[:, : max(self.shape[1] - steps, 0)]
+        return shifted.reshape(flat.shape)
+
+    def describe(self, cell: int) -> str:
+        """A cell in words: "country 'Chile', year 1975"."""
+        i, t = divmod(int(cell), len(self.periods))
+        unit = self.units[i : i + 1].tolist()[0]
+        shown = repr(unit) if isinstance(unit, str) else unit
+        return f"{self.units.name} {shown}, {self.periods.name} {self.periods[t]}"
+
+
+def key_names(table: Table, unit: object, time: object) -> tuple[str, str]:
+    """The names of the unit and time columns, taken from a two-level index where not given."""
+    given = [None if name is None else canonical(name) for name in (unit, time)]
+    spare = [level for level in table.levels if level not in given]
+    if None in given and (len(table.levels) != 2 or len(spare) != given.count(None)):
+        absent = " and ".join(
+            r for r, name in zip(("unit", "time"), given, strict=True) if not name
+        )
+        raise TPWDError(
+            f"Name the {absent} column, as in unit='country', time='year', or give the frame a "
+            f"(unit, time) MultiIndex. Its columns are {first_few(table.names, 12)}."
+        )
+    unit_name, time_name = (spare.pop(0) if name is None else name for name in given)
+    if unit_name == time_name:
+        raise TPWDError(f"unit and time both name the column {unit_name!r}. They must differ.")
+    return unit_name, time_name
+
+
+def key_values(table: Table, name: str, role: str) -> tuple[np.ndarray, pd.Index]:
+    """Codes by row and distinct values of the "unit" or "period" column, none of them missing."""
+    codes, values = distinct_values(table.column(name), name)
+    blank = np.zeros(len(values), dtype=bool)
+    if values.dtype.kind == "f":
+        blank = ~np.isfinite(values.to_numpy())
+        values = pd.Index(whole_if_possible(values.to_numpy(dtype=np.float64)))
+    elif values.dtype.kind == "O":
+        markers = BLANK if role == "unit" else MISSING  # NA is Namibia
+        blank[:] = [isinstance(v, str) and v.strip() in markers for v in values.tolist()]
+    if blank.any() or codes.min() < 0:
+        rows = np.flatnonzero(np.append(blank, True)[codes])
+        raise TPWDError(
+            f"The {role} is missing from column {name!r} in {counted(len(rows), 'row')}: data "
+            f"row {first_few(rows + 1)}, counting from 1. Fill it in or remove those rows."
+        )
+    return codes, values.rename(name)
+
+
+def sorted_units(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the sorted units, and those units."""
+    codes, units = key_values(table, name, "unit")
+    if labels := table.value_labels.get(name):
+        named = pd.Index([labels.get(code) for code in units.tolist()], name=name)
+        if named.is_unique and not named.hasnans:
+            units = named
+    try:
+        order = units.argsort()
+    except TypeError:  # numbers among text, as spreadsheets have them
+        texts = units.map(str)
+        if not texts.is_unique:
+            raise TPWDError(
+                f"Column {name!r} holds the id {texts[texts.duplicated()][0]} both as a number "
+                "and as text. Give the column one type, as with astype(str)."
+            ) from None
+        order = texts.argsort()
+    rank = np.empty(len(units), dtype=np.int64)
+    rank[order] = np.arange(len(units))
+    return rank[codes], units[order]
+
+
+def doubts_about_units(units: pd.Index) -> list[str]:
+    """A warning if two ids look like two spellings of one."""
+    if units.inferred_type != "string":
+        return []
+    ids = units.tolist()
+    padded = [text for text in ids if text != text.strip()]
+    if not padded:
+        return []
+    trimmed = pd.Index([text.strip() for text in ids])
+    twins = [repr(text) for text in units[trimmed.duplicated(keep=False)]]
+    if not twins:
+        return []
+    return [
+        f"Ids in {units.name!r} that differ only by spaces are taken as different units: "
+        f"{first_few(twins)}. Trim them if they are the same."
+    ]
+
+
+def place_rows(
+    unit_codes: np.ndarray, units: pd.Index, period_codes: np.ndarray, periods: pd.Index
+) -> Grid:
+    """The grid of rows with these positions, one row a cell at most. Overwrites `unit_codes`."""
+    size = len(units) * len(periods)
+    require_memory(
+        size * _WORKING_BYTES_PER_CELL,
+        f"A panel of {counted(len(units), 'unit')} by {counted(len(periods), 'period')}",
+        _SPARSE_REMEDY,
+    )
+    unit_codes *= len(periods)
+    unit_codes += period_codes
+    grid = Grid(units, periods, unit_codes)
+    if np.count_nonzero(grid.present) < len(grid.cells):
+        counts = np.bincount(grid.cells)
+        repeated = np.flatnonzero(counts > 1)
+        shown = "; ".join(f"{grid.describe(c)} ({counts[c]} rows)" for c in repeated[:5])
+        raise TPWDError(
+            f"Duplicate rows for {counted(len(repeated), 'unit-period pair')}: {shown}"
+            f"{'; ...' if len(repeated) > 5 else ''}. A unit has one row a period at most: remove "
+            "or combine the duplicates, or check the choice of unit and time columns."
+        )
+    return grid
+
+
+def require_common_periods(rows: int, units: pd.Index, times: pd.Index) -> None:
+    """Refuse a grid that would be nearly empty, before its periods are even parsed."""
+    if len(units) * len(times) > max(_FEW_CELLS, _MOST_CELLS_PER_ROW * rows):
+        raise TPWDError(
+            f"{counted(rows, 'row')} fill less than {1 / _MOST_CELLS_PER_ROW:.0%} of the grid of "
+            f"{counted(len(units), 'unit')} in {units.name!r} by {counted(len(times), 'period')} "
+            f"in {times.name!r}. {_SPARSE_REMEDY}"
+        )

@@ -1,0 +1,105 @@
+"""Which cells a panel keeps, the account of the others, and the way back to the input's layout."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.panel.data import LeftOut, Panel
+
+UNKNOWN_PERIOD = "the fit has no such period"
+
+
+def leave_out(
+    present: np.ndarray, reasons: Iterable[tuple[str, np.ndarray]], units: pd.Index
+) -> tuple[np.ndarray, tuple[LeftOut, ...]]:
+    """The (N, T) mask of present cells to which no reason applies, and the account of the rest.
+
+    A cell is counted under the first reason that applies to it, and a unit that vanishes is
+    named under the reason that took its last cell.
+    """
+    usable = present.copy()
+    account = []
+    for reason, applies in reasons:
+        lost = usable & applies
+        if rows := int(np.count_nonzero(lost)):
+            usable ^= lost
+            vanished = lost.any(axis=1) & ~usable.any(axis=1)
+            account.append(LeftOut(reason, rows, tuple(units[vanished].tolist())))
+    return usable, tuple(account)
+
+
+def require_rows(usable: np.ndarray, account: Iterable[LeftOut]) -> None:
+    """Raise if no cell is usable, with the reasons."""
+    if not usable.any():
+        reasons = "; ".join(f"{counted(part.rows, 'row')}: {part.reason}" for part in account)
+        raise TPWDError(
+            f"No row is usable ({reasons}). A row needs a value for the outcome and for every "
+            "regressor: fill in the data or simplify the model."
+        )
+
+
+def keep_cells(panel: Panel, usable: np.ndarray, periods: np.ndarray | None = None) -> Panel:
+    """The panel without the units and periods that have no usable cell, and NaN in other holes.
+
+    `periods` gives the positions of the periods to keep, whether empty or not.
+    """
+    units = np.flatnonzero(usable.any(axis=1))
+    if periods is None:
+        periods = np.flatnonzero(usable.any(axis=0))
+    if (len(units), len(periods)) == usable.shape and usable.all():
+        return panel
+    block = np.ix_(units, periods)
+    holes = ~usable[block]
+    source = panel.source
+    if source is not None:
+        # The extra last entry sends the rows that were already left out, at -1, to -1 again.
+        moved = np.full(usable.size + 1, -1, dtype=source.cells.dtype)
+        targets = np.arange(holes.size, dtype=moved.dtype).reshape(holes.shape)
+        targets[holes] = -1
+        moved[:-1].reshape(usable.shape)[block] = targets
+        del targets
+        source = replace(source, cells=moved[source.cells])
+        del moved
+    y, x = panel.y[block], panel.x[block]
+    y[holes] = x[holes] = np.nan
+    return replace(
+        panel, y=y, x=x, units=panel.units[units], periods=panel.periods[periods], source=source
+    )
+
+
+def drop_short_units(panel: Panel, min_periods: int) -> Panel:
+    """Leave out the units with fewer than `min_periods` observed periods, counted and named."""
+    observed = panel.observed
+    lengths = observed.sum(axis=1)
+    short = lengths < min_periods
+    if not short.any():
+        return panel
+    if short.all():
+        raise TPWDError(
+            f"No unit has {counted(min_periods, 'usable period')}: the most is {lengths.max()}. "
+            "Use a longer panel or fewer lags, or lower the minimum."
+        )
+    reason = f"the unit has fewer than {counted(min_periods, 'usable period')}"
+    usable, account = leave_out(observed, [(reason, short[:, None])], panel.units)
+    return keep_cells(replace(panel, left_out=panel.left_out + account), usable)
+
+
+def to_input_layout(panel: Panel, values: np.ndarray) -> pd.Series | np.ndarray:
+    """(N, T) values laid out as the input was, with NaN for what the panel left out.
+
+    A Series on the table's index, in its row order, or an array of the caller's shape.
+    """
+    values = np.where(panel.observed, values, np.nan)
+    if panel.source is not None:
+        cells = panel.source.cells
+        by_row = values.ravel()[cells]
+        by_row[cells < 0] = np.nan
+        return pd.Series(by_row, index=panel.source.index, copy=False)
+    if panel.array_shape is None or panel.array_shape == values.shape:
+        return values
+    whole = np.full(panel.array_shape, np.nan, dtype=values.dtype)
+    whole[np.ix_(panel.units.to_numpy(), panel.periods.to_numpy())] = values
+    return whole

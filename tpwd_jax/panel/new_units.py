@@ -1,0 +1,99 @@
+"""New units laid out like a fitted panel."""
+
+from copy import deepcopy
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import TPWDError, first_few
+from tpwd_jax.panel.arrays import checked_arrays, float_copy, lay_out_arrays
+from tpwd_jax.panel.data import LeftOut, Panel, Source
+from tpwd_jax.panel.design import Design
+from tpwd_jax.panel.expressions import Evaluator
+from tpwd_jax.panel.formula import parse_formula
+from tpwd_jax.panel.frames import Table
+from tpwd_jax.panel.grid import doubts_about_units, key_names, key_values, place_rows, sorted_units
+from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows
+from tpwd_jax.panel.periods import match_periods
+
+
+def panel_like(panel: Panel, data: Any, x: Any = None) -> Panel:
+    """New units on exactly the periods of `panel`, with its formula and what transforms learned.
+
+    For a panel from arrays, `data` is the new y and `x` the new x.
+    """
+    if panel.source is None:
+        return _like_arrays(panel, data, x)
+    if x is not None:
+        raise TPWDError("The model was fitted with a formula: pass a table of new units, and no x.")
+    return _like_table(panel, panel.source, Table(data))
+
+
+def _like_arrays(panel: Panel, y: Any, x: Any) -> Panel:
+    if float_copy(y, "y").ndim == 1:  # a single unit
+        y, x = [y], None if x is None else [x]
+    y, x = checked_arrays(y, x)
+    expected = ((panel.array_shape or panel.y.shape)[1], len(panel.terms))
+    if x.shape[1:] != expected:
+        raise TPWDError(
+            f"The model was fitted on T = {expected[0]} periods and K = {expected[1]} regressors, "
+            f"but the new y and x have T = {x.shape[1]} and K = {x.shape[2]}. Pass the same "
+            "periods and regressors, with NaN for a missing cell."
+        )
+    new = lay_out_arrays(y, x, panel.periods.to_numpy())
+    return replace(new, lagged_outcome=panel.lagged_outcome)
+
+
+def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
+    names = [source.unit, source.time]
+    by_index = len(table.levels) == 2
+    unit, time = key_names(
+        table, *(None if by_index and n not in table.names else n for n in names)
+    )
+    periods = panel.periods if source.grid is None else source.grid
+    unit_codes, units = sorted_units(table, unit)
+    time_codes, times = key_values(table, time, "period")
+    period_codes = match_periods(times, periods)[time_codes]
+    known = period_codes >= 0
+    if not known.any():
+        raise TPWDError(
+            f"None of the new periods ({first_few(times)}) is a period of the fit "
+            f"({first_few(panel.periods)}). New units must be observed in the fitted periods."
+        )
+    grid = place_rows(unit_codes[known], units, period_codes[known], periods)
+    fitted = periods.get_indexer(panel.periods)
+    formula = parse_formula(source.formula, source.columns)
+    design = Design(Evaluator(formula, table.rows(known), grid, deepcopy(source.state)))
+    unfitted = [(UNKNOWN_PERIOD, ~np.isin(np.arange(len(periods)), fitted))]
+    usable, account = leave_out(grid.present, chain(design.reasons(), unfitted), units)
+    account = _with_unknown_rows(account, int((~known).sum()), units[~grid.present.any(axis=1)])
+    require_rows(usable, account)
+    y, x, _ = design.arrays(usable)
+    cells = np.full(len(known), -1)
+    cells[known] = grid.cells
+    whole = replace(
+        panel,
+        y=y,
+        x=x,
+        units=units,
+        periods=periods,
+        source=replace(source, index=table.index, cells=cells),
+        left_out=account,
+        warnings=tuple(doubts_about_units(units)),
+    )
+    return keep_cells(whole, usable, fitted)
+
+
+def _with_unknown_rows(
+    account: tuple[LeftOut, ...], rows: int, units: pd.Index
+) -> tuple[LeftOut, ...]:
+    """The account, with the rows and units that have no place on the fitted grid."""
+    if not rows:
+        return account
+    lost = LeftOut(UNKNOWN_PERIOD, 0)
+    if account and account[-1].reason == UNKNOWN_PERIOD:
+        account, lost = account[:-1], account[-1]
+    return (*account, LeftOut(UNKNOWN_PERIOD, lost.rows + rows, (*lost.units, *units.tolist())))

@@ -1,0 +1,87 @@
+"""Numbers written as text: missing-value markers, decimal marks and digit grouping."""
+
+import re
+from collections.abc import Iterable, Sequence
+from string import ascii_lowercase
+
+import numpy as np
+
+BLANK = frozenset({"", ".", "..", "#N/A"})  # missing in any column, even among ids
+MISSING = BLANK | {"NA", "NaN", "nan", "<NA>"} | {f".{letter}" for letter in ascii_lowercase}
+UNDECIDED = "?"  # in place of a decimal mark: 1.234 and 1,234 could each be read in two ways
+
+_WORDS = {"true": 1.0, "false": 0.0} | {
+    sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
+}
+_GROUPERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
+_TWO_READINGS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
+
+
+def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{other}{_GROUPERS}]\d{{3}})+"
+    return re.compile(
+        rf"[-+\u2212]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    )
+
+
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PLAIN = {
+    mark: str.maketrans({mark: ".", "\N{MINUS SIGN}": "-"} | dict.fromkeys(other + _GROUPERS))
+    for mark, other in (".,", ",.")
+}
+
+
+def has_two_readings(text: str) -> bool:
+    """Whether the text is like 1,234: a decimal fraction to some, a thousand to others."""
+    return _TWO_READINGS.fullmatch(text) is not None
+
+
+def evident_mark(texts: Iterable[str], enough: int = 100) -> str | None:
+    """The decimal mark of most of the texts that are numbers under only one mark, if any is."""
+    votes = {".": 0, ",": 0}
+    for text in texts:
+        if "." in text or "," in text:
+            fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+            if len(fitting) == 1:
+                votes[fitting[0]] += 1
+                if votes[fitting[0]] == enough:
+                    break
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def usual_mark(texts: Sequence[str]) -> str:
+    """The mark for texts of unknown origin: the evident one, else a point unless commas occur."""
+    return evident_mark(texts) or (UNDECIDED if any("," in text for text in texts) else ".")
+
+
+def parse_number(text: str, mark: str) -> float | None:
+    """The number in a trimmed text, NaN for a missing-value marker, None for anything else."""
+    if text in MISSING:
+        return np.nan
+    if mark == UNDECIDED:
+        return None if has_two_readings(text) else parse_number(text, ".")
+    if _PATTERNS[mark].fullmatch(text):
+        return float(text.translate(_TO_PLAIN[mark]))
+    return _WORDS.get(text.lower())
+
+
+def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray | None:
+    """The numbers in trimmed texts, or None if one of them is neither a number nor missing."""
+    if mark == "." and not _NOT_PLAIN.search("".join(texts)):
+        try:
+            return np.array(texts, dtype=np.float64)
+        except ValueError:
+            pass
+    numbers = np.empty(len(texts))
+    for position, text in enumerate(texts):
+        if (number := parse_number(text, mark)) is None:
+            return None
+        numbers[position] = number
+    return numbers
+
+
+def whole_if_possible(numbers: np.ndarray) -> np.ndarray:
+    """Floats as int64 if all are whole and exact, so that the year 1970.0 is labelled 1970."""
+    whole = (np.abs(numbers) <= 2**53) & (numbers == np.round(numbers))
+    return numbers.astype(np.int64) if whole.all() else numbers
