@@ -1,0 +1,55 @@
+"""Grouped fixed effects for panel data by triad pairwise differencing."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from tpwd_jax.errors import TPWDError, TPWDWarning
+
+if TYPE_CHECKING:
+    from tpwd_jax import comparators, core, montecarlo
+    from tpwd_jax.api import fit, fit_arrays
+    from tpwd_jax.comparators import compare
+    from tpwd_jax.montecarlo.designs import simulate
+    from tpwd_jax.panel import read_table
+    from tpwd_jax.results.result import Result
+    from tpwd_jax.results.tables import table
+
+__all__ = [
+    "Result",
+    "TPWDError",
+    "TPWDWarning",
+    "comparators",
+    "compare",
+    "core",
+    "fit",
+    "fit_arrays",
+    "montecarlo",
+    "read_table",
+    "simulate",
+    "table",
+]
+
+# Names load on first use, so that `tpwd --help` does not wait for JAX and pandas.
+_HOMES = {
+    "Result": "results.result",
+    "compare": "comparators",
+    "fit": "api",
+    "fit_arrays": "api",
+    "read_table": "panel",
+    "simulate": "montecarlo.designs",
+    "table": "results.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return _import_module(f"{__name__}.{name}")
+    if name == "__version__":
+        return _import_module("importlib.metadata").version("tpwd-jax")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

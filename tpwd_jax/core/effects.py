@@ -120,3 +120,8 @@ class Grouping:
             sums = jnp.broadcast_to(sums.sum(1, keepdims=True), sums.shape)
             counts = counts.sum(1, keepdims=True)
         return sums / jnp.maximum(counts, 1)[..., None]
+
+
+def absorb_common(z: Array, observed: Array | None, effects: str) -> Array:
+    """z (N, T, C) less the effects of a single group."""
+    return Grouping(jnp.zeros(len(z), jnp.int32), 1, observed, effects, like=z).absorb(z).within

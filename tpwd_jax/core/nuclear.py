@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from tpwd_jax.core.huber import spectral_huber
 from tpwd_jax.core.lbfgs import minimise
-from tpwd_jax.core.linalg import as_panel, matmul, orthonormalise, residuals
+from tpwd_jax.core.linalg import as_panel, least_squares, matmul, orthonormalise, residuals
 
 MAX_STEPS = 1000
 
@@ -57,8 +57,8 @@ def complete(y: Array, x: Array, observed: Array | None, psi: Array | None) -> C
     # Any fixed change of variables leaves the solution and its derivatives as they are. This one
     # makes the regressors orthonormal and the start the OLS slope, whatever the data's units.
     fixed_y, fixed_x = jax.lax.stop_gradient((y, x))
-    basis, to_slope = orthonormalise(fixed_x)
-    start = matmul(to_slope, matmul(fixed_y.ravel(), basis.reshape(y.size, -1)))
+    _, to_slope = orthonormalise(fixed_x)
+    start = least_squares(fixed_y, fixed_x)
     size = jnp.linalg.norm(residuals(fixed_y, fixed_x, start))
     size = jnp.where(size > 0, size, 1)
     target, regressors = residuals(y, x, start) / size, matmul(x, to_slope)

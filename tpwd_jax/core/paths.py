@@ -11,7 +11,7 @@ from jax import Array
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.effects import (
     GROUP,
-    Grouping,
+    absorb_common,
     couples_periods,
     demean,
     information_row,
@@ -38,8 +38,7 @@ def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects:
     cumulative sum, and all merges are worked out at once.
     """
     n_units, _, n_terms = x.shape
-    everyone = Grouping(jnp.zeros(n_units, jnp.int32), 1, observed, effects, like=y)
-    pooled = everyone.absorb(stacked(y, x)).within
+    pooled = absorb_common(stacked(y, x), observed, effects)
 
     # In these coordinates the one-group moments of x are the identity, so the moments at a cut
     # are well conditioned unless the cut itself absorbs a regressor.

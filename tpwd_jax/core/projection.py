@@ -57,7 +57,8 @@ def regress(
     # Everything is worked out in an orthonormal basis of the regressors: forming x'x would
     # square their condition number.
     basis, to_slope = orthonormalise(within[..., :-1])
-    identified = jnp.abs(jnp.diagonal(to_slope)) * negligible_variation(x, observed) < 1
+    own_variation = jnp.abs(jnp.sum(basis * within[..., :-1], axis=(0, 1)))
+    identified = own_variation > negligible_variation(x, observed)
     to_slope = jnp.where(jnp.all(identified), to_slope, jnp.nan)
     coordinates = jnp.sum(basis * within[..., -1:], axis=(0, 1))
     beta = matmul(to_slope, coordinates)

@@ -1,0 +1,62 @@
+"""The two ways in: a formula with a table, or arrays."""
+
+import warnings
+from typing import Any
+
+from tpwd_jax.errors import TPWDWarning
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.solve import solve
+from tpwd_jax.panel import Panel, panel_from_arrays, panel_from_table
+from tpwd_jax.results.result import Result
+
+
+def fit(
+    formula: str, data: Any, unit: str | None = None, time: str | None = None, **options: Any
+) -> Result:
+    """Estimate y_it = x_it'b + a_{g(i),t} + v_it, the groups and their number included.
+
+    Args:
+        formula: As in `"y ~ lag(y) + log(income)"`; `"y ~ 1"` has no regressors.
+        data: A long pandas or polars frame, or the path of a CSV, Stata, Excel or Parquet file.
+        unit, time: The columns that identify a row. A (unit, time) MultiIndex can replace them.
+
+    Options, with the default first:
+        tuning: `"auto"`, a rule for psi and the threshold that is free of the data's units, or
+            `"paper"`, the rule as printed.
+        constant: The threshold rule's leading factor.
+        threshold, n_groups: Cut the dendrogram at this height, or into this many groups.
+        psi: The nuclear-norm penalty, in place of the rule's.
+        first_step: `"nnr"`, `"nn"`, or the preliminary slope as one number a regressor.
+        distance: `"triad"`, `"triad_mean"` or `"euclidean"`.
+        linkage: `"average"`, `"complete"`, `"single"` or `"average_squared"`.
+        iterations: `None`, until the partition repeats, or a number of rounds.
+        refine: `False`, or `True` to refine the partition by likelihood.
+        effects: `"group_time"`, `"group_time+unit"` or `"group"`.
+        subsample: `"auto"`, above 5,000 units; a number of units to cluster, the rest being
+            assigned; or `None`, never.
+        min_periods: 3. Units with fewer observed periods are left out, and named.
+        dtype: `"float64"` where the device has it, or `"float32"`.
+        seed: 0. It draws the subsample; nothing else is random.
+        progress: `"auto"`, a bar for long work at a terminal or in a notebook; `True`; `False`.
+
+    Raises:
+        TPWDError: For bad input, with its cause and remedy.
+
+    Warns:
+        TPWDWarning: For a doubtful result. The summary repeats each warning.
+    """
+    checked = Options.from_keywords(options)
+    return fit_panel(panel_from_table(formula, data, unit, time), checked)
+
+
+def fit_arrays(y: Any, x: Any = None, **options: Any) -> Result:
+    """`fit` for y (N, T) and x (N, T, K), (N, T) or None. NaN marks a missing cell."""
+    checked = Options.from_keywords(options)
+    return fit_panel(panel_from_arrays(y, x), checked)
+
+
+def fit_panel(panel: Panel, options: Options) -> Result:
+    solution = solve(panel, options)
+    for message in solution.warnings:
+        warnings.warn(message, TPWDWarning, stacklevel=3)
+    return Result(solution)

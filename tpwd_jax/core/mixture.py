@@ -1,0 +1,129 @@
+"""EM for a mixture of group paths with one slope (ours)."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tpwd_jax.core.effects import (
+    GROUP,
+    GROUP_TIME_UNIT,
+    Grouping,
+    absorb_common,
+    demean,
+    masked,
+    presence,
+)
+from tpwd_jax.core.likelihood import ErrorLaw, Metric, improve_law, log_density, student_weights
+from tpwd_jax.core.linalg import einsum, matmul, orthonormalise, residuals, stacked
+
+_MAX_STEPS = 100
+
+
+class Mixture(NamedTuple):
+    """Parameters for the data of `start_mixture`. A component with no members is unused."""
+
+    beta: Array  # (K,)
+    paths: Array  # (G, T, K + 1): each component's mean of z = (x, y)
+    sizes: Array  # (G,): expected numbers of members
+    law: ErrorLaw
+
+
+class MixtureFit(NamedTuple):
+    mixture: Mixture
+    log_likelihood: Array
+    groups: Array  # (N,): each unit's most probable component
+
+
+@partial(jax.jit, static_argnames=("max_groups", "effects"))
+def start_mixture(
+    y: Array,
+    x: Array,
+    observed: Array | None,
+    groups: Array,
+    beta: Array,
+    law: ErrorLaw,
+    max_groups: int,
+    effects: str,
+) -> tuple[Array, Mixture]:
+    """z = (x, y), centred and with x orthonormal, and the mixture that a partition implies."""
+    z = absorb_common(stacked(y, x), observed, effects)
+    basis, to_slope = orthonormalise(z[..., :-1])
+    z = stacked(z[..., -1], basis)
+    grouping = Grouping(groups, max_groups, observed, effects, like=y)
+    slope = jax.scipy.linalg.solve_triangular(to_slope, beta) if beta.size else beta
+    sizes = grouping.total(jnp.ones_like(y[:, 0]))
+    return z, Mixture(slope, grouping.absorb(z).paths, sizes, law)
+
+
+@partial(jax.jit, static_argnames="effects")
+def run_em(
+    z: Array, observed: Array | None, mixture: Mixture, tolerance: Array, effects: str
+) -> MixtureFit:
+    """Iterate until the log likelihood changes by less than `tolerance`."""
+    free_level = effects == GROUP_TIME_UNIT
+    present = presence(z[:1] if observed is None else z, observed)
+
+    def step(carry: Any) -> Any:
+        fit, current, _, steps = carry
+        v, paths = (residuals(a[..., -1], a[..., :-1], current.beta) for a in (z, current.paths))
+        metric = Metric(present, current.law.correlation, free_level)
+        distances = metric.distances(v, paths)
+        joint = jnp.log(current.sizes / len(z)) + log_density(distances, metric, current.law)
+        marginal = jax.nn.logsumexp(joint, axis=1, keepdims=True)
+        posteriors = jnp.exp(joint - marginal)
+        weights = posteriors * student_weights(distances, metric, current.law)
+
+        means = _weighted_paths(z, observed, weights, current.paths, effects)
+        following = Mixture(
+            beta=_weighted_slope(z, weights, means, metric, current.beta),
+            paths=means,
+            sizes=posteriors.sum(0),
+            law=improve_law(current.law, v, paths, present, posteriors, free_level),
+        )
+        scored = MixtureFit(current, marginal.sum(), jnp.argmax(joint, axis=1).astype(jnp.int32))
+        return scored, following, jnp.abs(scored.log_likelihood - fit.log_likelihood), steps + 1
+
+    infinity = jnp.array(jnp.inf, z.dtype)
+    unscored = MixtureFit(mixture, -infinity, jnp.zeros(len(z), jnp.int32))
+    return jax.lax.while_loop(
+        lambda carry: (carry[2] > tolerance) & (carry[3] < _MAX_STEPS),
+        step,
+        (unscored, mixture, infinity, 0),
+    )[0]
+
+
+def _unit_paths(weights: Array, paths: Array) -> Array:
+    """(N, T, C): each unit's average of the paths (G, T, C) under its weights (N, G)."""
+    return einsum("ig,gtc->itc", weights / weights.sum(1, keepdims=True), paths)
+
+
+def _weighted_paths(
+    z: Array, observed: Array | None, weights: Array, current: Array, effects: str
+) -> Array:
+    """(G, T, C) weighted means of z. A cell that no member informs keeps its current value."""
+    if effects == GROUP_TIME_UNIT and observed is not None:
+        expected = masked(_unit_paths(weights, current), observed)
+        z = expected + demean(z - expected, observed, 1)
+    sums = einsum("ig,itc->gtc", weights, z)
+    mass = matmul(weights.T, presence(z, observed))[..., None]
+    if effects == GROUP:
+        sums, mass = sums.sum(1, keepdims=True), mass.sum(1, keepdims=True)
+    return jnp.where(mass > 1e-3, sums / mass, current)
+
+
+def _weighted_slope(
+    z: Array, weights: Array, paths: Array, metric: Metric, current: Array
+) -> Array:
+    """(K,) generalised least squares slope within components."""
+    if current.size == 0:
+        return current
+    columns = jnp.moveaxis(z, -1, 0)
+    within = metric.apply(columns - jnp.moveaxis(_unit_paths(weights, paths), -1, 0))
+    moments = einsum("kit,lit->kl", columns[:-1] * weights.sum(1)[:, None], within)
+    # The ridge leaves the fixed point alone, and holds a slope that the components absorb.
+    ridge = jnp.finfo(z.dtype).eps ** 0.5 * jnp.eye(current.size, dtype=z.dtype)
+    gradient = residuals(moments[:, -1], moments[:, :-1], current)
+    return current + jnp.linalg.solve(moments[:, :-1] + ridge, gradient)

@@ -1,0 +1,1 @@
+"""From a validated panel to a solution: options, rounds, refinement and subsampling."""

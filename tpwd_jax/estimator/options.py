@@ -1,0 +1,149 @@
+"""The options of a fit, checked once. Light to import: the command line reads its choices here."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from tpwd_jax.errors import TPWDError, suggestion
+
+CHOICES = {
+    "tuning": ("auto", "paper"),
+    "distance": ("triad", "triad_mean", "euclidean"),
+    "linkage": ("average", "complete", "single", "average_squared"),
+    "effects": ("group_time", "group_time+unit", "group"),
+    "dtype": ("float64", "float32"),
+}
+FIRST_STEPS = ("nnr", "nn")
+MIN_UNITS = 3  # a pair and a witness
+MIN_PERIODS = 3  # psi holds log log T
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `tpwd_jax.fit` for the meaning of each."""
+
+    tuning: str = "auto"
+    constant: float | None = None
+    threshold: float | None = None
+    n_groups: int | None = None
+    psi: float | None = None
+    first_step: str | tuple[float, ...] = "nnr"
+    distance: str = "triad"
+    linkage: str = "average"
+    iterations: int | None = None
+    refine: bool = False
+    effects: str = "group_time"
+    subsample: str | int | None = "auto"
+    min_periods: int = MIN_PERIODS
+    dtype: str | None = None
+    seed: int = 0
+    progress: str | bool = "auto"
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                hint = suggestion(name, known) or f" The options are {', '.join(known)}."
+                raise TPWDError(f"Unknown option {name!r}.{hint}")
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "first_step": _first_step(self.first_step),
+            "refine": _flag("refine", self.refine, "True or False"),
+            "min_periods": whole_number("min_periods", self.min_periods, 1),
+            "seed": whole_number("seed", self.seed, 0),
+        }
+        for name in ("tuning", "distance", "linkage", "effects"):
+            checked[name] = _choice(name, getattr(self, name), CHOICES[name])
+        if self.dtype is not None:
+            named = getattr(self.dtype, "__name__", str(self.dtype))
+            checked["dtype"] = _choice("dtype", named, CHOICES["dtype"])
+        for name in ("constant", "threshold", "psi"):
+            if getattr(self, name) is not None:
+                checked[name] = real_number(name, getattr(self, name), zero=name == "threshold")
+        for name in ("n_groups", "iterations"):
+            if getattr(self, name) is not None:
+                checked[name] = whole_number(name, getattr(self, name), 1)
+        if self.subsample is not None and str(self.subsample) != "auto":
+            others = ', "auto" or None'
+            checked["subsample"] = whole_number("subsample", self.subsample, MIN_UNITS, others)
+        if str(self.progress) != "auto":
+            checked["progress"] = _flag("progress", self.progress, '"auto", True or False')
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        cuts = [n for n in ("constant", "threshold", "n_groups") if getattr(self, n) is not None]
+        if len(cuts) > 1:
+            raise TPWDError(f"{' and '.join(cuts)} each say where to cut: give only one of them.")
+        if self.psi is not None and self.first_step != "nnr":
+            raise TPWDError('psi is the penalty of first_step="nnr": leave out psi or first_step.')
+        if self.effects == "group_time+unit" and self.min_periods < 2:
+            raise TPWDError(
+                "Unit effects absorb a unit's only period: set min_periods to 2 or more."
+            )
+        if self.effects != "group":
+            return
+        if self.distance != "triad":
+            raise TPWDError('effects="group" has a distance of its own: leave out distance.')
+        if self.tuning == "paper" and self.threshold is None and self.n_groups is None:
+            raise TPWDError(
+                'The printed threshold rule does not cover effects="group". '
+                'Use tuning="auto", or give threshold or n_groups.'
+            )
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy or JAX scalar as a Python one."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def whole_number(name: str, value: Any, least: int, others: str = "") -> int:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise TPWDError(f"{name} must be a whole number from {least} up{others}, not {value!r}.")
+    return int(value)
+
+
+def real_number(name: str, value: Any, zero: bool = False) -> float:
+    value = _plain(value)
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or value < 0 or (value == 0 and not zero):
+        bound = "0 or more" if zero else "above 0"
+        raise TPWDError(f"{name} must be a finite number, {bound}, not {value!r}.")
+    return float(value)
+
+
+def _flag(name: str, value: Any, allowed: str) -> bool:
+    if not isinstance(_plain(value), bool):
+        raise TPWDError(f"{name} must be {allowed}, not {value!r}.")
+    return bool(value)
+
+
+def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise TPWDError(
+            f"{name} must be one of {listed}, not {value!r}.{suggestion(value, choices)}"
+        )
+    return str(value)
+
+
+def _first_step(value: Any) -> str | tuple[float, ...]:
+    if isinstance(value, str):
+        return _choice("first_step", value, FIRST_STEPS)
+    value = _plain(value)
+    try:
+        numbers = (value,) if isinstance(value, Real) else tuple(map(_plain, value))
+        if all(isinstance(n, Real) and math.isfinite(n) for n in numbers):
+            return tuple(map(float, numbers))
+    except TypeError:
+        pass
+    raise TPWDError(
+        f'first_step must be "nnr", "nn" or one finite number a regressor, not {value!r}.'
+    )

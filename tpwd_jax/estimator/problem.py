@@ -1,0 +1,132 @@
+"""One panel on the device, and the estimator's steps as methods that return host values."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from tpwd_jax.core import rules
+from tpwd_jax.core.classification import Classifier, Verdict, classify, fit_error_law
+from tpwd_jax.core.clustering import AVERAGE_SQUARED, Dendrogram, agglomerate
+from tpwd_jax.core.distances import condensed_distances
+from tpwd_jax.core.effects import GROUP, GROUP_TIME_UNIT
+from tpwd_jax.core.likelihood import ErrorLaw
+from tpwd_jax.core.projection import Regression, regress
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.steps import Data, profiles
+from tpwd_jax.progress import progress_bar
+
+# Up to this many units there is room for a group each, so no partition needs a new compilation.
+_ROOM_FOR_GROUPS = 4096
+_UNITS_FOR_LAW = 20_000
+
+
+class Clustering(NamedTuple):
+    tree: Dendrogram
+    rule: float  # the rule's threshold, before its leading constant
+
+
+def precision(options: Options) -> AbstractContextManager[Any]:
+    """The scope in which JAX works in the fit's float type."""
+    return jax.enable_x64(options.dtype == "float64")
+
+
+def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None) -> Data:
+    """y (N, T) and x (N, T, K), with NaN in the missing cells."""
+    observed = ~np.isnan(y)
+    mask = None if observed.all() else observed
+    if mask is not None:
+        y, x = np.where(mask, y, 0), np.where(mask[..., None], x, 0)
+    return jax.device_put(Data(y.astype(dtype, copy=False), x.astype(dtype, copy=False), mask))
+
+
+def padded(values: np.ndarray, least: int) -> np.ndarray:
+    """`values` with rows of zeros up to `least` times a power of 4, so that shapes seldom change."""
+    room = least
+    while room < len(values):
+        room *= 4
+    return np.concatenate([values, np.zeros((room - len(values), *values.shape[1:]), values.dtype)])
+
+
+class Problem:
+    """Build and use it inside `precision(options)`."""
+
+    def __init__(self, y: np.ndarray, x: np.ndarray, options: Options) -> None:
+        self.y, self.x, self.options = y, x, options
+        self.data = to_device(y, x, options.dtype)
+        self.n_units, self.n_periods, self.n_terms = x.shape
+        self.free_level = options.effects == GROUP_TIME_UNIT
+        self.path_length = 1 if options.effects == GROUP else self.n_periods - self.free_level
+        self._clusterings: dict[bytes, Clustering] = {}
+        self._last_regression: tuple[np.ndarray, Regression] | None = None
+
+    def subset(self, units: np.ndarray) -> "Problem":
+        return Problem(self.y[units], self.x[units], self.options)
+
+    def cluster(self, beta: np.ndarray) -> Clustering:
+        """The dendrogram of the residuals at `beta`. A slope that recurs costs nothing."""
+        key = beta.tobytes()
+        if key not in self._clusterings:
+            label = f"Distances, round {len(self._clusterings) + 1}"
+            with progress_bar(label, self.options.progress) as advance:
+                condensed, rule = self.distances(beta, advance=advance)
+                tree = agglomerate(condensed, self.options.linkage)
+            self._clusterings[key] = Clustering(tree, rule)
+        return self._clusterings[key]
+
+    def distances(
+        self,
+        beta: np.ndarray,
+        units: np.ndarray | slice = slice(None),
+        advance: Callable[[float], object] | None = None,
+    ) -> tuple[np.ndarray, float]:
+        """The condensed distances among `units` at `beta`, and the rule's threshold."""
+        options = self.options
+        rows, witnesses, rule = jax.device_get(
+            profiles(self.data, beta, options.tuning, options.effects, options.distance)
+        )
+        kind = "euclidean" if options.effects == GROUP else options.distance
+        return condensed_distances(rows[units], witnesses[units], kind, advance), float(rule)
+
+    def rule_threshold(self, clustering: Clustering, constant: float | None = None) -> float:
+        """The rule's threshold, with its own leading constant unless one is given."""
+        if self.options.tuning == "paper":
+            return (constant or rules.PAPER_CONSTANT) * clustering.rule
+        threshold = (constant or rules.AUTO_CONSTANT) * clustering.rule
+        # The printed rule cuts squared distances at the same height; ours keeps the units right.
+        return threshold**2 if self.options.linkage == AVERAGE_SQUARED else threshold
+
+    def regress(self, groups: np.ndarray) -> Regression:
+        """Least squares given labels (N,) from 0 to G - 1, as NumPy arrays for those G groups."""
+        if self._last_regression and np.array_equal(self._last_regression[0], groups):
+            return self._last_regression[1]
+        self._last_regression = None
+        n_groups = int(groups.max()) + 1
+        room = min(self.n_units, max(_ROOM_FOR_GROUPS, 2 ** n_groups.bit_length()))
+        fit = jax.device_get(regress(*self.data, groups, room, self.options.effects))
+        used = {name: getattr(fit, name)[:n_groups] for name in ("alpha", "alpha_se", "x_paths")}
+        self._last_regression = groups, fit._replace(**used)
+        return self._last_regression[1]
+
+    def error_law(self, groups: np.ndarray, fit: Regression) -> ErrorLaw:
+        """The law of the residuals, from evenly spaced units where there are very many."""
+        some = slice(None, None, -(-self.n_units // _UNITS_FOR_LAW))
+        sizes = np.bincount(groups)[groups[some]].astype(fit.errors.dtype)
+        observed = None if self.data.observed is None else ~np.isnan(self.y[some])
+        return jax.device_get(fit_error_law(fit.errors[some], observed, sizes, self.free_level))
+
+    def classify(self, model: Classifier, groups: np.ndarray | None = None) -> Verdict:
+        labels = np.zeros(self.n_units, np.int32) if groups is None else groups
+        return jax.device_get(classify(*self.data, labels, model, self.free_level))
+
+
+def classifier(beta: np.ndarray, alpha: np.ndarray, sizes: np.ndarray, law: ErrorLaw) -> Classifier:
+    """For groups with paths `alpha` (G, T). Where a path is NaN, it takes the others' mean."""
+    mass = sizes[:, None] * ~np.isnan(alpha)
+    centre = np.nansum(mass * alpha, axis=0) / np.maximum(mass.sum(0), 1)
+    paths, shares = np.nan_to_num(alpha - centre), sizes / sizes.sum()
+    least = 128 if sizes.sum() <= _ROOM_FOR_GROUPS else 16
+    parts = (beta, centre, padded(paths, least), padded(shares, least))
+    return Classifier._make([*(part.astype(beta.dtype) for part in parts), law])

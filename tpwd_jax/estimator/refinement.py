@@ -1,0 +1,101 @@
+"""Likelihood refinement of a partition (ours): EM from many small groups, merged down by BIC."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from tpwd_jax.core.clustering import count_groups, cut, relabel
+from tpwd_jax.core.mixture import Mixture, run_em, start_mixture
+from tpwd_jax.core.paths import bic_penalty
+from tpwd_jax.estimator.problem import Problem, padded
+from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.progress import progress_bar
+
+_LEAST_START = 12
+_START_HEIGHT = 0.6  # of the threshold
+_ROOM = 16
+# Above this many components EM runs only at every few sizes, unless the best lies up there.
+_STRIDE_FROM = 24
+_STRIDE = 0.8
+_TOLERANCE = 0.002  # of the BIC's price for one group
+
+
+class Candidate(NamedTuple):
+    n_components: int
+    bic: float
+    mixture: Mixture
+    groups: np.ndarray
+
+
+def refine(problem: Problem, rounds: Rounds) -> np.ndarray:
+    """(N,) labels of the mixture with the best BIC, or with `n_groups` components if given."""
+    wanted = problem.options.n_groups
+    found = int(rounds.groups.max()) + 1
+    low_cut = int(count_groups(rounds.tree, _START_HEIGHT * rounds.history[-1].threshold))
+    most = max(problem.n_units // 2, wanted or 1)
+    n_start = min(max(_LEAST_START, 2 * found, low_cut), most)
+    while True:
+        with progress_bar("Refining", problem.options.progress) as advance:
+            best = _search(problem, rounds, n_start, advance)
+        if wanted or best.n_components < n_start or n_start == most:
+            return relabel(best.groups)
+        n_start = min(2 * n_start, most)
+
+
+def _search(
+    problem: Problem, rounds: Rounds, n_start: int, advance: Callable[[float], object]
+) -> Candidate:
+    effects, wanted = problem.options.effects, problem.options.n_groups
+    fit = problem.regress(rounds.groups)
+    law = problem.error_law(rounds.groups, fit)
+    room = min(problem.n_units, len(padded(np.zeros(n_start), _ROOM)))
+    groups = cut(rounds.tree, n_start)
+    z, start = start_mixture(*problem.data, groups, fit.beta, law, room, effects)
+    price = bic_penalty(1, problem.n_units, problem.path_length)
+
+    def descend(mixture: Mixture, levels: list[int]) -> list[Candidate]:
+        candidates = []
+        for level in levels:
+            merged = _merge_down(mixture, level, problem.free_level)
+            tolerance = np.array(_TOLERANCE * price, z.dtype)
+            em = jax.device_get(run_em(z, problem.data.observed, merged, tolerance, effects))
+            mixture = em.mixture
+            bic = price * level - 2 * float(em.log_likelihood)
+            candidates.append(Candidate(level, bic, mixture, em.groups))
+            advance(1 / len(levels))
+        return candidates
+
+    levels = [n_start]
+    while levels[-1] > (wanted or 1):
+        following = int(_STRIDE * levels[-1]) if levels[-1] > _STRIDE_FROM else levels[-1] - 1
+        levels.append(max(following, wanted or 1))
+    candidates = descend(jax.device_get(start), levels)
+    if wanted:
+        return candidates[-1]
+    best = min(range(len(levels)), key=lambda index: candidates[index].bic)
+    above, below = max(best - 1, 0), min(best + 1, len(levels) - 1)
+    if levels[above] - levels[below] > below - above:
+        skipped = list(range(levels[above] - 1, levels[below], -1))
+        candidates += descend(candidates[above].mixture, skipped)
+    return min(candidates, key=lambda candidate: candidate.bic)
+
+
+def _merge_down(mixture: Mixture, n_components: int, free_level: bool) -> Mixture:
+    """Merge the closest pair by Ward's criterion until `n_components` are left."""
+    used = np.asarray(mixture.sizes) > 0
+    paths, sizes = np.array(mixture.paths[used]), np.array(mixture.sizes[used])
+    while len(sizes) > n_components:
+        alpha = paths[..., -1] - paths[..., :-1] @ np.asarray(mixture.beta)
+        alpha = alpha - alpha.mean(1, keepdims=True) if free_level else alpha
+        costs = squareform(pdist(alpha, "sqeuclidean")) * np.outer(sizes, sizes)
+        costs /= sizes[:, None] + sizes
+        np.fill_diagonal(costs, np.inf)
+        kept, gone = pair = list(np.unravel_index(costs.argmin(), costs.shape))
+        paths[kept] = np.average(paths[pair], axis=0, weights=sizes[pair])
+        sizes[kept] += sizes[gone]
+        paths, sizes = np.delete(paths, gone, axis=0), np.delete(sizes, gone)
+    padding = {"paths": padded(paths, _ROOM), "sizes": padded(sizes, _ROOM)}
+    return mixture._replace(**padding)

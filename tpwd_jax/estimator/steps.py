@@ -1,0 +1,122 @@
+"""The core's steps composed for one rule and one kind of effects, each compiled as a whole."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tpwd_jax.core import rules
+from tpwd_jax.core.effects import (
+    GROUP,
+    GROUP_TIME_UNIT,
+    absorb_common,
+    couples_periods,
+    demean,
+    observed_mean,
+    presence,
+)
+from tpwd_jax.core.imputation import fill_missing
+from tpwd_jax.core.linalg import least_squares, residuals, stacked
+from tpwd_jax.core.noise import max_min_sigma, median_sigma, median_variance
+from tpwd_jax.core.nuclear import Completion, complete
+from tpwd_jax.core.robust import centre_periods, outlier_weights
+
+
+class Data(NamedTuple):
+    """A panel on the device, with zero in its missing cells."""
+
+    y: Array  # (N, T)
+    x: Array  # (N, T, K)
+    observed: Array | None  # (N, T); None if balanced
+
+
+class Profiles(NamedTuple):
+    """What the distance compares."""
+
+    rows: Array  # (N, T), complete; (N, 1) for time-invariant groups
+    witnesses: Array
+    threshold: Array  # the rule's, before its leading constant
+
+
+@partial(jax.jit, static_argnames=("tuning", "effects", "penalised"))
+def nuclear_first_step(
+    data: Data, psi: Array | None, tuning: str, effects: str, penalised: bool
+) -> tuple[Completion, Array | None]:
+    """The NNR slope, or the NN slope unless `penalised`, and the psi used: the rule's if None."""
+    z, observed = stacked(data.y, data.x), data.observed
+    if effects == GROUP_TIME_UNIT:
+        z = demean(z, observed, 1)
+    if tuning == "auto":
+        z, weights = _remove_common_effects(z, observed, effects)
+        # Scaling a whole unit keeps the model: its slope is the same, its path still low rank.
+        z *= weights[:, None, None]
+    y, x = z[..., -1], z[..., :-1]
+    if penalised and psi is None:
+        psi = jnp.asarray(rules.paper_psi(*y.shape), y.dtype)
+        if tuning == "auto":
+            pooled = residuals(y, x, least_squares(y, x))
+            psi = rules.auto_psi(pooled, presence(y, observed).sum())
+    return complete(y, x, observed, psi), psi
+
+
+@jax.jit
+def within_first_step(data: Data) -> Array:
+    """The within estimator (K,), which differences away whatever is constant in time."""
+    z = demean(stacked(data.y, data.x), data.observed, 1)
+    return least_squares(z[..., -1], z[..., :-1])
+
+
+@partial(jax.jit, static_argnames=("tuning", "effects", "distance"))
+def profiles(data: Data, beta: Array, tuning: str, effects: str, distance: str) -> Profiles:
+    """The residual paths at `beta`, made ready for the distance, and the rule's threshold."""
+    observed, (n_units, n_periods, n_terms) = data.observed, data.x.shape
+    v = residuals(data.y, data.x, beta)[..., None]
+    counts = presence(v, observed).sum(1)
+    if effects == GROUP:
+        return _levels(v, observed, counts)
+
+    free_level = effects == GROUP_TIME_UNIT
+    if free_level:
+        v = demean(v, observed, 1)
+    if tuning == "auto" and observed is not None:
+        v, _ = _remove_common_effects(v, observed, effects)
+    if observed is not None:
+        v = fill_missing(v[..., 0], observed, free_level)[..., None]
+        v = demean(v, None, 1) if free_level else v
+    if tuning == "paper":
+        sigma = max_min_sigma(v[..., 0])
+        threshold = rules.paper_threshold(sigma, n_units, n_periods, n_terms)
+        return Profiles(v[..., 0], v[..., 0], threshold)
+
+    v, weights = _remove_common_effects(v, None, effects)
+    rows, witnesses = v[..., 0], v[..., 0] * weights[:, None]
+    sigma = median_sigma(rows, n_periods - free_level, counts / n_periods)
+    sigma = jnp.maximum(sigma, _rounding_error(data.y, rows))
+    return Profiles(rows, witnesses, rules.auto_threshold(sigma, witnesses, distance))
+
+
+def _levels(v: Array, observed: Array | None, counts: Array) -> Profiles:
+    """Each unit's mean residual. Its variance comes from the variation within units."""
+    v = demean(v, observed, (0, 1))
+    levels = observed_mean(v, observed, 1)[..., 0]
+    within = jnp.sum(demean(v, observed, 1) ** 2, axis=(1, 2))
+    variance = median_variance(within, counts - 1)
+    variance = jnp.maximum(variance, _rounding_error(v[..., 0], levels) ** 2)
+    return Profiles(levels, levels, rules.level_threshold(variance * jnp.mean(1 / counts), len(v)))
+
+
+def _rounding_error(y: Array, rows: Array) -> Array:
+    """A noise scale that keeps units together which differ by rounding alone."""
+    eps = jnp.finfo(y.dtype).eps
+    return 30 * eps * (jnp.mean(jnp.abs(y)) + jnp.mean(jnp.abs(rows)))
+
+
+def _remove_common_effects(z: Array, observed: Array | None, effects: str) -> tuple[Array, Array]:
+    """z (N, T, C) less the time effects that all units share, and the last column's weights."""
+    if couples_periods(effects, observed):
+        # Unit means taken over different periods would leave part of a time effect behind.
+        z = absorb_common(z, observed, effects)
+    weights = outlier_weights(z[..., -1], observed)
+    return centre_periods(z, observed, weights), weights

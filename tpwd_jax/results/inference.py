@@ -1,0 +1,68 @@
+"""Normal-theory inference from an estimate and its covariance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.estimator.options import real_number
+
+
+def inference_table(estimates: pd.Series, cov: np.ndarray, level: float) -> pd.DataFrame:
+    """A row an estimate: estimate, std_error, tstat, pvalue, and the interval's lower and upper."""
+    if not real_number("level", level) < 1:
+        raise TPWDError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    values, errors = estimates.to_numpy(), np.sqrt(np.diagonal(cov))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tstats = values / errors
+    reach = ndtri((1 + level) / 2) * errors
+    columns = {
+        "estimate": values,
+        "std_error": errors,
+        "tstat": tstats,
+        "pvalue": 2 * ndtr(-np.abs(tstats)),
+        "lower": values - reach,
+        "upper": values + reach,
+    }
+    return pd.DataFrame(columns, index=estimates.index, dtype=float)
+
+
+def delta_method(
+    function: Callable[[jax.Array], Any], beta: np.ndarray, cov: np.ndarray, level: float
+) -> pd.Series | pd.DataFrame:
+    """`inference_table` for function(beta): its one row if that is a scalar."""
+
+    def as_array(at: jax.Array) -> jax.Array:
+        return jnp.asarray(function(at), at.dtype)
+
+    # Two numbers need no accelerator, and the CPU always has float64.
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        point = jnp.asarray(beta, float)
+        _refuse_reading_past_the_end(as_array, point)
+        values, jacobian = np.asarray(as_array(point)), np.asarray(jax.jacfwd(as_array)(point))
+    if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+        raise TPWDError(
+            f"The function or its derivative is not finite at the slope {beta.tolist()}. "
+            "Check it for a division by zero or the logarithm of a negative number."
+        )
+    jacobian = jacobian.reshape(values.size, len(beta))
+    table = inference_table(pd.Series(values.ravel()), jacobian @ cov @ jacobian.T, level)
+    return table.iloc[0].rename(None) if values.ndim == 0 else table
+
+
+def _refuse_reading_past_the_end(function: Callable[[jax.Array], Any], point: jax.Array) -> None:
+    """JAX answers beta[K] with beta[K - 1]; NumPy, given the same function, raises."""
+    try:
+        function(np.asarray(point))  # type: ignore[arg-type]
+    except IndexError as error:
+        raise TPWDError(
+            f"The function indexes the slope wrongly: it has {len(point)} entries, numbered from 0 "
+            f"in the order of params. ({error})"
+        ) from error
+    except (AttributeError, TypeError):
+        pass  # the function needs a JAX array

@@ -1,0 +1,207 @@
+"""The result of a fit."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.estimator.diagnostics import Diagnostics
+from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.panel import to_input_layout
+from tpwd_jax.results import frames, prediction, storage
+from tpwd_jax.results.inference import delta_method, inference_table
+
+
+class Result:
+    """What `fit` and `fit_arrays` return. Immutable and picklable; each attribute is a copy."""
+
+    __slots__ = ("_solution",)
+    _solution: Solution
+
+    def __init__(self, solution: Solution) -> None:
+        object.__setattr__(self, "_solution", solution)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A result is immutable: {name!r} cannot be set.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.store(self._solution)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        object.__setattr__(self, "_solution", storage.restore(state))
+
+    # The slope
+
+    def _by_term(self, values: np.ndarray, name: str) -> pd.Series:
+        terms = pd.Index(self._solution.panel.terms, name="term")
+        return pd.Series(np.array(values, dtype=float), index=terms, name=name)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._by_term(self._solution.beta, "estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Clustered by unit, with no small-sample factor."""
+        terms = self.params.index
+        return pd.DataFrame(np.array(self._solution.cov, dtype=float), index=terms, columns=terms)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self.tidy()["std_error"]
+
+    @property
+    def tstats(self) -> pd.Series:
+        return self.tidy()["tstat"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, from the normal distribution."""
+        return self.tidy()["pvalue"]
+
+    @property
+    def nobs(self) -> int:
+        """The number of observed cells that the fit used."""
+        return int(np.count_nonzero(self._solution.panel.observed))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        return self.tidy(level)[["lower", "upper"]]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row a term: estimate, std_error, tstat, pvalue, lower, upper."""
+        return inference_table(self.params, self._solution.cov.astype(float), level)
+
+    def delta(self, f: Callable[[Any], Any], level: float = 0.95) -> pd.Series | pd.DataFrame:
+        """The columns of `tidy` for f(beta), by the delta method and autodiff.
+
+        `beta` is a JAX vector in the order of `params`. A scalar f gives a Series, and a vector
+        a frame with a row an entry.
+        """
+        return delta_method(f, self._solution.beta, self._solution.cov.astype(float), level)
+
+    # The groups
+
+    @property
+    def n_groups(self) -> int:
+        return len(self._solution.alpha)
+
+    @property
+    def groups(self) -> pd.Series:
+        """Each unit's group, from 0: the largest first, ties by first unit."""
+        solution = self._solution
+        return pd.Series(
+            solution.groups.astype(np.int64), solution.panel.units.copy(), name="group"
+        )
+
+    def _by_group(self, values: np.ndarray) -> pd.DataFrame:
+        groups = pd.RangeIndex(self.n_groups, name="group")
+        periods = self._solution.panel.periods.copy()
+        return pd.DataFrame(np.array(values, dtype=float), index=groups, columns=periods)
+
+    @property
+    def group_effects(self) -> pd.DataFrame:
+        """G x T; NaN where a group has no observation. With unit effects each row sums to zero."""
+        return self._by_group(self._solution.alpha)
+
+    @property
+    def group_effects_se(self) -> pd.DataFrame:
+        """G x T; NaN where fewer than two units are observed."""
+        return self._by_group(self._solution.alpha_se)
+
+    @property
+    def unit_effects(self) -> pd.Series | None:
+        """Each unit's own level under `effects="group_time+unit"`, else None."""
+        solution, panel = self._solution, self._solution.panel
+        if solution.options.effects != "group_time+unit":
+            return None
+        rest = panel.y - panel.x @ solution.beta - solution.alpha[solution.groups]
+        return pd.Series(np.nanmean(rest, axis=1), index=panel.units.copy(), name="unit_effect")
+
+    # The rows
+
+    def _by_row(self, values: np.ndarray, name: str) -> pd.Series | np.ndarray:
+        panel = self._solution.panel
+        laid_out = to_input_layout(panel, np.where(panel.observed, values.astype(float), np.nan))
+        return laid_out.rename(name) if isinstance(laid_out, pd.Series) else laid_out
+
+    @property
+    def resids(self) -> pd.Series | np.ndarray:
+        """On the input's rows, in their order, or (N, T) for arrays. NaN where left out."""
+        return self._by_row(self._solution.errors, "residual")
+
+    @property
+    def fitted_values(self) -> pd.Series | np.ndarray:
+        """The outcome less `resids`: the fixed effects are included."""
+        return self._by_row(self._solution.panel.y - self._solution.errors, "fitted_value")
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """A row a reason: the number of rows left out for it, and the units that lost all."""
+        parts = [(part.reason, part.rows, part.units) for part in self._solution.panel.left_out]
+        return pd.DataFrame(parts, columns=["reason", "rows", "units"])
+
+    # How it got there
+
+    @property
+    def first_step_params(self) -> pd.Series:
+        return self._by_term(self._solution.start.beta, "first_step")
+
+    @property
+    def psi(self) -> float | None:
+        """The nuclear-norm penalty; None if the first step had none."""
+        return self._solution.start.psi
+
+    @property
+    def threshold(self) -> float:
+        """The height at which the last round cut its dendrogram."""
+        return self._solution.threshold
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row a round: stage, threshold, n_groups, sizes, the slopes, se(term) and ssr."""
+        return frames.history(self._solution)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the first step converged and one more round would repeat the partition."""
+        return self._solution.start.converged and self._solution.status == "converged"
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self._solution.diagnostics
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of each `TPWDWarning` that the fit raised."""
+        return self._solution.warnings
+
+    # Further questions
+
+    def predict(self, data: Any, x: Any = None) -> pd.Series:
+        """The most probable group of each new unit, taking the groups' sizes into account.
+
+        `data` is a table like the fit's; after `fit_arrays` it is the new y, and `x` the new x.
+        """
+        return prediction.predict(self._solution, data, x)
+
+    def threshold_path(self, std_errors_at: Iterable[int] | int = ()) -> pd.DataFrame:
+        """A row for every cut of the last round's dendrogram, from the lowest threshold up.
+
+        Thresholds from `threshold` up to `threshold_upper` give the row's `n_groups`, slopes, `ssr`
+        and `bic`, which are NaN where the slope is not identified. `std_errors_at` lists the
+        numbers of groups at which to fill in the columns `se(term)`.
+        """
+        return frames.threshold_path(self._solution, std_errors_at)
+
+    def psi_path(self, psis: Iterable[float]) -> pd.DataFrame:
+        """A row a psi: what this fit gives with it, and its first step.
+
+        `first_step(term)` is the NNR slope, `d_first_step(term)` its derivative in psi, `rank`
+        that of the low-rank part, and `converged` the first step's status.
+        """
+        return frames.psi_path(self._solution, psis)
+
+    def tuning_surface(self, psis: Iterable[float], thresholds: Iterable[float]) -> pd.DataFrame:
+        """A row for each psi and threshold: `n_groups`, slopes, `ssr` and `bic` after one round."""
+        return frames.tuning_surface(self._solution, psis, thresholds)
