@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,22 @@ from tpwd_jax.panel import numerals
 # The key in `DataFrame.attrs` for the decimal mark of each column that stayed text. A stray word
 # or an ambiguous number is an error only once a formula uses the column.
 DECIMAL_MARKS = "decimal_marks"
+HEAD_ROWS = 200  # how far down a file the header is looked for
+DELIMITER_REMEDY = "Give the delimiter with --delimiter (delimiter= in read_table)."
 HEADER_REMEDY = (
     "Give the header's row, counted from 1, with --header-row (header_row= in read_table)."
 )
 
 _LEADING_ZERO = re.compile(r"[-+]?0\d+")
+_INTEGER = re.compile(r"-?\d+")
+_FRACTION = re.compile(r"[.,]\d|\d[eE]|[iI]nf")
 _DATE_OR_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,/: eE]*")
 
 
 def find_header(rows: Sequence[Sequence[str]], header_row: int | None, name: str) -> int:
     """The position of the header among the first rows of a file, whose cells are trimmed.
 
-    It is the last row of words above the first row of data: titles and notes fill fewer cells.
+    It is the fullest row of words above the first row of data: titles and notes fill fewer cells.
     """
     filled = [[cell for cell in row if cell] for row in rows]
     if header_row is not None:
@@ -48,10 +53,18 @@ def find_header(rows: Sequence[Sequence[str]], header_row: int | None, name: str
         raise TPWDError(
             f"{name} seems to have no header: row {first_data + 1} already holds data "
             f"({', '.join(filled[first_data][:4])}). Add a row of column names, with a column for "
-            f"the unit and one for the period. {HEADER_REMEDY}"
+            f"the unit and one for the period. If it has one: {HEADER_REMEDY} {DELIMITER_REMEDY}"
         )
-    widest = max(len(filled[i]) for i in above)
-    return next(i for i in above if len(filled[i]) == widest)
+
+    def likeness(i: int) -> tuple[bool, int, int]:
+        spaces = sum(cell.count(" ") for cell in filled[i])  # a title with commas is prose
+        return (
+            len(rows[i]) == len(rows[first_data]),
+            sum(cell not in numerals.MISSING for cell in rows[i]),
+            -spaces,
+        )
+
+    return max(above, key=likeness)
 
 
 def typed_frame(
@@ -79,7 +92,8 @@ def typed_frame(
         coded = {j: _trimmed(columns[j]) for j in coded}
 
     evident = {j: numerals.evident_mark(texts) for j, (_, texts) in coded.items()}
-    data, marks = dict(enumerate(columns)), {}
+    data: dict[int, Any] = dict(enumerate(columns))
+    marks = {}
     for j, (codes, texts) in coded.items():
         mark = decimal or evident[j] or _mark_from_file(texts, {shown, *evident.values()}, fallback)
         numbers = _lossless_numbers(texts.tolist(), mark)
@@ -125,8 +139,9 @@ def _lossless_numbers(texts: list[str], mark: str) -> np.ndarray | None:
     if numbers is None or any(map(_LEADING_ZERO.fullmatch, texts)):
         return None
     known = numbers[~np.isnan(numbers)]
-    if len(pd.unique(known)) < len(known):
+    if (np.abs(known) >= 2**53).any() and not any(map(_FRACTION.search, texts)):
+        fits = all(map(_INTEGER.fullmatch, texts)) and np.abs(known).max() < 9e18
+        return np.array([int(text) for text in texts]) if fits else None
+    if len(pd.unique(known.view(np.int64))) < len(known):  # by bits, so that -0.0 may stay
         return None
-    if (np.abs(known) >= 2**53).any() and all(map(str.isdecimal, texts)):
-        return np.array([int(text) for text in texts]) if known.max() < 9e18 else None
     return numerals.whole_if_possible(numbers)

@@ -35,6 +35,8 @@ def _parsed_column(table: Table, name: str, grid: Grid) -> np.ndarray:
             f"Column {name!r} is categorical. {as_categories} To use its values as numbers, "
             "convert it with astype(float)."
         )
+    if values.dtype.kind in "biuf":  # numbers held as objects
+        return grid.spread(np.append(values.to_numpy(dtype=np.float64), np.nan)[codes], np.nan)
     texts = [str(value).strip() for value in values.tolist()]
     mark = table.decimal_marks.get(name) or numerals.usual_mark(texts)
     numbers = numerals.parse_numbers(texts, mark)

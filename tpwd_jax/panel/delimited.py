@@ -16,16 +16,21 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.panel import encodings, numerals
-from tpwd_jax.panel.cells import HEADER_REMEDY, find_header, trim, typed_frame
+from tpwd_jax.panel.cells import (
+    DELIMITER_REMEDY,
+    HEAD_ROWS,
+    HEADER_REMEDY,
+    find_header,
+    trim,
+    typed_frame,
+)
 
-# The key in `DataFrame.attrs` for a code page that had to be guessed.
-GUESSED_ENCODING = "guessed_encoding"
-
-_DELIMITERS = "\t;|, "
+_DELIMITERS = "\t;|, "  # in order of preference
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_DELIMITER_REMEDY = "Give the delimiter with --delimiter (delimiter= in read_table)."
-_HEAD_LINES = 200
 _SAMPLE_ROWS = 20_000
+# From 3.1 on, pandas reads floats exactly by itself and deprecates the option.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _EXCEL_HINT = re.compile(r"\W?sep=(.)\W*")
 
 
@@ -36,9 +41,12 @@ class _Text:
     opener: Callable[[], IO[bytes]]
     encoding: str
     name: str
+    guessed: bool
 
     def open(self) -> IO[str]:
-        return io.TextIOWrapper(self.opener(), self.encoding)
+        return io.TextIOWrapper(
+            self.opener(), self.encoding, "replace" if self.guessed else "strict"
+        )
 
 
 def read_delimited(
@@ -62,11 +70,11 @@ def read_delimited(
             f"Unknown encoding {encoding!r}. Usual ones are utf-8, utf-16, cp1252 and cp1250."
         ) from None
     try:
-        frame = _read(_Text(opener, encoding, name), delimiter, decimal, header_row)
+        frame = _read(_Text(opener, encoding, name, guessed), delimiter, decimal, header_row)
     except UnicodeError as error:
         raise TPWDError(f"{name} is not in {encoding} ({error}). {encodings.REMEDY}") from None
     if guessed:
-        frame.attrs[GUESSED_ENCODING] = encoding
+        frame.attrs[encodings.GUESSED_ENCODING] = encoding
     return frame
 
 
@@ -74,21 +82,21 @@ def _read(
     text: _Text, delimiter: str | None, decimal: str | None, header_row: int | None
 ) -> pd.DataFrame:
     with text.open() as stream:
-        lines = list(islice(stream, _HEAD_LINES + (header_row or 0)))
+        lines = list(islice(stream, HEAD_ROWS + (header_row or 0)))
     if delimiter is None:
         delimiter = _detect_delimiter(lines[(header_row or 1) - 1 :], text.name)
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
     if not isinstance(delimiter, str) or len(delimiter.encode()) != 1 or delimiter in '"\r\n':
         raise TPWDError(f"The delimiter must be one character or 'tab', not {delimiter!r}.")
 
-    ends, rows = [], []
+    ends: list[int] = []
+    rows: list[list[str]] = []
     for end, row in _records(lines, delimiter):
         ends.append(end)
-        is_comment = not rows or not any(map(any, rows))
-        is_comment = is_comment and header_row is None and "".join(row[:1]).startswith("# ")
+        is_comment = header_row is None and "".join(row[:1]).startswith("# ")
         rows.append([] if is_comment else [trim(cell) for cell in row])
     header = find_header(rows, header_row, text.name)
-    names = rows[header]
+    names = rows[header][: max(j for j, name in enumerate(rows[header]) if name) + 1]
     width = _checked_width(text, delimiter, ends[header], len(names))
     names = names + [""] * (width - len(names))
 
@@ -108,7 +116,7 @@ def _read(
                 keep_default_na=False,
                 na_values=dict.fromkeys(floats, numerals.MISSING),
                 decimal=mark,
-                float_precision="round_trip",
+                **_EXACT_FLOATS,
                 **options,
             )
         return [frame[j].to_numpy() for j in range(width)]
@@ -155,16 +163,15 @@ def _detect_delimiter(lines: list[str], name: str) -> str:
         rows = [row for _, row in _records(lines, delimiter) if len(row) > 1]
         if rows:
             width, count = Counter(map(len, rows)).most_common(1)[0]
-            # Spaces and decimal commas may split lines evenly too, but not most of them better.
             scores[delimiter] = (count, width)
     if not scores:
         if not any(line.strip() for line in lines):
             return ","
-        raise TPWDError(f"{name} seems to have a single column. {_DELIMITER_REMEDY}")
+        raise TPWDError(f"{name} seems to have a single column. {DELIMITER_REMEDY}")
     most = max(count for count, _ in scores.values())
     close = [delimiter for delimiter, (count, _) in scores.items() if 2 * count > most]
-    # A panel has three columns at least; a delimiter that gives two is likely part of a name.
-    return next((delimiter for delimiter in close if scores[delimiter][1] > 2), close[0])
+    # Decimal commas split lines evenly too, but not the header; and a panel has three columns.
+    return max(close, key=lambda delimiter: (scores[delimiter][1] > 2, scores[delimiter][0]))
 
 
 def _checked_width(text: _Text, delimiter: str, header_end: int, named: int) -> int:
@@ -175,7 +182,7 @@ def _checked_width(text: _Text, delimiter: str, header_end: int, named: int) -> 
     width = named
     with text.open() as stream:
         previous = header_end
-        for end, row in _records(stream, delimiter):
+        for end, row in _records(_without_zero_bytes(stream, text.name), delimiter):
             if end <= header_end:
                 continue
             if end > previous + 1 and any(cell.count(delimiter) >= named - 1 for cell in row):
@@ -190,7 +197,18 @@ def _checked_width(text: _Text, delimiter: str, header_end: int, named: int) -> 
                         f"Line {end} of {text.name} has {counted(len(row), 'cell')}, but the "
                         f"header on line {header_end} has {named}: {delimiter.join(row)[:80]!r}. "
                         f"Correct or remove the line; a cell that holds {delimiter!r} needs "
-                        f"quotes. If the file is sound: {_DELIMITER_REMEDY} {HEADER_REMEDY}"
+                        f"quotes. If the file is sound: {DELIMITER_REMEDY} {HEADER_REMEDY}"
                     )
                 width = max(width, len(row))
     return width
+
+
+def _without_zero_bytes(lines: Iterable[str], name: str) -> Iterator[str]:
+    """The lines, unless one has a zero byte, at which pandas would cut a cell short."""
+    for number, line in enumerate(lines, start=1):
+        if "\0" in line:
+            raise TPWDError(
+                f"Line {number} of {name} holds a zero byte, which is no part of text. Remove it, "
+                f"or export the file again. If the file is sound: {encodings.REMEDY}"
+            )
+        yield line

@@ -16,6 +16,7 @@ from tpwd_jax.panel.limits import require_memory
 from tpwd_jax.panel.numerals import whole_if_possible
 
 _MOST_LEVELS = 1000
+_BYTES_PER_VALUE = 24  # a column as read, its transform, and its place in x
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,19 @@ class Design:
     def __init__(self, evaluator: Evaluator) -> None:
         self._formula, self._grid, self._state = evaluator.formula, evaluator.grid, evaluator.state
         factors = [self._formula.outcome, *(f for term in self._formula.terms for f in term)]
+        self._require_memory(len(set(factors)) - 1)
         self._values = {factor: evaluator.factor(factor) for factor in dict.fromkeys(factors)}
         self._columns = {name: value for (name, _), value in evaluator.columns.items()}
         self.column_names = tuple(self._columns)
         self.has_lags = any(back for value in self._values.values() for _, back in value.needs)
+
+    def _require_memory(self, regressors: int) -> None:
+        size = self._grid.size
+        require_memory(
+            _BYTES_PER_VALUE * size * (regressors + 1),
+            f"A panel of {counted(size, 'cell')} with {counted(regressors, 'regressor')}",
+            "Use fewer regressors or fewer units.",
+        )
 
     def reasons(self) -> Iterator[tuple[str, np.ndarray]]:
         """Each reason why a row may be unusable, with the (N, T) cells that it applies to."""
@@ -87,11 +97,7 @@ class Design:
 
         terms = [self._blocks(term, usable) for term in self._formula.terms]
         width = sum(math.prod(len(block.labels) for block in blocks) for blocks in terms)
-        require_memory(
-            16 * self._grid.size * (width + 1),  # on the grid, and again on the cells that are kept
-            f"A panel of {counted(self._grid.size, 'cell')} with {counted(width, 'regressor')}",
-            "Use fewer regressors or fewer units.",
-        )
+        self._require_memory(width)
         x = np.ones((self._grid.size, width))
         labels: list[str] = []
         for blocks in terms:
@@ -111,7 +117,7 @@ class Design:
         if value.coding is not None:
             bad = value.missing
         elif isinstance(value.data, np.ndarray) and len(value.data) == len(usable):
-            bad = ~np.isfinite(value.data).reshape(len(usable), -1).all(axis=1)
+            bad = ~np.asarray(np.isfinite(value.data).reshape(len(usable), -1).all(axis=1))
         elif isinstance(value.data, int | float) and factor != self._formula.outcome:
             return
         else:
@@ -128,7 +134,8 @@ class Design:
             )
             count = np.count_nonzero(bad)
             raise TPWDError(
-                f"{factor.label!r} is not finite ({value.data[cell]}) at {self._grid.describe(cell)}"
+                f"{factor.label!r} is not finite ({value.data[cell]}) at "
+                + self._grid.describe(cell)
                 + (f", where {inputs}" if inputs else "")
                 + (f" (the first of {count:,} such rows)" if count > 1 else "")
                 + ". Correct the data, mark it as missing, or change the formula."

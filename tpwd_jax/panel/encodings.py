@@ -3,10 +3,13 @@
 import codecs
 import re
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import IO
 
 from tpwd_jax.errors import TPWDError
 
+# The key in `DataFrame.attrs` for a code page that had to be guessed.
+GUESSED_ENCODING = "guessed_encoding"
 REMEDY = "Give the encoding with --encoding (encoding= in read_table), or save the file as UTF-8."
 
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
@@ -20,6 +23,7 @@ _CODE_PAGES = [
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
     *("mac_roman", "cp850", "cp932", "gb18030", "cp949", "big5"),
 ]
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 _BLOCK = 2**20
 
 
@@ -30,10 +34,10 @@ def detect_encoding(opener: Callable[[], IO[bytes]], name: str) -> tuple[str, bo
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding, False
-    if b"\0" in head:  # digits and delimiters have a zero byte each in UTF-16
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        if max(even, odd) > len(head) / 8 and min(even, odd) < len(head) / 40:
-            return ("utf-16-le" if odd > even else "utf-16-be"), False
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) < len(head) / 40:
+        return ("utf-16-le" if odd > even else "utf-16-be"), False  # ASCII has a zero byte there
+    if even + odd and len(_CONTROL.findall(head)) > len(head) / 50:
         raise TPWDError(
             f"{name} is not a text, Stata, Excel or Parquet file. Export it as CSV. If it is "
             f"text after all: {REMEDY}"
@@ -63,6 +67,8 @@ def _code_page(opener: Callable[[], IO[bytes]], name: str) -> str:
             words |= dict.fromkeys(piece for piece in pieces if not piece.isascii())
         if len(words) > 2000:
             break
+    if 2 * sum(word.decode(errors="ignore").encode() == word for word in words) >= len(words):
+        return "utf-8"  # with stray bytes, which matter only where a formula meets them
     sample = b" ".join(sorted(words))
     if _looks_western(sample):
         return "cp1252"
@@ -83,9 +89,6 @@ def _looks_western(sample: bytes) -> bool:
         return False
     signs = "\u20ac\u00a3\u00b0\u00b2\u00a0\u2019\u2013\u2014\u201c\u201d\u2026"
     foreign = [letter for letter in text if not letter.isascii() and letter not in signs]
-    capital_inside = any(
-        a.islower() and b.isupper() and not b.isascii()
-        for a, b in zip(text, text[1:], strict=False)
-    )
+    capital_inside = any(a.islower() and b.isupper() and not b.isascii() for a, b in pairwise(text))
     in_runs = re.search(r"[\u00c0-\u00ff]{3}", text)
     return all(map(str.isalpha, foreign)) and not capital_inside and not in_runs

@@ -44,7 +44,7 @@ class Value:
     def missing(self) -> np.ndarray:
         """(N * T,)."""
         missing = np.asarray(pd.isna(self.data))
-        return missing.any(axis=1) if missing.ndim == 2 else missing
+        return np.asarray(missing.any(axis=1)) if missing.ndim == 2 else missing
 
 
 @cache
@@ -105,7 +105,9 @@ class Evaluator:
         if name in _LEARNING:
             keywords["_state"] = self.state.setdefault(self._key(node), {})
             return _transform(_functions()[name], inner, args, keywords)
-        return self._lag(name, inner, [*args, *keywords.values()] or [1])
+        if keywords:
+            raise TypeError(f"{name}() takes no keywords; write {name}(x, 2)")
+        return self._lag(name, inner, args or [1])
 
     def _key(self, node: ast.expr) -> str:
         return self.formula.unaliased(ast.unparse(node))

@@ -1,4 +1,4 @@
-"""A file to a frame: the choice of format, and the formats that are not text."""
+"""A file to a frame: the choice of format, and Stata and Parquet files."""
 
 import bz2
 import csv
@@ -14,12 +14,11 @@ from numbers import Integral
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, first_few, suggestion
-from tpwd_jax.panel.cells import find_header, trim, typed_frame
+from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.panel.delimited import read_delimited
+from tpwd_jax.panel.excel import read_excel
 from tpwd_jax.panel.limits import require_memory
 
 # The key in `DataFrame.attrs` for Stata's value labels, by column. The columns keep their codes.
@@ -40,7 +39,6 @@ _OPTIONS = {
 _MEMORY_FACTORS = {"text": 8, "Excel": 4, "Stata": 4, "Parquet": 4}
 _ASSUMED_COMPRESSION = 4
 _OTHER_FORMATS = (
-    ".xls",
     ".ods",
     ".sav",
     ".sas7bdat",
@@ -80,11 +78,16 @@ def read_table(
     if header_row is not None and not (isinstance(header_row, Integral) and header_row >= 1):
         raise TPWDError(f"header_row is a row's number, counted from 1, not {header_row!r}.")
     file = Path(os.path.expanduser(path))
-    given = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    given_too = {"header_row": header_row, "sheet": sheet}
+    given = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "header_row": header_row,
+        "sheet": sheet,
+    }
     try:
         kind, opener, size = _identify(file)
-        for option, value in (given | given_too).items():
+        for option, value in given.items():
             if value is not None and option not in _OPTIONS[kind]:
                 raise TPWDError(
                     f"--{option.replace('_', '-')} ({option}= in read_table) does not apply to "
@@ -98,7 +101,8 @@ def read_table(
         if kind == "text":
             return read_delimited(opener, file.name, encoding, delimiter, decimal, header_row)
         if kind == "Excel":
-            return _read_excel(file, decimal, header_row, sheet)
+            _require_package("openpyxl", "excel", file)
+            return read_excel(file, decimal, header_row, sheet)
         return _read_stata(file) if kind == "Stata" else _read_parquet(file)
     except TPWDError:
         raise
@@ -118,7 +122,10 @@ def _identify(file: Path) -> tuple[str, Callable[[], IO[bytes]], int]:
         raise TPWDError(f"There is no file {file}.{suggestion(file.name, siblings)}")
     if not file.is_file():
         raise TPWDError(f"{file} is a folder or a pipe. Give the path of a data file.")
-    opener: Callable[[], IO[bytes]] = partial(open, file, "rb")
+
+    def opener() -> IO[bytes]:
+        return file.open("rb")
+
     with opener() as stream:
         head = stream.read(16)
     size, suffix = file.stat().st_size, file.suffix.lower()
@@ -132,7 +139,7 @@ def _identify(file: Path) -> tuple[str, Callable[[], IO[bytes]], int]:
         with zipfile.ZipFile(file) as archive:
             if "xl/workbook.xml" in archive.namelist():
                 return "Excel", opener, sum(part.file_size for part in archive.infolist())
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or suffix in _OTHER_FORMATS[1:]:
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or suffix in _OTHER_FORMATS:
         raise TPWDError(
             f"{file.name} is an archive or in a format that is not supported. Unpack it, or save "
             "it as CSV, Stata (.dta), Excel (.xlsx, with no password) or Parquet."
@@ -180,56 +187,3 @@ def _read_stata(file: Path) -> pd.DataFrame:
             return read(convert_dates=True)
         except (OverflowError, ValueError):  # a date out of range; Stata's numbers keep the order
             return read(convert_dates=False)
-
-
-def _read_excel(
-    file: Path, decimal: str | None, header_row: int | None, sheet: str | int | None
-) -> pd.DataFrame:
-    _require_package("openpyxl", "excel", file)
-    import openpyxl
-
-    with file.open("rb") as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        for page in book.worksheets:
-            page.reset_dimensions()  # some programs record wrong ones
-        page = _choose_sheet(book.worksheets, sheet, file.name)
-        rows = [[_cell_text(value, decimal) for value in row] for row in page.values]
-    header = find_header(rows[: 200 + (header_row or 0)], header_row, file.name)
-    width = max(map(len, rows))
-    cells = np.array([row + [""] * (width - len(row)) for row in rows[header:]], dtype=object)
-    return typed_frame(cells[0].tolist(), list(cells[1:].T), decimal, ".")
-
-
-def _choose_sheet(pages: list[Any], sheet: str | int | None, name: str) -> Any:
-    titles = [page.title for page in pages]
-    if sheet is None:
-        tables = [page for page in pages if _holds_table(page)]
-        if len(tables) <= 1:
-            return (tables or pages)[0]
-        problem = f"{name} has several sheets with tables."
-    elif sheet in titles:
-        return pages[titles.index(sheet)]
-    elif str(sheet).isdecimal() and 1 <= int(sheet) <= len(pages):
-        return pages[int(sheet) - 1]
-    else:
-        problem = f"{name} has no sheet {sheet!r}.{suggestion(sheet, titles)}"
-    raise TPWDError(
-        f"{problem} Choose one of {first_few([repr(title) for title in titles], 12)} with --sheet "
-        "(sheet= in read_table), by name or by position from 1."
-    )
-
-
-def _holds_table(page: Any) -> bool:
-    """Whether the sheet could be a panel, with a unit, a period and a value, and not just notes."""
-    rows = page.iter_rows(max_row=200, values_only=True)
-    return sum(sum(value is not None for value in row) >= 3 for row in rows) >= 2
-
-
-def _cell_text(value: object, decimal: str | None) -> str:
-    """A cell as text that reads back exactly, so that workbooks and CSV are typed alike."""
-    if isinstance(value, float):
-        # A fourth decimal keeps 1.234 from being taken for a thousand.
-        text = repr(value) + "0" * (len(repr(value).partition(".")[2]) == 3)
-        return str(int(value)) if value.is_integer() else text.replace(".", decimal or ".")
-    return "" if value is None else trim(str(value)).removesuffix(" 00:00:00")

@@ -3,7 +3,7 @@
 import ast
 import keyword
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -96,6 +96,7 @@ def _parse(text: str, awkward: tuple[str, ...]) -> Formula:
         return Factor(label, expr)
 
     factors = {f.expr: factor(f) for term in (*parsed.lhs, *parsed.rhs) for f in term.factors}
+    _check_removals(tokens, as_written, text)
     terms = [tuple(factors[f.expr] for f in term.factors) for term in parsed.rhs if term != "1"]
     return Formula(factors[parsed.lhs[0].factors[0].expr], tuple(terms), aliases)
 
@@ -148,3 +149,16 @@ def _check_operators(tokens: list[Any], text: str) -> None:
         problem = "has a '/' outside I(). Write I(a / b) for a ratio, or a + a:b for nesting"
     if problem:
         raise TPWDError(f"The formula {text!r} {problem}.")
+
+
+def _check_removals(tokens: list[Any], as_written: Callable[[str], str], text: str) -> None:
+    """Refuse `a - b` where b was never added: it is meant as a difference, and would give a."""
+    seen = set()
+    for before, token in pairwise(tokens):
+        is_factor = token.kind in (token.Kind.NAME, token.Kind.PYTHON)
+        if is_factor and before.token.endswith("-") and token.token not in seen:
+            raise TPWDError(
+                f"The formula {text!r} removes {as_written(token.token)!r}, which is not among "
+                "its terms. For a difference, write I(a - b)."
+            )
+        seen.add(token.token)

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import unicodedata
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few, suggestion
+from tpwd_jax.panel import encodings
 from tpwd_jax.panel.cells import DECIMAL_MARKS
 from tpwd_jax.panel.files import VALUE_LABELS, read_table
 
@@ -46,6 +48,8 @@ class Table:
             if name is not None or self.index.nlevels > 1
         ]
         self.names = self._columns + self.levels
+        self.guessed_encoding: str | None = attrs.get(encodings.GUESSED_ENCODING)
+        self._from_cells = DECIMAL_MARKS in attrs
         self.decimal_marks: dict[str, str] = attrs.get(DECIMAL_MARKS, {})
         self.value_labels: dict[str, dict[int, str]] = attrs.get(VALUE_LABELS, {})
 
@@ -72,16 +76,32 @@ class Table:
                 return self._frame.iloc[:, position]
             return _from_polars(self._frame.to_series(position))
         if name not in self.levels:
-            raise TPWDError(
-                f"The table has no column {name!r}.{suggestion(name, self.names)} "
-                f"Its columns are {first_few([repr(known) for known in self.names], 12)}."
-            )
+            raise self._no_such_column(name)
         position = self.levels.index(name)
         if isinstance(self.index, pd.MultiIndex):
             level = self.index.levels[position]
             if _holds_text(level):  # the index has done the factorizing already
                 return pd.Series(pd.Categorical.from_codes(self.index.codes[position], level))
         return pd.Series(self.index.get_level_values(position))
+
+    def _no_such_column(self, name: str) -> TPWDError:
+        hint = suggestion(name, self.names)
+        if signed := [
+            known for known in self.names if re.match(rf"{re.escape(name)} ?[^\w ]", known)
+        ]:
+            hint = f" In a formula, a name with signs goes in backticks: `{signed[0]}`."
+        message = (
+            f"The table has no column {name!r}.{hint} "
+            f"Its columns are {first_few([repr(known) for known in self.names], 12)}."
+        )
+        if self.guessed_encoding:
+            message += f" The file was read as {self.guessed_encoding}. {encodings.REMEDY}"
+        if self._from_cells and not hint:
+            message += (
+                " If these are not the file's column names, give --header-row or --delimiter "
+                "(header_row= or delimiter= in read_table)."
+            )
+        return TPWDError(message)
 
 
 def _holds_text(values: pd.Index) -> bool:

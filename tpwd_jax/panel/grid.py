@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.panel import encodings
 from tpwd_jax.panel.frames import Table, canonical, distinct_values
 from tpwd_jax.panel.limits import require_memory
 from tpwd_jax.panel.numerals import BLANK, MISSING, whole_if_possible
@@ -95,7 +96,12 @@ def key_values(table: Table, name: str, role: str) -> tuple[np.ndarray, pd.Index
         rows = np.flatnonzero(np.append(blank, True)[codes])
         raise TPWDError(
             f"The {role} is missing from column {name!r} in {counted(len(rows), 'row')}: data "
-            f"row {first_few(rows + 1)}, counting from 1. Fill it in or remove those rows."
+            f"row {first_few((rows + 1).tolist())}, counting from 1. Fill it in or remove those rows."
+        )
+    if table.guessed_encoding and (garbled := [v for v in values if "\ufffd" in str(v)]):
+        raise TPWDError(
+            f"Column {name!r} holds {garbled[0]!r}, which is not in {table.guessed_encoding} like "
+            f"the rest of the file. Correct that text. {encodings.REMEDY}"
         )
     return codes, values.rename(name)
 
@@ -120,24 +126,6 @@ def sorted_units(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     rank = np.empty(len(units), dtype=np.int64)
     rank[order] = np.arange(len(units))
     return rank[codes], units[order]
-
-
-def doubts_about_units(units: pd.Index) -> list[str]:
-    """A warning if two ids look like two spellings of one."""
-    if units.inferred_type != "string":
-        return []
-    ids = units.tolist()
-    padded = [text for text in ids if text != text.strip()]
-    if not padded:
-        return []
-    trimmed = pd.Index([text.strip() for text in ids])
-    twins = [repr(text) for text in units[trimmed.duplicated(keep=False)]]
-    if not twins:
-        return []
-    return [
-        f"Ids in {units.name!r} that differ only by spaces are taken as different units: "
-        f"{first_few(twins)}. Trim them if they are the same."
-    ]
 
 
 def place_rows(

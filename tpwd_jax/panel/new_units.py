@@ -12,10 +12,11 @@ from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.panel.arrays import checked_arrays, float_copy, lay_out_arrays
 from tpwd_jax.panel.data import LeftOut, Panel, Source
 from tpwd_jax.panel.design import Design
+from tpwd_jax.panel.doubts import doubts_about_units
 from tpwd_jax.panel.expressions import Evaluator
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.frames import Table
-from tpwd_jax.panel.grid import doubts_about_units, key_names, key_values, place_rows, sorted_units
+from tpwd_jax.panel.grid import key_names, key_values, place_rows, sorted_units
 from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows
 from tpwd_jax.panel.periods import match_periods
 
@@ -82,7 +83,7 @@ def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
         periods=periods,
         source=replace(source, index=table.index, cells=cells),
         left_out=account,
-        warnings=tuple(doubts_about_units(units)),
+        warnings=tuple(doubts_about_units(table, grid)),
     )
     return keep_cells(whole, usable, fitted)
 

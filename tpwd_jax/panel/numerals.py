@@ -15,6 +15,7 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
 }
 _GROUPERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 _TWO_READINGS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_ENOUGH_VOTES = 100
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 
 
@@ -37,17 +38,24 @@ def has_two_readings(text: str) -> bool:
     return _TWO_READINGS.fullmatch(text) is not None
 
 
-def evident_mark(texts: Iterable[str], enough: int = 100) -> str | None:
-    """The decimal mark of most of the texts that are numbers under only one mark, if any is."""
-    votes = {".": 0, ",": 0}
+def evident_mark(texts: Iterable[str]) -> str | None:
+    """The decimal mark of most of the texts that are numbers under only one mark.
+
+    None if they are few beside the texts that it would turn into thousands: a single 1,5 among
+    values like 1.234 may be a slip.
+    """
+    votes, doubts = {".": 0, ",": 0}, {".": 0, ",": 0}
     for text in texts:
-        if "." in text or "," in text:
+        if has_two_readings(text):
+            doubts["." if "," in text else ","] += 1
+        elif "." in text or "," in text:
             fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
             if len(fitting) == 1:
                 votes[fitting[0]] += 1
-                if votes[fitting[0]] == enough:
+                if votes[fitting[0]] == _ENOUGH_VOTES:
                     break
-    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+    mark = max(votes, key=votes.__getitem__)
+    return mark if votes[mark] > doubts[mark] / 2 else None
 
 
 def usual_mark(texts: Sequence[str]) -> str:

@@ -24,9 +24,26 @@ _MONTH_NUMBERS = {
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ].*)?")
 _CLOCK = re.compile(r"[ ,t]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([ap]m)?$")
 _YEAR_DOT_PART = re.compile(r"\d{4}\.\d{1,2}")
+_TWO_DIGITS = re.compile(r"\d\d")
+_YEAR_WORDS = {"fy", "yr", "year"}
 _SIGNED = re.compile(r"([^\d+-]*)([+-]?\d+)")
 _FIELD = re.compile(r"(\d+)(?:st|nd|rd|th)?|([^\W\d_]+)")
+_DAY_ORIGINS = (np.datetime64("1899-12-30"), np.datetime64("1960-01-01"))
 _PARTS_IN_A_YEAR = (2, 4, 12, 52, 53)
+
+
+def odd_steps(times: np.ndarray) -> np.ndarray:
+    """Positions of the steps between successive times that differ from the median step."""
+    steps = np.diff(times).astype(np.float64)
+    if len(steps) == 0:
+        return np.arange(0)
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    # The tolerance covers fractions of a year that were rounded, such as 2001.083.
+    return np.flatnonzero((np.abs(steps - usual) > 0.02 * usual) | (steps <= 0))
+
+
+def _is_even(scale: np.ndarray) -> bool:
+    return len(odd_steps(np.unique(scale))) == 0
 
 
 def number_scales(numbers: np.ndarray) -> Reading:
@@ -37,6 +54,11 @@ def number_scales(numbers: np.ndarray) -> Reading:
         for width in (10, 100):
             if 1000 * width < low and high < 3000 * width:
                 scales += _year_and_part(*np.divmod(numbers.astype(np.int64), width))[1:]
+        if low > 3000 and high < 80_000:  # days, as Excel and Stata count them
+            for origin in _DAY_ORIGINS:
+                dates = pd.DatetimeIndex(origin + numbers.astype("timedelta64[D]"))
+                if len(set(dates.day)) == 1 or dates.is_month_end.all():
+                    scales += date_scales(dates)
         if low > 10**7 and high < 3 * 10**7:
             dates = pd.to_datetime(numbers.astype(str), format="%Y%m%d", errors="coerce")
             scales += [] if dates.hasnans else date_scales(dates)
@@ -47,7 +69,7 @@ def date_scales(dates: pd.DatetimeIndex) -> Reading:
     """Dates as instants, as times on the local clock, in months, and in working days."""
     local = dates.tz_localize(None)
     scales = [dates.asi8, local.asi8, (12 * local.year + local.month).to_numpy()]
-    if (local.dayofweek < 5).all():
+    if (local.day_of_week < 5).all():
         days = local.to_numpy().astype("datetime64[D]")
         scales.append(np.busday_count(days.min(), days))
     return scales
@@ -59,13 +81,15 @@ def text_readings(texts: Sequence[str]) -> list[Reading]:
     if numbers is not None and np.isfinite(numbers).all():
         # 2001.1 and 2001.10 side by side are January and October.
         as_months = len(set(numbers)) < len(texts) and all(map(_YEAR_DOT_PART.fullmatch, texts))
-        if not as_months:
+        if not as_months and not all(map(_TWO_DIGITS.fullmatch, texts)):
             whole = all(map(str.isdigit, texts)) and numbers.max() < 2**53
             return [number_scales(numbers.astype(np.int64) if whole else numbers)]
     if all(map(_ISO_DATE.fullmatch, texts)):
         dates = pd.to_datetime(list(texts), format="ISO8601", utc=True, errors="coerce")
         return [] if dates.hasnans else [date_scales(dates)]
     folded = [text.casefold() for text in texts]
+    if len(texts) > 1 and all(text.startswith("t-") for text in folded):
+        return []  # counting down to an event, or up?
     return _event_time_readings(folded) or _field_readings(folded)
 
 
@@ -95,20 +119,33 @@ def _field_readings(texts: Sequence[str]) -> list[Reading]:
     widths = [{len(field) for field in column} for column in zip(*rows, strict=True)]
     fields = np.array(rows, dtype=np.int64).T
     years = [j for j, width in enumerate(widths) if width == {4}]
-    if len(kinds) == len(form) == 3 and len(years) <= 1:
+    if len(kinds) == 3 and (years == [0] or (len(form) == 3 and len(years) <= 1)):
         dashed = "-" in texts[0]
         return _date_readings(fields, np.array(seconds), _date_orders(years, month, dashed))
     if any(seconds):
         return []
-    if len(kinds) == 1:
-        return [[_with_century(fields[0]) if widths[0] == {2} else fields[0]]]
-    if len(kinds) == 2 and (years or month is not None):
-        year = years[0] if years else 1 - kinds.index("month#")
-        if not years and widths[year] != {2}:
-            return []
-        return [_year_and_part(_with_century(fields[year]), fields[1 - year])]
-    varying = [field for field in fields if len(set(field)) > 1]
-    return [[_with_century(varying[0])]] if len(varying) == 1 else []
+    if len(kinds) == 2 and years:
+        return [_year_and_part(fields[years[0]], fields[1 - years[0]])]
+    if len(kinds) == 2 and month is not None:
+        return _month_readings(fields[month], fields[1 - month], widths[1 - month] == {2})
+    varying = [j for j, field in enumerate(fields) if len(set(field)) > 1] or [0]
+    if len(varying) > 1 or (varying != [0] and "." in texts[0]):  # is v1.5 before v1.25?
+        return []
+    counts = fields[varying[0]]
+    if widths[varying[0]] == {2}:
+        as_years = _with_century(counts)
+        if _YEAR_WORDS & set(form) or (_is_even(as_years) and not _is_even(counts)):
+            return [[as_years]]
+    return [[counts]]
+
+
+def _month_readings(months: np.ndarray, numbers: np.ndarray, two_digits: bool) -> list[Reading]:
+    """Jan-05 is a month of 2005 or a day of January; evenly spaced months settle it."""
+    as_years = [_year_and_part(_with_century(numbers), months)] if two_digits else []
+    if as_years and _is_even(12 * _with_century(numbers) + months):
+        return as_years
+    fields = np.array([np.full_like(months, 2000), months, numbers])
+    return as_years + _date_readings(fields, np.zeros_like(months), [(0, 1, 2)])
 
 
 def _seconds(clock: re.Match[str]) -> int:

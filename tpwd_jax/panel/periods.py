@@ -1,12 +1,13 @@
 """The order of periods in time, and whether they are evenly spaced."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.panel.period_text import date_scales, number_scales, text_readings
+from tpwd_jax.panel.period_text import date_scales, number_scales, odd_steps, text_readings
 
 _DATE_KINDS = ("date", "datetime", "datetime64")
 
@@ -22,12 +23,14 @@ class Timeline:
 
 def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timeline:
     """Order distinct values by time. `declared` is the order of an ordered categorical."""
-    # Categories in alphabetical order may be an accident of how the column was made.
-    if declared is not None and not declared.is_monotonic_increasing:
-        return _timeline(values, [[declared.get_indexer(values)]])
     readings = _readings(values)
-    if not readings and declared is not None:
-        readings = [[declared.get_indexer(values)]]
+    if declared is not None:
+        as_declared = [[declared.get_indexer(values)]]
+        if len(readings) > 1:  # day and month could swap: the declared order may tell
+            agreeing = [r for r in readings if _same_order(r[0], as_declared[0][0])]
+            readings = agreeing if agreeing and not declared.is_monotonic_increasing else readings
+        elif not readings or _is_deliberate(declared):
+            readings = as_declared
     if not readings:
         raise TPWDError(
             f"The periods in column {values.name!r} cannot be put in order of time: "
@@ -36,6 +39,19 @@ def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timelin
             "ordered categorical."
         )
     return _timeline(values, readings)
+
+
+def _is_deliberate(declared: pd.Index) -> bool:
+    """Whether categories say more than their text, as Jul, ..., Dec, Jan do in a fiscal year.
+
+    Alphabetical order may be an accident, and years or plain numbers speak for themselves.
+    """
+    dated = any(re.search(r"\d{4}|^[-\d.]+$", str(category)) for category in declared)
+    return not dated and not declared.is_monotonic_increasing
+
+
+def _same_order(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.array_equal(first.argsort(), second.argsort())
 
 
 def _readings(values: pd.Index) -> list[list[np.ndarray]]:
@@ -61,26 +77,16 @@ def _timeline(values: pd.Index, readings: list[list[np.ndarray]]) -> Timeline:
             raise TPWDError(
                 f"The dates in column {values.name!r} are ambiguous: the order of "
                 f"{first_few(sorted(repr(value) for value in values[differs]))} depends on which "
-                "number is the day and which the month. Write them as year-month-day "
+                "number is the day and which the month or year. Write them as year-month-day "
                 "(2001-07-31), or convert the column with pandas.to_datetime and a format."
             )
     chosen = np.unique(positions, return_index=True)[1]
     if len(chosen) < len(values):  # the spelling that is kept must not depend on the row order
         by_spelling = values.map(str).argsort()
         chosen = by_spelling[np.unique(positions[by_spelling], return_index=True)[1]]
-    odd = [_odd_steps(scale[chosen]) for scales in readings for scale in scales]
+    odd = [odd_steps(scale[chosen]) for scales in readings for scale in scales]
     fewest = min(odd, key=len)
     return Timeline(values[chosen], positions, int(fewest[0]) if len(fewest) else None)
-
-
-def _odd_steps(times: np.ndarray) -> np.ndarray:
-    """Positions of the steps that differ from the median step."""
-    steps = np.diff(times).astype(np.float64)
-    if len(steps) == 0:
-        return np.arange(0)
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
-    # The tolerance covers fractions of a year that were rounded, such as 2001.083.
-    return np.flatnonzero((np.abs(steps - usual) > 0.02 * usual) | (steps <= 0))
 
 
 def _odd_ones_first(values: pd.Index) -> list[str]:

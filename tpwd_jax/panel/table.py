@@ -9,12 +9,12 @@ import pandas as pd
 from tpwd_jax.panel.arrays import holds_lagged_outcome
 from tpwd_jax.panel.data import Panel, Source
 from tpwd_jax.panel.design import Design
+from tpwd_jax.panel.doubts import doubts_about_units
 from tpwd_jax.panel.expressions import Evaluator
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.frames import Table
 from tpwd_jax.panel.grid import (
     Grid,
-    doubts_about_units,
     key_names,
     key_values,
     place_rows,
@@ -42,7 +42,7 @@ def panel_from_table(
     usable, account = leave_out(grid.present, design.reasons(), grid.units)
     require_rows(usable, account)
     y, x, terms = design.arrays(usable)
-    warnings = doubts_about_units(grid.units)
+    warnings = doubts_about_units(table, grid)
     if design.has_lags:
         warnings += uneven_grid_warning(timeline)
     whole = Panel(

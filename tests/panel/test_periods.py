@@ -1,0 +1,111 @@
+from datetime import date
+
+import pandas as pd
+import pytest
+
+from tests.panel.samples import assert_same_numbers, build, long_table
+from tpwd_jax.errors import TPWDError
+
+EVEN = [
+    [-5, 0, 5, 10],
+    [2001.0, 2001.083, 2001.167, 2001.25],
+    [200111, 200112, 200201, 200202],
+    [20013, 20014, 20021, 20022],
+    [20010131, 20010228, 20010331, 20010430],
+    [36906, 36937, 36965, 36996],  # the 15th of four months, as Excel counts days
+    ["8", "9", "10", "11"],
+    ["-2", "-1", "0", "1"],
+    ["98", "99", "00", "01"],
+    ["wave8", "wave9", "Wave 10", "wave11"],
+    ["wave-8", "wave-9", "wave-10", "wave-11"],
+    ["t-2", "t-1", "t0", "t+1"],
+    ["t00", "t30", "t60", "t90"],
+    ["FY98", "FY99", "FY00", "FY01"],
+    ["2001Q3", "2001Q4", "2002Q1", "2002Q2"],
+    ["Q3 2001", "Q4 2001", "Q1 2002", "Q2 2002"],
+    ["2001m9", "2001m10", "2001m11", "2001m12"],
+    ["2001.1", "2001.4", "2001.7", "2001.10"],
+    ["11/2001", "12/2001", "1/2002", "2/2002"],
+    ["Nov 2001", "December 2001", "Jan 2002", "Feb 2002"],
+    ["Nov-99", "Dec-99", "Jan-00", "Feb-00"],
+    ["Nov-01", "Dec-01", "Jan-02", "Feb-02"],
+    ["Jan", "Feb", "Mar", "Apr"],
+    ["1990-94", "1995-99", "2000-04", "2005-09"],
+    ["1990 [YR1990]", "1991 [YR1991]", "1992 [YR1992]", "1993 [YR1993]"],
+    ["2001-11-30", "2001-12-31", "2002-01-31", "2002-02-28"],
+    ["30.11.2001", "31.12.2001", "31.01.2002", "28.02.2002"],
+    ["11/30/2001", "12/31/2001", "1/31/2002", "2/28/2002"],
+    ["01/11/2001", "01/12/2001", "01/01/2002", "01/02/2002"],
+    ["1/1/60", "1/1/80", "1/1/00", "1/1/20"],
+    ["30nov2001", "31dec2001", "31jan2002", "28feb2002"],
+    ["1/13/2001 11:00 AM", "1/13/2001 12:00 PM", "1/13/2001 1:00 PM", "1/13/2001 2:00 PM"],
+    [date(1500 + step, 1, 1) for step in range(4)],
+    list(pd.period_range("2001Q3", periods=4, freq="Q")),
+    list(pd.date_range("2001-03-23", periods=4, tz="Europe/Paris")),
+    list(pd.bdate_range("2001-03-22", periods=4)),
+    list(pd.to_timedelta(range(4), unit="D")),
+]
+
+
+@pytest.mark.parametrize("periods", EVEN, ids=lambda periods: str(periods[0]))
+def test_periods_are_ordered_by_time(periods):
+    panel = build(long_table(periods=periods).sample(frac=1, random_state=0))
+    assert panel.periods.tolist() == periods[1:]
+    assert_same_numbers(panel, build(long_table()))
+    assert panel.warnings == ()
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        [1990, 1995, 2005, 2010],
+        ["2001Q2", "2001Q3", "2002Q1", "2002Q2"],
+        ["wave10", "wave20", "wave90", "wave99"],
+        ["2001-01-01", "2001-02-01", "2001-04-01", "2001-05-01"],
+    ],
+)
+def test_an_uneven_grid_gets_a_warning_only_under_lags(periods):
+    frame = long_table(periods=periods)
+    (warning,) = build(frame).warnings
+    assert f"{periods[1]} as the period before {periods[2]}" in warning
+    assert build(frame, "y ~ x").warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("periods", "categories"),
+    [
+        (["pre", "during", "post", "later"], None),
+        (["Nov", "Dec", "Jan", "Feb"], None),
+        (["05/01/2001", "04/02/2001", "03/03/2001", "02/04/2001"], None),
+        (["w8", "w9", "w10", "w11"], ["w10", "w11", "w8", "w9"]),
+        ([1990, 1995, 2000, 2005], [2005, 2000, 1995, 1990]),
+    ],
+)
+def test_an_ordered_categorical_settles_what_the_text_cannot(periods, categories):
+    frame = long_table(periods=periods)
+    frame["t"] = pd.Categorical(frame.t, categories or periods, ordered=True)
+    assert build(frame).periods.tolist() == periods[1:]
+
+
+def test_two_spellings_of_a_period_are_one_period():
+    frame = long_table(periods=["1", "2", "3", "4"])
+    frame.loc[1, "t"] = "02"
+    assert_same_numbers(build(frame), build(long_table()))
+    assert build(frame).periods.equals(build(frame[::-1]).periods)
+
+
+@pytest.mark.parametrize(
+    ("periods", "message"),
+    [
+        (["01/02/2001", "02/01/2001", "03/03/2001"], "ambiguous.*'01/02/2001', '02/01/2001'"),
+        (["Jan 15", "Jan 22", "Feb 05"], "ambiguous"),
+        (["pre", "post"], "cannot be put in order"),
+        (["t-2", "t-1"], "cannot be put in order"),
+        (["2001", "2002", "Total"], "cannot be put in order of time: 'Total'"),
+        (["2001-01-31", "2001-02-31"], "cannot be put in order"),
+        (["13/01/2001", "01/14/2001"], "cannot be put in order"),
+    ],
+)
+def test_periods_without_a_clear_order_are_refused(periods, message):
+    with pytest.raises(TPWDError, match=message):
+        build(long_table(periods=periods))
