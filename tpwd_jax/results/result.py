@@ -6,11 +6,16 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.errors import counted
 from tpwd_jax.estimator.diagnostics import Diagnostics
 from tpwd_jax.estimator.solve import Solution
 from tpwd_jax.panel import to_input_layout
 from tpwd_jax.results import frames, prediction, storage
+from tpwd_jax.results.derived import Derived, estimates
+from tpwd_jax.results.document import Document
 from tpwd_jax.results.inference import delta_method, inference_table
+from tpwd_jax.results.summary import formula, summarise
+from tpwd_jax.results.text import printable
 
 
 class Result:
@@ -205,3 +210,24 @@ class Result:
     def tuning_surface(self, psis: Iterable[float], thresholds: Iterable[float]) -> pd.DataFrame:
         """A row for each psi and threshold: `n_groups`, slopes, `ssr` and `bic` after one round."""
         return frames.tuning_surface(self._solution, psis, thresholds)
+
+    # Text and pictures
+
+    def summary(self, derived: Derived = None) -> Document:
+        """The whole fit on a page: print it, or show it in a notebook.
+
+        `derived` adds rows to the coefficients: "long_run", "name=expression" in the terms, a list
+        of those, or a dict from names to expressions or to functions as for `delta`.
+        """
+        return summarise(self._solution, estimates(self._solution, derived))
+
+    def __repr__(self) -> str:
+        slopes = "".join(f", {term} = {value:.4g}" for term, value in self.params.items())
+        doubts = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
+        return printable(
+            f"<Result of {formula(self._solution)}: {counted(self.n_groups, 'group')} among "
+            f"{counted(len(self._solution.groups), 'unit')}{slopes}{doubts}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,162 @@
+"""The flags that several commands share, each declared once, and their values."""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tpwd_jax.errors import suggestion
+from tpwd_jax.estimator.options import CHOICES, FIRST_STEPS, Options
+
+Decorator = Callable[[Any], Any]
+READING = ("encoding", "delimiter", "decimal", "header_row", "sheet")
+_MOST_GRID_POINTS = 10_000
+
+
+class OneOf(click.Choice):
+    """A choice that names the nearest match."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if value not in self.choices:
+            hint = suggestion(value, self.choices)
+            self.fail(f"{value!r} is not one of {', '.join(self.choices)}.{hint}", param, ctx)
+        return value
+
+
+class Parsed(click.ParamType):
+    """One of some words, or what `parse` makes of the text; `wanted` describes the latter."""
+
+    name = "value"
+
+    def __init__(self, parse: Callable[[str], Any], wanted: str, **words: Any) -> None:
+        self._parse, self._wanted, self._words = parse, wanted, words
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if value.lower() in self._words:
+            return self._words[value.lower()]
+        try:
+            return self._parse(value)
+        except ValueError:
+            allowed = " or ".join([*self._words, self._wanted])
+            self.fail(f"{value!r} is not {allowed}.{suggestion(value, self._words)}", param, ctx)
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    values = tuple(map(float, text.split(",")))
+    if not all(map(math.isfinite, values)):
+        raise ValueError(text)
+    return values
+
+
+def grid(text: str) -> tuple[float, ...]:
+    """A list, "0.1,0.2,0.5", or "FROM:TO:COUNT" in equal ratios."""
+    if ":" not in text:
+        return numbers(text)
+    low, high, count = numbers(text.replace(":", ","))
+    if not (0 < low < high and count.is_integer() and 2 <= count <= _MOST_GRID_POINTS):
+        raise ValueError(text)
+    return (*(low * (high / low) ** (step / (count - 1)) for step in range(int(count) - 1)), high)
+
+
+NUMBERS = "numbers with commas between them"
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _fit_option(name: str, help: str, **settings: Any) -> Decorator:
+    """The flag of a field of `Options`, which holds its default and its choices."""
+    default = next(field.default for field in fields(Options) if field.name == name)
+    if name in CHOICES:
+        settings["type"] = OneOf(CHOICES[name])
+    flag = f"--{name.replace('_', '-')}"
+    return click.option(flag, default=default, show_default=True, help=help, **settings)
+
+
+model = together(
+    click.argument("file", type=click.Path(path_type=Path, readable=False)),
+    click.argument("formula"),
+    click.option("--unit", required=True, metavar="COL", help="The column that names the unit."),
+    click.option("--time", required=True, metavar="COL", help="The column that names the period."),
+)
+
+estimator = together(
+    _fit_option("tuning", "The rule for psi and the threshold: free of units, or as printed."),
+    _fit_option("constant", "The threshold rule's leading factor.", type=float),
+    _fit_option("threshold", "Cut the dendrogram at this height.", type=float),
+    _fit_option("n_groups", "Cut the dendrogram into this many groups.", type=int),
+    _fit_option("psi", "The nuclear-norm penalty, in place of the rule's.", type=float),
+    _fit_option(
+        "first_step",
+        "The preliminary slope: a method, or one number a regressor.",
+        type=Parsed(numbers, NUMBERS, **{name: name for name in FIRST_STEPS}),
+        metavar="[nnr|nn|B1,B2,...]",
+    ),
+    _fit_option("distance", "The distance between two units."),
+    _fit_option("linkage", "The distance between two clusters."),
+    _fit_option("iterations", "Rounds to run. By default, until the partition repeats.", type=int),
+    _fit_option("refine", "Refine the partition by likelihood (beyond the paper).", is_flag=True),
+    _fit_option("effects", "A path a group; that and a level a unit; or a level a group."),
+    _fit_option(
+        "subsample",
+        "Cluster this many units and assign the rest. auto: only in large panels.",
+        type=Parsed(int, "a whole number", auto="auto", none=None),
+        metavar="[auto|none|N]",
+    ),
+    _fit_option("min_periods", "Leave out units observed in fewer periods.", type=int),
+    _fit_option("dtype", "By default float64, where the device has it."),
+    _fit_option("seed", "The same seed gives the same result.", type=int),
+    click.option(
+        "--progress/--no-progress",
+        default=None,
+        callback=lambda ctx, param, value: "auto" if value is None else value,
+        help="A bar on stderr. By default, for long work at a terminal.",
+    ),
+)
+
+reading = together(
+    click.option("--encoding", help="Of a text file, such as cp1250. By default, detected."),
+    click.option("--delimiter", help="Of a text file: one character, or tab."),
+    click.option("--decimal", metavar="[.|,]", help="The decimal mark."),
+    click.option("--header-row", type=int, help="The row with the column names, counted from 1."),
+    click.option("--sheet", help="Of a workbook: its name, or its position counted from 1."),
+)
+
+derive = click.option(
+    "--derive",
+    multiple=True,
+    metavar="QUANTITY",
+    help='long_run, or "name=expression" in the terms, such as "ratio=x1/x2". Repeat for several.',
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not text.")
+overwrite = click.option("--overwrite", is_flag=True, help="Let --out replace existing files.")
+output = together(
+    as_json,
+    click.option(
+        "--out",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="Also write the results, as files, into this folder.",
+    ),
+    overwrite,
+)
+
+
+def read(file: Path, settings: dict[str, Any]) -> Any:
+    """The table in `file`. Takes the reading flags out of `settings`, leaving the fit's options."""
+    how = {name: settings.pop(name) for name in READING}
+    Options.from_keywords(settings)  # a bad option should not wait for a large file
+    from tpwd_jax.panel import read_table
+
+    return read_table(file, **how)

@@ -1,0 +1,118 @@
+"""A fit as plain values for JSON, and as tables for CSV."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.results.summary import formula
+from tpwd_jax.results.text import for_spreadsheet, labels
+
+if TYPE_CHECKING:
+    from tpwd_jax.results.result import Result
+
+FORMAT_VERSION = 1
+
+
+def to_json(content: Mapping[str, Any]) -> str:
+    """One strict JSON object in ASCII, with its format version; null for NaN and infinity."""
+    stamp = {"format_version": FORMAT_VERSION, "version": metadata.version("tpwd-jax")}
+    return json.dumps(_plain({**stamp, **content}), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, int | str):
+        return value
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.to_dict("records"))
+    if isinstance(value, pd.Series):
+        return dict(zip(labels(value.index), _plain(value.tolist()), strict=True))
+    if isinstance(value, pd.Index):
+        return labels(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    """The columns of `frame`, with numbers in full and with text that no spreadsheet will run."""
+    safe = frame.set_axis([for_spreadsheet(name) for name in frame.columns], axis=1)
+    for position, dtype in enumerate(safe.dtypes):
+        if dtype.kind not in "biufM":
+            safe.isetitem(position, safe.iloc[:, position].astype(object).map(_cell))
+    text = safe.to_csv(index=False, lineterminator="\n")
+    # The writer quotes a carriage return in a cell only if lines end with one.
+    return safe.to_csv(index=False, lineterminator="\r\n") if "\r" in text else text
+
+
+def _cell(value: Any) -> Any:
+    return " ".join(map(str, value)) if isinstance(value, tuple) else for_spreadsheet(value)
+
+
+def fit_record(result: "Result", estimates: pd.DataFrame) -> dict[str, Any]:
+    """What `tpwd fit --json` prints. `estimates` is the table of `derived.estimates`."""
+    solution, panel = result._solution, result._solution.panel
+    terms, derived = estimates.iloc[: len(panel.terms)], estimates.iloc[len(panel.terms) :]
+    options = asdict(solution.options)
+    del options["progress"]
+    left_out = [
+        {"reason": part.reason, "rows": part.rows, "units": pd.Index(part.units)}
+        for part in panel.left_out
+    ]
+    return {
+        "formula": formula(solution),
+        "params": terms["estimate"],
+        "std_errors": terms["std_error"],
+        "tstats": terms["tstat"],
+        "pvalues": terms["pvalue"],
+        "conf_int": {term: [row.lower, row.upper] for term, row in terms.iterrows()},
+        "cov": result.cov.to_dict(),
+        "derived": derived.to_dict("index"),
+        "nobs": result.nobs,
+        "n_units": len(panel.units),
+        "n_periods": len(panel.periods),
+        "n_groups": result.n_groups,
+        "group_sizes": np.bincount(solution.groups),
+        "threshold": result.threshold,
+        "psi": result.psi,
+        "first_step_params": result.first_step_params,
+        "converged": result.converged,
+        "status": solution.status,
+        "n_clustered": len(solution.tree.order),
+        "options": options,
+        "history": result.history,
+        "diagnostics": vars(result.diagnostics),
+        "left_out": left_out,
+        "warnings": result.warnings,
+        "periods": panel.periods,
+        "group_effects": solution.alpha,
+        "group_effects_se": solution.alpha_se,
+        "groups": result.groups,
+    }
+
+
+def memberships(result: "Result") -> pd.DataFrame:
+    """A row a unit: unit, group and, where the model has one, unit_effect."""
+    groups, own_levels = result.groups, result.unit_effects
+    frame = pd.DataFrame({"unit": groups.index, "group": groups.to_numpy()})
+    return frame if own_levels is None else frame.assign(unit_effect=own_levels.to_numpy())
+
+
+def group_effects(result: "Result") -> pd.DataFrame:
+    """A row for each group and period: group, period, effect, std_error and n_units observed."""
+    solution = result._solution
+    counts = pd.DataFrame(solution.panel.observed).groupby(solution.groups).sum().to_numpy()
+    cells = pd.MultiIndex.from_product(
+        [range(result.n_groups), solution.panel.periods], names=["group", "period"]
+    )
+    values = {"effect": solution.alpha, "std_error": solution.alpha_se, "n_units": counts}
+    return pd.DataFrame({name: grid.ravel() for name, grid in values.items()}, cells).reset_index()

@@ -1,0 +1,201 @@
+"""What the summary of a fit says."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import counted
+from tpwd_jax.estimator.diagnostics import THRESHOLD_CHANGE
+from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.results.digits import estimate_format, figure, with_error
+from tpwd_jax.results.document import Document, Section
+from tpwd_jax.results.text import labels, printable, shortened
+
+EFFECTS = {
+    "group_time": "group by period",
+    "group_time+unit": "group by period, and unit",
+    "group": "group, constant over time",
+}
+_OURS = "beyond the paper"
+_MOST_GROUPS = 15
+_MOST_NAMES = 12
+_NAMES_WIDTH = 60
+_LONGEST_NAME = 32
+_FIRST_STEPS = {
+    "nnr": "nuclear-norm regularised (nnr)",
+    "nn": "nuclear-norm minimising (nn)",
+    "within": "within estimator",
+    "given": "slope given",
+    "none": "none, as there are no regressors",
+}
+_ENDINGS = {
+    "converged": "the partition repeats",
+    "stopped": "stopped as asked",
+    "cycle": "ended in a cycle of partitions",
+    "cap": "reached the cap while still changing",
+}
+
+Fact = tuple[str, str]
+
+
+def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
+    """`estimates` is the table of `derived.estimates`."""
+    sections = [
+        Section(rows=list(model_facts(solution))),
+        _coefficients(solution, estimates),
+        _groups(solution),
+        Section("Tuning", list(_tuning(solution))),
+        Section(f"Diagnostics ({_OURS})", list(_diagnostics(solution))),
+        Section("Left out", notes=list(left_out_notes(solution))),
+        Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
+    ]
+    return Document(
+        "Grouped fixed effects by triad pairwise differencing (TPWD)",
+        [section for section in sections if section.rows or section.notes],
+    )
+
+
+def formula(solution: Solution) -> str:
+    panel = solution.panel
+    if panel.source is not None:
+        return " ".join(panel.source.formula.split())
+    return f"{panel.outcome} ~ {' + '.join(panel.terms) or 1}"
+
+
+def model_facts(solution: Solution) -> Iterator[Fact]:
+    panel, source = solution.panel, solution.panel.source
+    nobs, periods = np.count_nonzero(panel.observed), labels(panel.periods)
+    holes = panel.y.size - nobs
+    unit, time = (f" ({source.unit})", f" ({source.time})") if source else ("", "")
+    yield "Model", formula(solution)
+    yield "Effects", EFFECTS[solution.options.effects]
+    yield "Units", f"{len(panel.units):,}{unit}"
+    yield "Periods", f"{len(periods):,}{time}, from {periods[0]} to {periods[-1]}"
+    balance = f"unbalanced: {counted(holes, 'cell')} missing" if holes else "balanced"
+    yield "Observations", f"{nobs:,}, {balance}"
+
+
+def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
+    if estimates.empty:
+        return Section("Coefficients", notes=["None: the model has no regressors."])
+    rows = []
+    for name, row in estimates.iterrows():
+        style = estimate_format(row.estimate, row.std_error)
+        z = f"{row.tstat:z.2f}" if abs(row.tstat) < 1e4 else f"{row.tstat:.1e}"
+        p = "<0.001" if row.pvalue < 0.001 else f"{row.pvalue:.3f}"
+        both = " ".join(with_error(row.estimate, row.std_error))
+        rows.append((str(name), both, z, p, f"[{row.lower:{style}}, {row.upper:{style}}]"))
+    notes = ["Standard errors are clustered by unit, and take the groups as known."]
+    if derived := list(estimates.index[len(solution.beta) :]):
+        notes.append(f"By the delta method: {', '.join(derived)}.")
+    header = ("Term", "Estimate (s.e.)", "z", "p", "95% interval")
+    return Section("Coefficients", rows, "lrrrr", header, notes)
+
+
+def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
+    """As many of the units as fit in `width` characters, and a count of the rest."""
+    names = [shortened(printable(name), _LONGEST_NAME) for name in labels(units[:_MOST_NAMES])]
+    while True:
+        rest = len(units) - len(names)
+        text = ", ".join(names) + (f" and {rest:,} more" if rest else "")
+        if len(text) <= width or len(names) == 1:
+            return text
+        names.pop()
+
+
+def _groups(solution: Solution) -> Section:
+    sizes, units = np.bincount(solution.groups), solution.panel.units
+    shown = len(sizes) if len(sizes) <= _MOST_GROUPS else _MOST_GROUPS - 3
+    rows = [
+        (str(group), f"{size:,}", _names(units[solution.groups == group]))
+        for group, size in enumerate(sizes[:shown])
+    ]
+    title, notes = counted(len(sizes), "group"), []
+    if len(rest := sizes[shown:]):
+        each = f"{rest[0]:,}" if rest[0] == rest[-1] else f"{rest[-1]:,} to {rest[0]:,}"
+        notes = [f"{len(rest):,} more groups, of size {each}, hold {counted(rest.sum(), 'unit')}."]
+    elif len(sizes) > 1:
+        title += f", of sizes {', '.join(map(str, sizes))}"
+    return Section(title, rows, "rrw", ("Group", "Size", "Members"), notes)
+
+
+def rule_name(solution: Solution) -> str:
+    """What settled the cut, in a word or two."""
+    options = solution.options
+    if options.n_groups is not None:
+        return "groups given"
+    return options.tuning if options.threshold is None else "threshold given"
+
+
+def _tuning(solution: Solution) -> Iterator[Fact]:
+    options, start = solution.options, solution.start
+    rule = "paper, as printed"
+    if options.tuning == "auto":
+        rule = f"auto, free of the data's units ({_OURS})"
+    yield "Rule", rule + (f", with the constant {options.constant:g}" if options.constant else "")
+
+    first = _FIRST_STEPS[start.method]
+    if start.method in ("nnr", "nn"):
+        ending = "converged" if start.converged else "did NOT converge"
+        first += f", {ending} in {counted(start.steps, 'step')}"
+    yield "First step", first
+    if len(start.beta):
+        yield "First slope", ", ".join(figure(value) for value in start.beta)
+    if start.psi is not None:
+        yield "psi", f"{figure(start.psi)}, {'given' if options.psi else 'by the rule'}"
+
+    source = "by the rule" if options.threshold is None else "given"
+    if options.n_groups is not None:
+        source = f"to give the {counted(options.n_groups, 'group')} asked for"
+    yield "Threshold", f"{figure(solution.threshold)}, {source}"
+    distance = "squared mean difference" if options.effects == "group" else options.distance
+    yield "Clustering", f"{distance} distance, {options.linkage} linkage, in {options.dtype}"
+
+    counts: dict[str, list[int]] = {"warm-up": [], "threshold": [], "refine": [], "assign": []}
+    for step in solution.history:
+        counts[step.stage].append(len(step.sizes))
+    rounds = counts["warm-up"] + counts["threshold"]
+    warm_up = f", {len(counts['warm-up'])} of them to warm up" if counts["warm-up"] else ""
+    yield "Rounds", f"{len(rounds)}{warm_up}; {_ENDINGS[solution.status]}"
+    if len(rounds) > 1:
+        yield "Groups by round", ", ".join(map(str, rounds))
+    if counts["refine"]:
+        change = f"from {counted(rounds[-1], 'group')} to {counts['refine'][-1]:,}"
+        yield "Refinement", f"by likelihood, {change} ({_OURS})"
+    if solution.sample is not None:
+        size, rest = len(solution.sample), len(solution.groups) - len(solution.sample)
+        yield (
+            "Subsample",
+            f"{size:,} units clustered (seed {options.seed}), the other {rest:,} assigned to "
+            f"groups; the slope uses all ({_OURS})",
+        )
+
+
+def _diagnostics(solution: Solution) -> Iterator[Fact]:
+    found = solution.diagnostics
+    low, high = found.threshold_range
+    digits = next((n for n in range(4, 12) if figure(low, n) != figure(high, n)), 4)
+    span = "up" if np.isinf(high) else f"to {figure(high, digits)}"
+    scope = " (before refinement)" if solution.options.refine else ""
+    scope += " (in the subsample)" if solution.sample is not None else ""
+    yield "Same partition", f"for thresholds from {figure(low, digits)} {span}{scope}"
+
+    alone = f"{_count_and_names(found.singletons)}; their effects have no standard errors"
+    yield "Groups of one", alone if len(found.singletons) else "none"
+    yield "Between groups", _count_and_names(found.between) if len(found.between) else "none"
+    yield "Misclassified", f"{found.misclassified_share:.1%} of the units, by estimate"
+    if not np.isnan(size := found.threshold_sensitivity):
+        moves = f"moves by {size:.1f} s.e." if np.isfinite(size) else "is unidentified"
+        yield "Sensitivity", f"a slope {moves} if the threshold changes by {THRESHOLD_CHANGE:.0%}"
+
+
+def _count_and_names(units: pd.Index) -> str:
+    return f"{counted(len(units), 'unit')} ({_names(units, 45)})"
+
+
+def left_out_notes(solution: Solution) -> Iterator[str]:
+    for part in solution.panel.left_out:
+        lost = pd.Index(part.units, tupleize_cols=False)
+        whole = f" That is all of {_count_and_names(lost)}." if len(lost) else ""
+        yield f"- {counted(part.rows, 'row')}: {part.reason}.{whole}"
