@@ -1,23 +1,101 @@
-"""The distances as SciPy's condensed vector on the host."""
+"""The distances as SciPy's condensed vector on the host, some tiles at a time."""
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax import Array
+from jax.typing import DTypeLike
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial.distance import squareform
 
+from tpwd_jax.core.distances.kernel import prepare
+from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
+from tpwd_jax.core.distances.sharding import all_devices, dealt_tiles, replicate
 from tpwd_jax.core.distances.square import square_distances
+
+# Pairs times witnesses for one device between two reports of progress: a fraction of a second on
+# a CPU. It is not adapted to the clock, because all processes must make the same calls.
+_CALL_WORK = 2**31
+_COMPILER_BYTES = 2**27
 
 
 def condensed_distances(
-    v: ArrayLike, witnesses: ArrayLike, kind: str, advance: Callable[[float], None] | None = None
+    v: np.ndarray | Array,
+    witnesses: np.ndarray | Array,
+    kind: str,
+    advance: Callable[[float], object] | None = None,
+    *,
+    _schedule: Schedule | None = None,
 ) -> np.ndarray:
-    """The N (N - 1) / 2 distances between the rows of `v`, in float64 and SciPy's order."""
-    square = np.asarray(square_distances(v, witnesses, kind))
-    if advance is not None:
+    """The N (N - 1) / 2 distances between the rows of `v`, in float64 and SciPy's order.
+
+    `v` and `witnesses` are (N, T) in one float dtype; row k of both belongs to unit k. With
+    g_k = |mean_t (v_it - v_jt) w_kt|, `kind` is one of
+
+    - "triad": the largest g_k over k not in {i, j};
+    - "triad_mean": the mean of g_k over all k;
+    - "euclidean": mean_t (v_it - v_jt)^2.
+
+    `advance` receives shares of the work that sum to one. All devices take part; under
+    `jax.distributed` every process calls this with the same input and gets the whole result.
+    """
+    n_units, n_periods = v.shape
+    schedule = _schedule or _plan_here(n_units, n_periods)
+    advance = advance or (lambda _: None)
+    if schedule.side == n_units:
+        square = np.asarray(square_distances(v, witnesses, kind, schedule), np.float64)
         advance(1.0)
-    return square[np.triu_indices(len(square), 1)].astype(np.float64)
+        return squareform(square, checks=False)
+
+    mesh = all_devices()
+    tables = prepare(replicate(v, mesh), replicate(witnesses, mesh), kind, schedule)
+    tiles = schedule.tiles(n_units)
+    count = _batches_per_call(n_units, schedule)
+    condensed = np.empty(n_units * (n_units - 1) // 2)
+    for first in range(0, len(tiles), count * schedule.batch):
+        share = tiles[first : first + count * schedule.batch]
+        batches = replicate(schedule.batches(share, count), mesh)
+        found = np.asarray(dealt_tiles(tables, batches, kind, schedule, mesh))
+        for (top, left), tile in zip((share * schedule.side).tolist(), found, strict=False):
+            _store(condensed, n_units, top, left, tile[: n_units - top, : n_units - left])
+        advance(len(share) / len(tiles))
+    return condensed
 
 
 def peak_bytes(n_units: int, dtype: DTypeLike) -> int:
-    """A bound on the memory that `condensed_distances` allocates."""
-    return n_units**2 * (2 * np.dtype(dtype).itemsize + 16)
+    """A bound on the host memory that `condensed_distances` takes, beyond arrays of size N T.
+
+    Each device holds the Gram matrix, so it counts here once for each CPU device.
+    """
+    schedule = _plan_here(n_units, n_periods=1)
+    padded = schedule.blocks(n_units) * schedule.side
+    gram = (n_units + schedule.step) * padded if jax.default_backend() == "cpu" else 0
+    # Two calls' results are alive at a time, each gathered and reordered, beside the workspace.
+    batches = 4 * _batches_per_call(n_units, schedule) + 6
+    floats = gram + batches * schedule.batch * schedule.side**2
+    on_devices = jax.local_device_count() * floats * np.dtype(dtype).itemsize
+    return on_devices + 4 * n_units**2 + _COMPILER_BYTES
+
+
+def _plan_here(n_units: int, n_periods: int) -> Schedule:
+    return plan(n_units, n_periods, jax.default_backend() == "cpu", jax.device_count())
+
+
+def _batches_per_call(n_units: int, schedule: Schedule) -> int:
+    """The same number for each device, and such that the last call is nearly full."""
+    blocks, n_devices = schedule.blocks(n_units), jax.device_count()
+    per_device = ceil_div(blocks * (blocks + 1) // 2, schedule.batch * n_devices)
+    most = max(_CALL_WORK // (schedule.batch * schedule.side**2 * n_units), 1)
+    return even_part(per_device, most) * n_devices
+
+
+def _store(condensed: np.ndarray, n_units: int, top: int, left: int, tile: np.ndarray) -> None:
+    """Copy the pairs i < j of the tile whose first pair is (top, left) to their places."""
+    i = np.arange(top, top + len(tile), dtype=np.int64)
+    starts = i * (2 * n_units - i - 1) // 2 + left - i - 1
+    if top < left:
+        sliding_window_view(condensed, tile.shape[1], writeable=True)[starts] = tile
+    else:
+        rows, columns = np.triu_indices(len(tile), 1)
+        condensed[starts[rows] + columns] = tile[rows, columns]

@@ -1,33 +1,99 @@
-"""The triad distances as a square matrix on the device."""
+"""The distances as a square matrix on one device, and their derivative."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
+from tpwd_jax.core.distances.kernel import centred, prepare, tile_distances, tile_winners
+from tpwd_jax.core.distances.schedule import Schedule, plan
 from tpwd_jax.core.linalg import matmul
+from tpwd_jax.errors import TPWDError
 
 
-@partial(jax.jit, static_argnames="kind")
-def square_distances(v: Array, witnesses: Array, kind: str) -> Array:
+def triad_distances(v: ArrayLike, *, _schedule: Schedule | None = None) -> Array:
+    """d(i, j) = max over k not in {i, j} of |mean_t (v_it - v_jt) v_kt|.
+
+    Takes residuals (N, T) and returns the symmetric (N, N) matrix in their dtype, exactly zero
+    between identical units. If any value is not finite, or so large that a product could
+    overflow, every distance is NaN. The derivative is that of the winning witness's term: of one
+    of them where several tie, and zero where the distance is zero. Memory is O(N^2) throughout.
+    """
+    v = jnp.asarray(v)
+    if v.ndim != 2 or v.shape[0] < 3 or v.shape[1] < 1:
+        raise TPWDError(
+            f"Triad distances need an (N, T) array with at least 3 units and 1 period, "
+            f"not one of shape {v.shape}."
+        )
+    dtype = jnp.result_type(v, 1.0)
+    # Half precision has too few digits for differences of products.
+    working = dtype if dtype.itemsize >= 4 else jnp.float32
+    return _compiled_triad(v.astype(working), _schedule).astype(dtype)
+
+
+@partial(jax.jit, static_argnames=("kind", "schedule"))
+def square_distances(v: Array, witnesses: Array, kind: str, schedule: Schedule) -> Array:
+    """The (N, N) distances of any kind."""
+    tables = prepare(v, witnesses, kind, schedule)
+    return _assemble(lambda at: tile_distances(tables, at, kind, schedule)[0], len(v), schedule)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _triad(v: Array, schedule: Schedule | None) -> Array:
+    return _on_platform(lambda v, chosen: square_distances(v, v, "triad", chosen), v, schedule)
+
+
+@_triad.defjvp
+def _triad_jvp(
+    schedule: Schedule | None, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    distances, winners = _on_platform(_distances_and_winners, lax.stop_gradient(*primals), schedule)
+
+    def through_winners(v: Array) -> Array:
+        gram = matmul(centred(v), v.T) / v.shape[1]
+        own = jnp.take_along_axis(gram, winners, axis=1)
+        terms = jnp.abs(own - own.T) * jnp.sign(distances)
+        # The value is the kernel's to the last bit; derivatives of every order are the terms'.
+        return distances + (terms - lax.stop_gradient(terms))
+
+    return jax.jvp(through_winners, primals, tangents)
+
+
+_compiled_triad = jax.jit(_triad, static_argnums=1)
+
+
+def _distances_and_winners(v: Array, schedule: Schedule) -> tuple[Array, Array]:
+    tables = prepare(v, v, "triad", schedule)
+    return _assemble(lambda at: tile_winners(tables, at, schedule), len(v), schedule)
+
+
+def _on_platform(run: Callable[[Array, Schedule], Any], v: Array, schedule: Schedule | None) -> Any:
+    """`run` under the given schedule, or else under that of the platform it is compiled for."""
+    if schedule is not None:
+        return run(v, schedule)
     n_units, n_periods = v.shape
-    v = v - v.mean(axis=0)
-    gram = matmul(v, witnesses.T) / n_periods
-    units = jnp.arange(n_units)
-
-    @jax.checkpoint
-    def row(i: Array) -> Array:
-        if kind == "euclidean":
-            return jnp.mean((v[i] - v) ** 2, axis=1)
-        gaps = jnp.abs(gram[i] - gram)
-        if kind == "triad_mean":
-            return gaps.mean(axis=1)
-        return jnp.where((units == i) | (units == units[:, None]), 0, gaps).max(axis=1)
-
-    return jax.lax.map(row, units)
+    return lax.platform_dependent(
+        v,
+        cpu=lambda v: run(v, plan(n_units, n_periods, on_cpu=True)),
+        default=lambda v: run(v, plan(n_units, n_periods, on_cpu=False)),
+    )
 
 
-def triad_distances(v: Array) -> Array:
-    """d(i, j) = max over k not in {i, j} of |mean_t (v_it - v_jt) v_kt|: (N, T) to (N, N)."""
-    return square_distances(v, v, "triad")
+def _assemble(compute: Callable[[Array], Any], n_units: int, schedule: Schedule) -> Any:
+    """Symmetric (N, N) matrices, one or a tuple, from the batches of tiles that `compute` gives."""
+    tiles, blocks, side = schedule.tiles(n_units), schedule.blocks(n_units), schedule.side
+    index = np.zeros((blocks, blocks), np.int32)
+    index[*tiles.T] = index[*tiles.T[::-1]] = np.arange(len(tiles))
+    above = np.triu(np.ones((blocks, blocks), bool))[:, :, None, None]
+
+    def mirrored(batches: Array) -> Array:
+        grid = batches.reshape(-1, side, side)[index]
+        grid = jnp.where(above, grid, grid.mT)
+        return grid.swapaxes(1, 2).reshape(blocks * side, -1)[:n_units, :n_units]
+
+    return jax.tree.map(mirrored, lax.map(compute, schedule.batches(tiles)))

@@ -1,0 +1,106 @@
+"""The paper's three distances on a batch of tiles.
+
+With the Gram matrix M = W V'/T, mean_t (v_it - v_jt) w_kt is M_ki - M_kj. Each distance thus
+compares two columns of a table, which takes O(N^3) operations in all and not O(N^3 T).
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tpwd_jax.core.distances.pruning import Bound, order_witnesses, search
+from tpwd_jax.core.distances.schedule import Schedule
+from tpwd_jax.core.distances.tile import both_sides, fold, in_whole_steps, larger, sum_of_squares
+from tpwd_jax.core.linalg import matmul
+
+
+class Tables(NamedTuple):
+    """What all the tiles of one panel read. Copies of the last unit fill up the last block."""
+
+    table: Array
+    """The Gram matrix, a column a unit; for the Euclidean distance, V'/sqrt(T)."""
+    order: Array
+    """(N,): the witness in each row of the Gram matrix."""
+    fingerprints: Array
+    """(2, units): equal for identical units, whose products a library need not round alike."""
+    valid: Array
+    """Whether the input is finite, and small enough for its products to be."""
+    bound: Bound | None
+
+
+def centred(v: Array) -> Array:
+    """`v` less its most central row: the same differences, without a large mean to round them.
+
+    Unlike the mean itself, that row stays among the ordinary units when there is an outlier.
+    """
+    return v - v[jnp.argmin(jnp.abs(v - v.mean(axis=0)).sum(axis=1))]
+
+
+@partial(jax.jit, static_argnames=("kind", "schedule"))
+def prepare(v: Array, witnesses: Array, kind: str, schedule: Schedule) -> Tables:
+    """The tables for units `v` and `witnesses`, both (N, T)."""
+    n_units, n_periods = v.shape
+    witnesses = v if kind == "euclidean" else witnesses
+    valid = jnp.isfinite(4 * jnp.sum(v * v + witnesses * witnesses))
+    v = centred(v)[np.minimum(np.arange(schedule.blocks(n_units) * schedule.side), n_units - 1)]
+    rows = jnp.arange(n_units, dtype=jnp.int32)
+    order, bound = rows, None
+    if kind == "euclidean":
+        table = in_whole_steps(v.T, schedule) / n_periods**0.5
+        return Tables(table, order, _fingerprints(v), valid, bound)
+
+    witnesses = witnesses / n_periods
+    if kind == "triad" and schedule.prune:
+        order, bound = order_witnesses(v, witnesses, schedule)
+        witnesses = witnesses[order]
+    table = matmul(in_whole_steps(witnesses, schedule), v.T)
+    if kind == "triad":
+        # `larger` passes over NaN, so this leaves out k = i and k = j without a mask.
+        table = table.at[rows, order].set(jnp.nan, unique_indices=True)
+    return Tables(table, order, _fingerprints(v), valid, bound)
+
+
+def tile_distances(
+    tables: Tables, tiles: Array, kind: str, schedule: Schedule
+) -> tuple[Array, Array | None]:
+    """The (batch, side, side) distances, and the steps taken if the search was pruned."""
+    low, high = (jnp.equal(*both_sides(half, tiles, schedule)) for half in tables.fingerprints)
+    identical = low & high
+    over_gaps = partial(fold, tables.table, tiles, schedule, lambda gap, _: gap)
+    empty, steps = jnp.zeros(identical.shape, tables.table.dtype), None
+    if kind == "euclidean":
+        found = sum_of_squares(tables.table, tiles, schedule)
+    elif kind == "triad_mean":
+        found = over_gaps(lax.add, empty) / len(tables.order)
+    elif tables.bound is None:
+        found = over_gaps(larger, empty)
+    else:
+        settled = identical | ~tables.valid
+        found, steps = search(partial(over_gaps, larger), tables.bound, tiles, schedule, settled)
+    return jnp.where(tables.valid, jnp.where(identical, 0, found), jnp.nan), steps
+
+
+def tile_winners(tables: Tables, tiles: Array, schedule: Schedule) -> tuple[Array, Array]:
+    """The (batch, side, side) triad distances, and a witness that attains each positive one."""
+    distances, steps = tile_distances(tables, tiles, "triad", schedule)
+    nowhere = jnp.zeros(distances.shape, tiles.dtype)
+
+    def row_if_winning(gap: Array, row: Array) -> Array:
+        return lax.select(lax.eq(gap, distances), lax.broadcast(row, gap.shape), nowhere)
+
+    rows = fold(tables.table, tiles, schedule, row_if_winning, lax.max, nowhere, stop=steps)
+    return distances, tables.order.at[rows].get(mode="clip")
+
+
+def _fingerprints(v: Array) -> Array:
+    """A 64-bit hash of each row, as (2, rows). Two different rows share it with chance 2^-64."""
+    words = lax.bitcast_convert_type(jnp.where(v == 0, 0, v), jnp.uint32).reshape(len(v), -1)
+    rng = np.random.default_rng(0)
+    mixed = words
+    for odd in rng.integers(2**32, size=(3, 2, 1, words.shape[1]), dtype=np.uint32) | 1:
+        mixed = (mixed ^ (mixed >> 16)) * odd
+    return (mixed ^ (mixed >> 16)).sum(axis=2, dtype=jnp.uint32)

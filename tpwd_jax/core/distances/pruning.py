@@ -1,0 +1,97 @@
+"""A bound that rules out most witnesses when T is small, and changes no result.
+
+For orthonormal axes Q and any positive lengths s, Cauchy-Schwarz gives
+
+    |(v_i - v_j)'w_k|  <=  |s Q'(v_i - v_j)| * |Q'w_k / s|  =  reach(i, j) * radius(k).
+
+Witnesses are visited by falling radius, and a tile is finished once each of its pairs has found
+a gap of at least its reach times the next radius. Q and s decide only how soon that happens:
+soonest when the ellipsoid that they describe has the shape of the witnesses' convex hull.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tpwd_jax.core.distances.schedule import Schedule
+from tpwd_jax.core.distances.tile import both_sides, in_whole_steps, sum_of_squares
+from tpwd_jax.core.linalg import matmul
+
+# The ellipsoid ignores this many extreme witnesses, lest a few outliers set its shape.
+_IGNORED = 8
+# Looking at the bound costs about as much as two steps.
+_STEPS_BETWEEN_LOOKS = 16
+
+
+class Bound(NamedTuple):
+    """The two sides of the inequality."""
+
+    points: Array
+    """(T in whole steps, N): s Q'v_i, so that a reach is the distance between two columns."""
+    slack: Array
+    """(N,): what each unit adds to a reach, to cover rounding."""
+    radii: Array
+    """(steps,): the largest radius in each step of witnesses, falling."""
+
+
+def order_witnesses(v: Array, witnesses: Array, schedule: Schedule) -> tuple[Array, Bound]:
+    """The order in which to visit the witnesses, and the bound on |(v_i - v_j)'w_k| under it."""
+    n_units, n_periods = witnesses.shape
+    limits = jnp.finfo(v.dtype)
+    # At unit scale no square overflows, and those that underflow are within the slack.
+    v_scale, w_scale = (jnp.abs(x).max() + limits.tiny for x in (v, witnesses))
+    v, witnesses = v / v_scale, witnesses / w_scale
+
+    def extent(sizes: Array) -> Array:
+        return lax.top_k(sizes, min(_IGNORED + 1, n_units))[0][..., -1] + limits.tiny**0.5
+
+    norms = jnp.linalg.norm(witnesses, axis=1)
+    clipped = witnesses / jnp.maximum(norms, extent(norms))[:, None]
+    axes = jnp.linalg.eigh(matmul(clipped.T, clipped))[1]
+    rotated = matmul(witnesses, axes)
+    lengths = extent(jnp.abs(rotated).T)
+    # The floor keeps rounding noise along an empty axis from counting as radius.
+    lengths = jnp.maximum(lengths / lengths.max(), limits.eps**0.5)
+
+    radii = jnp.linalg.norm(rotated / lengths, axis=1) + limits.tiny**0.5 * n_periods
+    order = jnp.argsort(-radii)
+    # Each product here and in the Gram matrix errs by a few T eps |v_i| |w_k|, and |w_k| is at
+    # most radius(k) because no length exceeds one.
+    rounding = 2 * (n_periods + 2) ** 2 * limits.eps
+    return order, Bound(
+        points=in_whole_steps((matmul(v, axes) * lengths).T, schedule),
+        slack=rounding * jnp.linalg.norm(v, axis=1) + limits.tiny**0.5 * n_periods,
+        radii=radii[order[:: schedule.step]] * w_scale * v_scale,
+    )
+
+
+def search(
+    visit: Callable[[Array, Array, Array], Array],
+    bound: Bound,
+    tiles: Array,
+    schedule: Schedule,
+    settled: Array,
+) -> tuple[Array, Array]:
+    """Apply `visit(best, start, stop)` to steps of witnesses until none that is left can win.
+
+    `settled` (batch, side, side) marks the pairs that need no search. Returns the largest gaps
+    and the number of steps taken.
+    """
+    left, right = both_sides(bound.slack, tiles, schedule)
+    reach = jnp.sqrt(sum_of_squares(bound.points, tiles, schedule)) + left + right
+
+    def stage(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        best, start, stop = state
+        best = visit(best, start, stop)
+        safe_radius = jnp.where(settled, jnp.inf, best / reach).min()
+        needed = jnp.sum(bound.radii > safe_radius, dtype=stop.dtype)
+        # Gaps yet to be found lower what is needed, so go part of the way and look again.
+        ahead = jnp.maximum((needed - stop) // 2, _STEPS_BETWEEN_LOOKS)
+        return best, stop, jnp.minimum(stop + ahead, needed)
+
+    first_stop = min(_STEPS_BETWEEN_LOOKS, len(bound.radii))
+    first = (jnp.zeros_like(reach), jnp.int32(0), jnp.int32(first_stop))
+    best, steps, _ = lax.while_loop(lambda state: state[1] < state[2], stage, first)
+    return best, steps

@@ -1,0 +1,63 @@
+"""How the upper triangle of pairs is cut into square tiles, and the tiles put in batches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Longest side of a tile, witnesses to a step, and most tiles to a batch. On a CPU a step's
+# operands stay in the first-level cache and a batch in the second; on an accelerator one step of
+# one batch, 2^30 gaps, must far outlast its launch.
+_CPU = (128, 16, 8)
+_ACCELERATOR = (512, 64, 64)
+_VECTOR_LANES = 8
+
+# Outside these limits the bound rules out too few witnesses to repay its cost.
+_PRUNE_FROM_UNITS = 1500
+_PRUNE_UP_TO_PERIODS = 14
+
+
+class Schedule(NamedTuple):
+    """The static part of a computation: each distinct value compiles once."""
+
+    side: int
+    """Units to a block; a tile pairs two blocks."""
+    step: int
+    """Witnesses folded into a tile at a time."""
+    batch: int
+    """Tiles that a device works on together."""
+    prune: bool
+    """Whether to skip the witnesses that cannot win."""
+
+    def blocks(self, n_units: int) -> int:
+        """The number of blocks, of which the last may be partly empty."""
+        return ceil_div(n_units, self.side)
+
+    def tiles(self, n_units: int) -> np.ndarray:
+        """The row block and column block of each tile on or above the diagonal: (tiles, 2)."""
+        return np.stack(np.triu_indices(self.blocks(n_units)), axis=1).astype(np.int32)
+
+    def batches(self, tiles: np.ndarray, count: int | None = None) -> np.ndarray:
+        """`tiles` as (count, batch, 2), repeated as far as needed to fill that shape."""
+        return np.resize(tiles, (count or ceil_div(len(tiles), self.batch), self.batch, 2))
+
+
+def plan(n_units: int, n_periods: int, on_cpu: bool, n_devices: int = 1) -> Schedule:
+    """The schedule that suits a panel and its hardware."""
+    longest, step, most = _CPU if on_cpu else _ACCELERATOR
+    if n_units < 2 * longest:
+        return Schedule(n_units, step, batch=1, prune=False)
+    blocks = ceil_div(n_units, longest)
+    side = ceil_div(n_units, blocks * _VECTOR_LANES) * _VECTOR_LANES
+    batch = even_part(ceil_div(blocks * (blocks + 1) // 2, n_devices), most)
+    prune = n_units >= _PRUNE_FROM_UNITS and n_periods <= _PRUNE_UP_TO_PERIODS
+    return Schedule(side, step, batch, prune)
+
+
+def even_part(total: int, most: int) -> int:
+    """The size of the fewest equal parts, none above `most`, that cover `total`."""
+    return ceil_div(total, ceil_div(total, most))
+
+
+def ceil_div(a: int, b: int) -> int:
+    """a / b, rounded up."""
+    return -(-a // b)
