@@ -2,6 +2,7 @@
 
 import io
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,11 @@ from tpwd_jax.cli.console import note
 from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.results.files import write_atomically
 
-_FIGURE_INCHES = (8, 5)
 _FIGURE_DPI = 200
+_NO_GLYPH = (
+    "The plots' font lacks some characters of the names, which show as boxes. Set font.family in "
+    "a matplotlibrc file to a font that has them."
+)
 
 
 class Destination:
@@ -58,7 +62,15 @@ def png(plot: Callable[..., Any]) -> bytes:
     """What `plot(ax=...)` draws. Without pyplot, no window or display is ever involved."""
     from matplotlib.figure import Figure
 
-    figure, stream = Figure(figsize=_FIGURE_INCHES, layout="constrained"), io.BytesIO()
+    from tpwd_jax.results.plots.canvas import FIGURE_INCHES
+
+    figure, stream = Figure(figsize=FIGURE_INCHES, layout="constrained"), io.BytesIO()
     plot(ax=figure.add_subplot())
-    figure.savefig(stream, format="png", dpi=_FIGURE_DPI)
+    with warnings.catch_warnings(record=True) as caught:
+        figure.savefig(stream, format="png", dpi=_FIGURE_DPI)
+    for warning in caught:  # matplotlib warns once for each character
+        lacking = str(warning.message).startswith("Glyph ")
+        warnings.warn(
+            _NO_GLYPH if lacking else str(warning.message), warning.category, stacklevel=2
+        )
     return stream.getvalue()

@@ -70,10 +70,10 @@ def path(
     data = flags.read(file, settings)
     from tpwd_jax import api
     from tpwd_jax.results import export
-    from tpwd_jax.results.plots.path import choose_term
+    from tpwd_jax.results.derived import choose_term
 
     result = api.fit(formula, data, unit, time, **settings)
-    choose_term(result._solution, term)
+    choose_term(result._solution.panel.terms, term)
     if psis:
         frame = result.tuning_surface(psis, thresholds) if thresholds else result.psi_path(psis)
     else:

@@ -2,14 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from tpwd_jax.errors import TPWDError, TPWDWarning, suggestion
+from tpwd_jax.errors import TPWDError, TPWDWarning, first_few, suggestion
 from tpwd_jax.estimator.solve import Solution
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.arrays import holds_lagged_outcome
@@ -70,6 +70,12 @@ def resolve(panel: Panel, derived: Derived) -> dict[str, SlopeFunction]:
         pairs = [pair for request in derived for pair in _named(panel, request)]
     elif derived is not None:
         pairs = _named(panel, derived)
+    return _by_name(panel, pairs)
+
+
+def _by_name(
+    panel: Panel, pairs: list[tuple[str, str | SlopeFunction]]
+) -> dict[str, SlopeFunction]:
     functions: dict[str, SlopeFunction] = {}
     for name, how in pairs:
         if name in functions or name in panel.terms:
@@ -80,6 +86,49 @@ def resolve(panel: Panel, derived: Derived) -> dict[str, SlopeFunction]:
     return functions
 
 
+def resolve_each(panels: Sequence[Panel], derived: Derived) -> list[dict[str, SlopeFunction]]:
+    """`resolve` for several models. A quantity is refused only if none of them can give it."""
+    requests: list[Derived] = [derived]
+    if isinstance(derived, Mapping):
+        requests = [{name: how} for name, how in derived.items()]
+        if any(map(callable, derived.values())) and len({panel.terms for panel in panels}) > 1:
+            raise TPWDError(
+                "A function reads the slope by position, and these models differ in their terms. "
+                'Write the quantity as an expression in the terms, as in "x1 / (1 - x2)".'
+            )
+    elif isinstance(derived, Iterable) and not isinstance(derived, str):
+        requests = list(derived)
+    answers = [[_resolved_or_error(panel, request) for request in requests] for panel in panels]
+    for by_model in zip(*answers, strict=True):
+        if all(isinstance(answer, TPWDError) for answer in by_model):
+            raise by_model[0]
+    return [
+        _by_name(
+            panel, [pair for found in row if isinstance(found, dict) for pair in found.items()]
+        )
+        for panel, row in zip(panels, answers, strict=True)
+    ]
+
+
+def _resolved_or_error(panel: Panel, request: Derived) -> dict[str, SlopeFunction] | TPWDError:
+    try:
+        return resolve(panel, request)
+    except TPWDError as error:
+        return error
+
+
+def choose_term(terms: Sequence[str], term: str | None) -> str | None:
+    """The term asked for, by default the first; None in a model without regressors."""
+    if term is None:
+        return terms[0] if terms else None
+    if term not in terms:
+        raise TPWDError(
+            f"The model has no term {term!r}.{suggestion(term, terms)} Its terms: "
+            f"{first_few(terms, 10) or 'none'}."
+        )
+    return term
+
+
 def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction]]:
     if not isinstance(request, str):
         raise TPWDError("derived must be text, a list of texts, or a dict from names to functions.")
@@ -87,9 +136,9 @@ def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction
         if effects := long_run_effects(panel):
             return [(long_run_name(term), function) for term, function in effects.items()]
         raise TPWDError(
-            f"{LONG_RUN} needs a lag of the outcome {panel.outcome!r} among the regressors, another "
-            "regressor, and no other term made from the outcome. Add the lag, or write the "
-            'quantity out as "name=expression".'
+            f"{LONG_RUN} needs a lag of the outcome {panel.outcome!r} among the regressors, "
+            "another regressor, and no other term made from the outcome. Add the lag, or write "
+            'the quantity out as "name=expression".'
         )
     name, _, expression = (part.strip() for part in request.partition("="))
     if not (name and expression):

@@ -50,7 +50,7 @@ class Document:
         )
 
 
-def _width(text: str) -> int:
+def text_width(text: str) -> int:
     return max(wcswidth(text), 0)
 
 
@@ -58,12 +58,12 @@ def wrap(text: str, width: int) -> list[str]:
     """As `textwrap.wrap`, by the columns that a terminal gives each character."""
     lines = [""]
     for word in text.split(" "):
-        if lines[-1] and _width(f"{lines[-1]} {word}") <= width:
+        if lines[-1] and text_width(f"{lines[-1]} {word}") <= width:
             lines[-1] += f" {word}"
             continue
         lines += [""] * bool(lines[-1])
         for character in word:
-            lines += [""] * (_width(lines[-1] + character) > width)
+            lines += [""] * (text_width(lines[-1] + character) > width)
             lines[-1] += character
     return lines
 
@@ -84,19 +84,21 @@ def _table_lines(section: Section, room: int) -> Iterator[str]:
     if not section.rows:
         return
     wraps = section.align.endswith("w")
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
     if wraps:
         widths[-1] = room - sum(widths[:-1]) - len(_GAP) * (len(widths) - 1)
     left_for_names = room - sum(widths[1:]) - len(_GAP) * (len(widths) - 1)
     if section.align[0] == "l" and left_for_names < widths[0]:
-        fitting = [_width(row[0]) for row in rows if _width(row[0]) <= left_for_names]
+        fitting = [text_width(row[0]) for row in rows if text_width(row[0]) <= left_for_names]
         widths[0] = max(*fitting, _LEAST_NAME_WIDTH, 0)
     for row in rows:
-        if _width(row[0]) > widths[0]:  # a long name gets lines of its own
+        if text_width(row[0]) > widths[0]:  # a long name gets lines of its own
             yield from wrap(row[0], room)
             row[0] = ""
         row[-1], *more = wrap(row[-1], widths[-1]) if wraps else row[-1:]
-        padding = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        padding = [
+            " " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True)
+        ]
         yield _GAP.join(
             pad + cell if side == "r" else cell + pad
             for cell, pad, side in zip(row, padding, section.align, strict=True)

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,14 @@ from tpwd_jax.results.derived import Derived, estimates
 from tpwd_jax.results.document import Document
 from tpwd_jax.results.inference import delta_method, inference_table
 from tpwd_jax.results.summary import formula, summarise
+from tpwd_jax.results.table_plugin import TablePlugin
 from tpwd_jax.results.text import printable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-class Result:
+
+class Result(TablePlugin):
     """What `fit` and `fit_arrays` return. Immutable and picklable; each attribute is a copy."""
 
     __slots__ = ("_solution",)
@@ -231,3 +235,44 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def plot_groups(
+        self, ax: "Axes | None" = None, *, groups: Iterable[int] | None = None
+    ) -> "Axes":
+        """Each group's path with its 95% band, over the paths of its members.
+
+        `groups` lists those to bring out, the rest being grey: by default all, or the five largest
+        of more than ten.
+        """
+        from tpwd_jax.results.plots.groups import plot_groups
+
+        return plot_groups(self._solution, groups, ax)
+
+    def plot_dendrogram(self, ax: "Axes | None" = None) -> "Axes":
+        """The last round's dendrogram with its cut; only its top if there are many units."""
+        from tpwd_jax.results.plots.dendrogram import plot_dendrogram
+
+        return plot_dendrogram(self._solution, ax)
+
+    def plot_distances(self, ax: "Axes | None" = None) -> "Axes":
+        """The last round's distances between units, ordered by group; thinned if they are many."""
+        from tpwd_jax.results.plots.distances import plot_distances
+
+        return plot_distances(self._solution, ax)
+
+    def plot_path(
+        self,
+        path: pd.DataFrame | None = None,
+        *,
+        psis: Iterable[float] | None = None,
+        term: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """The slope of `term`, by default the first, and the number of groups at each threshold.
+
+        With `psis`, at each of those instead. `path` draws a frame that `threshold_path`,
+        `psi_path` or `tuning_surface` returned.
+        """
+        from tpwd_jax.results.plots.path import plot_path
+
+        return plot_path(self._solution, path, psis, term, ax)

@@ -96,9 +96,10 @@ def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
 def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
     """As many of the units as fit in `width` characters, and a count of the rest."""
     names = [shortened(printable(name), _LONGEST_NAME) for name in labels(units[:_MOST_NAMES])]
+    separator = "; " if any("," in name for name in names) else ", "
     while True:
         rest = len(units) - len(names)
-        text = ", ".join(names) + (f" and {rest:,} more" if rest else "")
+        text = separator.join(names) + (f" and {rest:,} more" if rest else "")
         if len(text) <= width or len(names) == 1:
             return text
         names.pop()
@@ -118,14 +119,6 @@ def _groups(solution: Solution) -> Section:
     elif len(sizes) > 1:
         title += f", of sizes {', '.join(map(str, sizes))}"
     return Section(title, rows, "rrw", ("Group", "Size", "Members"), notes)
-
-
-def rule_name(solution: Solution) -> str:
-    """What settled the cut, in a word or two."""
-    options = solution.options
-    if options.n_groups is not None:
-        return "groups given"
-    return options.tuning if options.threshold is None else "threshold given"
 
 
 def _tuning(solution: Solution) -> Iterator[Fact]:
@@ -152,17 +145,18 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
     distance = "squared mean difference" if options.effects == "group" else options.distance
     yield "Clustering", f"{distance} distance, {options.linkage} linkage, in {options.dtype}"
 
-    counts: dict[str, list[int]] = {"warm-up": [], "threshold": [], "refine": [], "assign": []}
-    for step in solution.history:
-        counts[step.stage].append(len(step.sizes))
-    rounds = counts["warm-up"] + counts["threshold"]
-    warm_up = f", {len(counts['warm-up'])} of them to warm up" if counts["warm-up"] else ""
+    steps = solution.history
+    rounds = [len(step.sizes) for step in steps if step.stage not in ("refine", "assign")]
+    n_warm = sum(step.stage.endswith("warm-up") for step in steps)
+    warm_up = f", {n_warm} of them to warm up" if n_warm else ""
+    warm_up += " from matched units" if steps[0].stage.startswith("matched") else ""
     yield "Rounds", f"{len(rounds)}{warm_up}; {_ENDINGS[solution.status]}"
     if len(rounds) > 1:
         yield "Groups by round", ", ".join(map(str, rounds))
-    if counts["refine"]:
-        change = f"from {counted(rounds[-1], 'group')} to {counts['refine'][-1]:,}"
-        yield "Refinement", f"by likelihood, {change} ({_OURS})"
+    for step in steps:
+        if step.stage == "refine":
+            change = f"from {counted(rounds[-1], 'group')} to {len(step.sizes):,}"
+            yield "Refinement", f"by likelihood, {change} ({_OURS})"
     if solution.sample is not None:
         size, rest = len(solution.sample), len(solution.groups) - len(solution.sample)
         yield (
@@ -181,7 +175,7 @@ def _diagnostics(solution: Solution) -> Iterator[Fact]:
     scope += " (in the subsample)" if solution.sample is not None else ""
     yield "Same partition", f"for thresholds from {figure(low, digits)} {span}{scope}"
 
-    alone = f"{_count_and_names(found.singletons)}; their effects have no standard errors"
+    alone = f"{_count_and_names(found.singletons)}, whose effects have no standard errors"
     yield "Groups of one", alone if len(found.singletons) else "none"
     yield "Between groups", _count_and_names(found.between) if len(found.between) else "none"
     yield "Misclassified", f"{found.misclassified_share:.1%} of the units, by estimate"
@@ -197,5 +191,5 @@ def _count_and_names(units: pd.Index) -> str:
 def left_out_notes(solution: Solution) -> Iterator[str]:
     for part in solution.panel.left_out:
         lost = pd.Index(part.units, tupleize_cols=False)
-        whole = f" That is all of {_count_and_names(lost)}." if len(lost) else ""
+        whole = f" This leaves no row for {_count_and_names(lost)}." if len(lost) else ""
         yield f"- {counted(part.rows, 'row')}: {part.reason}.{whole}"

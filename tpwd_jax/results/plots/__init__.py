@@ -1,0 +1,1 @@
+"""The four plots, one a file. Importing this package imports matplotlib."""
