@@ -1,0 +1,177 @@
+"""Bai's (2009) interactive fixed effects, with Moon and Weidner's (2017) bias correction."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tpwd_jax.comparators.inputs import checked_counts, opened, start_slopes
+from tpwd_jax.comparators.result import ComparatorResult, slope_result
+from tpwd_jax.core.linalg import einsum, matmul, orthonormalise, residuals, stacked
+from tpwd_jax.core.nuclear import nnr
+from tpwd_jax.core.projection import negligible_variation
+from tpwd_jax.core.rules import paper_psi
+from tpwd_jax.errors import TPWDError, TPWDWarning, counted
+from tpwd_jax.estimator.problem import Problem
+
+_MAX_STEPS = 10_000
+# Of a step's change in the fit, relative to the residuals: for every start, then for the best.
+_ROUGH, _FINE = 1e-4, 1e-9
+
+
+class _Inference(NamedTuple):
+    bias: Array  # (K,)
+    clustered: Array  # (K, K)
+    by_cell: Array  # (K, K)
+    ssr: Array
+    identified: Array  # (K,)
+
+
+def ife(
+    y: Any,
+    x: Any,
+    n_groups: int,
+    seed: int = 0,
+    *,
+    starts: Any = "nnr",
+    bias_correction: bool = False,
+    clustered: bool = True,
+) -> ComparatorResult:
+    """Least squares for y = x'beta + `n_groups` factors with free loadings.
+
+    Args:
+        starts: "nnr" for the nuclear-norm slope, a number of random starts, or slopes (S, K).
+        bias_correction: Remove the terms of order 1/N and 1/T that come from heteroskedasticity
+            and from predetermined regressors, the latter over floor(log T) leads.
+        clustered: Cluster the standard errors by unit. False gives Moon and Weidner's, which
+            take the errors as uncorrelated and are too small when T is not far above `n_groups`.
+    """
+    n_factors, seed = checked_counts(n_groups, seed)
+    with opened(y, x, "ife", balanced=True) as (panel, problem):
+        _require_spare_cells(problem, n_factors)
+        y, x, _ = problem.data
+        beta, converged = least_squares(y, x, _starts(starts, problem, seed), n_factors)
+        beta, converged, found = jax.device_get((beta, converged, _infer(y, x, beta, n_factors)))
+    if not found.identified.all():
+        raise TPWDError(
+            f"The factors of ife absorb the regressor {panel.terms[found.identified.argmin()]}. "
+            "Use fewer factors, or remove it."
+        )
+    if not converged:
+        message = (
+            f"ife did not converge in {_MAX_STEPS:,} steps. Try other starts or fewer factors."
+        )
+        warnings.warn(message, TPWDWarning, stacklevel=2)
+    return slope_result(
+        panel,
+        beta - found.bias if bias_correction else beta,
+        found.clustered if clustered else found.by_cell,
+        float(found.ssr),
+    )
+
+
+def _require_spare_cells(problem: Problem, n_factors: int) -> None:
+    n_units, n_periods = problem.y.shape
+    if problem.n_terms == 0:
+        raise TPWDError("ife estimates only a slope. Add regressors.")
+    if max(n_units - n_factors, 0) * max(n_periods - n_factors, 0) <= problem.n_terms:
+        raise TPWDError(
+            f"ife with {counted(n_factors, 'factor')} fits {counted(n_units, 'unit')} and "
+            f"{counted(n_periods, 'period')} exactly. Use fewer factors than either."
+        )
+
+
+def _starts(starts: Any, problem: Problem, seed: int) -> np.ndarray:
+    if not isinstance(starts, str):
+        return start_slopes(starts, problem, np.random.default_rng(seed))
+    if starts != "nnr":
+        raise TPWDError(
+            f"starts={starts!r} is unknown. Give 'nnr', or a number of random starts such as 100."
+        )
+    # The printed penalty presumes an outcome whose spread is near 1, and at least 3 periods.
+    psi = paper_psi(problem.n_units, max(problem.n_periods, 3)) * problem.y.std()
+    return np.asarray(nnr(problem.data.y, problem.data.x, psi).beta)[None]
+
+
+@partial(jax.jit, static_argnames="n_factors")
+def least_squares(y: Array, x: Array, slopes: Array, n_factors: int) -> tuple[Array, Array]:
+    """The best local minimum (K,) from the starts (S, K), and whether it converged.
+
+    Each step takes the residuals' principal components, then the slope given those factors. Both
+    need only the columns' cross-products over the panel's longer side, formed once.
+    """
+    basis, to_slope = orthonormalise(x)
+    pooled = jnp.sum(basis * y[..., None], axis=(0, 1))
+    z = stacked(residuals(y, basis, pooled), basis)
+    z = z if y.shape[0] >= y.shape[1] else z.swapaxes(0, 1)
+    products = einsum("itc,isd->cdts", z, z)
+
+    def step(state: tuple) -> tuple:
+        beta, _, _, steps = state
+        weights = jnp.append(-beta, 1)
+        values, vectors = jnp.linalg.eigh(einsum("c,d,cdts->ts", weights, weights, products))
+        factors = vectors[:, -n_factors:]
+        within = jnp.sum(products * _annihilator(factors), axis=(2, 3))
+        updated = jnp.linalg.solve(within[:-1, :-1], within[:-1, -1])
+        return updated, values[:-n_factors].sum(), jnp.linalg.norm(updated - beta), steps + 1
+
+    def descend(beta: Array, tolerance: float) -> tuple:
+        floor = 1e3 * jnp.finfo(y.dtype).eps * jnp.linalg.norm(z[..., -1])
+
+        def moving(state: tuple) -> Array:
+            _, ssr, change, steps = state
+            return (change > tolerance * jnp.sqrt(jnp.abs(ssr)) + floor) & (steps < _MAX_STEPS)
+
+        start = (beta, jnp.zeros((), y.dtype), jnp.array(jnp.inf, y.dtype), 0)
+        return jax.lax.while_loop(moving, step, start)
+
+    beta = jnp.linalg.solve(to_slope, slopes.T).T - pooled
+    best = beta[0]
+    if len(beta) > 1:
+        beta, ssr, change, _ = jax.lax.map(partial(descend, tolerance=_ROUGH), beta)
+        best = beta[jnp.argmin(jnp.where(jnp.isfinite(change), ssr, jnp.inf))]
+    best, _, _, steps = descend(best, _FINE)
+    return matmul(to_slope, pooled + best), steps < _MAX_STEPS
+
+
+def _annihilator(vectors: Array) -> Array:
+    return jnp.eye(len(vectors), dtype=vectors.dtype) - matmul(vectors, vectors.T)
+
+
+@partial(jax.jit, static_argnames="n_factors")
+def _infer(y: Array, x: Array, beta: Array, n_factors: int) -> _Inference:
+    n_periods = y.shape[1]
+    remainder = residuals(y, x, beta)
+    left, values, right = jnp.linalg.svd(remainder, full_matrices=False)
+    loadings, values, factors = left[:, :n_factors], values[:n_factors], right[:n_factors].T
+    errors = remainder - matmul(loadings * values, factors.T)
+
+    def off_loadings(z: Array) -> Array:
+        return z - einsum("ir,rtk->itk", loadings, einsum("ir,itk->rtk", loadings, z))
+
+    def off_factors(z: Array) -> Array:
+        return z - einsum("tr,irk->itk", factors, einsum("tr,itk->irk", factors, z))
+
+    basis, to_slope = orthonormalise(off_loadings(off_factors(x)))
+    influence = matmul(basis * errors[..., None], to_slope.T)  # (N, T, K)
+    by_unit, by_cell = influence.sum(1), influence.reshape(y.size, -1)
+
+    # Moon and Weidner's T B2, N B3 and N B1: variances that differ by unit, by period, and errors
+    # that feed into later regressors.
+    squares, inverse = errors**2, matmul(loadings / values, factors.T)[..., None]
+    units = jnp.sum(squares.sum(1)[:, None, None] * inverse * off_loadings(x), axis=(0, 1))
+    periods = jnp.sum(squares.sum(0)[:, None] * inverse * off_factors(x), axis=(0, 1))
+    leads = jnp.triu(jnp.tril(matmul(factors, factors.T), int(math.log(n_periods))), 1)
+    feedback = jnp.sum(matmul(errors, leads)[..., None] * x, axis=(0, 1))
+    return _Inference(
+        bias=-matmul(to_slope, matmul(feedback + units + periods, to_slope)),
+        clustered=matmul(by_unit.T, by_unit),
+        by_cell=matmul(by_cell.T, by_cell),
+        ssr=squares.sum(),
+        identified=jnp.abs(jnp.diagonal(to_slope)) * negligible_variation(x, None) < 1,
+    )

@@ -1,0 +1,192 @@
+"""TPWD beside the other estimators, on one panel."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.comparators.comparison import Comparison
+from tpwd_jax.comparators.grouped import MOST_GROUPS, gfe, gfe_bic
+from tpwd_jax.comparators.interactive import ife
+from tpwd_jax.comparators.spectral_groups import post_spectral
+from tpwd_jax.comparators.spectral_slope import spectral
+from tpwd_jax.core.clustering import cut
+from tpwd_jax.core.effects import GROUP_TIME
+from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion
+from tpwd_jax.estimator.options import FIRST_STEPS, Options
+from tpwd_jax.estimator.problem import precision
+from tpwd_jax.estimator.rounds import preliminary_slope
+from tpwd_jax.estimator.solve import Solution, solve
+from tpwd_jax.panel import panel_from_table
+from tpwd_jax.progress import progress_bar
+from tpwd_jax.results.derived import LONG_RUN, Derived, long_run_effects, resolve
+from tpwd_jax.results.inference import delta_method
+
+_COMPARATORS: dict[str, Callable] = {
+    "gfe": gfe,
+    "gfe_bic": gfe_bic,
+    "spectral": spectral,
+    "post_spectral": post_spectral,
+    "ife": ife,
+    "ife_bc": partial(ife, bias_correction=True),
+}
+_OWN = (*FIRST_STEPS, "tpwd")
+_DEFAULT = ("nnr", "tpwd", "gfe_2", "gfe_3", "gfe_10", *list(_COMPARATORS)[1:])
+
+
+class _Row(NamedTuple):
+    beta: np.ndarray
+    cov: np.ndarray | None = None
+    n_groups: int | None = None
+
+
+def compare(
+    formula: str,
+    data: Any,
+    unit: str | None = None,
+    time: str | None = None,
+    *,
+    estimators: Iterable[str] | None = None,
+    derived: Derived = None,
+    **options: Any,
+) -> Comparison:
+    """Fit TPWD as `fit` does, with its `options`, and other estimators on the same cells.
+
+    Args:
+        estimators: Among nnr, nn, tpwd, gfe, gfe_bic, spectral, post_spectral, ife and ife_bc. A
+            comparator takes TPWD's number of groups, or the one in a suffix, as in "gfe_3". One
+            that cannot take the panel is an error if named here, and otherwise a note.
+        derived: More columns: "name=expression", a list of those, or a dict from names to
+            functions of the slope. By default, the long-run effects where the model has them.
+    """
+    checked = Options.from_keywords(options)
+    asked = [estimators] if isinstance(estimators, str) else list(estimators or ())
+    parsed = {name: _parse(name) for name in asked or _DEFAULT}
+    panel = panel_from_table(formula, data, unit, time)
+    if derived is None and long_run_effects(panel):
+        derived = LONG_RUN
+    functions = resolve(panel, derived)
+    solution = solve(panel, checked)
+    panel, doubts = solution.panel, list(solution.warnings)
+
+    rows: dict[str, _Row] = {}
+    notes = [f"{counted(part.rows, 'row')} left out: {part.reason}." for part in panel.left_out]
+    with progress_bar("Comparators", checked.progress) as advance:
+        for name, (kind, n_groups) in parsed.items():
+            try:
+                rows |= _rows(name, kind, n_groups, solution, doubts)
+            except TPWDError as error:
+                if asked:
+                    raise
+                notes.append(f"No row for {name}: {error}")
+            advance(1 / len(parsed))
+    if any(name.startswith("ife") for name in rows):
+        notes.append("ife counts factors, and is the local minimum reached from the NNR slope.")
+    if checked.effects != GROUP_TIME and not set(parsed) <= set(_OWN):
+        doubts.append(
+            f"effects={checked.effects!r} applies to TPWD alone: the other estimators fit their "
+            "own models, with period effects by group or with factors."
+        )
+    doubts += _explosive(rows, functions)
+    for message in doubts:
+        warnings.warn(message, TPWDWarning, stacklevel=2)
+
+    index = pd.Index(rows, name="estimator")
+    terms = pd.Index([*panel.terms, *functions], name="term")
+    figures = np.array([_figures(row, functions) for row in rows.values()])
+    return Comparison(
+        params=pd.DataFrame(figures[:, 0], index, terms),
+        std_errors=pd.DataFrame(figures[:, 1], index, terms),
+        n_groups=pd.Series([row.n_groups for row in rows.values()], index, "Int64", "n_groups"),
+        nobs=int(panel.observed.sum()),
+        notes=(*notes, *(f"Warning: {message}" for message in doubts)),
+    )
+
+
+def _parse(name: Any) -> tuple[str, int | None]:
+    """("gfe", 3) for "gfe_3"."""
+    if name in (*_OWN, *_COMPARATORS):
+        return name, None
+    numbered = re.fullmatch(r"(\w+)_([1-9][0-9]*)", str(name))
+    if numbered and numbered[1] in _COMPARATORS:
+        return numbered[1], int(numbered[2])
+    known = [*_OWN, *_COMPARATORS]
+    raise TPWDError(
+        f"The estimator {name!r} is unknown.{suggestion(name, known)} Choose from "
+        f"{', '.join(known)}; from gfe on, they may end in a number of groups, as in gfe_3."
+    )
+
+
+def _rows(
+    name: str, kind: str, n_groups: int | None, solution: Solution, doubts: list[str]
+) -> dict[str, _Row]:
+    """The rows of one estimator. Its warnings are appended to `doubts`."""
+    panel, found = solution.panel, len(solution.alpha)
+    if kind == "tpwd":
+        return _rounds(solution) | {name: _Row(solution.beta, solution.cov, found)}
+    if kind in FIRST_STEPS:
+        return {name: _Row(_first_step(kind, solution))}
+    n_groups = n_groups or (max(MOST_GROUPS, found) if kind == "gfe_bic" else found)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TPWDWarning)
+        result = _COMPARATORS[kind](panel.y, panel.x, n_groups, solution.options.seed)
+    doubts += [f"{name}: {warning.message}" for warning in caught]
+    if kind == "gfe_bic" and result.n_groups == n_groups:
+        doubts.append(
+            f"{name} chose its upper bound, {counted(n_groups, 'group')}. Try a higher one, as in "
+            f"gfe_bic_{2 * n_groups}."
+        )
+    cov = None if result.cov is None else result.cov.to_numpy()
+    return {name: _Row(result.params.to_numpy(), cov, result.n_groups or n_groups)}
+
+
+def _rounds(solution: Solution) -> dict[str, _Row]:
+    """A row for each round at the threshold, refitted for its covariance."""
+    rows, beta = {}, solution.start.beta
+    with precision(solution.options):
+        problem = solution.clustered_problem()
+        for number, step in enumerate(solution.history, 1):
+            if step.stage == "threshold" and problem.n_terms:
+                fit = problem.regress(cut(problem.dendrogram(beta), len(step.sizes)))
+                rows[f"tpwd_round_{number}"] = _Row(step.beta, np.asarray(fit.cov), len(step.sizes))
+            beta = step.beta
+    return rows
+
+
+def _explosive(rows: Mapping[str, _Row], functions: Mapping[str, Callable]) -> list[str]:
+    lags = [function.is_lag for function in functions.values() if hasattr(function, "is_lag")]
+    return [
+        f"{name}: the outcome's lags sum to 1 or more, so its long-run effects have no meaning."
+        for name, row in rows.items()
+        if lags and row.beta[lags[0]].sum() >= 1
+    ]
+
+
+def _first_step(kind: str, solution: Solution) -> np.ndarray:
+    """TPWD's preliminary slope, had its first step been `kind`."""
+    if not solution.panel.terms:
+        raise TPWDError(f"{kind} estimates only a slope. Add regressors.")
+    if solution.options.effects == "group":
+        raise TPWDError(f'effects="group" starts from the within estimator, not from {kind}.')
+    if solution.options.first_step == kind:
+        return solution.start.beta
+    options = replace(solution.options, first_step=kind, psi=None)
+    with precision(options):
+        return preliminary_slope(replace(solution, options=options).clustered_problem()).beta
+
+
+def _figures(row: _Row, derived: Mapping[str, Callable]) -> np.ndarray:
+    """(2, K + D): estimates and standard errors of the slope, then of the derived quantities."""
+    cov = np.full((len(row.beta),) * 2, np.nan) if row.cov is None else row.cov
+    figures = [np.stack([row.beta, np.sqrt(np.diagonal(cov))])]
+    for name, function in derived.items():
+        value = delta_method(function, row.beta, cov, 0.95)
+        if value.ndim != 1:
+            raise TPWDError(f"derived[{name!r}] returns several numbers. Give each its own name.")
+        figures.append(value[["estimate", "std_error"]].to_numpy(float)[:, None])
+    return np.hstack(figures, dtype=float)
