@@ -1,6 +1,31 @@
 """Monte Carlo studies: simulated panels, metrics, a runner and the paper's tables."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from tpwd_jax.montecarlo.designs import Simulation, simulate
 from tpwd_jax.montecarlo.metrics import precision, rand_index, recall
 
-__all__ = ["Simulation", "precision", "rand_index", "recall", "simulate"]
+if TYPE_CHECKING:
+    from tpwd_jax.montecarlo.runner import Study, run
+    from tpwd_jax.montecarlo.tables import replicate
+
+__all__ = [
+    "Simulation",
+    "Study",
+    "precision",
+    "rand_index",
+    "recall",
+    "replicate",
+    "run",
+    "simulate",
+]
+
+# Drawing a panel should not wait for pandas and JAX to load.
+_DEFERRED = {"Study": "runner", "run": "runner", "replicate": "tables"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _DEFERRED:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_DEFERRED[name]}"), name)

@@ -1,14 +1,16 @@
 """Simulated panels with their truth: the paper's design, and departures from it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tpwd_jax.errors import TPWDError, suggestion
+from tpwd_jax.estimator.options import whole_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,10 +86,10 @@ def simulate(
         missing: The chance that a cell is missing, at random.
         attrition: The share of units that leave for good, at a random period of the second half.
     """
-    _check_whole("n_units", n_units, 1)
-    _check_whole("n_periods", n_periods, 2)
-    _check_whole("n_groups", n_groups, 1)
-    _check_whole("seed", seed, 0)
+    n_units = whole_number("n_units", n_units, 1)
+    n_periods = whole_number("n_periods", n_periods, 2)
+    n_groups = whole_number("n_groups", n_groups, 1)
+    seed = whole_number("seed", seed, 0)
     scales = {"noise": noise, "variance_spread": variance_spread, "unit_effects": unit_effects}
     for name, scale in scales.items():
         _check(name, scale, lambda value: value >= 0, "zero or more")
@@ -139,7 +141,7 @@ def _paths(paths: Any, n_groups: int, n_periods: int, rng: np.random.Generator) 
         return alpha
     if paths not in _PATHS:
         raise TPWDError(
-            f"paths={paths!r} is unknown.{suggestion(paths, _PATHS)} Use one of {_PATHS} or an array."
+            f"paths={paths!r} is unknown.{suggestion(paths, _PATHS)} Use an array or {_PATHS}."
         )
     if paths == "constant":
         return np.repeat(np.linspace(0, 1, n_groups)[:, None], n_periods, axis=1)
@@ -219,12 +221,7 @@ def _gaps(
     return gaps
 
 
-def _check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise TPWDError(f"{name} is {value!r}. Give a whole number, {least} or more.")
-
-
-def _check(name: str, value: Any, holds: Any, wanted: str) -> None:
+def _check(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> None:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and math.isfinite(value) and holds(value)):
         raise TPWDError(f"{name} is {value!r}. Give a finite number, {wanted}.")

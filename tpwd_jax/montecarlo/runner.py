@@ -1,0 +1,147 @@
+"""Run estimators on many draws of many designs, over joblib's workers."""
+
+import hashlib
+import math
+import os
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import joblib
+import pandas as pd
+
+from tpwd_jax.errors import TPWDError, TPWDWarning
+from tpwd_jax.estimator.options import whole_number
+from tpwd_jax.montecarlo.designs import Simulation
+from tpwd_jax.montecarlo.scoring import score, summarise
+from tpwd_jax.montecarlo.storage import Record, RunDirectory, recipe_of
+from tpwd_jax.progress import progress_bar
+
+Design = Callable[..., Simulation]  # called with seed=
+Estimator = Callable[[Simulation, int], Any]
+
+_BATCH = 25  # draws in one task
+_KEYS = ["cell", "estimator"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """`draws` has a row a fit: cell, estimator, replication, failure (or None) and its scores."""
+
+    draws: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """A row a figure: cell, estimator, metric, value, its std_error, and the draws behind it.
+
+        Draws on which the estimator failed count in `failed` and in no figure.
+        """
+        rows = []
+        for keys, draws in self.draws.groupby(_KEYS, sort=False):
+            fitted = draws[draws["failure"].isna()]
+            scores = fitted.drop(columns=[*_KEYS, "replication", "failure"])
+            figures = summarise(scores.dropna(axis=1, how="all")) or [("", math.nan, math.nan)]
+            rows += [(*keys, *figure, len(fitted), len(draws) - len(fitted)) for figure in figures]
+        columns = [*_KEYS, "metric", "value", "std_error", "replications", "failed"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(index=False, float_format="{:.4f}".format)
+
+
+def run(
+    designs: Mapping[str, Design],
+    estimators: Mapping[str, Estimator],
+    replications: int = 500,
+    *,
+    seed: int = 0,
+    jobs: int | None = None,
+    out: str | os.PathLike | None = None,
+    progress: bool | str = "auto",
+) -> Study:
+    """Fit every estimator on the same draws of every design.
+
+    Args:
+        designs: By the cell's name, a function that `design(seed=...)` makes draw a `Simulation`.
+        estimators: By name, a function `estimator(simulation, seed)` whose result has `params`,
+            and may have `std_errors`, `groups` and `group_effects`. A TPWDError that it raises
+            marks the draw as failed.
+        seed: With the cell's name and the draw's number, it alone sets the draw.
+        jobs: Worker processes, -1 for one a core. None leaves it to `joblib.parallel_config`.
+        out: A directory that keeps each cell as it finishes; the same call resumes from it.
+    """
+    _check_functions("designs", designs)
+    _check_functions("estimators", estimators)
+    replications = whole_number("replications", replications, 2)
+    seed = whole_number("seed", seed, 0)
+    if jobs is not None and (not isinstance(jobs, Integral) or jobs == 0):
+        raise TPWDError(f"jobs is {jobs!r}. Give a number of processes, or -1 for one a core.")
+
+    pairs = [(cell, name) for cell in designs for name in estimators]
+    records: dict[tuple[str, str], list[Record]] = defaultdict(list)
+    store = None if out is None else RunDirectory(out, seed, replications)
+    if store is not None:
+        recipes = {(c, e): recipe_of(designs[c], estimators[e], seed) for c, e in pairs}
+        records |= {pair: store.load(*pair, recipes[pair]) or [] for pair in pairs}
+    numbers = range(replications)
+    tasks = [
+        ((cell, name), [draw_seeds(seed, cell, number) for number in numbers[at : at + _BATCH]])
+        for cell, name in pairs
+        if not records[cell, name]
+        for at in numbers[::_BATCH]
+    ]
+    batches = joblib.Parallel(n_jobs=jobs, return_as="generator")(
+        joblib.delayed(_run_batch)(designs[cell], estimators[name], seeds)
+        for (cell, name), seeds in tasks
+    )
+    with progress_bar("Replications", progress) as advance:
+        for (pair, _), batch in zip(tasks, batches, strict=True):
+            records[pair] += batch
+            if store is not None and len(records[pair]) == replications:
+                store.save(*pair, recipes[pair], records[pair])
+            advance(1 / len(tasks))
+    rows = [
+        {"cell": cell, "estimator": name, "replication": number, "failure": None} | record
+        for cell, name in pairs
+        for number, record in enumerate(records[cell, name])
+    ]
+    return Study(pd.DataFrame(rows))
+
+
+def draw_seeds(seed: int, cell: str, replication: int) -> tuple[int, int]:
+    """Unrelated 31-bit seeds for a draw's design and for its estimators."""
+    digest = hashlib.sha256(f"{seed} {replication} {cell}".encode()).digest()
+    return int.from_bytes(digest[:4]) >> 1, int.from_bytes(digest[4:8]) >> 1
+
+
+def _run_batch(design: Design, estimator: Estimator, seeds: list[tuple[int, int]]) -> list[Record]:
+    return [_run_draw(design(seed=first), estimator, second) for first, second in seeds]
+
+
+def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:
+    if not isinstance(draw, Simulation):
+        raise TPWDError(
+            f"The design returned a {type(draw).__name__}. Return what `simulate` does, or your "
+            "own Simulation(y, x, groups, beta, alpha)."
+        )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TPWDWarning)
+        try:
+            result = estimator(draw, seed)
+        except TPWDError as error:
+            return {"failure": str(error)}
+    doubts = [warning for warning in caught if issubclass(warning.category, TPWDWarning)]
+    for other in (warning for warning in caught if warning not in doubts):
+        warnings.warn(other.message, stacklevel=1)
+    scores = score(result, draw)
+    if not all(map(math.isfinite, scores.values())):
+        return {"failure": "The estimator returned NaN or infinity."}
+    return scores | {"warned": float(bool(doubts))}
+
+
+def _check_functions(name: str, functions: Any) -> None:
+    valid = isinstance(functions, Mapping) and len(functions) > 0
+    if not valid or not all(isinstance(k, str) and callable(f) for k, f in functions.items()):
+        raise TPWDError(f"{name} must be a dict from names to functions, with one entry or more.")
