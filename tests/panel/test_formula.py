@@ -49,7 +49,10 @@ def test_terms_equal_formulaics_own_matrix(terms):
     assert_allclose(panel.x.reshape(24, -1), expected.to_numpy(dtype=float), atol=1e-12)
 
 
-@pytest.mark.parametrize("term", ["I(x > 2000)", "center(x)", "C(x > 2000)", "I(g == 'u')", "C(g)"])
+@pytest.mark.parametrize(
+    "term",
+    ["I(x > 2000)", "center(x)", "I(x - np.median(x))", "C(x > 2000)", "I(g == 'u')", "C(g)"],
+)
 def test_a_missing_value_stays_missing_and_spoils_no_other(term):
     frame = long_table().assign(g=["u", "v"] * 6)
     frame.loc[5, ["x", "g"]] = np.nan
@@ -145,6 +148,7 @@ def test_an_infinity_is_traced_to_its_cell_unless_no_row_uses_it():
         ("y ~ lag(C(id))", "no C"),
         ("y ~ x.shift(1)", "from unit to unit"),
         ("y ~ np.cumsum(x)", "from unit to unit"),
+        ("y ~ center(poly(x, 2))", "single column"),
         ("y ~ x^2", r"I\(x\*\*2\)"),
         ("y ~ log(x)**2", r"I\(x\*\*2\)"),
         ("y ~ I(x^2)", r"x\*\*2"),

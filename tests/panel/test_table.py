@@ -22,7 +22,7 @@ from tests.panel.samples import (
 )
 from tpwd_jax import memory
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel import drop_short_units, panel_from_table, to_input_layout
+from tpwd_jax.panel import drop_short_units, frames, panel_from_table, to_input_layout
 
 
 def test_democracy_is_90_by_7(democracy_csv):
@@ -147,6 +147,20 @@ def test_a_unit_split_by_two_spellings_gets_a_warning(spelling):
     frame.loc[1, "id"] = spelling
     (warning,) = build(frame).warnings
     assert ascii(spelling) in warning
+
+
+@pytest.mark.parametrize("dtype", [object, "string[python]"])
+def test_equal_ids_are_one_unit_whether_or_not_they_are_one_object(monkeypatch, dtype):
+    frame = long_table(("unit1", "unit2", "unit3"), range(100)).astype({"id": dtype})
+    expected = build(frame)
+    frame["id"] = pd.Series(
+        [f"unit{n}" for n in (1, 2, 3) for _ in "ab"], dtype=dtype
+    ).array.repeat(50)
+    monkeypatch.setattr(frames, "_MANY_ROWS", 1)
+    assert_same_panel(build(frame.sample(frac=1, random_state=0)), expected)
+    frame.loc[7, "id"] = None
+    with pytest.raises(TPWDError, match=r"unit is missing.*data row 8"):
+        build(frame)
 
 
 def test_an_index_may_name_units_and_periods():

@@ -66,7 +66,7 @@ def float_copy(values: Any, name: str) -> np.ndarray:
         if array.dtype == object:
             array = np.where(pd.isna(array), np.nan, array)
         array = np.array(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise TPWDError(
             f"{name} must be a rectangular array of real numbers, with NaN for a missing cell "
             f"({str(error).splitlines()[0]})."

@@ -20,7 +20,10 @@ HEADER_REMEDY = (
     "Give the header's row, counted from 1, with --header-row (header_row= in read_table)."
 )
 
-_LEADING_ZERO = re.compile(r"[-+]?0\d+")
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
+# These two search many cells at once, joined by zero bytes.
+_PADDING = re.compile(rf"\0(?:[\s{_INVISIBLE}]|(?<=[\s{_INVISIBLE}]\0))")
+_LEADING_ZERO = re.compile(r"\0[-+]?0\d+(?![^\0])")
 _INTEGER = re.compile(r"-?\d+")
 _FRACTION = re.compile(r"[.,]\d|\d[eE]|[iI]nf")
 _DATE_OR_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,/: eE]*")
@@ -111,15 +114,15 @@ def typed_frame(
 
 def trim(text: str) -> str:
     """A cell without the spaces and invisible marks around it."""
-    return text.strip().strip("\ufeff\u200b\u200e\u200f\x1a").strip()
+    return text.strip().strip(_INVISIBLE).strip()
 
 
 def _trimmed(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Codes by row, and the distinct trimmed texts."""
     codes, raw = pd.factorize(column)
+    if not _PADDING.search("\0" + "\0".join(raw) + "\0"):
+        return codes, raw
     texts = np.array([trim(text) for text in raw], dtype=object)
-    if (texts == raw).all():
-        return codes, texts
     merged, texts = pd.factorize(texts)
     return merged[codes], texts
 
@@ -136,7 +139,7 @@ def _mark_from_file(texts: np.ndarray, evident: set[str | None], fallback: str) 
 def _lossless_numbers(texts: list[str], mark: str) -> np.ndarray | None:
     """Distinct texts as numbers, unless they may be ids that would merge or change."""
     numbers = numerals.parse_numbers(texts, mark)
-    if numbers is None or any(map(_LEADING_ZERO.fullmatch, texts)):
+    if numbers is None or _LEADING_ZERO.search("\0" + "\0".join(texts)):
         return None
     known = numbers[~np.isnan(numbers)]
     if (np.abs(known) >= 2**53).any() and not any(map(_FRACTION.search, texts)):

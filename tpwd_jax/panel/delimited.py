@@ -6,7 +6,7 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import IO, Any
@@ -24,6 +24,7 @@ from tpwd_jax.panel.cells import (
     trim,
     typed_frame,
 )
+from tpwd_jax.panel.limits import SMALLER_FILE, require_memory
 
 _DELIMITERS = "\t;|, "  # in order of preference
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -97,7 +98,7 @@ def _read(
         rows.append([] if is_comment else [trim(cell) for cell in row])
     header = find_header(rows, header_row, text.name)
     names = rows[header][: max(j for j, name in enumerate(rows[header]) if name) + 1]
-    width = _checked_width(text, delimiter, ends[header], len(names))
+    length, width = _checked_shape(text, delimiter, ends[header], len(names))
     names = names + [""] * (width - len(names))
 
     def columns(floats: Iterable[int] = (), mark: str = ".", **options: Any) -> list[np.ndarray]:
@@ -125,17 +126,28 @@ def _read(
     sample = columns(nrows=_SAMPLE_ROWS)
     if len(sample[0]) < _SAMPLE_ROWS:
         return typed_frame(names, sample, decimal, fallback)
+
+    def all_rows(floats: Collection[int] = (), mark: str | None = None) -> pd.DataFrame:
+        row_bytes = sum(8 if j in floats else _bytes_as_text(sample[j]) for j in range(width))
+        require_memory(int(length * row_bytes), f"Reading {text.name}", SMALLER_FILE)
+        return typed_frame(names, columns(floats, mark or "."), decimal, fallback, mark)
+
     # Measurements are nearly all distinct, so as text they would take many times the memory.
     marks = {j: mark for j, column in enumerate(sample) if (mark := _measurement_mark(column))}
     if len(shown := set(marks.values())) == 1 and decimal in (None, *shown):
-        mark = shown.pop()
         try:
-            return typed_frame(names, columns(list(marks), mark), decimal, fallback, mark)
-        except UnicodeError:
+            return all_rows(marks, shown.pop())
+        except (TPWDError, UnicodeError):
             raise
         except ValueError:  # further down there is more than plain numbers
             pass
-    return typed_frame(names, columns(), decimal, fallback)
+    return all_rows()
+
+
+def _bytes_as_text(sample: np.ndarray) -> float:
+    """Memory a row takes in a column read as text: references and codes, and its own string."""
+    distinct = pd.unique(sample)
+    return 32 + sum(150 + len(text) for text in distinct) / len(sample)
 
 
 def _measurement_mark(column: np.ndarray) -> str | None:
@@ -174,8 +186,8 @@ def _detect_delimiter(lines: list[str], name: str) -> str:
     return max(close, key=lambda delimiter: (scores[delimiter][1] > 2, scores[delimiter][0]))
 
 
-def _checked_width(text: _Text, delimiter: str, header_end: int, named: int) -> int:
-    """The number of cells in a row, once it is known that no row has its cells out of place.
+def _checked_shape(text: _Text, delimiter: str, header_end: int, named: int) -> tuple[int, int]:
+    """The numbers of lines and columns, once it is known that no row has its cells out of place.
 
     pandas fills up a short row in silence, although its values may be in the wrong columns.
     """
@@ -200,7 +212,7 @@ def _checked_width(text: _Text, delimiter: str, header_end: int, named: int) -> 
                         f"quotes. If the file is sound: {DELIMITER_REMEDY} {HEADER_REMEDY}"
                     )
                 width = max(width, len(row))
-    return width
+    return previous - header_end, width
 
 
 def _without_zero_bytes(lines: Iterable[str], name: str) -> Iterator[str]:

@@ -6,29 +6,20 @@ and a value is missing wherever one that it is made from is missing.
 """
 
 import ast
-import builtins
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, suggestion
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.panel import vocabulary
 from tpwd_jax.panel.columns import label_column, number_column
 from tpwd_jax.panel.formula import Factor, Formula
 from tpwd_jax.panel.frames import Table
 from tpwd_jax.panel.grid import Grid
 
 Need = tuple[str, int]  # a column, and how many periods back it is read
-
-_LEARNING = {"center", "scale", "standardize", "poly", "bs", "cc", "cr", "cs"}
-_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
-_SUMMARIES |= {f"nan{name}" for name in _SUMMARIES}
-_ACROSS_ROWS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "gradient"}
-_ACROSS_ROWS |= {"cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill", "interpolate"}
-_ABOUT_MISSING = {"nan", "isnan", "nan_to_num", "fillna", "isna", "notna", "isnull", "notnull"}
-_LABEL_METHODS = {"isin", "eq", "ne", "map", "str", "dt"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +36,6 @@ class Value:
         """(N * T,)."""
         missing = np.asarray(pd.isna(self.data))
         return np.asarray(missing.any(axis=1)) if missing.ndim == 2 else missing
-
-
-@cache
-def _functions() -> dict[str, Any]:
-    from formulaic.transforms import TRANSFORMS
-
-    ours = {"sqrt": np.sqrt, "log1p": np.log1p, "ln": np.log, "exp10": lambda x: 10.0**x}
-    return {name: f for name, f in TRANSFORMS.items() if name not in ("hashed", "Q")} | ours
 
 
 @dataclass(eq=False)
@@ -73,17 +56,24 @@ class Evaluator:
             raise
         except Exception as error:  # a formula is code, and can fail in any way
             cause = self.formula.unaliased(str(error)).rstrip(".")
-            hint = " A power is written x**2." if "^" in factor.code else ""
+            hint = "".join(
+                text for sign, text in vocabulary.OPERATOR_HINTS.items() if sign in factor.code
+            )
             raise TPWDError(f"{factor.label!r} cannot be computed: {cause}.{hint}") from error
 
     def _evaluate(self, node: ast.expr, labels: bool = False) -> Value:
         if isinstance(node, ast.Name):
             return self._column(self.formula.aliases.get(node.id, node.id), labels)
-        if not (isinstance(node, ast.Call) and _needs_care(node)):
+        if not (isinstance(node, ast.Call) and vocabulary.needs_care(node)):
             return self._python(node)
         if isinstance(node.func, ast.Attribute):
             key = self._key(node)  # x.mean() must mean the same for new units
             if key not in self.state:
+                if (
+                    ast.unparse(node.func.value) == "np"
+                    and f"nan{node.func.attr}" in vocabulary.SUMMARIES
+                ):
+                    node.func.attr = f"nan{node.func.attr}"  # holes in the grid are NaN
                 summary = self._python(node)
                 if summary.needs:  # by row after all, as np.max([a, b], axis=0) is
                     return summary
@@ -102,9 +92,9 @@ class Evaluator:
             if len(args) > 1 or set(coding) - {"contrasts", "levels"}:
                 raise TypeError("C() takes a column, its contrasts and levels=")
             return Value(inner.data, inner.needs, inner.sets_missing, coding)
-        if name in _LEARNING:
+        if name in vocabulary.LEARNING:
             keywords["_state"] = self.state.setdefault(self._key(node), {})
-            return _transform(_functions()[name], inner, args, keywords)
+            return _transform(vocabulary.functions()[name], inner, args, keywords)
         if keywords:
             raise TypeError(f"{name}() takes no keywords; write {name}(x, 2)")
         return self._lag(name, inner, args or [1])
@@ -135,18 +125,20 @@ class Evaluator:
     def _python(self, node: ast.expr) -> Value:
         """Ordinary Python, once columns and careful calls are replaced by their values."""
         words = {getattr(part, "attr", None) for part in ast.walk(node)}
-        if across := words & _ACROSS_ROWS:
+        if across := words & vocabulary.ACROSS_ROWS:
             raise TypeError(f".{across.pop()} would run from unit to unit; use lag() or diff()")
         inputs: dict[str, Value] = {}
         tree = ast.Expression(self._substituted(node, inputs, top=True))
-        scope = _functions() | {name: _as_series(value.data) for name, value in inputs.items()}
+        scope = vocabulary.functions() | {
+            name: _as_series(value.data) for name, value in inputs.items()
+        }
         result = eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), scope)
         by_row = [value for value in inputs.values() if value.needs]
         if not by_row or np.ndim(result) == 0:
             return Value(result)
         if len(result) != self.grid.size:
             raise TypeError("it does not give a value for each row")
-        sets_missing = bool(words & _ABOUT_MISSING)
+        sets_missing = bool(words & vocabulary.ABOUT_MISSING)
         missing = ~self.grid.present.ravel()
         for value in [] if sets_missing else by_row:
             missing |= value.missing
@@ -168,9 +160,11 @@ class Evaluator:
             return node
         if isinstance(node, ast.Name):
             hoist = node.id in self.table.names or node.id in self.formula.aliases
-            hoist = hoist or not (node.id in _functions() or node.id in ("int", "float", "str"))
+            hoist = hoist or not (
+                node.id in vocabulary.functions() or node.id in ("int", "float", "str")
+            )
         else:
-            hoist = isinstance(node, ast.Call) and _needs_care(node) and not top
+            hoist = isinstance(node, ast.Call) and vocabulary.needs_care(node) and not top
         if hoist:
             value = self._evaluate(node, labels)  # type: ignore[arg-type]
             if value.coding is not None:
@@ -180,37 +174,13 @@ class Evaluator:
         parts = {}
         for name, part in ast.iter_fields(node):
             if name == "func" and isinstance(part, ast.Name):
-                _require_function(part.id)
+                vocabulary.require_function(part.id)
                 parts[name] = part
             elif isinstance(node, ast.Attribute) and getattr(part, "id", "") in ("np", "contr"):
                 parts[name] = part
             else:
-                parts[name] = self._substituted(part, inputs, _reads_labels(node))
+                parts[name] = self._substituted(part, inputs, vocabulary.reads_labels(node))
         return type(node)(**parts)
-
-
-def _needs_care(call: ast.Call) -> bool:
-    if isinstance(call.func, ast.Attribute):
-        return call.func.attr in _SUMMARIES and ast.unparse(call.func) != "contr.sum"
-    return getattr(call.func, "id", "") in {"lag", "diff", "C", *_LEARNING}
-
-
-def _reads_labels(node: ast.AST) -> bool:
-    """Whether the columns right under this node are compared with text, not computed with."""
-    if isinstance(node, ast.Compare):
-        sides = [node.left, *node.comparators]
-        return any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides)
-    return isinstance(node, ast.Attribute) and node.attr in _LABEL_METHODS
-
-
-def _require_function(name: str) -> None:
-    if name not in _functions() and not hasattr(builtins, name):
-        hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
-        raise TPWDError(
-            f"The formula calls {name!r}, which is not one of its functions."
-            f"{hint or suggestion(name, [*_functions(), 'diff'])} For a function of your own, "
-            "add its result to the table as a column."
-        )
 
 
 def _as_series(data: Any) -> Any:
@@ -220,6 +190,8 @@ def _as_series(data: Any) -> Any:
 
 def _transform(function: Any, inner: Value, args: list[Any], keywords: dict[str, Any]) -> Value:
     """One of formulaic's stateful transforms, applied to the finite values alone."""
+    if np.ndim(inner.data) != 1:
+        raise TypeError("a transform takes a single column")
     finite = np.isfinite(inner.data)
     if not finite.any():
         return inner

@@ -19,7 +19,7 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.panel.delimited import read_delimited
 from tpwd_jax.panel.excel import read_excel
-from tpwd_jax.panel.limits import require_memory
+from tpwd_jax.panel.limits import SMALLER_FILE, require_memory
 
 # The key in `DataFrame.attrs` for Stata's value labels, by column. The columns keep their codes.
 VALUE_LABELS = "value_labels"
@@ -36,7 +36,7 @@ _OPTIONS = {
     "Parquet": (),
 }
 # Peak memory while reading, as a multiple of the file's size once unpacked.
-_MEMORY_FACTORS = {"text": 8, "Excel": 4, "Stata": 4, "Parquet": 4}
+_MEMORY_FACTOR = 4
 _ASSUMED_COMPRESSION = 4
 _OTHER_FORMATS = (
     ".ods",
@@ -93,11 +93,7 @@ def read_table(
                     f"--{option.replace('_', '-')} ({option}= in read_table) does not apply to "
                     f"{kind} files such as {file.name}. Leave it out."
                 )
-        require_memory(
-            size * _MEMORY_FACTORS[kind],
-            f"Reading {file.name}",
-            "Save only the columns and rows that the model uses, or use a larger machine.",
-        )
+        require_memory(size * _MEMORY_FACTOR, f"Reading {file.name}", SMALLER_FILE)
         if kind == "text":
             return read_delimited(opener, file.name, encoding, delimiter, decimal, header_row)
         if kind == "Excel":

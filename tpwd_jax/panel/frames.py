@@ -14,6 +14,9 @@ from tpwd_jax.panel import encodings
 from tpwd_jax.panel.cells import DECIMAL_MARKS
 from tpwd_jax.panel.files import VALUE_LABELS, read_table
 
+_MANY_ROWS = 10**6
+_SAMPLED_ROWS = 10**5
+
 
 def canonical(name: object) -> str:
     """A name as text, the same however its accents are composed."""
@@ -112,7 +115,8 @@ def _from_polars(column: Any) -> pd.Series:
     """Through NumPy, since polars needs pyarrow to make a pandas column itself."""
     import polars as pl
 
-    if column.dtype in (pl.String, pl.Categorical, pl.Enum):
+    too_wide = column.dtype.is_integer() and "128" in str(column.dtype)  # for NumPy
+    if too_wide or column.dtype in (pl.String, pl.Categorical, pl.Enum):
         ordered = column.dtype == pl.Enum
         if not ordered:
             column = column.cast(pl.String)
@@ -134,7 +138,7 @@ def distinct_values(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]
     The values have a plain type, whether the column was categorical, nullable or Arrow.
     """
     try:
-        codes, values = pd.factorize(column)
+        codes, values = _factorize(column)
     except (TypeError, NotImplementedError):
         raise TPWDError(
             f"Column {name!r} holds lists or other containers. It needs one value in each cell."
@@ -144,3 +148,25 @@ def distinct_values(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
         return codes, values
     return codes, pd.Index(values.tolist(), tupleize_cols=False)
+
+
+def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """pandas' factorize, by address first where shuffled rows share their Python strings.
+
+    Visiting each row's string is then a cache miss, and takes three times as long.
+    """
+    in_python = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
+    if not in_python or len(column) < _MANY_ROWS:
+        return pd.factorize(column)
+    addresses = np.frombuffer(np.asarray(column).tobytes(), dtype=np.intp)
+    sample = addresses[:: max(len(column) // _SAMPLED_ROWS, 1)]
+    # Among m rows drawn from n objects, about m^2 / 2n are repeats.
+    objects = len(sample) ** 2 / (2 * (len(sample) - len(pd.unique(sample))) + 1)
+    if objects > len(column) / 4:
+        return pd.factorize(column)
+    by_address, distinct = pd.factorize(addresses)
+    del addresses, sample
+    a_row_of_each = np.empty(len(distinct), dtype=np.intp)
+    a_row_of_each[by_address] = np.arange(len(column))
+    codes, values = pd.factorize(column.array.take(a_row_of_each))
+    return codes[by_address], pd.Index(values)

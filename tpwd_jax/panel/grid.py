@@ -96,7 +96,8 @@ def key_values(table: Table, name: str, role: str) -> tuple[np.ndarray, pd.Index
         rows = np.flatnonzero(np.append(blank, True)[codes])
         raise TPWDError(
             f"The {role} is missing from column {name!r} in {counted(len(rows), 'row')}: data "
-            f"row {first_few((rows + 1).tolist())}, counting from 1. Fill it in or remove those rows."
+            f"row {first_few((rows + 1).tolist())}, counting from 1. Fill it in or remove those "
+            "rows."
         )
     if table.guessed_encoding and (garbled := [v for v in values if "\ufffd" in str(v)]):
         raise TPWDError(

@@ -3,6 +3,7 @@
 from tpwd_jax import memory
 from tpwd_jax.errors import TPWDError
 
+SMALLER_FILE = "Save only the columns and rows that the model uses, or use a larger machine."
 _ALWAYS_FITS = 2**24  # bytes; below this, asking the system costs more than the work
 
 

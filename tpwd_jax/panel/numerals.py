@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from string import ascii_lowercase
 
 import numpy as np
@@ -46,9 +47,11 @@ def evident_mark(texts: Iterable[str]) -> str | None:
     """
     votes, doubts = {".": 0, ",": 0}, {".": 0, ",": 0}
     for text in texts:
+        if "." not in text and "," not in text:
+            continue
         if has_two_readings(text):
             doubts["." if "," in text else ","] += 1
-        elif "." in text or "," in text:
+        else:
             fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
             if len(fitting) == 1:
                 votes[fitting[0]] += 1
@@ -76,11 +79,10 @@ def parse_number(text: str, mark: str) -> float | None:
 
 def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray | None:
     """The numbers in trimmed texts, or None if one of them is neither a number nor missing."""
-    if mark == "." and not _NOT_PLAIN.search("".join(texts)):
-        try:
-            return np.array(texts, dtype=np.float64)
-        except ValueError:
-            pass
+    joined = "".join(text for text in texts if text not in MISSING)
+    if not _NOT_PLAIN.search(joined) and (mark == "." or "." not in joined):
+        with suppress(ValueError):
+            return np.array([np.nan if text in MISSING else float(text) for text in texts])
     numbers = np.empty(len(texts))
     for position, text in enumerate(texts):
         if (number := parse_number(text, mark)) is None:

@@ -56,6 +56,8 @@ def _same_order(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _readings(values: pd.Index) -> list[list[np.ndarray]]:
     """The ways to read the values as times; see `text_readings`."""
+    if len(values) == 1:
+        return [[np.zeros(1)]]
     if isinstance(values, pd.PeriodIndex | pd.TimedeltaIndex):
         return [[values.asi8]]
     if values.dtype.kind in "biuf":
