@@ -1,6 +1,5 @@
 """Which fitted group a unit belongs to, and how surely (ours). Linear in the number of units."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,7 +31,6 @@ class Verdict(NamedTuple):
     log_likelihood: Array
 
 
-@partial(jax.jit, static_argnames="free_level")
 def fit_error_law(
     errors: Array, observed: Array | None, sizes: Array, free_level: bool
 ) -> ErrorLaw:
@@ -65,7 +63,6 @@ def log_joint(
     return joint, distances / (model.law.variance * metric.dimension[..., None])
 
 
-@partial(jax.jit, static_argnames="free_level")
 def classify(
     y: Array, x: Array, observed: Array | None, groups: Array, model: Classifier, free_level: bool
 ) -> Verdict:

@@ -37,7 +37,6 @@ class MixtureFit(NamedTuple):
     groups: Array  # (N,): each unit's most probable component
 
 
-@partial(jax.jit, static_argnames=("max_groups", "effects"))
 def start_mixture(
     y: Array,
     x: Array,
@@ -60,9 +59,12 @@ def start_mixture(
 
 @partial(jax.jit, static_argnames="effects")
 def run_em(
-    z: Array, observed: Array | None, mixture: Mixture, tolerance: Array, effects: str
+    z: Array, observed: Array | None, mixture: Mixture, tolerance: Array, floor: Array, effects: str
 ) -> MixtureFit:
-    """Iterate until the log likelihood changes by less than `tolerance`."""
+    """Iterate until the log likelihood changes by less than `tolerance`.
+
+    The errors' variance is kept at or above `floor`.
+    """
     free_level = effects == GROUP_TIME_UNIT
     present = presence(z[:1] if observed is None else z, observed)
 
@@ -77,13 +79,16 @@ def run_em(
         weights = posteriors * student_weights(distances, metric, current.law)
 
         means = _weighted_paths(z, observed, weights, current.paths, effects)
+        law = improve_law(current.law, v, paths, present, posteriors, free_level)
+        least = floor * (1 - law.correlation**2)
         following = Mixture(
             beta=_weighted_slope(z, weights, means, metric, current.beta),
             paths=means,
             sizes=posteriors.sum(0),
-            law=improve_law(current.law, v, paths, present, posteriors, free_level),
+            law=law._replace(variance=jnp.maximum(law.variance, least)),
         )
-        scored = MixtureFit(current, marginal.sum(), jnp.argmax(joint, axis=1).astype(jnp.int32))
+        best = jnp.argmax(joint, axis=1).astype(jnp.int32)
+        scored = MixtureFit(current, marginal.sum(), best)
         return scored, following, jnp.abs(scored.log_likelihood - fit.log_likelihood), steps + 1
 
     infinity = jnp.array(jnp.inf, z.dtype)

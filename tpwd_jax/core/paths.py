@@ -1,7 +1,5 @@
 """The slope at every cut of a dendrogram, from one sweep over its merges."""
 
-import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,7 +27,6 @@ class Sweep(NamedTuple):
     identified: Array  # (N,)
 
 
-@partial(jax.jit, static_argnames="effects")
 def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects: str) -> Sweep:
     """Least squares at all N cuts, in O(N T K^2).
 
@@ -62,11 +59,6 @@ def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects:
     step = jnp.linalg.solve(xx, xy[..., None])[..., 0]
     beta = jnp.where(identified[:, None], matmul(pooled_slope + step, to_slope.T), 0)
     return Sweep(beta, jnp.maximum(yy - jnp.sum(step * xy, axis=1), 0), identified)
-
-
-def bic_penalty(n_groups: Array, n_units: int, path_length: int) -> Array:
-    """log N for each parameter of a mixture of paths: a group has a path and a share."""
-    return n_groups * (path_length + 1) * math.log(n_units)
 
 
 def _prefix_sums(values: Array) -> Array:

@@ -91,7 +91,7 @@ def check_regressors(problem: Problem, panel: Panel) -> None:
         )
     if problem.n_terms == 0:
         return
-    identified = problem.regress(np.zeros(problem.n_units, np.int32)).identified
+    identified = problem.pooled.identified
     if identified.all():
         return
     term = int(np.argmin(identified))
@@ -160,6 +160,6 @@ def _explained_by(problem: Problem, term: int) -> list[int]:
     if term == 0:
         return []
     earlier = Problem(problem.x[..., term], problem.x[..., :term], problem.options)
-    fit = earlier.regress(np.zeros(problem.n_units, np.int32))
+    fit = earlier.pooled
     contributions = np.abs(fit.beta) / np.sqrt(np.diagonal(fit.bread))
     return np.flatnonzero(contributions > 1e-4 * np.nanstd(earlier.y)).tolist()

@@ -1,7 +1,6 @@
 """What a solution can be asked afterwards: other tuning values, new units, its distances."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,8 @@ from scipy.spatial.distance import squareform
 
 from tpwd_jax.core.clustering import Dendrogram, count_groups, cut
 from tpwd_jax.core.linalg import map_rows
-from tpwd_jax.core.paths import bic_penalty, sweep
+from tpwd_jax.core.paths import sweep
+from tpwd_jax.estimator.compilation import run
 from tpwd_jax.estimator.problem import Problem, classifier, precision
 from tpwd_jax.estimator.rounds import iterate
 from tpwd_jax.estimator.solve import Solution, finish
@@ -53,8 +53,8 @@ def first_steps(solution: Solution, psis: np.ndarray) -> FirstSteps:
     options = solution.options
     with precision(options):
         data = solution.clustered_problem().data
-        found = _first_steps(data, psis.astype(options.dtype), options.tuning, options.effects)
-        return FirstSteps(*jax.device_get(found))
+        values = psis.astype(options.dtype)
+        return run(_first_steps, data, values, tuning=options.tuning, effects=options.effects)
 
 
 def refit(solution: Solution, starts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
@@ -80,7 +80,7 @@ def surface(
     with precision(solution.options):
         problem = solution.clustered_problem()
         for start in starts:
-            tree = problem.cluster(start).tree
+            tree = problem.dendrogram(start)
             counts.append(np.array([count_groups(tree, threshold) for threshold in thresholds]))
             rows.append([column[problem.n_units - counts[-1]] for column in _sweep(problem, tree)])
     return np.concatenate(counts), Cuts(*map(np.concatenate, zip(*rows, strict=True)))
@@ -99,22 +99,21 @@ def distance_matrix(solution: Solution, units: np.ndarray) -> np.ndarray:
     Only these units serve as witnesses, so for a part of them the distances can be a little lower.
     """
     with precision(solution.options):
-        return squareform(solution.clustered_problem().distances(solution.tree_beta, units)[0])
+        return squareform(solution.clustered_problem().distances(solution.tree_beta, units))
 
 
 def _sweep(problem: Problem, tree: Dendrogram) -> Cuts:
     layout = tree._replace(heights=None)
-    beta, ssr, identified = jax.device_get(sweep(*problem.data, layout, problem.options.effects))
+    beta, ssr, identified = run(sweep, *problem.data, layout, effects=problem.options.effects)
     n_groups = np.arange(problem.n_units, 0, -1)
-    n_cells = np.count_nonzero(~np.isnan(problem.y))
+    n_cells = problem.n_cells
     ssr = np.where(identified, ssr, np.nan)
     fit = n_cells * np.log(np.where(ssr > 0, ssr, np.nan) / n_cells)
-    bic = fit + bic_penalty(n_groups, problem.n_units, problem.path_length)
+    bic = fit + problem.group_price * n_groups
     return Cuts(np.where(identified[:, None], beta, np.nan), ssr, bic)
 
 
-@partial(jax.jit, static_argnames=("tuning", "effects"))
-def _first_steps(data: Data, psis: Array, tuning: str, effects: str) -> tuple[Array, ...]:
+def _first_steps(data: Data, psis: Array, tuning: str, effects: str) -> FirstSteps:
     def slope(psi: Array) -> tuple[Array, Any]:
         completion, _ = nuclear_first_step(data, psi, tuning, effects, penalised=True)
         rank = jnp.sum(completion.singular_values > psi)
@@ -124,4 +123,5 @@ def _first_steps(data: Data, psis: Array, tuning: str, effects: str) -> tuple[Ar
         beta, derivative, others = jax.jvp(slope, (psi,), (jnp.ones_like(psi),), has_aux=True)
         return beta, derivative, *others
 
-    return map_rows(with_derivative, (psis,), floats_per_row=data.y.size * (data.x.shape[-1] + 8))
+    floats = data.y.size * (data.x.shape[-1] + 8)
+    return FirstSteps(*map_rows(with_derivative, (psis,), floats_per_row=floats))

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,18 +15,14 @@ from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.effects import GROUP, GROUP_TIME_UNIT
 from tpwd_jax.core.likelihood import ErrorLaw
 from tpwd_jax.core.projection import Regression, regress
+from tpwd_jax.estimator.compilation import run
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.steps import Data, profiles
+from tpwd_jax.estimator.steps import Data, Profiles, profiles
 from tpwd_jax.progress import progress_bar
 
 # Up to this many units there is room for a group each, so no partition needs a new compilation.
 _ROOM_FOR_GROUPS = 4096
 _UNITS_FOR_LAW = 20_000
-
-
-class Clustering(NamedTuple):
-    tree: Dendrogram
-    rule: float  # the rule's threshold, before its leading constant
 
 
 def precision(options: Options) -> AbstractContextManager[Any]:
@@ -43,7 +40,7 @@ def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None) -> Data:
 
 
 def padded(values: np.ndarray, least: int) -> np.ndarray:
-    """`values` with rows of zeros up to `least` times a power of 4, so that shapes seldom change."""
+    """`values` with rows of zeros up to `least` times a power of 4, so shapes seldom change."""
     room = least
     while room < len(values):
         room *= 4
@@ -59,42 +56,51 @@ class Problem:
         self.n_units, self.n_periods, self.n_terms = x.shape
         self.free_level = options.effects == GROUP_TIME_UNIT
         self.path_length = 1 if options.effects == GROUP else self.n_periods - self.free_level
-        self._clusterings: dict[bytes, Clustering] = {}
+        self.n_cells = int(np.count_nonzero(~np.isnan(y)))
+        # BIC charges log N a parameter, and a group has a path and a share.
+        self.group_price = (self.path_length + 1) * float(np.log(self.n_units))
+        self._profiles: dict[bytes, Profiles] = {}
+        self._dendrograms: dict[bytes, Dendrogram] = {}
         self._last_regression: tuple[np.ndarray, Regression] | None = None
 
     def subset(self, units: np.ndarray) -> "Problem":
         return Problem(self.y[units], self.x[units], self.options)
 
-    def cluster(self, beta: np.ndarray) -> Clustering:
-        """The dendrogram of the residuals at `beta`. A slope that recurs costs nothing."""
+    def profiles(self, beta: np.ndarray) -> Profiles:
+        """What the distance compares at `beta`. Here and below, a slope that recurs is free."""
         key = beta.tobytes()
-        if key not in self._clusterings:
-            label = f"Distances, round {len(self._clusterings) + 1}"
+        if key not in self._profiles:
+            names = ("tuning", "effects", "distance")
+            settings = {name: getattr(self.options, name) for name in names}
+            self._profiles[key] = run(profiles, self.data, beta, **settings)
+        return self._profiles[key]
+
+    def dendrogram(self, beta: np.ndarray) -> Dendrogram:
+        key = beta.tobytes()
+        if key not in self._dendrograms:
+            label = f"Distances, round {len(self._dendrograms) + 1}"
             with progress_bar(label, self.options.progress) as advance:
-                condensed, rule = self.distances(beta, advance=advance)
-                tree = agglomerate(condensed, self.options.linkage)
-            self._clusterings[key] = Clustering(tree, rule)
-        return self._clusterings[key]
+                condensed = self.distances(beta, advance=advance)
+                self._dendrograms[key] = agglomerate(condensed, self.options.linkage)
+        return self._dendrograms[key]
 
     def distances(
         self,
         beta: np.ndarray,
         units: np.ndarray | slice = slice(None),
         advance: Callable[[float], object] | None = None,
-    ) -> tuple[np.ndarray, float]:
-        """The condensed distances among `units` at `beta`, and the rule's threshold."""
-        options = self.options
-        rows, witnesses, rule = jax.device_get(
-            profiles(self.data, beta, options.tuning, options.effects, options.distance)
-        )
-        kind = "euclidean" if options.effects == GROUP else options.distance
-        return condensed_distances(rows[units], witnesses[units], kind, advance), float(rule)
+    ) -> np.ndarray:
+        """The condensed distances among `units` at `beta`."""
+        rows, witnesses, _ = self.profiles(beta)
+        kind = "euclidean" if self.options.effects == GROUP else self.options.distance
+        return condensed_distances(rows[units], witnesses[units], kind, advance)
 
-    def rule_threshold(self, clustering: Clustering, constant: float | None = None) -> float:
+    def rule_threshold(self, beta: np.ndarray, constant: float | None = None) -> float:
         """The rule's threshold, with its own leading constant unless one is given."""
+        rule = float(self.profiles(beta).threshold)
         if self.options.tuning == "paper":
-            return (constant or rules.PAPER_CONSTANT) * clustering.rule
-        threshold = (constant or rules.AUTO_CONSTANT) * clustering.rule
+            return (constant or rules.PAPER_CONSTANT) * rule
+        threshold = (constant or rules.AUTO_CONSTANT) * rule
         # The printed rule cuts squared distances at the same height; ours keeps the units right.
         return threshold**2 if self.options.linkage == AVERAGE_SQUARED else threshold
 
@@ -105,21 +111,26 @@ class Problem:
         self._last_regression = None
         n_groups = int(groups.max()) + 1
         room = min(self.n_units, max(_ROOM_FOR_GROUPS, 2 ** n_groups.bit_length()))
-        fit = jax.device_get(regress(*self.data, groups, room, self.options.effects))
+        fit = run(regress, *self.data, groups, max_groups=room, effects=self.options.effects)
         used = {name: getattr(fit, name)[:n_groups] for name in ("alpha", "alpha_se", "x_paths")}
         self._last_regression = groups, fit._replace(**used)
         return self._last_regression[1]
+
+    @cached_property
+    def pooled(self) -> Regression:
+        """Least squares with all units in one group."""
+        return self.regress(np.zeros(self.n_units, np.int32))
 
     def error_law(self, groups: np.ndarray, fit: Regression) -> ErrorLaw:
         """The law of the residuals, from evenly spaced units where there are very many."""
         some = slice(None, None, -(-self.n_units // _UNITS_FOR_LAW))
         sizes = np.bincount(groups)[groups[some]].astype(fit.errors.dtype)
         observed = None if self.data.observed is None else ~np.isnan(self.y[some])
-        return jax.device_get(fit_error_law(fit.errors[some], observed, sizes, self.free_level))
+        return run(fit_error_law, fit.errors[some], observed, sizes, free_level=self.free_level)
 
     def classify(self, model: Classifier, groups: np.ndarray | None = None) -> Verdict:
         labels = np.zeros(self.n_units, np.int32) if groups is None else groups
-        return jax.device_get(classify(*self.data, labels, model, self.free_level))
+        return run(classify, *self.data, labels, model, free_level=self.free_level)
 
 
 def classifier(beta: np.ndarray, alpha: np.ndarray, sizes: np.ndarray, law: ErrorLaw) -> Classifier:

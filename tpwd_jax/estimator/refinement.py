@@ -9,9 +9,9 @@ from scipy.spatial.distance import pdist, squareform
 
 from tpwd_jax.core.clustering import count_groups, cut, relabel
 from tpwd_jax.core.mixture import Mixture, run_em, start_mixture
-from tpwd_jax.core.paths import bic_penalty
+from tpwd_jax.estimator.compilation import run
 from tpwd_jax.estimator.problem import Problem, padded
-from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.estimator.rounds import Round, Rounds, misfit, record, slopes_disagree
 from tpwd_jax.progress import progress_bar
 
 _LEAST_START = 12
@@ -20,6 +20,9 @@ _ROOM = 16
 # Above this many components EM runs only at every few sizes, unless the best lies up there.
 _STRIDE_FROM = 24
 _STRIDE = 0.8
+# Of the residual variance under the threshold's partition. Without a floor, units that hardly
+# move, as at the bounds of an index, would shrink it until every other unit needs its own group.
+_VARIANCE_FLOOR = 0.4
 _TOLERANCE = 0.002  # of the BIC's price for one group
 
 
@@ -51,17 +54,22 @@ def _search(
     effects, wanted = problem.options.effects, problem.options.n_groups
     fit = problem.regress(rounds.groups)
     law = problem.error_law(rounds.groups, fit)
-    room = min(problem.n_units, len(padded(np.zeros(n_start), _ROOM)))
+    room = len(padded(np.zeros(n_start), _ROOM))
     groups = cut(rounds.tree, n_start)
-    z, start = start_mixture(*problem.data, groups, fit.beta, law, room, effects)
-    price = bic_penalty(1, problem.n_units, problem.path_length)
+    z, start = run(
+        start_mixture, *problem.data, groups, fit.beta, law, max_groups=room, effects=effects
+    )
+    z = jax.device_put(z)
+    spare_cells = problem.n_cells * (1 - len(fit.alpha) / problem.n_units)
+    floor = np.array(_VARIANCE_FLOOR * rounds.history[-1].ssr / max(spare_cells, 1), z.dtype)
+    price = problem.group_price
 
     def descend(mixture: Mixture, levels: list[int]) -> list[Candidate]:
         candidates = []
         for level in levels:
             merged = _merge_down(mixture, level, problem.free_level)
             tolerance = np.array(_TOLERANCE * price, z.dtype)
-            em = jax.device_get(run_em(z, problem.data.observed, merged, tolerance, effects))
+            em = jax.device_get(run_em(z, problem.data.observed, merged, tolerance, floor, effects))
             mixture = em.mixture
             bic = price * level - 2 * float(em.log_likelihood)
             candidates.append(Candidate(level, bic, mixture, em.groups))
@@ -72,7 +80,7 @@ def _search(
     while levels[-1] > (wanted or 1):
         following = int(_STRIDE * levels[-1]) if levels[-1] > _STRIDE_FROM else levels[-1] - 1
         levels.append(max(following, wanted or 1))
-    candidates = descend(jax.device_get(start), levels)
+    candidates = descend(start, levels)
     if wanted:
         return candidates[-1]
     best = min(range(len(levels)), key=lambda index: candidates[index].bic)
@@ -80,7 +88,25 @@ def _search(
     if levels[above] - levels[below] > below - above:
         skipped = list(range(levels[above] - 1, levels[below], -1))
         candidates += descend(candidates[above].mixture, skipped)
-    return min(candidates, key=lambda candidate: candidate.bic)
+    return _choose(problem, candidates, rounds.history[-1])
+
+
+def _choose(problem: Problem, candidates: list[Candidate], unrefined: Round) -> Candidate:
+    """The best BIC, passing over mixtures that both fit worse than `unrefined` and move its slope.
+
+    The likelihood charges for every unit's label even where the regressors give it away. With a
+    lagged outcome or serial correlation to stand in for them, BIC can then drop real groups. A
+    group too many leaves the slope alone, so a large shift marks one too few.
+    """
+    ranked = sorted(candidates, key=lambda candidate: candidate.bic)
+    for candidate in ranked:
+        own = record(problem, "refine", np.nan, relabel(candidate.groups))
+        if np.isnan(own.beta).any():
+            continue
+        fits_worse = misfit(problem, own) > misfit(problem, unrefined)
+        if not (fits_worse and slopes_disagree(problem, own, unrefined)):
+            return candidate
+    return ranked[0]
 
 
 def _merge_down(mixture: Mixture, n_components: int, free_level: bool) -> Mixture:

@@ -1,9 +1,7 @@
 """The core's steps composed for one rule and one kind of effects, each compiled as a whole."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +17,8 @@ from tpwd_jax.core.effects import (
 )
 from tpwd_jax.core.imputation import fill_missing
 from tpwd_jax.core.linalg import least_squares, residuals, stacked
-from tpwd_jax.core.noise import max_min_sigma, median_sigma, median_variance
+from tpwd_jax.core.neighbours import matched_slope
+from tpwd_jax.core.noise import max_min_sigma, median_variance, quantile_sigma
 from tpwd_jax.core.nuclear import Completion, complete
 from tpwd_jax.core.robust import centre_periods, outlier_weights
 
@@ -40,14 +39,11 @@ class Profiles(NamedTuple):
     threshold: Array  # the rule's, before its leading constant
 
 
-@partial(jax.jit, static_argnames=("tuning", "effects", "penalised"))
 def nuclear_first_step(
     data: Data, psi: Array | None, tuning: str, effects: str, penalised: bool
 ) -> tuple[Completion, Array | None]:
     """The NNR slope, or the NN slope unless `penalised`, and the psi used: the rule's if None."""
-    z, observed = stacked(data.y, data.x), data.observed
-    if effects == GROUP_TIME_UNIT:
-        z = demean(z, observed, 1)
+    z, observed = _free_of_levels(data, effects), data.observed
     if tuning == "auto":
         z, weights = _remove_common_effects(z, observed, effects)
         # Scaling a whole unit keeps the model: its slope is the same, its path still low rank.
@@ -61,14 +57,24 @@ def nuclear_first_step(
     return complete(y, x, observed, psi), psi
 
 
-@jax.jit
+def matched_first_step(data: Data, effects: str) -> Array:
+    """The slope (K,) between matched units: our check on the nuclear-norm slope."""
+    z, _ = _remove_common_effects(_free_of_levels(data, effects), data.observed, effects)
+    return matched_slope(z, data.observed)
+
+
+def _free_of_levels(data: Data, effects: str) -> Array:
+    """z = (x, y), less each unit's mean if units have effects of their own."""
+    z = stacked(data.y, data.x)
+    return demean(z, data.observed, 1) if effects == GROUP_TIME_UNIT else z
+
+
 def within_first_step(data: Data) -> Array:
     """The within estimator (K,), which differences away whatever is constant in time."""
     z = demean(stacked(data.y, data.x), data.observed, 1)
     return least_squares(z[..., -1], z[..., :-1])
 
 
-@partial(jax.jit, static_argnames=("tuning", "effects", "distance"))
 def profiles(data: Data, beta: Array, tuning: str, effects: str, distance: str) -> Profiles:
     """The residual paths at `beta`, made ready for the distance, and the rule's threshold."""
     observed, (n_units, n_periods, n_terms) = data.observed, data.x.shape
@@ -92,7 +98,7 @@ def profiles(data: Data, beta: Array, tuning: str, effects: str, distance: str) 
 
     v, weights = _remove_common_effects(v, None, effects)
     rows, witnesses = v[..., 0], v[..., 0] * weights[:, None]
-    sigma = median_sigma(rows, n_periods - free_level, counts / n_periods)
+    sigma = quantile_sigma(rows, n_periods - free_level, counts / n_periods)
     sigma = jnp.maximum(sigma, _rounding_error(data.y, rows))
     return Profiles(rows, witnesses, rules.auto_threshold(sigma, witnesses, distance))
 
@@ -104,7 +110,8 @@ def _levels(v: Array, observed: Array | None, counts: Array) -> Profiles:
     within = jnp.sum(demean(v, observed, 1) ** 2, axis=(1, 2))
     variance = median_variance(within, counts - 1)
     variance = jnp.maximum(variance, _rounding_error(v[..., 0], levels) ** 2)
-    return Profiles(levels, levels, rules.level_threshold(variance * jnp.mean(1 / counts), len(v)))
+    threshold = rules.level_threshold(variance * jnp.mean(1 / counts), len(v))
+    return Profiles(levels, levels, threshold)
 
 
 def _rounding_error(y: Array, rows: Array) -> Array:

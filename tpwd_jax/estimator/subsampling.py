@@ -1,12 +1,11 @@
 """Beyond N^2 memory (ours): cluster a sample, then assign every unit in linear time."""
 
-import jax
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from tpwd_jax.core.classification import Classifier, Verdict, log_joint
 from tpwd_jax.core.clustering import agglomerate, cut, relabel
-from tpwd_jax.core.paths import bic_penalty
+from tpwd_jax.estimator.compilation import run
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.problem import Problem, classifier, padded
 from tpwd_jax.progress import progress_bar
@@ -19,8 +18,6 @@ _SETTLED = 1e-3  # the share of units that may still move
 _MOST_MISFITS = 4000
 _CANDIDATES = 32
 _LEAST_SEPARATION = 4.0  # in noise standard deviations
-
-_log_joint = jax.jit(log_joint, static_argnames="free_level")
 
 
 def draw_sample(n_units: int, options: Options) -> np.ndarray | None:
@@ -81,9 +78,9 @@ def _overlooked_groups(
     paths, sizes = _candidates(misfits, model, verdict.best[worst])
     shares = (sizes / problem.n_units).astype(paths.dtype)
     rivals = model._replace(paths=padded(paths, _CANDIDATES), shares=padded(shares, _CANDIDATES))
-    joint = np.asarray(_log_joint(*misfits.data, rivals, problem.free_level)[0])[:, : len(sizes)]
+    joint = run(log_joint, *misfits.data, rivals, free_level=problem.free_level)[0]
 
-    price = bic_penalty(1, problem.n_units, problem.path_length) / 2
+    price = problem.group_price / 2
     known, marginal = model.paths[model.shares > 0], verdict.log_likelihood[worst]
     kept = []
     for candidate in range(len(sizes)):

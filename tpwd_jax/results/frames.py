@@ -13,7 +13,18 @@ from tpwd_jax.estimator import exploration
 from tpwd_jax.estimator.options import real_number, whole_number
 from tpwd_jax.estimator.solve import Solution
 
-_RESERVED = ["stage", "threshold", "threshold_upper", "n_groups", "sizes", "ssr", "bic", "psi", "rank", "converged"]
+_RESERVED = {
+    "stage",
+    "threshold",
+    "threshold_upper",
+    "n_groups",
+    "sizes",
+    "ssr",
+    "bic",
+    "psi",
+    "rank",
+    "converged",
+}
 
 
 def slope_column(term: str) -> str:
@@ -30,14 +41,14 @@ def _by_term(solution: Solution, values: Any, pattern: str | None = None) -> dic
 
 
 def history(solution: Solution) -> pd.DataFrame:
-    stage, threshold, sizes, beta, std_errors, ssr = zip(*solution.history, strict=True)
+    stage, threshold, sizes, beta, _, ssr = zip(*solution.history, strict=True)
     columns = {
         "stage": stage,
         "threshold": threshold,
         "n_groups": [len(groups) for groups in sizes],
         "sizes": sizes,
         **_by_term(solution, beta),
-        **_by_term(solution, std_errors, "se({})"),
+        **_by_term(solution, [done.std_errors for done in solution.history], "se({})"),
         "ssr": ssr,
     }
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(stage) + 1, name="round"))
