@@ -61,6 +61,10 @@ def test_a_comparator_that_cannot_run_is_a_note_unless_named(gappy, monkeypatch)
     with pytest.raises(tpwd.TPWDError, match="balanced"):
         compare(gappy, estimators="ife")
 
+    monkeypatch.setattr("tpwd_jax.comparators.side_by_side._CELLS_FOR_GFE", 600)
+    assert "No row for gfe_3: it is slow" in str(compare(gappy))
+    assert list(compare(gappy, estimators="gfe_3").params.index) == ["gfe_3"]
+
 
 def test_bic_at_its_bound_warns(draw):
     with pytest.warns(tpwd.TPWDWarning, match="gfe_bic_2 chose its upper bound"):

@@ -4,6 +4,8 @@ Both steps are one matrix product for a whole pool of starts. Starts need very d
 of steps, so one that has converged hands its slot to the next and never waits for the slowest.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ from jax import Array
 
 from tpwd_jax.core.effects import demean
 from tpwd_jax.core.linalg import matmul, orthonormalise, residuals, stacked
+from tpwd_jax.estimator.compilation import _can_compile_quickly
 
 _POOL_ELEMENTS = 2**15  # of the (G, pool, N) scores: small enough to stay in the cache
 _MAX_POOL = 64
@@ -31,7 +34,6 @@ class _Search(NamedTuple):
     best_groups: Array  # (N,)
 
 
-@jax.jit
 def best_partition(
     y: Array, x: Array, observed: Array | None, slopes: Array, founders: Array
 ) -> Array:
@@ -40,6 +42,18 @@ def best_partition(
     Start s takes the slope `slopes[s]` (K,), and as paths the residuals of the G units
     `founders[s]`.
     """
+    return _compiled()(y, x, observed, slopes, founders)
+
+
+@cache
+def _compiled() -> Callable[..., Array]:
+    # This loop repays full optimisation, but XLA's older emitters give it the same speed in a
+    # third of the compile time.
+    options = {"xla_cpu_use_fusion_emitters": False} if _can_compile_quickly() else None
+    return jax.jit(_search, compiler_options=options)
+
+
+def _search(y: Array, x: Array, observed: Array | None, slopes: Array, founders: Array) -> Array:
     n_units, n_starts, n_groups = len(y), *founders.shape
     # Period means and a change of basis alter no partition's fit, and keep the moments accurate.
     z = demean(stacked(y, x), observed, 0)

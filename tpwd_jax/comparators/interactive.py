@@ -17,6 +17,7 @@ from tpwd_jax.core.nuclear import nnr
 from tpwd_jax.core.projection import negligible_variation
 from tpwd_jax.core.rules import paper_psi
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted
+from tpwd_jax.estimator.compilation import run
 from tpwd_jax.estimator.problem import Problem
 
 _MAX_STEPS = 10_000
@@ -55,8 +56,9 @@ def ife(
     with opened(y, x, "ife", balanced=True) as (panel, problem):
         _require_spare_cells(problem, n_factors)
         y, x, _ = problem.data
-        beta, converged = least_squares(y, x, _starts(starts, problem, seed), n_factors)
-        beta, converged, found = jax.device_get((beta, converged, _infer(y, x, beta, n_factors)))
+        slopes = _starts(starts, problem, seed)
+        beta, converged = run(least_squares, y, x, slopes, n_factors=n_factors)
+        found = run(_infer, y, x, beta, n_factors=n_factors)
     if not found.identified.all():
         raise TPWDError(
             f"The factors of ife absorb the regressor {panel.terms[found.identified.argmin()]}. "
@@ -95,10 +97,9 @@ def _starts(starts: Any, problem: Problem, seed: int) -> np.ndarray:
         )
     # The printed penalty presumes an outcome whose spread is near 1, and at least 3 periods.
     psi = paper_psi(problem.n_units, max(problem.n_periods, 3)) * problem.y.std()
-    return np.asarray(nnr(problem.data.y, problem.data.x, psi).beta)[None]
+    return np.asarray(run(nnr, problem.data.y, problem.data.x, psi).beta)[None]
 
 
-@partial(jax.jit, static_argnames="n_factors")
 def least_squares(y: Array, x: Array, slopes: Array, n_factors: int) -> tuple[Array, Array]:
     """The best local minimum (K,) from the starts (S, K), and whether it converged.
 
@@ -143,7 +144,6 @@ def _annihilator(vectors: Array) -> Array:
     return jnp.eye(len(vectors), dtype=vectors.dtype) - matmul(vectors, vectors.T)
 
 
-@partial(jax.jit, static_argnames="n_factors")
 def _infer(y: Array, x: Array, beta: Array, n_factors: int) -> _Inference:
     n_periods = y.shape[1]
     remainder = residuals(y, x, beta)

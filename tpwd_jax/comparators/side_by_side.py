@@ -37,6 +37,8 @@ _COMPARATORS: dict[str, Callable] = {
 }
 _OWN = (*FIRST_STEPS, "tpwd")
 _DEFAULT = ("nnr", "tpwd", "gfe_2", "gfe_3", "gfe_10", *list(_COMPARATORS)[1:])
+_BIC_CAP = 12  # each number of groups that BIC tries is a search of its own
+_CELLS_FOR_GFE = 500_000  # above, its thousand starts take minutes for each number of groups
 
 
 class _Row(NamedTuple):
@@ -79,6 +81,8 @@ def compare(
     with progress_bar("Comparators", checked.progress) as advance:
         for name, (kind, n_groups) in parsed.items():
             try:
+                if not asked and kind.startswith("gfe") and panel.y.size > _CELLS_FOR_GFE:
+                    raise TPWDError("it is slow on a panel of this size. Name it to run it.")
                 rows |= _rows(name, kind, n_groups, solution, doubts)
             except TPWDError as error:
                 if asked:
@@ -131,7 +135,9 @@ def _rows(
         return _rounds(solution) | {name: _Row(solution.beta, solution.cov, found)}
     if kind in FIRST_STEPS:
         return {name: _Row(_first_step(kind, solution))}
-    n_groups = n_groups or (max(MOST_GROUPS, found) if kind == "gfe_bic" else found)
+    n_groups = n_groups or (
+        min(max(MOST_GROUPS, found + 1), _BIC_CAP) if kind == "gfe_bic" else found
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TPWDWarning)
         result = _COMPARATORS[kind](panel.y, panel.x, n_groups, solution.options.seed)

@@ -1,6 +1,5 @@
 """Chetverikov and Manresa's post-spectral estimator: classify, then least squares."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from tpwd_jax.comparators.spectral_slope import (
 )
 from tpwd_jax.core.linalg import matmul, residuals
 from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.estimator.compilation import run
 
 _FIRST_RADIUS, _RADIUS_STEP = 1.0, 0.5
 
@@ -44,13 +44,13 @@ def post_spectral(
             name = "post_spectral, on each half of the units,"
             require_spare_eigenvalues(name, n_groups, n_units // 2, n_periods)
         first_half = np.random.default_rng(seed).permutation(n_units) < n_units // 2
-        by_half = np.asarray(_profiles(problem.data.y, problem.data.x, first_half, n_groups))
-        profiles = by_half[(first_half if cross_fit else ~first_half).astype(int), range(n_units)]
-        labels = classify(require_finite("post_spectral", profiles), n_groups)
+        by_half = run(_profiles, problem.data.y, problem.data.x, first_half, n_groups=n_groups)
+        source = first_half if cross_fit else ~first_half
+        profiles = by_half[source.astype(int), np.arange(n_units)]
+        labels = run(classify, require_finite("post_spectral", profiles), n_groups=n_groups)
         return grouped_result(panel, problem, labels)
 
 
-@partial(jax.jit, static_argnames="n_groups")
 def _profiles(y: Array, x: Array, first_half: Array, n_groups: int) -> Array:
     """(2, N, T): residuals at each half's slope, projected on that half's top eigenvectors."""
 
@@ -62,7 +62,6 @@ def _profiles(y: Array, x: Array, first_half: Array, n_groups: int) -> Array:
     return jax.lax.map(seen_from, jnp.stack([first_half, ~first_half]))
 
 
-@partial(jax.jit, static_argnames="n_groups")
 def classify(profiles: Array, n_groups: int) -> Array:
     """(N,) labels at the smallest radius on the grid that opens at most `n_groups` groups.
 

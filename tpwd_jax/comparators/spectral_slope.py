@@ -1,6 +1,5 @@
 """Chetverikov and Manresa's spectral estimator of the slope."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from tpwd_jax.comparators.inputs import checked_counts, opened
 from tpwd_jax.comparators.result import ComparatorResult, slope_result
 from tpwd_jax.core.linalg import matmul, residuals
 from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.estimator.compilation import run
 
 
 def spectral(y: Any, x: Any, n_groups: int, seed: int = 0) -> ComparatorResult:
@@ -27,7 +27,7 @@ def spectral(y: Any, x: Any, n_groups: int, seed: int = 0) -> ComparatorResult:
             )
         require_spare_eigenvalues("spectral", n_groups, *panel.y.shape)
         everyone = np.ones(problem.n_units, bool)
-        beta = np.asarray(spectral_slope(problem.data.y, problem.data.x, everyone, n_groups))
+        beta = run(spectral_slope, problem.data.y, problem.data.x, everyone, n_groups=n_groups)
     return slope_result(panel, require_finite("spectral", beta))
 
 
@@ -42,7 +42,7 @@ def require_spare_eigenvalues(name: str, n_groups: int, n_units: int, n_periods:
         )
 
 
-def require_finite(name: str, values: np.ndarray) -> np.ndarray:
+def require_finite(name: str, values: Any) -> np.ndarray:
     if not np.isfinite(values).all():
         raise TPWDError(
             f"{name} finds no slope: its objective is flat, as with noise-free data or regressors "
@@ -51,7 +51,6 @@ def require_finite(name: str, values: np.ndarray) -> np.ndarray:
     return values
 
 
-@partial(jax.jit, static_argnames="n_groups")
 def spectral_slope(y: Array, x: Array, included: Array, n_groups: int) -> Array:
     """(K,) from the units marked in `included` (N,); NaN where the objective is flat."""
     n_regressors = x.shape[-1]

@@ -12,6 +12,7 @@ from tpwd_jax.api import fit_arrays
 from tpwd_jax.comparators import gfe, gfe_bic, ife, oracle, post_spectral, spectral
 from tpwd_jax.core import nn, nnr
 from tpwd_jax.core.rules import paper_psi
+from tpwd_jax.estimator.compilation import run
 from tpwd_jax.montecarlo.designs import Simulation
 from tpwd_jax.montecarlo.runner import Estimator
 
@@ -21,9 +22,10 @@ def _tpwd(draw: Simulation, seed: int, **options: Any) -> Any:
 
 
 def _first_step(draw: Simulation, seed: int, penalised: bool) -> Any:
+    step, psi = (nnr, [paper_psi(*draw.y.shape)]) if penalised else (nn, [])
     with jax.enable_x64(True):
-        found = nnr(draw.y, draw.x, paper_psi(*draw.y.shape)) if penalised else nn(draw.y, draw.x)
-    return SimpleNamespace(params=np.asarray(found.beta))
+        found = run(step, draw.y, draw.x, *psi)
+    return SimpleNamespace(params=found.beta)
 
 
 def _oracle(draw: Simulation, seed: int) -> Any:
