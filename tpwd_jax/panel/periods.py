@@ -9,8 +9,6 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.panel.period_text import date_scales, number_scales, odd_steps, text_readings
 
-_DATE_KINDS = ("date", "datetime", "datetime64")
-
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
@@ -63,7 +61,9 @@ def _readings(values: pd.Index) -> list[list[np.ndarray]]:
     if values.dtype.kind in "biuf":
         numbers = values.to_numpy()
         return [number_scales(numbers.astype(np.int64) if numbers.dtype == bool else numbers)]
-    if values.inferred_type in _DATE_KINDS:
+    if values.inferred_type == "date":  # through NumPy, as pandas 2 would stop at the year 1677
+        return [date_scales(pd.DatetimeIndex(values.to_numpy().astype("datetime64[s]")))]
+    if values.inferred_type in ("datetime", "datetime64"):
         try:
             return [date_scales(pd.DatetimeIndex(values))]
         except (TypeError, ValueError):  # several time zones: their text says which
