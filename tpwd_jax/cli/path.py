@@ -1,5 +1,6 @@
 """`tpwd path`: how the estimate moves with the threshold, with psi, or with both."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,7 +43,7 @@ _TITLES = {
     show_default=True,
     help="Threshold path: print, and give standard errors for, cuts with up to so many groups.",
 )
-@click.option("--term", help="The slope that the plot follows. By default, the first.")
+@click.option("--term", help="Print and plot only this slope. By default all, and the first.")
 @flags.together(flags.output, flags.estimator, flags.reading)
 def path(
     file: Path,
@@ -85,49 +86,61 @@ def path(
         picture = png(partial(result.plot_path, frame, term=term))
         contents = export.to_csv(frame), f"{record}\n", picture
         destination.write(dict(zip(names, contents, strict=True)))
-    console.say(record if as_json else _report(kind, result, frame, max_groups))
+    console.say(record if as_json else _report(kind, result, frame, max_groups, term))
 
 
-def _report(kind: str, result: "Result", frame: "pd.DataFrame", max_groups: int) -> "Document":
-    from tpwd_jax.results.digits import figure, with_error
+def _report(
+    kind: str, result: "Result", frame: "pd.DataFrame", max_groups: int, term: str | None
+) -> "Document":
+    from tpwd_jax.results.digits import figure
     from tpwd_jax.results.document import Document, Section
-    from tpwd_jax.results.frames import slope_column
     from tpwd_jax.results.summary import left_out_notes, model_facts
 
-    notes = []
+    solution, notes, marks = result._solution, [], {}
     if kind == "threshold_path":
-        n_cuts, own = len(frame), frame["threshold"] <= result.threshold
-        own &= result.threshold < frame["threshold_upper"]
-        frame = frame.assign(**{"": own.map({True: "*", False: ""})})
+        own = (frame["threshold"] <= result.threshold) & (
+            result.threshold < frame["threshold_upper"]
+        )
         frame = frame[(frame["n_groups"] <= max_groups) | own].iloc[::-1]
+        marks[""] = ["*" if mark else "" for mark in own[frame.index]]
         notes.append(
             f"* The fit's cut, at {figure(result.threshold)}. A row holds from its threshold up."
         )
-        if len(frame) < n_cuts:
-            notes.append(f"{len(frame)} of {n_cuts:,} cuts; --json and --out have them all.")
-        if result._solution.sample is not None:
-            notes.append(f"These are the {len(result._solution.sample):,} units of the subsample.")
+        if len(frame) < len(own):
+            notes.append(f"{len(frame)} of {len(own):,} cuts; --json and --out have them all.")
+        if solution.options.refine:
+            notes.append("These partitions are not refined.")
+    if solution.sample is not None and kind != "psi_path":
+        notes.append(f"These are the {len(solution.sample):,} units of the subsample.")
 
-    columns = {name: frame[name].map(figure) for name in ("psi", "threshold") if name in frame}
-    columns |= {name: frame[name].astype(str) for name in ("rank", "n_groups") if name in frame}
-    for term in result.params.index:
-        slopes = frame[slope_column(term)]
-        errors = frame.get(f"se({term})", slopes * float("nan"))
-        columns[slope_column(term)] = [
-            " ".join(with_error(slope, error)) if error >= 0 else figure(slope)
-            for slope, error in zip(slopes, errors, strict=True)
-        ]
-    if "bic" in frame:
-        columns["bic"] = frame["bic"].map(lambda value: figure(value, 5))
-    if "" in frame:
-        columns[""] = frame[""]
-    if any("-" in list(cells) for cells in columns.values()):
+    columns = _columns(frame, [term] if term else list(solution.panel.terms)) | marks
+    if any("-" in cells for cells in columns.values()):
         notes.append("- The groups leave it unidentified.")
     rows = list(zip(*columns.values(), strict=True))
     sections = [
-        Section(rows=list(model_facts(result._solution))),
+        Section(rows=list(model_facts(solution))),
         Section("", rows, "r" * len(columns), list(columns), notes),
+        Section("Left out", notes=list(left_out_notes(solution))),
     ]
-    if left_out := list(left_out_notes(result._solution)):
-        sections.append(Section("Left out", notes=left_out))
     return Document(_TITLES[kind], sections)
+
+
+def _columns(frame: "pd.DataFrame", terms: list[str]) -> dict[str, list[str]]:
+    from tpwd_jax.results.digits import estimate_format, figure
+    from tpwd_jax.results.frames import slope_column
+
+    def cells(name: str, write: Callable[[Any], str]) -> dict[str, list[str]]:
+        return {name: list(map(write, frame[name]))} if name in frame else {}
+
+    columns = cells("psi", figure) | cells("rank", str)
+    columns |= cells(f"first_step({terms[0]})", figure) if terms else {}
+    columns |= cells("threshold", figure) | cells("n_groups", str)
+    for term in terms:
+        name = slope_column(term)
+        columns |= cells(name, figure)
+        if (errors := frame.get(f"se({term})")) is not None:
+            style = estimate_format(frame[name].abs().median(), errors.median())
+            for row, (slope, error) in enumerate(zip(frame[name], errors, strict=True)):
+                if error >= 0:
+                    columns[name][row] = f"{slope:{style}} ({error:{style}})"
+    return columns | cells("bic", partial(figure, digits=5))

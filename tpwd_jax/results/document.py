@@ -35,14 +35,17 @@ class Document:
     title: str
     sections: Sequence[Section]
 
+    def _filled(self) -> list[Section]:
+        return [section for section in self.sections if section.rows or section.notes]
+
     def __repr__(self) -> str:
         lines = [*wrap(printable(self.title), WIDTH), "=" * WIDTH]
-        for position, section in enumerate(self.sections):
+        for position, section in enumerate(self._filled()):
             lines += [""] * (position > 0) + _section_lines(section)
         return "\n".join(line.rstrip() for line in lines)
 
     def _repr_html_(self) -> str:
-        body = "\n".join(map(_section_html, self.sections))
+        body = "\n".join(map(_section_html, self._filled()))
         # These classes keep MathJax, in its versions 2 and 3, from reading $...$ in a name.
         return (
             '<div class="tex2jax_ignore mathjax_ignore" style="max-width:56em">\n'

@@ -50,10 +50,7 @@ def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
         Section("Left out", notes=list(left_out_notes(solution))),
         Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
     ]
-    return Document(
-        "Grouped fixed effects by triad pairwise differencing (TPWD)",
-        [section for section in sections if section.rows or section.notes],
-    )
+    return Document("Grouped fixed effects by triad pairwise differencing (TPWD)", sections)
 
 
 def formula(solution: Solution) -> str:
@@ -65,7 +62,7 @@ def formula(solution: Solution) -> str:
 
 def model_facts(solution: Solution) -> Iterator[Fact]:
     panel, source = solution.panel, solution.panel.source
-    nobs, periods = np.count_nonzero(panel.observed), labels(panel.periods)
+    nobs, periods = int(panel.observed.sum()), labels(panel.periods)
     holes = panel.y.size - nobs
     unit, time = (f" ({source.unit})", f" ({source.time})") if source else ("", "")
     yield "Model", formula(solution)
@@ -171,8 +168,8 @@ def _diagnostics(solution: Solution) -> Iterator[Fact]:
     low, high = found.threshold_range
     digits = next((n for n in range(4, 12) if figure(low, n) != figure(high, n)), 4)
     span = "up" if np.isinf(high) else f"to {figure(high, digits)}"
-    scope = " (before refinement)" if solution.options.refine else ""
-    scope += " (in the subsample)" if solution.sample is not None else ""
+    scope = ", before refinement" if solution.options.refine else ""
+    scope += ", in the subsample" if solution.sample is not None else ""
     yield "Same partition", f"for thresholds from {figure(low, digits)} {span}{scope}"
 
     alone = f"{_count_and_names(found.singletons)}, whose effects have no standard errors"

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,8 @@ from tpwd_jax.results.result import Result
 from tpwd_jax.results.text import for_latex, for_markdown
 
 _STARS = (0.1, 0.05, 0.01)
-_NOTE = "In parentheses: standard errors clustered by unit."
-_STAR_NOTE = "One, two and three stars: p below 0.1, 0.05 and 0.01."
+_NOTE = "Unit-clustered standard errors in parentheses."
+_STAR_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 
 
 class _Figure(NamedTuple):
@@ -76,7 +76,7 @@ def table(
     return formats[format](["", *headings], slopes, facts, notes if slopes else [])
 
 
-def _columns(results: object) -> tuple[list[str], list[Result]]:
+def _columns(results: Any) -> tuple[list[str], list[Result]]:
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, Iterable) else [results]
         results = {f"({number})": result for number, result in enumerate(listed, 1)}
@@ -127,7 +127,7 @@ def _markdown(head: Row, slopes: list[Row], facts: list[Row], notes: list[str]) 
     dashes = ["-" * (text_width(cell) - 1) for cell in first]
     rule = [f":{dashes[0]}", *(f"{line}:" for line in dashes[1:])]
     lines = [f"| {' | '.join(row)} |" for row in (first, rule, *rest)]
-    return "\n".join([*lines, "", " ".join(notes)]).rstrip()
+    return "\n".join([*lines, "", for_markdown(" ".join(notes))]).rstrip()
 
 
 def _latex(head: Row, slopes: list[Row], facts: list[Row], notes: list[str]) -> str:
@@ -141,5 +141,6 @@ def _latex(head: Row, slopes: list[Row], facts: list[Row], notes: list[str]) -> 
     lines = [rf"\begin{{tabular}}{{l{'c' * (len(head) - 1)}}}", r"\toprule", first, r"\midrule"]
     lines += [*rest[: len(slopes)], r"\midrule"] if slopes else []
     lines += [*rest[len(slopes) :], r"\bottomrule"]
-    lines += [rf"\multicolumn{{{len(head)}}}{{l}}{{\footnotesize {note}}} \\" for note in notes]
+    span = rf"\multicolumn{{{len(head)}}}{{l}}"
+    lines += [rf"{span}{{\footnotesize {for_latex(note)}}} \\" for note in notes]
     return "\n".join([*lines, r"\end{tabular}"])

@@ -46,8 +46,8 @@ def literal(text: object, most: int = 40) -> str:
 
 
 def size_in_points(ax: Axes) -> tuple[float, float]:
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
-    return width, height
+    points = 72 / ax.figure.dpi
+    return ax.bbox.width * points, ax.bbox.height * points
 
 
 def font_to_fit(n_labels: int, points: float) -> float | None:

@@ -121,6 +121,7 @@ def _time_axis(ax: Axes, periods: pd.Index) -> np.ndarray:
         return places
     stride = -(-len(periods) // _MOST_TICKS)
     names = [canvas.literal(name, 20) for name in labels(periods)[::stride]]
-    crowded = max(map(len, names)) * len(names) * 9 > canvas.size_in_points(ax)[0]
-    ax.set_xticks(places[::stride], names, **({"rotation": 30, "ha": "right"} if crowded else {}))
+    crowded = max(map(len, names)) * len(names) * 10 > canvas.size_in_points(ax)[0]
+    angle, side = (30, "right") if crowded else (0, "center")
+    ax.set_xticks(places[::stride], names, rotation=angle, ha=side)
     return places

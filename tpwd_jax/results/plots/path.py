@@ -102,19 +102,16 @@ def _threshold(ax: Axes, solution: Solution, path: pd.DataFrame, term: str | Non
 
 def _psi(ax: Axes, solution: Solution, path: pd.DataFrame, term: str) -> list[str]:
     path = path.sort_values("psi")
-    psis, style = path["psi"], {"marker": "o", "markersize": 3}
+    psis = path["psi"]
     handles: list[Any] = []
     if solution.start.psi is not None:
         label = f"this fit: {figure(solution.start.psi)}"
         handles.append(
             ax.axvline(solution.start.psi, color=canvas.INK, ls="--", lw=0.8, label=label)
         )
-    handles += ax.plot(
-        psis, path[frames.slope_column(term)], color=_SLOPE, label="final slope", **style
-    )
-    handles += ax.plot(
-        psis, path[f"first_step({term})"], color=_FIRST_STEP, label="first step", **style
-    )
+    final, first = path[frames.slope_column(term)], path[f"first_step({term})"]
+    handles += ax.plot(psis, final, "o-", ms=3, color=_SLOPE, label="final slope")
+    handles += ax.plot(psis, first, "o-", ms=3, color=_FIRST_STEP, label="first step")
     counts = _count_axis(ax.twinx(), path)
     handles += counts.step(
         psis, path["n_groups"], ":", where="mid", color=canvas.GREY, label="groups"
