@@ -79,9 +79,9 @@ def tile_distances(
     elif tables.bound is None:
         found = over_gaps(larger, empty)
     else:
-        settled = identical | ~tables.valid
-        found, steps = search(partial(over_gaps, larger), tables.bound, tiles, schedule, settled)
-    return jnp.where(tables.valid, jnp.where(identical, 0, found), jnp.nan), steps
+        found, steps = search(partial(over_gaps, larger), tables.bound, tiles, schedule, identical)
+    found = lax.select(identical, empty, found)
+    return lax.select(tables.valid, found, jnp.full_like(found, jnp.nan)), steps
 
 
 def tile_winners(tables: Tables, tiles: Array, schedule: Schedule) -> tuple[Array, Array]:

@@ -85,8 +85,9 @@ def search(
     def stage(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         best, start, stop = state
         best = visit(best, start, stop)
-        safe_radius = jnp.where(settled, jnp.inf, best / reach).min()
-        needed = jnp.sum(bound.radii > safe_radius, dtype=stop.dtype)
+        safe_radius = lax.select(settled, jnp.full_like(best, jnp.inf), best / reach).min()
+        # Counted this way round, a NaN or an overflow in the bound rules nothing out.
+        needed = len(bound.radii) - jnp.sum(bound.radii < safe_radius, dtype=stop.dtype)
         # Gaps yet to be found lower what is needed, so go part of the way and look again.
         ahead = jnp.maximum((needed - stop) // 2, _STEPS_BETWEEN_LOOKS)
         return best, stop, jnp.minimum(stop + ahead, needed)

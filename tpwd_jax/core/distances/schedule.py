@@ -10,6 +10,7 @@ import numpy as np
 _CPU = (128, 16, 8)
 _ACCELERATOR = (512, 64, 64)
 _VECTOR_LANES = 8
+_COLUMNS_AT_A_TIME = 4
 
 # Outside these limits the bound rules out too few witnesses to repay its cost.
 _PRUNE_FROM_UNITS = 1500
@@ -33,8 +34,12 @@ class Schedule(NamedTuple):
         return ceil_div(n_units, self.side)
 
     def tiles(self, n_units: int) -> np.ndarray:
-        """The row block and column block of each tile on or above the diagonal: (tiles, 2)."""
-        return np.stack(np.triu_indices(self.blocks(n_units)), axis=1).astype(np.int32)
+        """The row block and column block of each tile on or above the diagonal: (tiles, 2).
+
+        They run down a few columns at a time, so that the next tile finds its columns in cache.
+        """
+        tiles = np.stack(np.triu_indices(self.blocks(n_units)), axis=1).astype(np.int32)
+        return tiles[np.argsort(tiles[:, 1] // _COLUMNS_AT_A_TIME, kind="stable")]
 
     def batches(self, tiles: np.ndarray, count: int | None = None) -> np.ndarray:
         """`tiles` as (count, batch, 2), repeated as far as needed to fill that shape."""
