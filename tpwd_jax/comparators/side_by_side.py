@@ -15,7 +15,6 @@ from tpwd_jax.comparators.grouped import MOST_GROUPS, gfe, gfe_bic
 from tpwd_jax.comparators.interactive import ife
 from tpwd_jax.comparators.spectral_groups import post_spectral
 from tpwd_jax.comparators.spectral_slope import spectral
-from tpwd_jax.core.clustering import cut
 from tpwd_jax.core.effects import GROUP_TIME
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion
 from tpwd_jax.estimator.options import FIRST_STEPS, Options
@@ -132,7 +131,12 @@ def _rows(
     """The rows of one estimator. Its warnings are appended to `doubts`."""
     panel, found = solution.panel, len(solution.alpha)
     if kind == "tpwd":
-        return _rounds(solution) | {name: _Row(solution.beta, solution.cov, found)}
+        rounds = {
+            f"tpwd_round_{number}": _Row(step.beta, step.cov, len(step.sizes))
+            for number, step in enumerate(solution.history, 1)
+            if step.stage == "threshold" and panel.terms
+        }
+        return rounds | {name: _Row(solution.beta, solution.cov, found)}
     if kind in FIRST_STEPS:
         return {name: _Row(_first_step(kind, solution))}
     n_groups = n_groups or (
@@ -149,19 +153,6 @@ def _rows(
         )
     cov = None if result.cov is None else result.cov.to_numpy()
     return {name: _Row(result.params.to_numpy(), cov, result.n_groups or n_groups)}
-
-
-def _rounds(solution: Solution) -> dict[str, _Row]:
-    """A row for each round at the threshold, refitted for its covariance."""
-    rows, beta = {}, solution.start.beta
-    with precision(solution.options):
-        problem = solution.clustered_problem()
-        for number, step in enumerate(solution.history, 1):
-            if step.stage == "threshold" and problem.n_terms:
-                fit = problem.regress(cut(problem.dendrogram(beta), len(step.sizes)))
-                rows[f"tpwd_round_{number}"] = _Row(step.beta, np.asarray(fit.cov), len(step.sizes))
-            beta = step.beta
-    return rows
 
 
 def _explosive(rows: Mapping[str, _Row], functions: Mapping[str, Callable]) -> list[str]:
