@@ -6,7 +6,7 @@ import pytest
 import tpwd_jax as tpwd
 from tests.cli.running import SETTINGS, model, run, strict_json
 from tests.results.fits import fitted
-from tpwd_jax.cli import flags
+from tpwd_jax.cli.flags import grid
 
 
 def test_demo_finds_the_truth():
@@ -19,21 +19,8 @@ def test_demo_finds_the_truth():
 
 def test_simulate_writes_the_librarys_panel_and_overwrites_only_if_told(tmp_path):
     file = tmp_path / "panel.csv"
-    arguments = [
-        "simulate",
-        "--units",
-        "6",
-        "--periods",
-        "4",
-        "--groups",
-        "2",
-        "--slope",
-        "1,-2",
-        "--noise",
-        "0",
-        "--sizes",
-        "4,2",
-    ]
+    flags = "--units 6 --periods 4 --groups 2 --slope 1,-2 --noise 0 --sizes 4,2"
+    arguments = ["simulate", *flags.split()]
     expected = tpwd.simulate(6, 4, 2, slope=[1, -2], noise=0, sizes=[4, 2]).to_frame()
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(run(*arguments).stdout)), expected)
     run(*arguments, "--out", file)
@@ -65,8 +52,8 @@ def test_the_psi_path_and_the_surface(tmp_path):
 
 
 def test_a_grid_is_a_list_or_a_range_in_equal_ratios():
-    assert flags.grid("0.01:1:3") == pytest.approx((0.01, 0.1, 1))
-    assert flags.grid("3, 1") == (3, 1)
+    assert grid("0.01:1:3") == pytest.approx((0.01, 0.1, 1))
+    assert grid("3, 1") == (3, 1)
 
 
 def test_compare(tmp_path):

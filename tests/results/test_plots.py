@@ -86,7 +86,7 @@ def test_any_periods_and_missing_effects(periods, label):
 
 def test_a_name_with_a_leading_underscore_stays_in_the_legend():
     groups = (fitted().groups.index == "_hidden").astype(int)
-    assert "1: _hidden" in texts(altered(fitted(), groups=groups).plot_groups(new_axes()))
+    assert "1: 1 unit (_hidden)" in texts(altered(fitted(), groups=groups).plot_groups(new_axes()))
 
 
 def test_the_dendrogram_has_scipys_heights_and_the_cut():

@@ -37,7 +37,7 @@ def test_each_medium_gets_text(escape, raw, expected):
 
 
 def test_dates_keep_a_time_of_day_only_if_they_have_one():
-    assert text.labels(pd.to_datetime(["2001-02-03"])) == ["2001-02-03"]
+    assert text.labels(pd.to_datetime(["2001-02-03"], utc=True)) == ["2001-02-03"]
     assert text.labels(pd.to_datetime(["2001-02-03 04:05"])) == ["2001-02-03 04:05:00"]
 
 

@@ -25,8 +25,8 @@ class _Commands(click.Group):
         name = args[0]
         if name not in self.commands and not name.startswith("-") and not ctx.resilient_parsing:
             ctx.fail(f"No such command {name!r}.{suggestion(name, self.commands)}")
-        if name != "simulate" and not set(args) & set(ctx.help_option_names):
-            ctx.meta["compiles"] = not ctx.resilient_parsing
+        # Neither of these should create a cache folder.
+        ctx.meta["compiles"] = name != "simulate" and set(args).isdisjoint(ctx.help_option_names)
         return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -47,5 +47,5 @@ def main(ctx: click.Context) -> None:
     Units fall into unknown groups, each with its own path over time. TPWD finds the groups, their
     number and the common slope. Start with `tpwd demo`.
     """
-    if ctx.meta.get("compiles"):
+    if ctx.meta["compiles"]:
         ctx.with_resource(use_compilation_cache())

@@ -45,7 +45,7 @@ def in_flags(message: str) -> str:
         value = (found[2] or found[3] or found[4]).lower()
         return f"--{found[1].replace('_', '-')}" + ("" if value == "true" else f" {value}")
 
-    return _KEYWORD.sub(flag, message).replace("threshold_path()", "`tpwd path`")
+    return _KEYWORD.sub(flag, message).replace("threshold_path()", "the threshold path (tpwd path)")
 
 
 def already_shown(messages: Iterable[str]) -> None:

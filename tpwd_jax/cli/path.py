@@ -78,8 +78,7 @@ def path(
     if psis:
         frame = result.tuning_surface(psis, thresholds) if thresholds else result.psi_path(psis)
     else:
-        most = min(max_groups, len(result._solution.tree.order))
-        frame = result.threshold_path(range(1, most + 1))
+        frame = _threshold_path(result, max_groups)
     fitted = {"psi": result.psi, "threshold": result.threshold, "n_groups": result.n_groups}
     record = export.to_json({"kind": kind, **fitted, "warnings": result.warnings, "path": frame})
     if destination:
@@ -89,18 +88,25 @@ def path(
     console.say(record if as_json else _report(kind, result, frame, max_groups, term))
 
 
+def _threshold_path(result: "Result", max_groups: int) -> "pd.DataFrame":
+    from tpwd_jax.results.summary import groups_at_cut
+
+    own, n_units = groups_at_cut(result._solution), len(result._solution.tree.order)
+    frame = result.threshold_path([*range(1, min(max_groups, n_units) + 1), own])
+    # Asking for a cut's standard errors keeps its row even if tied merges put it out of reach.
+    return frame[(frame["threshold"] < frame["threshold_upper"]) | (frame["n_groups"] == own)]
+
+
 def _report(
     kind: str, result: "Result", frame: "pd.DataFrame", max_groups: int, term: str | None
 ) -> "Document":
     from tpwd_jax.results.digits import figure
     from tpwd_jax.results.document import Document, Section
-    from tpwd_jax.results.summary import left_out_notes, model_facts
+    from tpwd_jax.results.summary import groups_at_cut, left_out_notes, model_facts
 
     solution, notes, marks = result._solution, [], {}
     if kind == "threshold_path":
-        own = (frame["threshold"] <= result.threshold) & (
-            result.threshold < frame["threshold_upper"]
-        )
+        own = frame["n_groups"] == groups_at_cut(solution)
         frame = frame[(frame["n_groups"] <= max_groups) | own].iloc[::-1]
         marks[""] = ["*" if mark else "" for mark in own[frame.index]]
         notes.append(

@@ -60,6 +60,11 @@ def formula(solution: Solution) -> str:
     return f"{panel.outcome} ~ {' + '.join(panel.terms) or 1}"
 
 
+def groups_at_cut(solution: Solution) -> int:
+    """The number of groups that the last dendrogram was cut into, before any refinement."""
+    return next(len(step.sizes) for step in solution.history[::-1] if step.stage == "threshold")
+
+
 def model_facts(solution: Solution) -> Iterator[Fact]:
     panel, source = solution.panel, solution.panel.source
     nobs, periods = int(panel.observed.sum()), labels(panel.periods)

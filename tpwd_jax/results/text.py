@@ -26,7 +26,9 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 def labels(index: Any) -> list[str]:
     """Units or periods as text; dates without a time of day if none has one."""
-    return [str(label) for label in (index.astype(str) if index.dtype.kind == "M" else index)]
+    if index.dtype.kind == "M" and getattr(index, "is_normalized", False):
+        index = index.strftime("%Y-%m-%d")
+    return [str(label) for label in index]
 
 
 def printable(text: object) -> str:

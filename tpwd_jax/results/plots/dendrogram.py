@@ -5,10 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from tpwd_jax.core.clustering import count_groups, cut
+from tpwd_jax.core.clustering import cut
 from tpwd_jax.estimator.solve import Solution
 from tpwd_jax.results.digits import figure
 from tpwd_jax.results.plots import canvas
+from tpwd_jax.results.summary import groups_at_cut
 from tpwd_jax.results.text import labels
 
 _MOST_UNITS = 120
@@ -18,7 +19,7 @@ _LEAVES_IF_TRUNCATED = 60
 def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
     ax, tree = canvas.axes(ax), solution.tree
     n_units = len(tree.order)
-    n_cut = solution.options.n_groups or int(count_groups(tree, solution.threshold))
+    n_cut = groups_at_cut(solution)
     n_leaves = n_units
     if n_units > _MOST_UNITS:
         n_leaves = min(max(_LEAVES_IF_TRUNCATED, 2 * n_cut), _MOST_UNITS)

@@ -89,7 +89,8 @@ def _draw_path(
     ax.fill_between(time, path - reach, path + reach, color=colours[group], alpha=opacity, lw=0)
     members = solution.panel.units[solution.groups == group]
     alone = len(members) == 1
-    who = canvas.literal(labels(members)[0], 22) if alone else counted(len(members), "unit")
+    who = counted(len(members), "unit")
+    who += f"\n({canvas.literal(labels(members)[0], 22)})" if alone else ""
     style: dict[str, Any] = {
         "color": colours[group],
         "lw": 1 if alone else 2,

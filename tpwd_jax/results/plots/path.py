@@ -14,6 +14,7 @@ from tpwd_jax.results import frames
 from tpwd_jax.results.derived import choose_term
 from tpwd_jax.results.digits import figure
 from tpwd_jax.results.plots import canvas
+from tpwd_jax.results.summary import groups_at_cut
 
 _BANDED_CUTS = 40
 _LOG_FROM = 20  # the ratio of the largest to the smallest value at which an axis turns logarithmic
@@ -29,7 +30,7 @@ def plot_path(solution: Solution, path: Any, psis: Any, term: str | None, ax: Ax
     if psis is not None:
         path = frames.psi_path(solution, psis)
     elif path is None:
-        counts = [*range(1, _BANDED_CUTS + 1), len(solution.alpha)] if term else []
+        counts = [*range(1, _BANDED_CUTS + 1), groups_at_cut(solution)] if term else []
         path = frames.threshold_path(solution, [n for n in counts if n <= len(solution.tree.order)])
     draw = _choose_drawing(path, term)
     ax = canvas.axes(ax)
