@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from wcwidth import wcswidth
-
 from tpwd_jax.results.text import for_html, printable
 
 WIDTH = 80
@@ -54,6 +52,11 @@ class Document:
 
 
 def text_width(text: str) -> int:
+    """The columns that a terminal gives to printable text."""
+    if text.isascii():
+        return len(text)
+    from wcwidth import wcswidth  # its tables take a while to load
+
     return max(wcswidth(text), 0)
 
 
