@@ -17,7 +17,8 @@ from tpwd_jax.core.distances.square import square_distances
 # Pairs times witnesses for one device between two reports of progress: a fraction of a second on
 # a CPU. It is not adapted to the clock, because all processes must make the same calls.
 _CALL_WORK = 2**31
-_COMPILER_BYTES = 2**27
+# What XLA takes to compile the largest of the programs, with a margin.
+_COMPILER_BYTES = 192 * 2**20
 
 
 def condensed_distances(

@@ -1,0 +1,142 @@
+"""The distance kernel beside SciPy and NumPy: python benchmarks/kernel.py [--quick] [--plot FILE].
+
+The kernel's times run from residuals to distances, Gram matrix included, after compilation.
+SciPy is handed the Gram matrix, in float64, and does not leave out the witnesses i and j.
+"""
+
+import argparse
+import time
+from functools import cache, partial
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist, squareform
+
+from tpwd_jax.core.distances import condensed_distances, triad_distances
+from tpwd_jax.montecarlo.designs import simulate
+
+ROUTES = {
+    "condensed_distances": lambda v: condensed_distances(v, v, "triad"),
+    "triad_distances": triad_distances,
+    "jit(triad_distances)": jax.jit(triad_distances),
+}
+FIT_ROUTE = "condensed_distances"
+SCIPY, NUMPY = "SciPy pdist", "NumPy, O(N^3 T)"
+
+
+def run(quick: bool) -> list[dict]:
+    """A row for each case and route; `ratio` is the peer's time over the kernel's."""
+    middle, sizes = (512, (512, 1024)) if quick else (2048, (2048, 4096, 8192))
+    # TPUs have no float64.
+    wide = "float32" if jax.default_backend() == "tpu" else "float64"
+    cases = [("small", 90, 7, wide, NUMPY), ("small", 180, 40, wide, NUMPY)]
+    cases += [("dense", middle, n_periods, wide, SCIPY) for n_periods in (20, 40)]
+    cases += [("dense", middle, 20, "float32", SCIPY)]
+    cases += [("scaling", n_units, 7, wide, SCIPY) for n_units in sizes]
+
+    rows = []
+    for case, n_units, n_periods, dtype, peer in dict.fromkeys(cases):
+        v = _residuals(n_units, n_periods).astype(dtype)
+        peer_seconds = _peer_seconds(peer, n_units, n_periods)
+        for route in ROUTES if n_units in (middle, sizes[-1]) else [FIT_ROUTE]:
+            with jax.enable_x64(dtype == "float64"):
+                seconds, distances = _best_time(partial(ROUTES[route], v), at_least=2)
+            _check(np.asarray(distances), v)
+            rows.append(
+                {
+                    "case": case,
+                    "N": n_units,
+                    "T": n_periods,
+                    "dtype": dtype,
+                    "route": route,
+                    "seconds": seconds,
+                    "peer": peer,
+                    "peer_seconds": peer_seconds,
+                    "ratio": peer_seconds / seconds,
+                }
+            )
+    return rows
+
+
+def growth_exponent(rows: list[dict], column: str = "seconds") -> float:
+    """The least-squares slope of log time on log N, at T = 7."""
+    scaling = _scaling(rows)
+    return float(np.polyfit(np.log(scaling["N"]), np.log(scaling[column]), 1)[0])
+
+
+def plot_scaling(rows: list[dict], path) -> None:
+    """Draw time against N for the kernel and for SciPy, on log axes."""
+    scaling = _scaling(rows)
+    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+    ax = figure.subplots()
+    for name, column in [(SCIPY, "peer_seconds"), ("tpwd-jax", "seconds")]:
+        label = f"{name}: $N^{{{growth_exponent(rows, column):.2f}}}$"
+        ax.loglog(scaling["N"], scaling[column], "o-", label=label)
+    ax.set_xticks(scaling["N"], [f"{n:,}" for n in scaling["N"]])
+    ax.set_xticks([], minor=True)
+    ax.set(xlabel="Units, N", ylabel="Seconds", title="All triad distances, T = 7")
+    ax.legend()
+    figure.savefig(path, dpi=150)
+
+
+def _scaling(rows):
+    return pd.DataFrame([r for r in rows if (r["case"], r["route"]) == ("scaling", FIT_ROUTE)])
+
+
+def _residuals(n_units, n_periods):
+    """The paper's three groups without covariates, in random order as in real data."""
+    y = simulate(n_units, n_periods, 3, slope=None).y
+    return np.random.default_rng(0).permutation(y)
+
+
+@cache
+def _peer_seconds(peer, n_units, n_periods):
+    v = _residuals(n_units, n_periods)
+    if peer == NUMPY:
+        return _best_time(lambda: [_row_by_formula(v, i, v) for i in range(n_units)])[0]
+    return _best_time(partial(pdist, v @ v.T / n_periods, "chebyshev"))[0]
+
+
+def _row_by_formula(v, i, others):
+    """The paper's d(i, j) for the first units j, whose rows are `others`."""
+    gaps = np.abs((v[i] - others) @ v.T) / v.shape[1]
+    gaps[:, i] = 0
+    np.fill_diagonal(gaps, 0)
+    return gaps.max(axis=1)
+
+
+def _check(distances, v):
+    """A time counts only for a right answer: compare part of a row with the formula."""
+    tolerance = 1000 * np.finfo(v.dtype).eps
+    v = v.astype(np.float64)
+    square = squareform(distances) if distances.ndim == 1 else distances
+    expected = _row_by_formula(v, len(v) - 1, v[:500])
+    np.testing.assert_allclose(square[-1, :500], expected, rtol=0, atol=tolerance)
+
+
+def _best_time(call, at_least=1, budget=3.0):
+    """The best of up to 50 calls within about `budget` seconds, and the result.
+
+    The first call compiles, so a route needs at least two, and the budget starts after it.
+    """
+    times = []
+    while len(times) < at_least or (len(times) < 50 and sum(times[at_least - 1 :]) < budget):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes only")
+    parser.add_argument("--plot", metavar="FILE", help="where to save the scaling plot")
+    arguments = parser.parse_args()
+    results = run(arguments.quick)
+    print(pd.DataFrame(results).to_string(index=False, float_format="{:.3g}".format))
+    print(f"Growth in N at T = 7: exponent {growth_exponent(results):.2f}", end=" ")
+    print(f"(SciPy: {growth_exponent(results, 'peer_seconds'):.2f})")
+    if arguments.plot:
+        plot_scaling(results, arguments.plot)
