@@ -9,6 +9,9 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 os.environ["TPWD_CACHE_DIR"] = "off"  # commands under test must not write to the user's home
 
+# The tests' arrays are small, so their time goes into compiling.
+jax.config.update("jax_disable_most_optimizations", True)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 

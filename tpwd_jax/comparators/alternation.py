@@ -4,8 +4,6 @@ Both steps are one matrix product for a whole pool of starts. Starts need very d
 of steps, so one that has converged hands its slot to the next and never waits for the slowest.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -14,7 +12,7 @@ from jax import Array
 
 from tpwd_jax.core.effects import demean
 from tpwd_jax.core.linalg import matmul, orthonormalise, residuals, stacked
-from tpwd_jax.estimator.compilation import _can_compile_quickly
+from tpwd_jax.estimator.compilation import run_loop
 
 _POOL_ELEMENTS = 2**15  # of the (G, pool, N) scores: small enough to stay in the cache
 _MAX_POOL = 64
@@ -42,15 +40,7 @@ def best_partition(
     Start s takes the slope `slopes[s]` (K,), and as paths the residuals of the G units
     `founders[s]`.
     """
-    return _compiled()(y, x, observed, slopes, founders)
-
-
-@cache
-def _compiled() -> Callable[..., Array]:
-    # This loop repays full optimisation, but XLA's older emitters give it the same speed in a
-    # third of the compile time.
-    options = {"xla_cpu_use_fusion_emitters": False} if _can_compile_quickly() else None
-    return jax.jit(_search, compiler_options=options)
+    return run_loop(_search, y, x, observed, slopes, founders)
 
 
 def _search(y: Array, x: Array, observed: Array | None, slopes: Array, founders: Array) -> Array:

@@ -1,6 +1,5 @@
 """EM for a mixture of group paths with one slope (ours)."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +30,12 @@ class Mixture(NamedTuple):
     law: ErrorLaw
 
 
+class Limits(NamedTuple):
+    tolerance: Array  # the change in the log likelihood at which EM stops
+    least_variance: Array
+    serial: Array  # whether the errors may be serially correlated
+
+
 class MixtureFit(NamedTuple):
     mixture: Mixture
     log_likelihood: Array
@@ -57,14 +62,10 @@ def start_mixture(
     return z, Mixture(slope, grouping.absorb(z).paths, sizes, law)
 
 
-@partial(jax.jit, static_argnames="effects")
 def run_em(
-    z: Array, observed: Array | None, mixture: Mixture, tolerance: Array, floor: Array, effects: str
+    z: Array, observed: Array | None, mixture: Mixture, limits: Limits, effects: str
 ) -> MixtureFit:
-    """Iterate until the log likelihood changes by less than `tolerance`.
-
-    The errors' variance is kept at or above `floor`.
-    """
+    """Climb the likelihood from `mixture`."""
     free_level = effects == GROUP_TIME_UNIT
     present = presence(z[:1] if observed is None else z, observed)
 
@@ -80,12 +81,13 @@ def run_em(
 
         means = _weighted_paths(z, observed, weights, current.paths, effects)
         law = improve_law(current.law, v, paths, present, posteriors, free_level)
-        least = floor * (1 - law.correlation**2)
+        correlation = jnp.where(limits.serial, law.correlation, 0)
+        variance = jnp.maximum(law.variance, limits.least_variance * (1 - correlation**2))
         following = Mixture(
             beta=_weighted_slope(z, weights, means, metric, current.beta),
             paths=means,
             sizes=posteriors.sum(0),
-            law=law._replace(variance=jnp.maximum(law.variance, least)),
+            law=ErrorLaw(variance, correlation, law.tail),
         )
         best = jnp.argmax(joint, axis=1).astype(jnp.int32)
         scored = MixtureFit(current, marginal.sum(), best)
@@ -94,7 +96,7 @@ def run_em(
     infinity = jnp.array(jnp.inf, z.dtype)
     unscored = MixtureFit(mixture, -infinity, jnp.zeros(len(z), jnp.int32))
     return jax.lax.while_loop(
-        lambda carry: (carry[2] > tolerance) & (carry[3] < _MAX_STEPS),
+        lambda carry: (carry[2] > limits.tolerance) & (carry[3] < _MAX_STEPS),
         step,
         (unscored, mixture, infinity, 0),
     )[0]

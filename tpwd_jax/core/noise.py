@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,11 +28,13 @@ def quantile_sigma(v: Array, dimension: int, observed_share: Array) -> Array:
     """
     n_units = len(v)
     squared, copies = neighbour_distances(v, skip_twins=True)
-    typical = jnp.quantile(squared / observed_share, _QUANTILE, method="lower")
+    # Copies of a unit, as in a bootstrap or at the bound of an index, say nothing about the noise
+    # and count as one.
+    ranked, weights = jax.lax.sort_key_val(squared / observed_share, 1 / copies)
+    typical = ranked[jnp.sum(jnp.cumsum(weights) < _QUANTILE * (weights.sum() - 1) + 0.01)]
     variance = typical / _quantile_under_noise(n_units, dimension)
-    # Copies of a unit, as in a bootstrap, say nothing about the noise. But when a few paths are
-    # all there is, there is no noise, and the neighbours are other groups.
-    noise_free = jnp.sum(1 / copies) <= min(math.sqrt(2 * n_units), n_units / 2)
+    # When a few paths are all there is, there is no noise, and the neighbours are other groups.
+    noise_free = weights.sum() <= min(math.sqrt(2 * n_units), n_units / 2)
     return jnp.sqrt(jnp.where(noise_free, 0, variance))
 
 

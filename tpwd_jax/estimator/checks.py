@@ -18,8 +18,12 @@ _LARGEST_MAGNITUDE = {"float64": 1e50, "float32": 1e9}
 _CHECK_MEMORY_FROM = 1000  # units
 
 
+def _has_float64() -> bool:
+    return jax.default_backend() != "tpu"
+
+
 def resolve_dtype(requested: str | None) -> str:
-    has_float64 = jax.default_backend() != "tpu"
+    has_float64 = _has_float64()
     if requested == "float64" and not has_float64:
         raise TPWDError('This device has no float64. Leave out dtype, or use dtype="float32".')
     return requested or ("float64" if has_float64 else "float32")

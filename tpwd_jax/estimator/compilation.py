@@ -1,4 +1,4 @@
-"""Running a core step from the host, with as much compiler effort as the panel repays."""
+"""Running a core step from the host, with as much compiler effort as the work repays."""
 
 from collections.abc import Callable
 from functools import cache
@@ -8,10 +8,12 @@ import jax
 
 Value = TypeVar("Value")
 
-# A step on a small panel runs in about a millisecond however it is compiled, so what the user
-# waits for is the compiler. These settings make XLA's CPU compiler several times quicker.
+# XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
+_LEAN = {"xla_cpu_use_fusion_emitters": False}
+# On a small panel a step runs in about a millisecond however it is compiled, so what the user
+# waits for is the compiler.
+_HASTY = _LEAN | {"xla_backend_optimization_level": 0}
 _SMALL_CELLS = 10_000
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 
 
 def run(step: Callable[..., Value], *arrays: Any, **static: Any) -> Value:
@@ -20,19 +22,24 @@ def run(step: Callable[..., Value], *arrays: Any, **static: Any) -> Value:
     return jax.device_get(_jitted(step, tuple(static), small)(*arrays, **static))
 
 
+def run_loop(step: Callable[..., Value], *arrays: Any, **static: Any) -> Value:
+    """`run` for a step that iterates long enough to repay optimisation on any panel."""
+    return jax.device_get(_jitted(step, tuple(static), False)(*arrays, **static))
+
+
 @cache
 def _jitted(step: Callable[..., Any], static: tuple[str, ...], small: bool) -> Callable[..., Any]:
-    quick = small and _can_compile_quickly()
-    return jax.jit(step, static_argnames=static, compiler_options=_QUICK if quick else None)
+    options = (_HASTY if small else _LEAN) if _has_the_options() else None
+    return jax.jit(step, static_argnames=static, compiler_options=options)
 
 
 @cache
-def _can_compile_quickly() -> bool:
+def _has_the_options() -> bool:
     """XLA promises nothing about its option names, so a version that lacks them goes without."""
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda value: value, compiler_options=_QUICK).lower(0).compile()
+        jax.jit(lambda value: value, compiler_options=_HASTY).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

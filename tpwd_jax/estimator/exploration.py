@@ -67,7 +67,7 @@ def refit(solution: Solution, starts: np.ndarray) -> list[tuple[np.ndarray, np.n
         clustered = problem if sample is None else problem.subset(sample)
         for start in starts:
             rounds = iterate(clustered, start)
-            groups, history = finish(problem, sample, clustered, rounds)
+            groups, history = finish(problem, sample, clustered, rounds, solution.panel)
             outcomes.append((groups, history[-1].beta, rounds.history[-1].threshold))
     return outcomes
 

@@ -91,7 +91,7 @@ class Problem:
         advance: Callable[[float], object] | None = None,
     ) -> np.ndarray:
         """The condensed distances among `units` at `beta`."""
-        rows, witnesses, _ = self.profiles(beta)
+        rows, witnesses, _, _ = self.profiles(beta)
         kind = "euclidean" if self.options.effects == GROUP else self.options.distance
         return condensed_distances(rows[units], witnesses[units], kind, advance)
 

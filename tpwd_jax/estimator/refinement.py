@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from tpwd_jax.core.clustering import count_groups, cut, relabel
-from tpwd_jax.core.mixture import Mixture, run_em, start_mixture
-from tpwd_jax.estimator.compilation import run
+from tpwd_jax.core.mixture import Limits, Mixture, run_em, start_mixture
+from tpwd_jax.estimator.compilation import run, run_loop
 from tpwd_jax.estimator.problem import Problem, padded
 from tpwd_jax.estimator.rounds import Round, Rounds, misfit, record, slopes_disagree
 from tpwd_jax.progress import progress_bar
@@ -20,8 +20,8 @@ _ROOM = 16
 # Above this many components EM runs only at every few sizes, unless the best lies up there.
 _STRIDE_FROM = 24
 _STRIDE = 0.8
-# Of the residual variance under the threshold's partition. Without a floor, units that hardly
-# move, as at the bounds of an index, would shrink it until every other unit needs its own group.
+# Of the noise variance that the threshold stage found. Without a floor, units that hardly move,
+# as at the bounds of an index, would shrink it until every other unit needs its own group.
 _VARIANCE_FLOOR = 0.4
 _TOLERANCE = 0.002  # of the BIC's price for one group
 
@@ -33,23 +33,28 @@ class Candidate(NamedTuple):
     groups: np.ndarray
 
 
-def refine(problem: Problem, rounds: Rounds) -> np.ndarray:
+def refine(problem: Problem, rounds: Rounds, lagged_outcome: bool) -> np.ndarray:
     """(N,) labels of the mixture with the best BIC, or with `n_groups` components if given."""
     wanted = problem.options.n_groups
     found = int(rounds.groups.max()) + 1
     low_cut = int(count_groups(rounds.tree, _START_HEIGHT * rounds.history[-1].threshold))
     most = max(problem.n_units // 2, wanted or 1)
     n_start = min(max(_LEAST_START, 2 * found, low_cut), most)
+    limits = _limits(problem, rounds, lagged_outcome)
     while True:
         with progress_bar("Refining", problem.options.progress) as advance:
-            best = _search(problem, rounds, n_start, advance)
+            best = _search(problem, rounds, n_start, limits, advance)
         if wanted or best.n_components < n_start or n_start == most:
             return relabel(best.groups)
         n_start = min(2 * n_start, most)
 
 
 def _search(
-    problem: Problem, rounds: Rounds, n_start: int, advance: Callable[[float], object]
+    problem: Problem,
+    rounds: Rounds,
+    n_start: int,
+    limits: Limits,
+    advance: Callable[[float], object],
 ) -> Candidate:
     effects, wanted = problem.options.effects, problem.options.n_groups
     fit = problem.regress(rounds.groups)
@@ -60,16 +65,13 @@ def _search(
         start_mixture, *problem.data, groups, fit.beta, law, max_groups=room, effects=effects
     )
     z = jax.device_put(z)
-    spare_cells = problem.n_cells * (1 - len(fit.alpha) / problem.n_units)
-    floor = np.array(_VARIANCE_FLOOR * rounds.history[-1].ssr / max(spare_cells, 1), z.dtype)
     price = problem.group_price
 
     def descend(mixture: Mixture, levels: list[int]) -> list[Candidate]:
         candidates = []
         for level in levels:
             merged = _merge_down(mixture, level, problem.free_level)
-            tolerance = np.array(_TOLERANCE * price, z.dtype)
-            em = jax.device_get(run_em(z, problem.data.observed, merged, tolerance, floor, effects))
+            em = run_loop(run_em, z, problem.data.observed, merged, limits, effects=effects)
             mixture = em.mixture
             bic = price * level - 2 * float(em.log_likelihood)
             candidates.append(Candidate(level, bic, mixture, em.groups))
@@ -89,6 +91,16 @@ def _search(
         skipped = list(range(levels[above] - 1, levels[below], -1))
         candidates += descend(candidates[above].mixture, skipped)
     return _choose(problem, candidates, rounds.history[-1])
+
+
+def _limits(problem: Problem, rounds: Rounds, lagged_outcome: bool) -> Limits:
+    last = rounds.history[-1]
+    spare_cells = problem.n_cells * (1 - len(last.sizes) / problem.n_units)
+    noise = float(problem.profiles(rounds.tree_beta).sigma) ** 2
+    variance = min(noise, last.ssr / max(spare_cells, 1))
+    numbers = (_TOLERANCE * problem.group_price, _VARIANCE_FLOOR * variance)
+    # With a lagged outcome, least squares is consistent only for serially uncorrelated errors.
+    return Limits._make([*np.array(numbers, problem.options.dtype), np.bool_(not lagged_outcome)])
 
 
 def _choose(problem: Problem, candidates: list[Candidate], unrefined: Round) -> Candidate:

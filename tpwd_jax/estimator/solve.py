@@ -76,7 +76,7 @@ def solve(panel: Panel, options: Options) -> Solution:
         _check_identification(problem, clustered, panel)
         start = preliminary_slope(clustered)
         rounds = iterate(clustered, start.beta)
-        groups, history = finish(problem, sample, clustered, rounds)
+        groups, history = finish(problem, sample, clustered, rounds, panel)
         if np.isnan(history[-1].beta).any():
             checks.refuse_unidentified(
                 problem if len(groups) == problem.n_units else clustered, panel, groups
@@ -117,12 +117,12 @@ def solve(panel: Panel, options: Options) -> Solution:
 
 
 def finish(
-    problem: Problem, sample: np.ndarray | None, clustered: Problem, rounds: Rounds
+    problem: Problem, sample: np.ndarray | None, clustered: Problem, rounds: Rounds, panel: Panel
 ) -> tuple[np.ndarray, list[Round]]:
     """Refine and assign, as the options ask and for as long as the slope is identified."""
     groups, history = rounds.groups, list(rounds.history)
     if problem.options.refine and not np.isnan(history[-1].beta).any():
-        groups = refine(clustered, rounds)
+        groups = refine(clustered, rounds, panel.lagged_outcome)
         history.append(record(clustered, "refine", np.nan, groups))
     if sample is not None and not np.isnan(history[-1].beta).any():
         groups = assign_all(problem, sample, clustered, groups)

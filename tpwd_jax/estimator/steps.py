@@ -36,6 +36,7 @@ class Profiles(NamedTuple):
 
     rows: Array  # (N, T), complete; (N, 1) for time-invariant groups
     witnesses: Array
+    sigma: Array
     threshold: Array  # the rule's, before its leading constant
 
 
@@ -94,13 +95,13 @@ def profiles(data: Data, beta: Array, tuning: str, effects: str, distance: str) 
     if tuning == "paper":
         sigma = max_min_sigma(v[..., 0])
         threshold = rules.paper_threshold(sigma, n_units, n_periods, n_terms)
-        return Profiles(v[..., 0], v[..., 0], threshold)
+        return Profiles(v[..., 0], v[..., 0], sigma, threshold)
 
     v, weights = _remove_common_effects(v, None, effects)
     rows, witnesses = v[..., 0], v[..., 0] * weights[:, None]
     sigma = quantile_sigma(rows, n_periods - free_level, counts / n_periods)
     sigma = jnp.maximum(sigma, _rounding_error(data.y, rows))
-    return Profiles(rows, witnesses, rules.auto_threshold(sigma, witnesses, distance))
+    return Profiles(rows, witnesses, sigma, rules.auto_threshold(sigma, witnesses, distance))
 
 
 def _levels(v: Array, observed: Array | None, counts: Array) -> Profiles:
@@ -111,7 +112,7 @@ def _levels(v: Array, observed: Array | None, counts: Array) -> Profiles:
     variance = median_variance(within, counts - 1)
     variance = jnp.maximum(variance, _rounding_error(v[..., 0], levels) ** 2)
     threshold = rules.level_threshold(variance * jnp.mean(1 / counts), len(v))
-    return Profiles(levels, levels, threshold)
+    return Profiles(levels, levels, jnp.sqrt(variance), threshold)
 
 
 def _rounding_error(y: Array, rows: Array) -> Array:

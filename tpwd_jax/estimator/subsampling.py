@@ -37,7 +37,7 @@ def assign_all(
     fit, sizes = clustered.regress(sample_groups), np.bincount(sample_groups)
     law = clustered.error_law(sample_groups, fit)
     if problem.options.n_groups is not None:
-        groups = problem.classify(classifier(fit.beta, fit.alpha, sizes, law)).best
+        groups = problem.classify(classifier(fit.beta, fit.alpha, sizes, law)).best.copy()
         groups[sample] = sample_groups  # so that no group asked for can empty
         return relabel(groups)
 

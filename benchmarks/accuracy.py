@@ -1,0 +1,175 @@
+"""Regenerate the accuracy figures: `python benchmarks/accuracy.py [SECTION ...] [--out DIR]`."""
+
+import argparse
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import tpwd_jax as tpwd
+from tpwd_jax.montecarlo import run
+
+CELLS = [(g, n, t) for g in (3, 4) for n in (90, 180) for t in (7, 10, 20, 40)]
+UNIT = "group_time+unit"
+WARNINGS = {
+    "poorly separated": "poorly separated",
+    "most alone": "Most units are alone",
+    "threshold": "when the threshold changes",
+    "N large for T": "N is large for T",
+    "no repeat": "The iteration",
+}
+
+
+def fitted(draw, seed, **options):
+    return tpwd.fit_arrays(draw.y, draw.x, **options)
+
+
+def oracle(draw, seed, effects="group_time"):
+    return tpwd.comparators.oracle(draw.y, draw.x, draw.groups, effects=effects)
+
+
+ESTIMATORS = {
+    "paper": partial(fitted, tuning="paper", iterations=4),
+    "auto": fitted,
+    "refined": partial(fitted, refine=True),
+    "oracle": oracle,
+}
+
+
+def paper_design(n_groups, n_units, n_periods, **design):
+    sizes = (22, 22, 22, 114) if (n_groups, n_units) == (4, 180) else None
+    return partial(tpwd.simulate, n_units, n_periods, n_groups, sizes=sizes, **design)
+
+
+def with_outlier(seed):
+    """One unit, in a group of its own, whose path is 100 times as large as the others."""
+    paths = tpwd.simulate(90, 20, 3).alpha
+    outlier = 100 * np.random.default_rng(seed).normal(size=(1, 20))
+    draw = tpwd.simulate(90, 20, 4, seed, paths=[*paths, np.zeros(20)], sizes=[30, 30, 29, 1])
+    alpha = np.vstack([paths, outlier])
+    return replace(draw, y=draw.y + (alpha - draw.alpha)[draw.groups], alpha=alpha)
+
+
+def with_lagged_outcome(seed):
+    """y_it = 0.5 y_i,t-1 + alpha_gt + v_it, started at its long-run mean."""
+    draw = tpwd.simulate(90, 21, 3, seed, slope=None)
+    y = draw.y.copy()
+    y[:, 0] += draw.alpha[draw.groups, 0]
+    for period in range(1, 21):
+        y[:, period] += 0.5 * y[:, period - 1]
+    dynamic = {"y": y[:, 1:], "x": y[:, :-1, None], "beta": np.array([0.5])}
+    return replace(draw, alpha=draw.alpha[:, 1:], **dynamic)
+
+
+def with_unit_effects(seed):
+    """Paths 0 and 2 differ by a constant, so they are one group here."""
+    draw = tpwd.simulate(90, 20, 3, seed, unit_effects=1)
+    alpha = draw.alpha[:2] - draw.alpha[:2].mean(1, keepdims=True)
+    return replace(draw, groups=draw.groups % 2, alpha=alpha)
+
+
+OTHER_DESIGNS = {
+    "the paper's 3 groups": paper_design(3, 90, 20),
+    "one group": paper_design(1, 90, 20),
+    "6 random paths": paper_design(6, 90, 20),
+    "10 random paths": paper_design(10, 90, 20),
+    "shares 80, 15, 5%": partial(tpwd.simulate, 90, 20, 3, sizes=[0.8, 0.15, 0.05]),
+    "AR(1) errors of 0.5": paper_design(3, 90, 20, autocorrelation=0.5),
+    "unit-specific variances": paper_design(3, 90, 20, variance_spread=0.7),
+    "t(4) errors": paper_design(3, 90, 20, tail_df=4),
+    "one outlying unit": with_outlier,
+    "lagged outcome": with_lagged_outcome,
+}
+
+
+def figures(study):
+    """A row a cell, and a column for each (metric, estimator)."""
+    summary = study.summary()
+    assert not summary["failed"].any(), summary[summary["failed"] > 0]
+    table = summary.pivot(index="cell", columns=["metric", "estimator"], values="value")
+    return table.loc[summary["cell"].unique()]
+
+
+def relative(table, metric, to):
+    return table[metric].drop(columns=to).div(table[metric][to], axis=0)
+
+
+def show(title, parts):
+    print(f"\n{title}\n{pd.concat(parts, axis=1).to_string(float_format='{:.3f}'.format)}")
+
+
+def with_mean_and_worst(ratios):
+    return pd.concat([ratios, ratios.agg(["mean", "max"])])
+
+
+def paper_cells(study_of):
+    study = study_of({"G={} N={} T={}".format(*c): paper_design(*c) for c in CELLS}, ESTIMATORS)
+    table = figures(study)
+    refined = study.draws[study.draws["estimator"] == "refined"]
+    exact = refined["n_groups"] == refined["cell"].str[2].astype(int)
+    ratios = {
+        m: with_mean_and_worst(relative(table, m, "paper")) for m in ("rmse_alpha", "rmse_beta")
+    }
+    others = {metric: table[metric] for metric in ("coverage", "n_groups")}
+    right = exact.groupby(refined["cell"]).mean().to_frame("refined")
+    show("With a regressor: RMSE over the printed rule's", ratios | others | {"right G": right})
+
+
+def pure_cells(study_of):
+    designs = {"pure G={} N={} T={}".format(*c): paper_design(*c, slope=None) for c in CELLS}
+    table = figures(study_of(designs, {name: ESTIMATORS[name] for name in ("paper", "auto")}))
+    ratios = with_mean_and_worst(relative(table, "rmse_alpha", "paper"))
+    show("Without a regressor: RMSE over the printed rule's", {"rmse_alpha": ratios})
+
+
+def other_designs(study_of):
+    fired = []
+
+    def counting(draw, seed, name):
+        result = ESTIMATORS[name](draw, seed)
+        text = " ".join(result.warnings)
+        fired.append({"estimator": name} | {k: words in text for k, words in WARNINGS.items()})
+        return result
+
+    counted = {name: partial(counting, name=name) for name in ("auto", "refined")}
+    table = figures(study_of(OTHER_DESIGNS, ESTIMATORS | counted, jobs=1, out=None))
+    others = {metric: table[metric].drop(columns="oracle") for metric in ("rand_index", "n_groups")}
+    ratios = {"rmse_beta": relative(table, "rmse_beta", "oracle")}
+    show("Other designs, N = 90, T = 20: RMSE over the oracle's", ratios | others)
+    warned = pd.DataFrame(fired)
+    warned["cell"] = np.repeat(list(OTHER_DESIGNS), len(warned) // len(OTHER_DESIGNS))
+    rates = warned.groupby(["estimator", "cell"], sort=False).mean().sort_index(level=0)
+    show("Share of draws with each warning", {"warning": rates})
+
+
+def other_models(study_of):
+    for name, design, effects in [
+        ("10% missing", paper_design(3, 90, 20, missing=0.1), "group_time"),
+        ("40% drop out", paper_design(3, 90, 20, attrition=0.4), "group_time"),
+        ("unit effects", with_unit_effects, UNIT),
+        ("time-invariant", paper_design(3, 90, 20, paths="constant"), "group"),
+    ]:
+        chosen = {n: partial(ESTIMATORS[n], effects=effects) for n in ("auto", "refined", "oracle")}
+        table = figures(study_of({name: design}, chosen))
+        rand = table["rand_index"].drop(columns="oracle")
+        show(name, {"rmse_beta": relative(table, "rmse_beta", "oracle"), "rand_index": rand})
+
+
+SECTIONS = {
+    "models": other_models,
+    "designs": other_designs,
+    "paper": paper_cells,
+    "pure": pure_cells,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--out", help="a directory that keeps finished cells, to resume from")
+    given = parser.parse_args()
+    study_of = partial(run, replications=given.replications, jobs=given.jobs, out=given.out)
+    for section in given.sections or SECTIONS:
+        SECTIONS[section](study_of)

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+import tpwd_jax as tpwd
+from tpwd_jax.montecarlo.metrics import rand_index
+
+
+@pytest.mark.parametrize(
+    ("n_groups", "design"),
+    [
+        (1, {}),
+        (3, {}),
+        (10, {}),
+        (3, {"sizes": [0.8, 0.15, 0.05]}),
+        (1, {"autocorrelation": 0.5}),
+        (3, {"autocorrelation": 0.5}),
+        (3, {"variance_spread": 0.5}),
+        (3, {"tail_df": 4}),
+    ],
+    ids=str,
+)
+def test_the_number_of_groups_is_found(n_groups, design):
+    draws = [tpwd.simulate(90, 20, n_groups, seed, **design) for seed in range(7)]
+    results = [tpwd.fit_arrays(drawn.y, drawn.x, refine=True) for drawn in draws]
+    assert np.median([result.n_groups for result in results]) == n_groups
+    assert (
+        np.mean([rand_index(r.groups, d.groups) for r, d in zip(results, draws, strict=True)])
+        > 0.95
+    )
+
+
+def test_there_is_no_upper_bound_on_the_groups():
+    drawn = tpwd.simulate(90, 20, 30, slope=None)
+    # The threshold finds one group, so the search has to widen its own start.
+    result = tpwd.fit_arrays(drawn.y, threshold=1e6, refine=True)
+    assert list(result.history["n_groups"]) == [1, 30]
+    assert rand_index(result.groups, drawn.groups) == 1
+
+
+def test_a_number_of_groups_can_be_fixed():
+    drawn = tpwd.simulate(90, 20, 3)
+    assert tpwd.fit_arrays(drawn.y, drawn.x, refine=True, n_groups=2).n_groups == 2
+
+
+def test_units_without_noise_do_not_shatter_the_rest():
+    drawn = tpwd.simulate(90, 20, 3, slope=None)
+    y = np.where(drawn.groups[:, None] == 0, 1.0, drawn.y)
+    assert rand_index(tpwd.fit_arrays(y, refine=True).groups, drawn.groups) > 0.95
