@@ -42,7 +42,7 @@ def run(quick: bool) -> list[dict]:
         peer_seconds = _peer_seconds(peer, n_units, n_periods)
         for route in ROUTES if n_units in (middle, sizes[-1]) else [FIT_ROUTE]:
             with jax.enable_x64(dtype == "float64"):
-                seconds, distances = _best_time(partial(ROUTES[route], v), at_least=2)
+                seconds, distances = _best_time(partial(ROUTES[route], v), at_least=2, budget=1.2)
             _check(np.asarray(distances), v)
             rows.append(
                 {

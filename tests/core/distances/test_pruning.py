@@ -10,15 +10,19 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", [name for name in PANELS if name not in ("tiny", "huge")])
-def test_the_bound_holds_for_every_computed_gap(name, dtype):
+def test_every_gap_is_within_its_bound_or_beaten_by_an_earlier_one(name, dtype):
     v = PANELS[name].astype(dtype)
     tables = jax.tree.map(np.asarray, prepare(v, v, "triad", PRUNED))
     points, slack, radii = tables.bound
     reach = np.linalg.norm(points[:, :, None] - points[:, None], axis=0) + slack[:, None] + slack
     assert np.all(np.diff(radii) <= 0)
     assert np.isfinite(reach).all()
+    best = np.zeros_like(reach)
     for row, radius in zip(tables.table, np.repeat(radii, PRUNED.step), strict=True):
-        assert not np.any(np.abs(row[:, None] - row) > radius * reach)
+        gaps = np.abs(row[:, None] - row)
+        rounding = 16 * np.finfo(dtype).eps * np.nanmax(np.abs(row))
+        assert not np.any(gaps > np.maximum(radius * reach, best + rounding))
+        best = np.fmax(best, gaps)
 
 
 _steps = jax.jit(lambda tables, tiles: tile_distances(tables, tiles, "triad", PRUNED)[1])

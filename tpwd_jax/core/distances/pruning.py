@@ -1,4 +1,4 @@
-"""A bound that rules out most witnesses when T is small, and changes no result.
+"""A bound that rules out most witnesses when T is small, exact up to rounding.
 
 For orthonormal axes Q and any positive lengths s, Cauchy-Schwarz gives
 
@@ -6,7 +6,8 @@ For orthonormal axes Q and any positive lengths s, Cauchy-Schwarz gives
 
 Witnesses are visited by falling radius, and a tile is finished once each of its pairs has found
 a gap of at least its reach times the next radius. Q and s decide only how soon that happens:
-soonest when the ellipsoid that they describe has the shape of the witnesses' convex hull.
+soonest when the ellipsoid that they describe has the shape of the witnesses' convex hull. Where
+it has not, `_shrunken_radii` makes up for much of the difference.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,9 @@ from tpwd_jax.core.linalg import matmul
 
 # The ellipsoid ignores this many extreme witnesses, lest a few outliers set its shape.
 _IGNORED = 8
+# Most anchors in each of three sets, and how many of them a witness is set against.
+_ANCHORS = 128
+_PUSHES = 6
 # Looking at the bound costs about as much as two steps.
 _STEPS_BETWEEN_LOOKS = 16
 
@@ -55,10 +59,10 @@ def order_witnesses(v: Array, witnesses: Array, schedule: Schedule) -> tuple[Arr
     # The floor keeps rounding noise along an empty axis from counting as radius.
     lengths = jnp.maximum(lengths / lengths.max(), limits.eps**0.5)
 
-    radii = jnp.linalg.norm(rotated / lengths, axis=1) + limits.tiny**0.5 * n_periods
+    radii = _shrunken_radii(rotated / lengths) + limits.tiny**0.5 * n_periods
     order = jnp.argsort(-radii)
-    # Each product here and in the Gram matrix errs by a few T eps |v_i| |w_k|, and |w_k| is at
-    # most radius(k) because no length exceeds one.
+    # Each product here and in the Gram matrix errs by a few T eps |v_i| |w_k|, and no length
+    # exceeds one. Whatever escapes this slack is no larger than the Gram matrix's own rounding.
     rounding = 2 * (n_periods + 2) ** 2 * limits.eps
     return order, Bound(
         points=in_whole_steps((matmul(v, axes) * lengths).T, schedule),
@@ -96,3 +100,30 @@ def search(
     first = (jnp.zeros_like(reach), jnp.int32(0), jnp.int32(first_stop))
     best, steps, _ = lax.while_loop(lambda state: state[1] < state[2], stage, first)
     return best, steps
+
+
+def _shrunken_radii(points: Array) -> Array:
+    """The norms of the witnesses (N, T), lowered where the outermost ones overshadow them.
+
+    If w lies between a point p and an anchor, +-w_m, then w beats w_m only where p does, so |p|
+    serves as its radius. Pushing p straight away from one anchor after another brings it towards
+    the origin. A pair cannot call on its own two units, so this is done with three disjoint sets
+    of anchors, of which one is always whole, and the largest radius stands.
+    """
+    norms = jnp.linalg.norm(points, axis=1)
+    per_set = min(_ANCHORS, len(points) // 48 + 1)
+    outermost = lax.top_k(norms, 3 * per_set)[1]
+    tiny = jnp.finfo(points.dtype).tiny
+
+    def radii_against(anchors: Array) -> Array:
+        def push(_: Array, p: Array) -> Array:
+            nearest = anchors[jnp.argmax(jnp.abs(matmul(p, anchors.T)), axis=1)]
+            away = p - jnp.where((p * nearest).sum(axis=1, keepdims=True) < 0, -nearest, nearest)
+            # Any length from zero up is valid; this one ends closest to the origin.
+            length = -(p * away).sum(axis=1) / ((away * away).sum(axis=1) + tiny)
+            return p + jnp.clip(length, 0, 4)[:, None] * away
+
+        return jnp.linalg.norm(lax.fori_loop(0, _PUSHES, push, points), axis=1)
+
+    radii = lax.map(radii_against, points[outermost.reshape(per_set, 3).T]).max(axis=0)
+    return radii.at[outermost].set(norms[outermost])
