@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,16 @@ def fitted(draw, seed, **options):
 
 
 def oracle(draw, seed, effects="group_time"):
-    return tpwd.comparators.oracle(draw.y, draw.x, draw.groups, effects=effects)
+    """Least squares on the true groups. The other two kinds of effects need a balanced panel."""
+    if effects == "group_time":
+        return tpwd.comparators.oracle(draw.y, draw.x, draw.groups)
+    z = np.stack([draw.x[..., 0], draw.y])
+    if effects == UNIT:
+        z -= z.mean(2, keepdims=True)
+    for group in np.unique(draw.groups):
+        members = z[:, draw.groups == group]
+        z[:, draw.groups == group] -= members.mean(1 if effects == UNIT else (1, 2), keepdims=True)
+    return SimpleNamespace(params=np.sum(z[0] * z[1]) / np.sum(z[0] ** 2))
 
 
 ESTIMATORS = {
@@ -133,7 +143,7 @@ def other_designs(study_of):
         return result
 
     counted = {name: partial(counting, name=name) for name in ("auto", "refined")}
-    table = figures(study_of(OTHER_DESIGNS, ESTIMATORS | counted, jobs=1, out=None))
+    table = figures(study_of(OTHER_DESIGNS, counted | {"oracle": oracle}, jobs=1, out=None))
     others = {metric: table[metric].drop(columns="oracle") for metric in ("rand_index", "n_groups")}
     ratios = {"rmse_beta": relative(table, "rmse_beta", "oracle")}
     show("Other designs, N = 90, T = 20: RMSE over the oracle's", ratios | others)
@@ -152,7 +162,7 @@ def other_models(study_of):
     ]:
         chosen = {n: partial(ESTIMATORS[n], effects=effects) for n in ("auto", "refined", "oracle")}
         table = figures(study_of({name: design}, chosen))
-        rand = table["rand_index"].drop(columns="oracle")
+        rand = table["rand_index"][["auto", "refined"]]
         show(name, {"rmse_beta": relative(table, "rmse_beta", "oracle"), "rand_index": rand})
 
 

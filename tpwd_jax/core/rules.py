@@ -10,6 +10,8 @@ from tpwd_jax.core.linalg import map_rows, matmul
 
 PAPER_CONSTANT = 1.35
 AUTO_CONSTANT = 0.8
+# Unit effects leave groups only their shapes to differ in, which narrows the margin.
+SHAPES_ONLY = 0.9
 _PSI_PER_SPREAD = 2.5
 _NOISE_DRAWS = 256
 
@@ -48,7 +50,7 @@ def auto_threshold(sigma: Array, witnesses: Array, distance: str) -> Array:
         (jnp.asarray(draws, witnesses.dtype),),
         floats_per_row=n_units,
     )
-    margin = math.sqrt(math.log(n_periods)) * (1 if distance == "triad" else 1.25)
+    margin = math.sqrt(math.log(n_periods)) * (1 if distance == "triad" else 1.15)
     return margin * math.sqrt(2) * sigma * reach.mean() / n_periods
 
 

@@ -17,6 +17,7 @@ from tpwd_jax.panel import Panel
 THRESHOLD_CHANGE = 0.2
 _BETWEEN = 0.1  # the chance of another group at which a unit counts as between two
 _POORLY_SEPARATED = 0.1  # share misclassified
+_UNSETTLED = 0.25  # standard errors
 _FLOAT32_ERROR = 2e-3  # relative rounding error at which float32 is doubted
 
 
@@ -142,7 +143,7 @@ def procedure_warnings(
             f"The first step did not converge in {counted(start.steps, 'step')}. Check that "
             'first_step="nn" or another psi gives the same groups.'
         )
-    if rounds.status in ("cycle", "cap") and not options.refine:
+    if rounds.status in ("cycle", "cap") and not options.refine and _still_moving(rounds):
         how = "cycles between partitions" if rounds.status == "cycle" else "was still changing"
         yield (
             f"The iteration {how} after {counted(len(rounds.history), 'round')}; the result is the "
@@ -155,6 +156,13 @@ def procedure_warnings(
             "A lagged outcome with unit effects has a short-T (Nickell) bias of order 1/T, and T "
             f"is {problem.n_periods}. The standard errors do not allow for it."
         )
+
+
+def _still_moving(rounds: Rounds) -> bool:
+    """Whether the slope, and not just a few borderline units, differs among the last rounds."""
+    last, *earlier = rounds.history[:-4:-1]
+    shifts = [other.beta - last.beta for other in earlier if other.stage == last.stage]
+    return any(_in_standard_errors(shift, last.std_errors) > _UNSETTLED for shift in shifts)
 
 
 def precision_warnings(problem: Problem, fit: Regression, rounds: Rounds) -> Iterator[str]:

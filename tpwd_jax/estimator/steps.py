@@ -101,7 +101,8 @@ def profiles(data: Data, beta: Array, tuning: str, effects: str, distance: str) 
     rows, witnesses = v[..., 0], v[..., 0] * weights[:, None]
     sigma = quantile_sigma(rows, n_periods - free_level, counts / n_periods)
     sigma = jnp.maximum(sigma, _rounding_error(data.y, rows))
-    return Profiles(rows, witnesses, sigma, rules.auto_threshold(sigma, witnesses, distance))
+    threshold = rules.auto_threshold(sigma, witnesses, distance)
+    return Profiles(rows, witnesses, sigma, threshold * (rules.SHAPES_ONLY if free_level else 1))
 
 
 def _levels(v: Array, observed: Array | None, counts: Array) -> Profiles:

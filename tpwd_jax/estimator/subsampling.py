@@ -55,6 +55,7 @@ def assign_all(
                 verdict = problem.classify(classifier(fit.beta, alpha, sizes, law))
             moved = np.mean(verdict.best != groups)
             groups = relabel(verdict.best)
+            del fit  # its residuals are as large as the panel
             fit = problem.regress(groups)
             if np.isnan(fit.beta).any() or (moved <= _SETTLED and not len(new_sizes)):
                 break

@@ -7,6 +7,8 @@ and a migration in `restore`, unless the new field has a default.
 import dataclasses
 from typing import Any
 
+import pandas as pd
+
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.likelihood import ErrorLaw
 from tpwd_jax.errors import TPWDError
@@ -31,6 +33,7 @@ _TYPES: dict[str, Any] = {
     "diagnostics": Diagnostics,
 }
 _KINDS = {stored: kind for kind, stored in _TYPES.items()}
+_READERS = _TYPES | {"text": pd.Index}
 
 
 def store(solution: Solution) -> dict[str, Any]:
@@ -47,6 +50,9 @@ def restore(state: dict[str, Any]) -> Solution:
 
 
 def _to_plain(value: Any) -> Any:
+    if isinstance(value, pd.Index) and isinstance(value.dtype, pd.StringDtype):
+        # pandas keeps text in Arrow where it can, and the reader may not have pyarrow.
+        return {_KIND: "text", "data": value.tolist(), "name": value.name}
     if type(value) in _KINDS:
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         return {_KIND: _KINDS[type(value)]} | {n: _to_plain(getattr(value, n)) for n in names}
@@ -56,5 +62,5 @@ def _to_plain(value: Any) -> Any:
 def _from_plain(value: Any) -> Any:
     if isinstance(value, dict) and _KIND in value:
         fields = {name: _from_plain(part) for name, part in value.items() if name != _KIND}
-        return _TYPES[value[_KIND]](**fields)
+        return _READERS[value[_KIND]](**fields)
     return tuple(map(_from_plain, value)) if type(value) is tuple else value

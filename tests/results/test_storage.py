@@ -1,0 +1,57 @@
+import copy
+import pickle
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+import tpwd_jax as tpwd
+from tests import naive
+from tpwd_jax.results import storage
+
+# Each format's file is `pickle.dumps(fitted())`, written when the format came in. Never rewrite it.
+STORED = Path(__file__).parent / "stored"
+DRAWN = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5], paths="random")
+
+
+def table():
+    frame = DRAWN.to_frame()
+    return frame.assign(unit=frame["unit"].map("unit {:02}".format))
+
+
+def fitted():
+    return tpwd.fit("y ~ center(x1) + x2", table(), "unit", "time", n_groups=3)
+
+
+def test_a_result_survives_pickling_and_copying():
+    result = fitted()
+    for twin in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
+        assert str(twin.summary()) == str(result.summary())
+        assert_series_equal(twin.groups, result.groups)
+        assert_frame_equal(twin.threshold_path(), result.threshold_path())
+
+
+def test_a_pickle_names_only_the_result_class():
+    stored = pickle.dumps(fitted())
+    assert stored.count(b"tpwd_jax") == 1
+    assert not any(library in stored for library in (b"pyarrow", b"formulaic", b"jax._src"))
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_every_stored_format_opens_whole(version):
+    result = pickle.loads((STORED / f"format_{version}.pickle").read_bytes())
+    for name in dir(tpwd.Result):
+        if not name.startswith("_"):
+            getattr(result, name)
+    beta, cov, *_ = naive.dummy_regression(DRAWN.y, DRAWN.x, DRAWN.groups)
+    assert_allclose(result.params, beta)
+    assert_allclose(result.cov, cov)
+    assert "unit 01" in str(result.summary())
+    assert_series_equal(result.predict(table()), result.groups)
+    assert_allclose(result.threshold_path().iloc[-3][list(result.params.index)], beta)
+
+
+def test_a_newer_format_asks_for_an_upgrade():
+    with pytest.raises(tpwd.TPWDError, match="Upgrade"):
+        storage.restore({"format_version": storage.FORMAT_VERSION + 1})
