@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.core.effects import demean
-from tpwd_jax.core.linalg import matmul, orthonormalise, residuals, stacked
+from tpwd_jax.core.linalg import AnyArray, matmul, orthonormalise, residuals, stacked
 from tpwd_jax.estimator.compilation import run_loop
 
 _POOL_ELEMENTS = 2**15  # of the (G, pool, N) scores: small enough to stay in the cache
@@ -33,8 +33,8 @@ class _Search(NamedTuple):
 
 
 def best_partition(
-    y: Array, x: Array, observed: Array | None, slopes: Array, founders: Array
-) -> Array:
+    y: Array, x: Array, observed: Array | None, slopes: AnyArray, founders: AnyArray
+) -> AnyArray:
     """(N,) labels with the least sum of squares over the starts' local minima.
 
     Start s takes the slope `slopes[s]` (K,), and as paths the residuals of the G units

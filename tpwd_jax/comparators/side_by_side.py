@@ -17,9 +17,9 @@ from tpwd_jax.comparators.spectral_groups import post_spectral
 from tpwd_jax.comparators.spectral_slope import spectral
 from tpwd_jax.core.effects import GROUP_TIME
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion
+from tpwd_jax.estimator.first_step import preliminary_slope
 from tpwd_jax.estimator.options import FIRST_STEPS, Options
 from tpwd_jax.estimator.problem import precision
-from tpwd_jax.estimator.rounds import preliminary_slope
 from tpwd_jax.estimator.solve import Solution, solve
 from tpwd_jax.panel import panel_from_table
 from tpwd_jax.progress import progress_bar

@@ -8,27 +8,27 @@ from jax import Array
 
 from tpwd_jax.core.effects import presence
 from tpwd_jax.core.likelihood import ErrorLaw, Metric, gaussian_law, improve_law, log_density
-from tpwd_jax.core.linalg import map_rows, residuals
+from tpwd_jax.core.linalg import AnyArray, map_rows, residuals
 
 _LAW_STEPS = 12
 
 
 class Classifier(NamedTuple):
-    beta: Array  # (K,)
-    centre: Array  # (T,): taken off the paths, to keep a common level out of the products
-    paths: Array  # (G, T)
-    shares: Array  # (G,); zero for unused groups
+    beta: AnyArray  # (K,)
+    centre: AnyArray  # (T,): taken off the paths, to keep a common level out of the products
+    paths: AnyArray  # (G, T)
+    shares: AnyArray  # (G,); zero for unused groups
     law: ErrorLaw
 
 
 class Verdict(NamedTuple):
     """Each field is (N,)."""
 
-    best: Array  # the most probable group
-    rival: Array  # the most probable group other than the unit's present one
-    doubt: Array  # the probability of all groups other than the present one
-    misfit: Array  # the mean squared error in the best group, over the law's variance
-    log_likelihood: Array
+    best: AnyArray  # the most probable group
+    rival: AnyArray  # the most probable group other than the unit's present one
+    doubt: AnyArray  # the probability of all groups other than the present one
+    misfit: AnyArray  # the mean squared error in the best group, over the law's variance
+    log_likelihood: AnyArray
 
 
 def fit_error_law(

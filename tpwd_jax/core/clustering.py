@@ -5,21 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.cluster import hierarchy
 
+from tpwd_jax.core.linalg import AnyArray
+
 AVERAGE_SQUARED = "average_squared"
 
 
 class Dendrogram(NamedTuple):
     """The N - 1 merges, lowest first, with the units laid out so that every cluster is a run.
 
-    Merge m joins `order[start[m]:middle[m]]` and `order[middle[m]:end[m]]`. The fields are NumPy
-    arrays on the host and JAX arrays on the device.
+    Merge m joins `order[start[m]:middle[m]]` and `order[middle[m]:end[m]]`.
     """
 
-    order: Any  # (N,)
-    start: Any  # (N - 1,)
-    middle: Any
-    end: Any
-    heights: Any
+    order: AnyArray  # (N,)
+    start: AnyArray  # (N - 1,)
+    middle: AnyArray
+    end: AnyArray
+    heights: AnyArray
 
 
 def agglomerate(condensed: np.ndarray, linkage: str) -> Dendrogram:

@@ -10,6 +10,9 @@ from jax.typing import ArrayLike
 
 from tpwd_jax.errors import TPWDError
 
+# For fields of results that cross to the host: a JAX array on the device, a NumPy one once fetched.
+AnyArray = Any
+
 _BLOCK_FLOATS = 2**22
 
 

@@ -16,7 +16,7 @@ from tpwd_jax.core.effects import (
     presence,
 )
 from tpwd_jax.core.likelihood import ErrorLaw, Metric, improve_law, log_density, student_weights
-from tpwd_jax.core.linalg import einsum, matmul, orthonormalise, residuals, stacked
+from tpwd_jax.core.linalg import AnyArray, einsum, matmul, orthonormalise, residuals, stacked
 
 _MAX_STEPS = 100
 
@@ -24,9 +24,9 @@ _MAX_STEPS = 100
 class Mixture(NamedTuple):
     """Parameters for the data of `start_mixture`. A component with no members is unused."""
 
-    beta: Array  # (K,)
-    paths: Array  # (G, T, K + 1): each component's mean of z = (x, y)
-    sizes: Array  # (G,): expected numbers of members
+    beta: AnyArray  # (K,)
+    paths: AnyArray  # (G, T, K + 1): each component's mean of z = (x, y)
+    sizes: AnyArray  # (G,): expected numbers of members
     law: ErrorLaw
 
 
@@ -38,8 +38,8 @@ class Limits(NamedTuple):
 
 class MixtureFit(NamedTuple):
     mixture: Mixture
-    log_likelihood: Array
-    groups: Array  # (N,): each unit's most probable component
+    log_likelihood: AnyArray
+    groups: AnyArray  # (N,): each unit's most probable component
 
 
 def start_mixture(

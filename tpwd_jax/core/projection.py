@@ -9,7 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tpwd_jax.core.effects import GROUP, GROUP_TIME, Grouping, demean
-from tpwd_jax.core.linalg import as_panel, einsum, matmul, orthonormalise, residuals, stacked
+from tpwd_jax.core.linalg import (
+    AnyArray,
+    as_panel,
+    einsum,
+    matmul,
+    orthonormalise,
+    residuals,
+    stacked,
+)
 
 
 class Projection(NamedTuple):
@@ -21,14 +29,14 @@ class Projection(NamedTuple):
 class Regression(NamedTuple):
     """All that the least squares fit yields."""
 
-    beta: Array  # (K,); NaN unless every regressor is identified
-    cov: Array  # (K, K)
-    alpha: Array  # (G, T); NaN where nothing is observed
-    alpha_se: Array  # (G, T); NaN where fewer than two units are
-    errors: Array  # (N, T), the residuals
-    x_paths: Array  # (G, T, K), the group effects of the regressors
-    bread: Array  # (K, K), the inverse of x'x within groups
-    identified: Array  # (K,): whether the effects and the earlier regressors leave any variation
+    beta: AnyArray  # (K,); NaN unless every regressor is identified
+    cov: AnyArray  # (K, K)
+    alpha: AnyArray  # (G, T); NaN where nothing is observed
+    alpha_se: AnyArray  # (G, T); NaN where fewer than two units are
+    errors: AnyArray  # (N, T), the residuals
+    x_paths: AnyArray  # (G, T, K), the group effects of the regressors
+    bread: AnyArray  # (K, K), the inverse of x'x within groups
+    identified: AnyArray  # (K,): whether the effects and the earlier regressors leave any variation
 
 
 @partial(jax.jit, static_argnames="max_groups")

@@ -115,7 +115,7 @@ def check_within_variation(problem: Problem, panel: Panel) -> None:
     within = problem.x - np.nanmean(problem.x, axis=1, keepdims=True)
     scaled = np.nan_to_num(within / np.nanmax(np.abs(problem.x), axis=(0, 1)))
     own = np.abs(np.diagonal(np.linalg.qr(scaled.reshape(-1, problem.n_terms), mode="r")))
-    fixed = own < 100 * np.finfo(problem.options.dtype).eps * np.sqrt(problem.y.size)
+    fixed = own < 100 * np.finfo(str(problem.options.dtype)).eps * np.sqrt(problem.y.size)
     if fixed.any():
         raise TPWDError(
             f"The regressor {panel.terms[int(fixed.argmax())]!r} does not vary within units apart "

@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-
-Value = TypeVar("Value")
 
 # XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
 _LEAN = {"xla_cpu_use_fusion_emitters": False}
@@ -16,13 +14,13 @@ _HASTY = _LEAN | {"xla_backend_optimization_level": 0}
 _SMALL_CELLS = 10_000
 
 
-def run(step: Callable[..., Value], *arrays: Any, **static: Any) -> Value:
+def run(step: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
     """`step(*arrays, **static)` under `jit`, as NumPy values. The first array is (N, T)."""
     small = jax.tree.leaves(arrays)[0].size <= _SMALL_CELLS
     return jax.device_get(_jitted(step, tuple(static), small)(*arrays, **static))
 
 
-def run_loop(step: Callable[..., Value], *arrays: Any, **static: Any) -> Value:
+def run_loop(step: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
     """`run` for a step that iterates long enough to repay optimisation on any panel."""
     return jax.device_get(_jitted(step, tuple(static), False)(*arrays, **static))
 

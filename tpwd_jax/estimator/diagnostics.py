@@ -10,8 +10,9 @@ from tpwd_jax.core.classification import Verdict
 from tpwd_jax.core.clustering import count_groups, cut, threshold_range
 from tpwd_jax.core.projection import Regression
 from tpwd_jax.errors import counted
+from tpwd_jax.estimator.first_step import Start
 from tpwd_jax.estimator.problem import Problem
-from tpwd_jax.estimator.rounds import Rounds, Start
+from tpwd_jax.estimator.rounds import Rounds
 from tpwd_jax.panel import Panel
 
 THRESHOLD_CHANGE = 0.2

@@ -36,7 +36,7 @@ def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None) -> Data:
     mask = None if observed.all() else observed
     if mask is not None:
         y, x = np.where(mask, y, 0), np.where(mask[..., None], x, 0)
-    return jax.device_put(Data(y.astype(dtype, copy=False), x.astype(dtype, copy=False), mask))
+    return Data(*jax.device_put((y.astype(dtype, copy=False), x.astype(dtype, copy=False), mask)))
 
 
 def padded(values: np.ndarray, least: int) -> np.ndarray:

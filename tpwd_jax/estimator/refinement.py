@@ -11,7 +11,8 @@ from tpwd_jax.core.clustering import count_groups, cut, relabel
 from tpwd_jax.core.mixture import Limits, Mixture, run_em, start_mixture
 from tpwd_jax.estimator.compilation import run, run_loop
 from tpwd_jax.estimator.problem import Problem, padded
-from tpwd_jax.estimator.rounds import Round, Rounds, misfit, record, slopes_disagree
+from tpwd_jax.estimator.records import Round, misfit, record, slopes_disagree
+from tpwd_jax.estimator.rounds import Rounds
 from tpwd_jax.progress import progress_bar
 
 _LEAST_START = 12
@@ -135,5 +136,4 @@ def _merge_down(mixture: Mixture, n_components: int, free_level: bool) -> Mixtur
         paths[kept] = np.average(paths[pair], axis=0, weights=sizes[pair])
         sizes[kept] += sizes[gone]
         paths, sizes = np.delete(paths, gone, axis=0), np.delete(sizes, gone)
-    padding = {"paths": padded(paths, _ROOM), "sizes": padded(sizes, _ROOM)}
-    return mixture._replace(**padding)
+    return mixture._replace(paths=padded(paths, _ROOM), sizes=padded(sizes, _ROOM))

@@ -15,18 +15,12 @@ from tpwd_jax.estimator.diagnostics import (
     precision_warnings,
     procedure_warnings,
 )
+from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.problem import Problem, classifier, precision
+from tpwd_jax.estimator.records import Round, record
 from tpwd_jax.estimator.refinement import refine
-from tpwd_jax.estimator.rounds import (
-    Round,
-    Rounds,
-    Start,
-    iterate,
-    preliminary_slope,
-    record,
-    uses_within,
-)
+from tpwd_jax.estimator.rounds import Rounds, iterate
 from tpwd_jax.estimator.subsampling import assign_all, draw_sample
 from tpwd_jax.panel import Panel, drop_short_units
 

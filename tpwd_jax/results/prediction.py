@@ -15,7 +15,9 @@ def predict(solution: Solution, data: Any, x: Any) -> pd.Series:
     new = panel_like(solution.panel, data, x)
     least = solution.options.min_periods
     long_enough = new.observed.sum(1) >= least
-    labels = assign(solution, new.y[long_enough], new.x[long_enough]) if long_enough.any() else []
+    labels: Any = (
+        assign(solution, new.y[long_enough], new.x[long_enough]) if long_enough.any() else []
+    )
     groups = pd.Series(labels, index=new.units[long_enough], name="group", dtype="int64")
 
     vanished = [unit for part in new.left_out for unit in part.units if unit not in new.units]

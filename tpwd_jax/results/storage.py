@@ -13,8 +13,9 @@ from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.likelihood import ErrorLaw
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator.diagnostics import Diagnostics
+from tpwd_jax.estimator.first_step import Start
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.rounds import Round, Start
+from tpwd_jax.estimator.records import Round
 from tpwd_jax.estimator.solve import Solution
 from tpwd_jax.panel import LeftOut, Panel, Source
 
