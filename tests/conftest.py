@@ -33,6 +33,11 @@ def five_year_dta():
     return _shared_file("5yearpanel.dta")
 
 
+@pytest.fixture(scope="session")
+def published_csv():
+    return _shared_file("published_tables.csv")
+
+
 @pytest.fixture
 def x64():
     """Float64 for tests that call the core, which never switches it on by itself."""

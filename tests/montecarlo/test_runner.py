@@ -1,6 +1,8 @@
 import json
+import shutil
 import warnings
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from tpwd_jax import TPWDError, TPWDWarning
-from tpwd_jax.montecarlo import run, simulate
+from tpwd_jax.montecarlo import replicate, run, simulate
 from tpwd_jax.montecarlo.scoring import score
 
 DESIGNS = {"small": partial(simulate, 6, 3, 2), "large": partial(simulate, 12, 3, 2)}
@@ -101,6 +103,18 @@ def test_other_settings_are_refused(tmp_path):
     ]:
         with pytest.raises(TPWDError, match=message):
             run(**study | change, out=tmp_path)
+
+
+def test_a_directory_of_format_1_resumes(tmp_path):
+    out = shutil.copytree(Path(__file__).parent / "stored" / "format_1", tmp_path / "study")
+    [file] = (out / "cells").iterdir()
+    stored = json.loads(file.read_text())
+    for draw in stored["draws"]:
+        draw["rmse_alpha"] = 7.0  # tells the stored draws from new ones
+    file.write_text(json.dumps(stored | {"release": "0.0.1"}))
+    with pytest.warns(TPWDWarning, match="cells from tpwd-jax 0.0.1"):
+        figures = replicate(1, 2, estimators="tpwd", n_groups=3, n_units=90, n_periods=7, out=out)
+    assert figures.set_index("metric").loc["rmse_alpha", "value"] == 7
 
 
 def test_damaged_or_newer_files_are_named(tmp_path):

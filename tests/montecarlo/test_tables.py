@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import pandas as pd
 import pytest
 
 from tpwd_jax import TPWDError
@@ -44,6 +45,11 @@ def test_the_published_post_spectral_figure_is_that_without_cross_fitting():
     figures = study.summary().query("metric == 'rmse_alpha'").set_index("estimator")
     gaps = (figures["value"] - 0.088) / figures["std_error"]
     assert abs(gaps["False"]) < 3 < -gaps["True"]
+
+
+def test_the_published_figures_are_the_papers(published_csv):
+    expected = pd.read_csv(published_csv, dtype={"table": str})
+    assert set(published_figures().itertuples(index=False)) == set(expected.itertuples(index=False))
 
 
 def test_every_published_column_has_an_estimator():

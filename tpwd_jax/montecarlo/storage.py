@@ -6,6 +6,7 @@ import inspect
 import json
 import os
 import re
+import warnings
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import Any
 
 import joblib
 
-from tpwd_jax.errors import TPWDError
+from tpwd_jax.errors import TPWDError, TPWDWarning
 from tpwd_jax.results.files import write_atomically
 
 FORMAT_VERSION = 1
@@ -28,12 +29,8 @@ class RunDirectory:
     def __init__(self, path: str | os.PathLike, seed: int, replications: int) -> None:
         self.path = Path(path).expanduser()
         self._replications = replications
-        settings = {
-            "format_version": FORMAT_VERSION,
-            "package_version": metadata.version("tpwd-jax"),
-            "seed": seed,
-            "replications": replications,
-        }
+        self._release = metadata.version("tpwd-jax")
+        settings = {"format_version": FORMAT_VERSION, "seed": seed, "replications": replications}
         if not os.path.exists(self.path / _SETTINGS):
             write_atomically(self.path / _SETTINGS, json.dumps(settings, indent=2) + "\n")
             return
@@ -59,11 +56,18 @@ class RunDirectory:
         draws = stored.get("draws")
         if not isinstance(draws, list) or len(draws) != self._replications:
             raise TPWDError(f"{file} does not hold all its draws. Delete it to compute it again.")
+        if stored.get("release") != self._release:
+            warnings.warn(
+                f"{self.path} holds cells from tpwd-jax {stored.get('release')}, and this is "
+                f"{self._release}. They are kept; use a new directory to compute them anew.",
+                TPWDWarning,
+                stacklevel=3,
+            )
         return draws
 
     def save(self, cell: str, estimator: str, recipe: str, draws: list[Record]) -> None:
         content = {"format_version": FORMAT_VERSION, "cell": cell, "estimator": estimator}
-        content |= {"recipe": recipe, "draws": draws}
+        content |= {"release": self._release, "recipe": recipe, "draws": draws}
         write_atomically(self._file(cell, estimator), json.dumps(content, allow_nan=False))
 
     def _file(self, cell: str, estimator: str) -> Path:
@@ -97,7 +101,7 @@ def _describe(value: Any, callers: tuple) -> Any:
     if callable(value) and hasattr(value, "__wrapped__"):  # as `jax.jit` leaves it
         return describe(value.__wrapped__)
     if inspect.isfunction(value):
-        if (value.__module__ or "").startswith("tpwd_jax."):  # the package's version stands for it
+        if (value.__module__ or "").startswith("tpwd_jax."):  # the release stands for its code
             return value.__qualname__
         code = value.__code__
         bound = [cell.cell_contents for cell in value.__closure__ or ()]

@@ -108,8 +108,11 @@ def replicate(
 
 def published_figures() -> pd.DataFrame:
     """Every Monte Carlo figure in the paper: table, estimator, G, N, T, metric and value."""
-    with resources.files(__package__).joinpath("published.csv").open() as file:
-        return pd.read_csv(file, dtype={"table": str})
+    with resources.files(__package__).joinpath("published.txt").open() as file:
+        wide = pd.read_csv(file, sep=r"\s+", comment="#", na_values="-", dtype={"table": str})
+    figures = wide.melt(["table", "estimator", "metric"], var_name="cell").dropna()
+    figures[CELL] = figures["cell"].str.split("/", expand=True).astype(int)
+    return figures[["table", "estimator", *CELL, "metric", "value"]]
 
 
 def _differs(figures: pd.DataFrame) -> pd.Series:
