@@ -51,11 +51,18 @@ def test_heavy_tails_merge_no_groups():
         assert precision(tpwd.fit_arrays(drawn.y, drawn.x).groups, drawn.groups) > 0.9
 
 
-@pytest.mark.parametrize("distance", ["triad_mean", "euclidean"])
-def test_the_rule_suits_the_other_distances(distance):
-    drawn = tpwd.simulate(90, 20, 3)
-    result = tpwd.fit_arrays(1000 * drawn.y, drawn.x, distance=distance)
-    assert rand_index(result.groups, drawn.groups) > 0.95
+@pytest.mark.parametrize(
+    "choice",
+    [{"distance": name} for name in ("triad_mean", "euclidean")]
+    + [{"linkage": name} for name in ("single", "complete", "average_squared")],
+    ids=str,
+)
+def test_the_rule_suits_the_other_distances_and_linkages(choice):
+    draws = [tpwd.simulate(90, 20, 3, seed) for seed in range(10)]
+    scores = [
+        rand_index(tpwd.fit_arrays(1000 * d.y, d.x, **choice).groups, d.groups) for d in draws
+    ]
+    assert np.mean(scores) > 0.95
 
 
 @pytest.mark.parametrize("refine", [False, True])

@@ -46,3 +46,15 @@ def test_units_without_noise_do_not_shatter_the_rest():
     drawn = tpwd.simulate(90, 20, 3, slope=None)
     y = np.where(drawn.groups[:, None] == 0, 1.0, drawn.y)
     assert rand_index(tpwd.fit_arrays(y, refine=True).groups, drawn.groups) > 0.95
+
+
+def test_a_few_long_series_are_not_split_into_lone_units():
+    draws = [tpwd.simulate(12, 60, 3, seed) for seed in range(5)]
+    assert [tpwd.fit_arrays(d.y, d.x, refine=True).n_groups for d in draws] == [3] * 5
+
+
+def test_rounding_error_makes_no_groups():
+    x = tpwd.simulate(90, 20, 3).x
+    for slope in (0.1, 2.0, 1e3):
+        y = slope * x[..., 0] + 0.37 * np.arange(20)
+        assert tpwd.fit_arrays(y, x, refine=True).n_groups == 1

@@ -75,15 +75,19 @@ class Metric:
             return product
         return product - self.level * jnp.sum(self.level * values, axis=-1, keepdims=True)
 
-    def distances(self, v: Array, paths: Array) -> Array:
-        """(..., G): (v - path)' Q (v - path) for paths (G, T), by matrix products alone."""
+    def distances(self, v: Array, paths: Array, least_variance: Array | float = 0.0) -> Array:
+        """(..., G): (v - path)' Q (v - path) for paths (G, T), by matrix products alone.
+
+        No unit comes closer to a path than errors of `least_variance` would put it.
+        """
         weighted = self.apply(v)
         of_paths = matmul(self.diagonal, paths.T**2)
         of_paths += 2 * matmul(self.beside, (paths * _previous(paths)).T)
         if self.level is not None:
             of_paths -= matmul(self.level, paths.T) ** 2
         own = jnp.sum(v * weighted, axis=-1, keepdims=True)
-        return jax.nn.relu(own - 2 * matmul(weighted, paths.T) + of_paths)
+        least = least_variance * self.dimension[..., None]
+        return jnp.maximum(own - 2 * matmul(weighted, paths.T) + of_paths, least)
 
 
 def log_density(distances: Array, metric: Metric, law: ErrorLaw) -> Array:
@@ -104,7 +108,13 @@ def student_weights(distances: Array, metric: Metric, law: ErrorLaw) -> Array:
 
 
 def improve_law(
-    law: ErrorLaw, v: Array, paths: Array, present: Array, posteriors: Array, free_level: bool
+    law: ErrorLaw,
+    v: Array,
+    paths: Array,
+    present: Array,
+    posteriors: Array,
+    free_level: bool,
+    least_variance: Array | float = 0.0,
 ) -> ErrorLaw:
     """One EM step for the law, from v (N, T) around paths (G, T) with posteriors (N, G).
 
@@ -113,7 +123,7 @@ def improve_law(
 
     def geometry(correlation: Array) -> tuple[Array, Array]:
         metric = Metric(present, correlation, free_level)
-        return metric.distances(v, paths), metric.log_determinant
+        return metric.distances(v, paths, least_variance), metric.log_determinant
 
     metric = Metric(present, law.correlation, free_level)
     (distances, _), (d_distances, d_log_determinant) = jax.jvp(

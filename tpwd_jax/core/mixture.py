@@ -32,7 +32,7 @@ class Mixture(NamedTuple):
 
 class Limits(NamedTuple):
     tolerance: Array  # the change in the log likelihood at which EM stops
-    least_variance: Array
+    least_variance: Array  # of any unit's innovations
     serial: Array  # whether the errors may be serially correlated
 
 
@@ -73,21 +73,21 @@ def run_em(
         fit, current, _, steps = carry
         v, paths = (residuals(a[..., -1], a[..., :-1], current.beta) for a in (z, current.paths))
         metric = Metric(present, current.law.correlation, free_level)
-        distances = metric.distances(v, paths)
+        distances = metric.distances(v, paths, limits.least_variance)
         joint = jnp.log(current.sizes / len(z)) + log_density(distances, metric, current.law)
         marginal = jax.nn.logsumexp(joint, axis=1, keepdims=True)
         posteriors = jnp.exp(joint - marginal)
         weights = posteriors * student_weights(distances, metric, current.law)
 
         means = _weighted_paths(z, observed, weights, current.paths, effects)
-        law = improve_law(current.law, v, paths, present, posteriors, free_level)
-        correlation = jnp.where(limits.serial, law.correlation, 0)
-        variance = jnp.maximum(law.variance, limits.least_variance * (1 - correlation**2))
+        law = improve_law(
+            current.law, v, paths, present, posteriors, free_level, limits.least_variance
+        )
         following = Mixture(
             beta=_weighted_slope(z, weights, means, metric, current.beta),
             paths=means,
             sizes=posteriors.sum(0),
-            law=ErrorLaw(variance, correlation, law.tail),
+            law=law._replace(correlation=jnp.where(limits.serial, law.correlation, 0)),
         )
         best = jnp.argmax(joint, axis=1).astype(jnp.int32)
         scored = MixtureFit(current, marginal.sum(), best)

@@ -12,6 +12,8 @@ PAPER_CONSTANT = 1.35
 AUTO_CONSTANT = 0.8
 # Unit effects leave groups only their shapes to differ in, which narrows the margin.
 SHAPES_ONLY = 0.9
+# The rule is set for a group's average distance; these linkages see its least and its greatest.
+LINKAGE_FACTORS = {"single": 0.55, "complete": 1.6}
 _PSI_PER_SPREAD = 2.5
 _NOISE_DRAWS = 256
 

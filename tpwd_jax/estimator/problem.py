@@ -91,7 +91,7 @@ class Problem:
         advance: Callable[[float], object] | None = None,
     ) -> np.ndarray:
         """The condensed distances among `units` at `beta`."""
-        rows, witnesses, _, _ = self.profiles(beta)
+        rows, witnesses, *_ = self.profiles(beta)
         kind = "euclidean" if self.options.effects == GROUP else self.options.distance
         return condensed_distances(rows[units], witnesses[units], kind, advance)
 
@@ -101,6 +101,7 @@ class Problem:
         if self.options.tuning == "paper":
             return (constant or rules.PAPER_CONSTANT) * rule
         threshold = (constant or rules.AUTO_CONSTANT) * rule
+        threshold *= rules.LINKAGE_FACTORS.get(self.options.linkage, 1)
         # The printed rule cuts squared distances at the same height; ours keeps the units right.
         return threshold**2 if self.options.linkage == AVERAGE_SQUARED else threshold
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from tpwd_jax.core.clustering import count_groups, cut, relabel
+from tpwd_jax.core.likelihood import ErrorLaw
 from tpwd_jax.core.mixture import Limits, Mixture, run_em, start_mixture
 from tpwd_jax.estimator.compilation import run, run_loop
 from tpwd_jax.estimator.problem import Problem, padded
@@ -21,9 +22,10 @@ _ROOM = 16
 # Above this many components EM runs only at every few sizes, unless the best lies up there.
 _STRIDE_FROM = 24
 _STRIDE = 0.8
-# Of the noise variance that the threshold stage found. Without a floor, units that hardly move,
-# as at the bounds of an index, would shrink it until every other unit needs its own group.
-_VARIANCE_FLOOR = 0.4
+# Of the noise variance that the threshold stage found. Under heavy tails the likelihood rewards a
+# perfect fit without bound, so a unit that is alone, or stuck at the end of an index, would
+# outweigh the rest.
+_VARIANCE_FLOOR = 0.25
 _TOLERANCE = 0.002  # of the BIC's price for one group
 
 
@@ -41,10 +43,11 @@ def refine(problem: Problem, rounds: Rounds, lagged_outcome: bool) -> np.ndarray
     low_cut = int(count_groups(rounds.tree, _START_HEIGHT * rounds.history[-1].threshold))
     most = max(problem.n_units // 2, wanted or 1)
     n_start = min(max(_LEAST_START, 2 * found, low_cut), most)
-    limits = _limits(problem, rounds, lagged_outcome)
+    law = problem.error_law(rounds.groups, problem.regress(rounds.groups))
+    limits = _limits(problem, rounds, law, lagged_outcome)
     while True:
         with progress_bar("Refining", problem.options.progress) as advance:
-            best = _search(problem, rounds, n_start, limits, advance)
+            best = _search(problem, rounds, n_start, law, limits, advance)
         if wanted or best.n_components < n_start or n_start == most:
             return relabel(best.groups)
         n_start = min(2 * n_start, most)
@@ -54,16 +57,21 @@ def _search(
     problem: Problem,
     rounds: Rounds,
     n_start: int,
+    law: ErrorLaw,
     limits: Limits,
     advance: Callable[[float], object],
 ) -> Candidate:
     effects, wanted = problem.options.effects, problem.options.n_groups
-    fit = problem.regress(rounds.groups)
-    law = problem.error_law(rounds.groups, fit)
     room = len(padded(np.zeros(n_start), _ROOM))
     groups = cut(rounds.tree, n_start)
     z, start = run(
-        start_mixture, *problem.data, groups, fit.beta, law, max_groups=room, effects=effects
+        start_mixture,
+        *problem.data,
+        groups,
+        rounds.history[-1].beta,
+        law,
+        max_groups=room,
+        effects=effects,
     )
     z = jax.device_put(z)
     price = problem.group_price
@@ -94,12 +102,13 @@ def _search(
     return _choose(problem, candidates, rounds.history[-1])
 
 
-def _limits(problem: Problem, rounds: Rounds, lagged_outcome: bool) -> Limits:
+def _limits(problem: Problem, rounds: Rounds, law: ErrorLaw, lagged_outcome: bool) -> Limits:
     last = rounds.history[-1]
     spare_cells = problem.n_cells * (1 - len(last.sizes) / problem.n_units)
-    noise = float(problem.profiles(rounds.tree_beta).sigma) ** 2
-    variance = min(noise, last.ssr / max(spare_cells, 1))
-    numbers = (_TOLERANCE * problem.group_price, _VARIANCE_FLOOR * variance)
+    scales = problem.profiles(rounds.tree_beta)
+    variance = min(float(scales.sigma) ** 2, last.ssr / max(spare_cells, 1))
+    least = _VARIANCE_FLOOR * variance * (1 - float(law.correlation) ** 2)
+    numbers = (_TOLERANCE * problem.group_price, max(least, float(scales.rounding) ** 2))
     # With a lagged outcome, least squares is consistent only for serially uncorrelated errors.
     return Limits._make([*np.array(numbers, problem.options.dtype), np.bool_(not lagged_outcome)])
 

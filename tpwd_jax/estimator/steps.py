@@ -38,6 +38,7 @@ class Profiles(NamedTuple):
     witnesses: Array
     sigma: Array
     threshold: Array  # the rule's, before its leading constant
+    rounding: Array  # a noise scale that covers rounding error
 
 
 def nuclear_first_step(
@@ -82,7 +83,7 @@ def profiles(data: Data, beta: Array, tuning: str, effects: str, distance: str) 
     v = residuals(data.y, data.x, beta)[..., None]
     counts = presence(v, observed).sum(1)
     if effects == GROUP:
-        return _levels(v, observed, counts)
+        return _levels(data.y, v, observed, counts)
 
     free_level = effects == GROUP_TIME_UNIT
     if free_level:
@@ -95,25 +96,28 @@ def profiles(data: Data, beta: Array, tuning: str, effects: str, distance: str) 
     if tuning == "paper":
         sigma = max_min_sigma(v[..., 0])
         threshold = rules.paper_threshold(sigma, n_units, n_periods, n_terms)
-        return Profiles(v[..., 0], v[..., 0], sigma, threshold)
+        return Profiles(v[..., 0], v[..., 0], sigma, threshold, _rounding_error(data.y, v))
 
     v, weights = _remove_common_effects(v, None, effects)
     rows, witnesses = v[..., 0], v[..., 0] * weights[:, None]
     sigma = quantile_sigma(rows, n_periods - free_level, counts / n_periods)
-    sigma = jnp.maximum(sigma, _rounding_error(data.y, rows))
+    rounding = _rounding_error(data.y, rows)
+    sigma = jnp.maximum(sigma, rounding)
     threshold = rules.auto_threshold(sigma, witnesses, distance)
-    return Profiles(rows, witnesses, sigma, threshold * (rules.SHAPES_ONLY if free_level else 1))
+    threshold *= rules.SHAPES_ONLY if free_level else 1
+    return Profiles(rows, witnesses, sigma, threshold, rounding)
 
 
-def _levels(v: Array, observed: Array | None, counts: Array) -> Profiles:
+def _levels(y: Array, v: Array, observed: Array | None, counts: Array) -> Profiles:
     """Each unit's mean residual. Its variance comes from the variation within units."""
     v = demean(v, observed, (0, 1))
     levels = observed_mean(v, observed, 1)[..., 0]
     within = jnp.sum(demean(v, observed, 1) ** 2, axis=(1, 2))
     variance = median_variance(within, counts - 1)
-    variance = jnp.maximum(variance, _rounding_error(v[..., 0], levels) ** 2)
+    rounding = _rounding_error(y, levels)
+    variance = jnp.maximum(variance, rounding**2)
     threshold = rules.level_threshold(variance * jnp.mean(1 / counts), len(v))
-    return Profiles(levels, levels, jnp.sqrt(variance), threshold)
+    return Profiles(levels, levels, jnp.sqrt(variance), threshold, rounding)
 
 
 def _rounding_error(y: Array, rows: Array) -> Array:
