@@ -10,23 +10,14 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
+
+from timing import timed
 
 FORMULA = "democracy ~ lag(democracy) + lag(log_income)"
 DEMOCRACY = Path(__file__).resolve().parents[2] / "shared" / "data" / "democracy.csv"
 PAPER = {"tuning": "paper", "constant": 1.5, "iterations": 4}
-
-
-def timed(call, repeats=1):
-    """The best of `repeats` times, and the last value."""
-    seconds = []
-    for _ in range(repeats):
-        begun = time.perf_counter()
-        value = call()
-        seconds.append(time.perf_counter() - begun)
-    return min(seconds), value
 
 
 def warm(call, repeats):

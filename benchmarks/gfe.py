@@ -1,10 +1,10 @@
-"""`gfe` beside a plain NumPy loop over the same starts: python -m benchmarks.gfe [--quick]."""
+"""`gfe` beside a plain NumPy loop over the same starts: python benchmarks/gfe.py [--quick]."""
 
 import sys
-import time
 from functools import partial
 
 import numpy as np
+from timing import timed
 
 from tpwd_jax.comparators import gfe
 from tpwd_jax.comparators.grouped import draw_starts
@@ -43,26 +43,17 @@ def numpy_gfe(y, x, slopes, founders):
     return best
 
 
-def _timed(function, repeats):
-    seconds = []
-    for _ in range(repeats):
-        begun = time.perf_counter()
-        value = function()
-        seconds.append(time.perf_counter() - begun)
-    return min(seconds), value
-
-
 def run(quick: bool) -> list[dict]:
     """`ratio` is the peer's time over ours, once compiled; `first_seconds` includes compiling."""
     rows = []
     for n_units, n_periods, n_regressors, n_groups in CASES[:1] if quick else CASES:
         draw = simulate(n_units, n_periods, min(n_groups, 4), slope=[1.0] * n_regressors)
         ours = partial(gfe, draw.y, draw.x, n_groups, seed=0, starts=STARTS)
-        first_seconds, _ = _timed(ours, 1)
-        seconds, result = _timed(ours, 3)
+        first_seconds, _ = timed(ours, 1)
+        seconds, result = timed(ours, 3)
         with opened(draw.y, draw.x, "gfe", balanced=True) as (_, problem):
             starts = draw_starts(problem, n_groups, 0, STARTS)
-        peer_seconds, peer_ssr = _timed(partial(numpy_gfe, draw.y, draw.x, *starts), 1)
+        peer_seconds, peer_ssr = timed(partial(numpy_gfe, draw.y, draw.x, *starts), 1)
         # The two refill empty groups a step apart, so a few starts end at different minima.
         np.testing.assert_allclose(result.ssr, peer_ssr, rtol=1e-2)
         rows.append(

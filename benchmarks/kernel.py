@@ -5,7 +5,6 @@ SciPy is handed the Gram matrix, in float64, and does not leave out the witnesse
 """
 
 import argparse
-import time
 from functools import cache, partial
 
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist, squareform
+from timing import timed
 
 from tpwd_jax.core.distances import condensed_distances, triad_distances
 from tpwd_jax.montecarlo.designs import simulate
@@ -42,7 +42,7 @@ def run(quick: bool) -> list[dict]:
         peer_seconds = _peer_seconds(peer, n_units, n_periods)
         for route in ROUTES if n_units in (middle, sizes[-1]) else [FIT_ROUTE]:
             with jax.enable_x64(dtype == "float64"):
-                seconds, distances = _best_time(partial(ROUTES[route], v), at_least=2, budget=1.2)
+                seconds, distances = timed(partial(_finished, route, v), 2, budget=1.2)
             _check(np.asarray(distances), v)
             rows.append(
                 {
@@ -81,6 +81,10 @@ def plot_scaling(rows: list[dict], path) -> None:
     figure.savefig(path, dpi=150)
 
 
+def _finished(route, v):
+    return jax.block_until_ready(ROUTES[route](v))
+
+
 def _scaling(rows):
     return pd.DataFrame([r for r in rows if (r["case"], r["route"]) == ("scaling", FIT_ROUTE)])
 
@@ -95,8 +99,8 @@ def _residuals(n_units, n_periods):
 def _peer_seconds(peer, n_units, n_periods):
     v = _residuals(n_units, n_periods)
     if peer == NUMPY:
-        return _best_time(lambda: [_row_by_formula(v, i, v) for i in range(n_units)])[0]
-    return _best_time(partial(pdist, v @ v.T / n_periods, "chebyshev"))[0]
+        return timed(lambda: [_row_by_formula(v, i, v) for i in range(n_units)], budget=3)[0]
+    return timed(partial(pdist, v @ v.T / n_periods, "chebyshev"), budget=3)[0]
 
 
 def _row_by_formula(v, i, others):
@@ -114,19 +118,6 @@ def _check(distances, v):
     square = squareform(distances) if distances.ndim == 1 else distances
     expected = _row_by_formula(v, len(v) - 1, v[:500])
     np.testing.assert_allclose(square[-1, :500], expected, rtol=0, atol=tolerance)
-
-
-def _best_time(call, at_least=1, budget=3.0):
-    """The best of up to 50 calls within about `budget` seconds, and the result.
-
-    The first call compiles, so a route needs at least two, and the budget starts after it.
-    """
-    times = []
-    while len(times) < at_least or (len(times) < 50 and sum(times[at_least - 1 :]) < budget):
-        start = time.perf_counter()
-        result = jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-    return min(times), result
 
 
 if __name__ == "__main__":
