@@ -225,3 +225,11 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, extra, package):
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(TPWDError, match=rf"tpwd-jax\[{extra}\]"):
         read_table(path)
+
+
+def test_an_excel_formula_without_a_saved_value_is_not_missing(tmp_path):
+    path = tmp_path / "panel.xlsx"
+    FRAME.assign(z=["=1+1", None, *range(len(FRAME) - 2)]).to_excel(path, index=False)
+    assert_same_numbers(build(path), build(FRAME))
+    with pytest.raises(TPWDError, match=r"formula that Excel has yet to compute[^(]*not a number"):
+        build(path, "y ~ z")

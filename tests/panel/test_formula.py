@@ -173,3 +173,45 @@ def test_an_infinity_is_traced_to_its_cell_unless_no_row_uses_it():
 def test_bad_formulas_are_refused_by_name(formula, message):
     with pytest.raises(TPWDError, match=message):
         build(long_table().assign(income=1.0), formula)
+
+
+def test_comparisons_add_up_as_numbers():
+    frame = long_table()
+    y = wide(frame, "y")
+    panel = build(frame, "x ~ I((y > 0) + (y > 0.5)) + I((y > 0) - (y > 0.5))")
+    low, high = (y > 0).astype(int), (y > 0.5).astype(int)
+    assert_array_equal(panel.x, np.stack([low + high, low - high], axis=-1))
+
+
+def test_na_is_a_level_among_codes_and_missing_among_words():
+    frame = long_table()
+    coded = build(frame.assign(g=frame["id"].map({"a": "EU", "b": "NA", "c": "AS"})), "y ~ C(g)")
+    assert (coded.terms, coded.left_out) == (("C(g)[T.EU]", "C(g)[T.NA]"), ())
+    worded = build(frame.assign(g=frame["id"].map({"a": "no", "b": "NA", "c": "yes"})), "y ~ C(g)")
+    assert account(worded) == {"missing value in g": (4, ("b",))}
+
+
+@pytest.mark.parametrize(
+    ("term", "hint"),
+    [
+        ("L.x", r"lag\(x\)"),
+        ("i.id", r"C\(g\)"),
+        ("x#y", "a:b"),
+        ("max(x, 0)", "np.maximum"),
+        ("I(x == 'yes')", "compares numbers with text"),
+    ],
+)
+def test_habits_from_elsewhere_get_a_pointer(term, hint):
+    with pytest.raises(TPWDError, match=hint):
+        build(long_table(), f"y ~ {term}")
+
+
+def test_columns_that_look_like_stata_syntax_are_columns():
+    frame = long_table()
+    panel = build(frame.assign(**{"L.x": frame.x, "#": frame.y}), "y ~ L.x + `#`")
+    assert_array_equal(panel.x[..., 0], wide(frame, "x"))
+
+
+def test_swapped_arguments_are_named():
+    with pytest.raises(TPWDError, match="formula comes first"):
+        build("y ~ x", long_table())

@@ -1,5 +1,7 @@
 """A column of the table laid on the grid, as numbers or as labels."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,8 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel import numerals
 from tpwd_jax.panel.frames import Table, distinct_values
 from tpwd_jax.panel.grid import Grid
+
+_TWO_CAPITALS = re.compile("[A-Z]{2}")
 
 
 def number_column(table: Table, name: str, grid: Grid) -> np.ndarray:
@@ -75,6 +79,8 @@ def label_column(table: Table, name: str, grid: Grid) -> pd.Series:
     if values.dtype.kind in "mM":
         return pd.Series(values.array.take(codes, allow_fill=True))
     levels = [v for v in values if not (isinstance(v, str) and v.strip() in numerals.MISSING)]
+    if levels and "NA" in values and all(_TWO_CAPITALS.fullmatch(str(level)) for level in levels):
+        levels.append("NA")  # North America or Namibia
     if isinstance(column.dtype, pd.CategoricalDtype):
         ordered = column.cat.categories[column.cat.categories.isin(levels)]
     else:

@@ -10,6 +10,9 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, first_few, suggestion
 from tpwd_jax.panel.cells import HEAD_ROWS, find_header, trim, typed_frame
 
+# In place of the cell, so that using its column is an error, and other columns are unaffected.
+_UNCOMPUTED = "<a formula that Excel has yet to compute and save>"
+
 
 def read_excel(
     file: Path, decimal: str | None, header_row: int | None, sheet: str | int | None
@@ -23,11 +26,26 @@ def read_excel(
         for page in book.worksheets:
             page.reset_dimensions()  # some programs record wrong ones
         page = _choose_sheet(book.worksheets, sheet, file.name)
-        rows = [[_cell_text(value, decimal) for value in row] for row in page.values]
+        rows, valueless = [], []
+        for row in page.rows:
+            rows.append([_cell_text(cell.value, decimal) for cell in row])
+            valueless += [(c.row - 1, c.column - 1) for c in row if _may_be_uncomputed(c)]
+        if valueless:
+            source = openpyxl.load_workbook(stream, read_only=True)[page.title]
+            source.reset_dimensions()
+            formulas = list(source.values)
+            for row, column in valueless:
+                if formulas[row][column] is not None:
+                    rows[row][column] = _UNCOMPUTED
     header = find_header(rows[: HEAD_ROWS + (header_row or 0)], header_row, file.name)
     width = max(map(len, rows))
     cells = np.array([row + [""] * (width - len(row)) for row in rows[header:]], dtype=object)
     return typed_frame(cells[0].tolist(), list(cells[1:].T), decimal, ".")
+
+
+def _may_be_uncomputed(cell: Any) -> bool:
+    """Whether the file lists the cell without a value. A formula that gave "" has another type."""
+    return cell.value is None and cell.data_type == "n" and hasattr(cell, "row")
 
 
 def _choose_sheet(pages: list[Any], sheet: str | int | None, name: str) -> Any:

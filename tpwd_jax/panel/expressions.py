@@ -132,6 +132,7 @@ class Evaluator:
         scope = vocabulary.functions() | {
             name: _as_series(value.data) for name, value in inputs.items()
         }
+        scope["_counting_"] = _counting
         result = eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), scope)
         by_row = [value for value in inputs.values() if value.needs]
         if not by_row or np.ndim(result) == 0:
@@ -171,7 +172,7 @@ class Evaluator:
                 raise TypeError("C() cannot stand inside an expression; write x:C(g)")
             inputs[name := f"_input_{len(inputs)}_"] = value
             return ast.Name(name, ast.Load())
-        parts = {}
+        parts: dict[str, Any] = {}
         for name, part in ast.iter_fields(node):
             if name == "func" and isinstance(part, ast.Name):
                 vocabulary.require_function(part.id)
@@ -180,7 +181,23 @@ class Evaluator:
                 parts[name] = part
             else:
                 parts[name] = self._substituted(part, inputs, vocabulary.reads_labels(node))
+        if isinstance(node, ast.Compare) and vocabulary.reads_labels(node):
+            _refuse_numbers([parts["left"], *parts["comparators"]], inputs)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            # NumPy's sum of two comparisons is their logical or.
+            parts["left"] = ast.Call(ast.Name("_counting_", ast.Load()), [parts["left"]], [])
         return type(node)(**parts)
+
+
+def _refuse_numbers(sides: list[Any], inputs: dict[str, Value]) -> None:
+    for side in sides:
+        value = inputs.get(getattr(side, "id", ""))
+        if value is not None and value.needs and value.data.dtype.kind == "f":
+            raise TypeError("it compares numbers with text. In a Stata file, use the label's code")
+
+
+def _counting(operand: Any) -> Any:
+    return operand * 1 if getattr(operand, "dtype", None) == np.bool_ else operand
 
 
 def _as_series(data: Any) -> Any:

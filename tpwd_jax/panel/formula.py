@@ -16,6 +16,7 @@ _EXAMPLE = "as in 'y ~ lag(y) + x'"
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 _WORDS = re.compile(r"[^\W\d]\w*(?:[ .]+\w+)*")
 _QUOTED = r"""`([^`]+)`|\bQ\(\s*(?:"([^"]+)"|'([^']+)')\s*\)|("[^"]*"|'[^']*')"""
+_STATA = re.compile(r"#+|(?<![\w.])(?:[LlDd]\d*|[ic])\.(?=[^\W\d]\w*\b(?![(.]))")
 _ALIAS = re.compile(r"_column_\d+_")
 
 
@@ -62,6 +63,11 @@ def _parse(text: str, awkward: tuple[str, ...]) -> Formula:
     from formulaic.parser.algos.tokenize import tokenize
 
     code, aliases, written = _with_aliases(text, awkward)
+    if stata := _STATA.search(re.sub(_QUOTED, "", code)):
+        raise TPWDError(
+            f"The formula {text!r} has Stata's {stata[0]!r}. Write lag(x) for L.x, diff(x) for "
+            "D.x, C(g) for i.g, a:b for a#b and a*b for a##b."
+        )
 
     def as_written(fragment: str) -> str:
         if fragment in aliases:

@@ -30,6 +30,7 @@ _SIGNED = re.compile(r"([^\d+-]*)([+-]?\d+)")
 _FIELD = re.compile(r"(\d+)(?:st|nd|rd|th)?|([^\W\d_]+)")
 _DAY_ORIGINS = (np.datetime64("1899-12-30"), np.datetime64("1960-01-01"))
 _PARTS_IN_A_YEAR = (2, 4, 12, 52, 53)
+_YEARS = (1800, 2200)
 
 
 def odd_steps(times: np.ndarray) -> np.ndarray:
@@ -46,7 +47,24 @@ def _is_even(scale: np.ndarray) -> bool:
     return len(odd_steps(np.unique(scale))) == 0
 
 
-def number_scales(numbers: np.ndarray) -> Reading:
+def number_readings(numbers: np.ndarray) -> list[Reading]:
+    """Numbers as they stand, unless all end in a year: 7.2001, 72001 or 31072001."""
+    as_written = _number_scales(numbers)
+    codes = numbers.astype(np.float64)
+    codes = codes if np.all(codes == np.round(codes)) else np.round(codes * 10**4, 6)
+    if not np.all((codes == np.round(codes)) & (codes > 10**4) & (codes < 10**8)):
+        return [as_written]
+    lead, year = np.divmod(codes.astype(np.int64), 10**4)
+    if year.min() < _YEARS[0] or year.max() > _YEARS[1]:
+        return [as_written]
+    if lead.max() <= 53 and not np.all((lead >= 18) & (lead <= 21)):  # 201903 starts with its year
+        return [_year_and_part(year, lead) + as_written]
+    fields = np.array([*np.divmod(lead, 100), year])
+    as_dates = _date_readings(fields, np.zeros_like(year), _date_orders([2], None, False))
+    return as_dates or [as_written]
+
+
+def _number_scales(numbers: np.ndarray) -> Reading:
     """The numbers themselves, and what they mean if they are codes like 20013 or 20010731."""
     scales = [numbers]
     if numbers.dtype.kind in "iu":
@@ -83,7 +101,7 @@ def text_readings(texts: Sequence[str]) -> list[Reading]:
         as_months = len(set(numbers)) < len(texts) and all(map(_YEAR_DOT_PART.fullmatch, texts))
         if not as_months and not all(map(_TWO_DIGITS.fullmatch, texts)):
             whole = all(map(str.isdigit, texts)) and numbers.max() < 2**53
-            return [number_scales(numbers.astype(np.int64) if whole else numbers)]
+            return number_readings(numbers.astype(np.int64) if whole else numbers)
     if all(map(_ISO_DATE.fullmatch, texts)):
         dates = pd.to_datetime(list(texts), format="ISO8601", utc=True, errors="coerce")
         return [] if dates.hasnans else [date_scales(dates)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.panel.period_text import date_scales, number_scales, odd_steps, text_readings
+from tpwd_jax.panel.period_text import date_scales, number_readings, odd_steps, text_readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,9 @@ def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timelin
         if len(readings) > 1:  # day and month could swap: the declared order may tell
             agreeing = [r for r in readings if _same_order(r[0], as_declared[0][0])]
             readings = agreeing if agreeing and not declared.is_monotonic_increasing else readings
-        elif not readings or _is_deliberate(declared):
+        elif not readings or (
+            _is_deliberate(declared) and not _same_order(readings[0][0], as_declared[0][0])
+        ):
             readings = as_declared
     if not readings:
         raise TPWDError(
@@ -42,9 +44,9 @@ def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timelin
 def _is_deliberate(declared: pd.Index) -> bool:
     """Whether categories say more than their text, as Jul, ..., Dec, Jan do in a fiscal year.
 
-    Alphabetical order may be an accident, and years or plain numbers speak for themselves.
+    Alphabetical order may be an accident, and years speak for themselves.
     """
-    dated = any(re.search(r"\d{4}|^[-\d.]+$", str(category)) for category in declared)
+    dated = any(re.search(r"\d{4}", str(category)) for category in declared)
     return not dated and not declared.is_monotonic_increasing
 
 
@@ -60,7 +62,7 @@ def _readings(values: pd.Index) -> list[list[np.ndarray]]:
         return [[values.asi8]]
     if values.dtype.kind in "biuf":
         numbers = values.to_numpy()
-        return [number_scales(numbers.astype(np.int64) if numbers.dtype == bool else numbers)]
+        return number_readings(numbers.astype(np.int64) if numbers.dtype == bool else numbers)
     if values.inferred_type == "date":  # through NumPy, as pandas 2 would stop at the year 1677
         return [date_scales(pd.DatetimeIndex(values.to_numpy().astype("datetime64[s]")))]
     if values.inferred_type in ("datetime", "datetime64"):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.arrays import holds_lagged_outcome
 from tpwd_jax.panel.data import Panel, Source
 from tpwd_jax.panel.design import Design
@@ -33,6 +34,8 @@ def panel_from_table(
     A (unit, time) MultiIndex may stand in for `unit` and `time`. Units come out sorted and periods
     in order of time. Every row that is not used is counted in `left_out`.
     """
+    if isinstance(data, str) and "~" in data and not (isinstance(formula, str) and "~" in formula):
+        raise TPWDError("The formula comes first, then the data: fit('y ~ x', data, ...).")
     table = Table(data)
     parsed = parse_formula(formula, table.names)
     unit, time = key_names(table, unit, time)

@@ -19,9 +19,11 @@ ACROSS_ROWS |= {"cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill", "inte
 ACROSS_ROWS |= {"sort", "sort_values"}
 # An expression with one of these decides for itself what is missing.
 ABOUT_MISSING = {"nan", "isnan", "nan_to_num", "fillna", "isna", "notna", "isnull", "notnull"}
-OPERATOR_HINTS = {"^": " A power is written x**2."} | {
-    sign: f" {sign} works on comparisons, such as (a == 1)." for sign in "&|~"
-}
+OPERATOR_HINTS = {
+    "^": " A power is written x**2.",
+    "max(": " The larger of two values is np.maximum(a, b).",
+    "min(": " The smaller of two values is np.minimum(a, b).",
+} | {sign: f" {sign} works on comparisons, such as (a == 1)." for sign in "&|~"}
 _LABEL_METHODS = {"isin", "eq", "ne", "map", "str", "dt"}
 
 
