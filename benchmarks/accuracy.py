@@ -18,6 +18,7 @@ WARNINGS = {
     "most alone": "Most units are alone",
     "threshold": "when the threshold changes",
     "N large for T": "N is large for T",
+    "refinement": "Refinement merges",
     "no repeat": "The iteration",
 }
 

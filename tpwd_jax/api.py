@@ -26,7 +26,8 @@ def fit(
         constant: The threshold rule's leading factor.
         threshold, n_groups: Cut the dendrogram at this height, or into this many groups.
         psi: The nuclear-norm penalty, in place of the rule's.
-        first_step: `"nnr"`, `"nn"`, or the preliminary slope as one number a regressor.
+        first_step: `"nnr"`, `"nn"`, or the preliminary slope as one number a regressor, in
+            their order or by their names.
         distance: `"triad"`, `"triad_mean"` or `"euclidean"`.
         linkage: `"average"`, `"complete"`, `"single"` or `"average_squared"`.
         iterations: `None`, until the partition repeats, or a number of rounds.

@@ -83,3 +83,28 @@ def test_smooth_estimate_derivative_in_every_argument(smooth, moved):
     )
     assert abs(expected) > 1e-4
     assert_allclose(np.sum(smooth(*point)[1][moved] * direction), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "message"),
+    [
+        (core.nnr, [np.ones(2)], "psi has shape.*vmap"),
+        (core.estimate, [PSI, np.ones(2)], "threshold has shape.*vmap"),
+        (core.smooth_estimate, [PSI, THRESHOLD, np.ones(2)], "temperature has shape.*vmap"),
+        (core.project, [np.zeros(15), 3], "15 integers"),
+        (core.project, [np.zeros(14, int), 3], "15 integers"),
+    ],
+)
+def test_wrong_shapes_are_refused(function, arguments, message):
+    with pytest.raises(tpwd.TPWDError, match=message):
+        function(DRAWN.y, DRAWN.x, *arguments)
+
+
+def test_bad_values_give_nan():
+    for found in (
+        core.nnr(DRAWN.y, np.dstack([DRAWN.x, 2 * DRAWN.x]), PSI),
+        core.nnr(DRAWN.y, DRAWN.x, -PSI),
+        core.smooth_estimate(DRAWN.y, DRAWN.x, PSI, THRESHOLD, -TEMPERATURE),
+    ):
+        assert np.isnan(found.beta).all()
+        assert not found.converged

@@ -78,3 +78,13 @@ def test_copies_of_every_unit_keep_the_groups():
     result = tpwd.fit_arrays(np.vstack([drawn.y] * 2), np.vstack([drawn.x] * 2))
     assert_array_equal(result.groups[:45], result.groups[45:])
     assert rand_index(result.groups[:45], drawn.groups) > 0.9
+
+
+@pytest.mark.parametrize("starts", [[0, 99], [10, 99], [5, 10, 15, 99]], ids=str)
+def test_a_treatment_dummy_is_estimated_as_with_known_groups(starts):
+    for seed in range(5):
+        drawn = tpwd.simulate(90, 20, 3, seed)
+        treated = np.arange(20) >= np.random.default_rng(seed).choice(starts, (90, 1))
+        y, x = drawn.y + treated, np.dstack([drawn.x, treated])
+        known = tpwd.comparators.oracle(y, x, drawn.groups)
+        assert np.all(np.abs(tpwd.fit_arrays(y, x).params - known.params) < known.std_errors)

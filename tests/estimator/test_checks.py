@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import tpwd_jax as tpwd
@@ -27,6 +28,8 @@ FIRST = X[..., 0]
         ({"subsample": "all"}, '"auto" or None'),
         ({"first_step": [1.0]}, "1 number for 2 regressors"),
         ({"first_step": [1.0, np.inf]}, "finite number"),
+        ({"first_step": [1e200, 0]}, "too large to compare"),
+        ({"first_step": {"x0": 1, "z": 0}}, "labelled.*'z'"),
         ({"effects": "group", "tuning": "paper"}, "does not cover"),
         ({"effects": "group", "distance": "euclidean"}, "distance of its own"),
         ({"effects": "group_time+unit", "min_periods": 1}, "2 or more"),
@@ -44,6 +47,7 @@ def test_bad_options(options, message):
 @pytest.mark.parametrize(
     ("second", "effects", "message"),
     [
+        (Y, "group_time", "'x1' is the outcome itself"),
         (0 * FIRST, "group_time", "'x1' is constant"),
         (0 * FIRST + 0.1, "group_time", "'x1' is constant"),
         (0 * FIRST + FIRST[0], "group_time", "'x1' varies only by period"),
@@ -84,3 +88,8 @@ def test_an_exact_fit_beyond_memory_is_refused_with_its_size():
     y = np.random.default_rng(0).normal(size=(1_000_000, 3))
     with pytest.raises(tpwd.TPWDError, match=r"needs [\d,.]+ GiB.*subsample"):
         tpwd.fit_arrays(y, subsample=None)
+
+
+def test_a_labelled_first_step_goes_by_its_labels():
+    for given in (pd.Series({"x1": -0.5, "x0": 1.0}), {"x1": -0.5, "x0": 1}, pd.Series([1, -0.5])):
+        assert tpwd.fit_arrays(Y, X, first_step=given).first_step_params.tolist() == [1, -0.5]

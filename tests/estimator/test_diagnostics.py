@@ -2,6 +2,11 @@ import numpy as np
 import pytest
 
 import tpwd_jax as tpwd
+from tpwd_jax.estimator.doubts import refinement_warnings
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.problem import Problem
+from tpwd_jax.estimator.records import record
+from tpwd_jax.estimator.rounds import iterate
 
 
 def test_well_separated_groups_raise_no_warning():
@@ -57,3 +62,29 @@ def test_many_units_with_overlapping_groups_warn_of_bias():
     table = np.histogram2d(result.groups, drawn.groups, bins=(result.n_groups, 3))[0]
     wrong = 1 - table.max(1).sum() / 10_000
     assert result.diagnostics.misclassified_share == pytest.approx(wrong, rel=0.3)
+
+
+def test_cohorts_that_share_no_period_warn():
+    drawn = tpwd.simulate(90, 20, 3)
+    y = drawn.y.copy()
+    y[::2, :10] = y[1::2, 10:] = np.nan
+    with pytest.warns(tpwd.TPWDWarning, match="2 sets that no unit links, starting in 0, 10"):
+        tpwd.fit_arrays(y, drawn.x)
+    y[0] = drawn.y[0]
+    assert "no unit links" not in " ".join(tpwd.fit_arrays(y, drawn.x).warnings)
+
+
+def test_a_dummy_that_the_groups_take_up_warns():
+    drawn = tpwd.simulate(90, 20, 3, paths="random")
+    dummy = np.repeat((drawn.groups == 0) ^ (np.arange(90) % 15 == 0), 20).reshape(90, 20)
+    with pytest.warns(tpwd.TPWDWarning, match="Fixed in time and related to the groups: 'x1'"):
+        tpwd.fit_arrays(drawn.y, np.dstack([drawn.x, dummy]), first_step=[1, 0])
+
+
+def test_a_refinement_that_moves_the_slope_warns():
+    drawn = tpwd.simulate(90, 20, 3)
+    problem = Problem(drawn.y, drawn.x, Options(dtype="float32"))
+    rounds = iterate(problem, np.ones(1, np.float32))
+    kept, merged = (record(problem, "refine", np.nan, np.minimum(drawn.groups, g)) for g in (2, 1))
+    assert not list(refinement_warnings([kept], rounds))
+    assert "groups into 2 and moves the slope" in next(refinement_warnings([merged], rounds))

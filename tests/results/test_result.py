@@ -38,6 +38,10 @@ def test_delta_method(result):
         result.delta(lambda beta: beta[2])
     with pytest.raises(tpwd.TPWDError, match="not finite"):
         result.delta(lambda beta: jnp.log(beta[1]))
+    with pytest.raises(tpwd.TPWDError, match=r"jax\.numpy"):
+        result.delta(lambda beta: np.exp(beta[1]))
+    with pytest.raises(tpwd.TPWDError, match="takes a function"):
+        result.delta("x1 / x2")
 
 
 def test_residuals_follow_the_input_rows(result):

@@ -14,7 +14,7 @@ from tpwd_jax.comparators.inputs import checked_counts, opened, start_slopes
 from tpwd_jax.comparators.result import ComparatorResult, slope_result
 from tpwd_jax.core.linalg import einsum, matmul, orthonormalise, residuals, stacked
 from tpwd_jax.core.nuclear import nnr
-from tpwd_jax.core.projection import negligible_variation
+from tpwd_jax.core.projection import has_own_variation
 from tpwd_jax.core.rules import paper_psi
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted
 from tpwd_jax.estimator.compilation import run
@@ -173,5 +173,5 @@ def _infer(y: Array, x: Array, beta: Array, n_factors: int) -> _Inference:
         clustered=matmul(by_unit.T, by_unit),
         by_cell=matmul(by_cell.T, by_cell),
         ssr=squares.sum(),
-        identified=jnp.abs(jnp.diagonal(to_slope)) * negligible_variation(x, None) < 1,
+        identified=has_own_variation(to_slope, x),
     )

@@ -38,6 +38,15 @@ def as_panel(y: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
     return y.astype(dtype), x.astype(dtype)
 
 
+def as_scalar(name: str, value: ArrayLike, like: Array) -> Array:
+    """A tuning parameter, in the float type of `like`."""
+    if jnp.ndim(value):
+        raise TPWDError(
+            f"{name} has shape {jnp.shape(value)}. Give one number, and use jax.vmap for several."
+        )
+    return jnp.asarray(value, like.dtype)
+
+
 def residuals(y: Array, x: Array, beta: Array) -> Array:
     """y - x'beta. y: (...); x: (..., K); beta: (K,)."""
     return y - jnp.sum(x * beta, axis=-1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.core.effects import masked
-from tpwd_jax.core.linalg import least_squares, map_rows, matmul, orthonormalise
+from tpwd_jax.core.linalg import einsum, map_rows, matmul, orthonormalise, residuals, stacked
 
 
 def neighbour_distances(v: Array, skip_twins: bool) -> tuple[Array, Array]:
@@ -19,16 +19,21 @@ def neighbour_distances(v: Array, skip_twins: bool) -> tuple[Array, Array]:
     return jax.nn.relu(squared), skipped
 
 
-def matched_slope(z: Array, observed: Array | None) -> Array:
+def matched_slope(z: Array, observed: Array | None, fallback: Array) -> Array:
     """Ours: the slope (K,) in the differences between units whose regressors move most alike.
 
     z = (x, y) is (N, T, K + 1) and centred. Where the regressors mostly follow the group effects,
     which is where the nuclear-norm slope fails, such units share a group and its path drops out.
+    Where they do not differ, as in a treatment dummy, the slope stays at `fallback` (K,).
     """
-    basis, _ = orthonormalise(z[..., :-1])
+    basis, to_slope = orthonormalise(z[..., :-1])
     partner = _over_other_rows(basis.reshape(len(z), -1), True, jnp.argmin)
+    z = stacked(residuals(z[..., -1], z[..., :-1], fallback), basis)
     differences = masked(z - z[partner], None if observed is None else observed & observed[partner])
-    return least_squares(differences[..., -1], differences[..., :-1])
+    moments = einsum("itk,itl->kl", differences[..., :-1], differences)
+    # The ridge is rounding error beside orthonormal regressors.
+    ridge = jnp.finfo(z.dtype).eps ** 0.5 * jnp.eye(len(moments), dtype=z.dtype)
+    return fallback + matmul(to_slope, jnp.linalg.solve(moments[:, :-1] + ridge, moments[:, -1]))
 
 
 def _over_other_rows(v: Array, skip_twins: bool, summarise: Callable[[Array], Any]) -> Any:

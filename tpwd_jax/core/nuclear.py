@@ -10,7 +10,16 @@ from jax.typing import ArrayLike
 
 from tpwd_jax.core.huber import spectral_huber
 from tpwd_jax.core.lbfgs import minimise
-from tpwd_jax.core.linalg import as_panel, least_squares, matmul, orthonormalise, residuals
+from tpwd_jax.core.linalg import (
+    as_panel,
+    as_scalar,
+    least_squares,
+    matmul,
+    orthonormalise,
+    residuals,
+)
+from tpwd_jax.core.projection import has_own_variation
+from tpwd_jax.errors import TPWDError
 
 MAX_STEPS = 1000
 
@@ -32,20 +41,34 @@ class Completion(NamedTuple):
 def nnr_objective(beta: ArrayLike, y: ArrayLike, x: ArrayLike, psi: ArrayLike) -> Array:
     """The concentrated objective. beta: (K,); y: (N, T); x: (N, T, K); psi > 0."""
     y, x = as_panel(y, x)
-    scaled = residuals(y, x, jnp.asarray(beta, y.dtype)) / math.sqrt(y.size)
-    return spectral_huber(scaled, jnp.asarray(psi))
+    beta = jnp.asarray(beta, y.dtype)
+    if beta.shape != x.shape[-1:]:
+        raise TPWDError(f"beta has shape {beta.shape}. Give one number a regressor.")
+    return spectral_huber(residuals(y, x, beta) / math.sqrt(y.size), as_scalar("psi", psi, y))
 
 
 @jax.jit
 def nnr(y: ArrayLike, x: ArrayLike, psi: ArrayLike) -> FirstStep:
     """The minimiser of `nnr_objective`, differentiable by the implicit function theorem."""
-    return complete(*as_panel(y, x), None, jnp.asarray(psi)).first_step
+    y, x = as_panel(y, x)
+    psi = as_scalar("psi", psi, y)
+    return _nan_unless(_full_rank(x) & (psi > 0), complete(y, x, None, psi).first_step)
 
 
 @jax.jit
 def nn(y: ArrayLike, x: ArrayLike) -> FirstStep:
     """The slope that minimises the nuclear norm of the residuals: `nnr` as psi falls to zero."""
-    return complete(*as_panel(y, x), None, None).first_step
+    y, x = as_panel(y, x)
+    return _nan_unless(_full_rank(x), complete(y, x, None, None).first_step)
+
+
+def _full_rank(x: Array) -> Array:
+    _, to_slope = orthonormalise(jax.lax.stop_gradient(x))
+    return jnp.all(has_own_variation(to_slope, x))
+
+
+def _nan_unless(valid: Array, found: FirstStep) -> FirstStep:
+    return FirstStep(jnp.where(valid, found.beta, jnp.nan), found.converged & valid, found.steps)
 
 
 def complete(y: Array, x: Array, observed: Array | None, psi: Array | None) -> Completion:

@@ -12,7 +12,7 @@ from scipy.spatial.distance import squareform
 from tpwd_jax.core.clustering import Dendrogram, agglomerate, count_groups, cut
 from tpwd_jax.core.distances import triad_distances
 from tpwd_jax.core.effects import GROUP_TIME
-from tpwd_jax.core.linalg import as_panel, matmul, residuals
+from tpwd_jax.core.linalg import as_panel, as_scalar, matmul, residuals
 from tpwd_jax.core.nuclear import nnr
 from tpwd_jax.core.paths import sweep
 from tpwd_jax.core.projection import regress
@@ -41,7 +41,7 @@ def estimate(y: ArrayLike, x: ArrayLike, psi: ArrayLike, threshold: ArrayLike) -
     y, x = as_panel(y, x)
     n_units = len(y)
     distances, converged = _first_two_steps(*jax.lax.stop_gradient((y, x, psi)))
-    threshold = jax.lax.stop_gradient(jnp.asarray(threshold, y.dtype))
+    threshold = jax.lax.stop_gradient(as_scalar("threshold", threshold, y))
     labels = jax.ShapeDtypeStruct((n_units,), jnp.int32)
     groups = jax.pure_callback(_groups, labels, distances, threshold, vmap_method="expand_dims")
     beta = regress(y, x, None, groups, n_units, GROUP_TIME).beta
@@ -68,14 +68,15 @@ def smooth_estimate(
     cuts = sweep(y, x, None, tree, GROUP_TIME)
 
     heights = _average_linkage_heights(distances, tree)
-    scaled = (heights - jnp.asarray(threshold, y.dtype)) / jnp.asarray(temperature, y.dtype)
+    temperature = as_scalar("temperature", temperature, y)
+    scaled = (heights - as_scalar("threshold", threshold, y)) / temperature
     # Cuts that identify the slope are the upper ones, so conditioning on them divides by one
     # upper tail. Logarithms keep that ratio right far below the lowest of them.
     log_reaches = jnp.concatenate([jnp.zeros(1, y.dtype), jax.nn.log_sigmoid(-scaled)])
     lowest = jnp.argmax(cuts.identified)
     reaches = jnp.exp(jnp.minimum(log_reaches - log_reaches[lowest], 0))
     weights = reaches - jnp.concatenate([reaches[1:], jnp.zeros(1, y.dtype)])
-    valid = jnp.all(jnp.isfinite(distances)) & jnp.any(cuts.identified)
+    valid = jnp.all(jnp.isfinite(distances)) & jnp.any(cuts.identified) & (temperature > 0)
     weights = jnp.where(valid, weights, jnp.nan)
     n_groups = jnp.sum(weights * jnp.arange(n_units, 0, -1, dtype=y.dtype))
     return SmoothEstimate(matmul(weights, cuts.beta), n_groups, converged & valid)

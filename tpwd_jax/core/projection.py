@@ -18,6 +18,7 @@ from tpwd_jax.core.linalg import (
     residuals,
     stacked,
 )
+from tpwd_jax.errors import TPWDError
 
 
 class Projection(NamedTuple):
@@ -45,8 +46,12 @@ def project(y: ArrayLike, x: ArrayLike, groups: ArrayLike, max_groups: int) -> P
 
     `groups` (N,) holds labels from 0 to `max_groups` - 1; any other label gives NaN.
     """
-    groups = jnp.asarray(groups)
-    fit = regress(*as_panel(y, x), None, groups, max_groups, GROUP_TIME)
+    (y, x), groups = as_panel(y, x), jnp.asarray(groups)
+    if groups.shape != y.shape[:1] or not jnp.issubdtype(groups.dtype, jnp.integer):
+        raise TPWDError(
+            f"groups is {groups.dtype} of shape {groups.shape}. Give {len(y)} integers, one a unit."
+        )
+    fit = regress(y, x, None, groups, max_groups, GROUP_TIME)
     used = jnp.any(groups == jnp.arange(max_groups)[:, None], axis=1, keepdims=True)
     in_range = jnp.all((groups >= 0) & (groups < max_groups))
     parts = (fit.beta, fit.cov, jnp.where(used, fit.alpha, 0))
@@ -92,6 +97,11 @@ def regress(
         bread=matmul(to_slope, to_slope.T),
         identified=identified,
     )
+
+
+def has_own_variation(to_slope: Array, x: Array) -> Array:
+    """(K,) from the triangle that `orthonormalise` gave for x, or for what is left of it."""
+    return jnp.abs(jnp.diagonal(to_slope)) * negligible_variation(x, None) < 1
 
 
 def negligible_variation(x: Array, observed: Array | None) -> Array:

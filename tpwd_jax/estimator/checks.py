@@ -93,6 +93,11 @@ def check_regressors(problem: Problem, panel: Panel) -> None:
             f"The outcome {panel.outcome!r} {cause}{where}, so there are no groups to find. "
             "Check the outcome's column."
         )
+    for name, values in zip(panel.terms, np.moveaxis(problem.x, -1, 0), strict=True):
+        if np.array_equal(values, problem.y, equal_nan=True):
+            raise TPWDError(
+                f"The regressor {name!r} is the outcome itself. Remove it, or take its lag."
+            )
     if problem.n_terms == 0:
         return
     identified = problem.pooled.identified

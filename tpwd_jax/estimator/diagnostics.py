@@ -1,6 +1,5 @@
-"""How far a partition can be trusted (ours): the measures, and the warnings that they raise."""
+"""How far a partition can be trusted (ours): the measures behind the summary and warnings."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,17 +8,11 @@ import pandas as pd
 from tpwd_jax.core.classification import Verdict
 from tpwd_jax.core.clustering import count_groups, cut, threshold_range
 from tpwd_jax.core.projection import Regression
-from tpwd_jax.errors import counted
-from tpwd_jax.estimator.first_step import Start
 from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.estimator.rounds import Rounds
-from tpwd_jax.panel import Panel
 
 THRESHOLD_CHANGE = 0.2
 _BETWEEN = 0.1  # the chance of another group at which a unit counts as between two
-_POORLY_SEPARATED = 0.1  # share misclassified
-_UNSETTLED = 0.25  # standard errors
-_FLOAT32_ERROR = 2e-3  # relative rounding error at which float32 is doubted
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +56,11 @@ def diagnose(
         between=units[verdict.doubt >= _BETWEEN],
         misclassified_share=float(verdict.doubt.mean()),
         threshold_sensitivity=_threshold_sensitivity(clustered, rounds),
-        misclassification_bias=_in_standard_errors(bias, np.sqrt(np.diagonal(fit.cov))),
+        misclassification_bias=in_standard_errors(bias, np.sqrt(np.diagonal(fit.cov))),
     )
 
 
-def _in_standard_errors(shift: np.ndarray, std_errors: np.ndarray) -> float:
+def in_standard_errors(shift: np.ndarray, std_errors: np.ndarray) -> float:
     if shift.size == 0:
         return np.nan
     size = np.where(np.isnan(shift), np.inf, np.abs(shift))
@@ -82,7 +75,7 @@ def _threshold_sensitivity(problem: Problem, rounds: Rounds) -> float:
         n_groups = count_groups(rounds.tree, factor * last.threshold)
         if n_groups != len(last.sizes):
             moved = problem.regress(cut(rounds.tree, n_groups)).beta - last.beta
-            shifts.append(_in_standard_errors(moved, last.std_errors))
+            shifts.append(in_standard_errors(moved, last.std_errors))
     return max(shifts)
 
 
@@ -105,82 +98,3 @@ def _misclassification_bias(
 
     change = scores(verdict.rival[doubtful]) - scores(groups[doubtful])
     return -fit.bread @ (verdict.doubt[doubtful] @ change)
-
-
-def partition_warnings(diagnostics: Diagnostics, n_units: int, refined: bool) -> Iterator[str]:
-    if len(diagnostics.singletons) > n_units / 2:
-        yield (
-            f"Most units are alone: {len(diagnostics.singletons):,} of {n_units:,} form a group of "
-            "one and tell nothing about the slope. The threshold may be too low, or the units may "
-            "not fall into groups."
-        )
-    if diagnostics.misclassified_share > _POORLY_SEPARATED:
-        yield (
-            f"The groups are poorly separated: about {diagnostics.misclassified_share:.0%} of the "
-            "units may be in the wrong one, which the standard errors do not allow for. "
-            + ("More periods would help." if refined else "Try refine=True, or more periods.")
-        )
-    if diagnostics.threshold_sensitivity > 2:
-        size = diagnostics.threshold_sensitivity
-        moves = f"moves by {size:.1f} standard errors" if np.isfinite(size) else "is unidentified"
-        yield (
-            f"The slope {moves} when the threshold changes by {THRESHOLD_CHANGE:.0%}. "
-            "Look at threshold_path(), or try refine=True."
-        )
-    if diagnostics.misclassification_bias > 1:
-        yield (
-            "N is large for T: misclassified units bias the slope by about "
-            f"{diagnostics.misclassification_bias:.1f} standard errors, so its interval is too "
-            "narrow. More periods would help; more units would not."
-        )
-
-
-def procedure_warnings(
-    problem: Problem, panel: Panel, start: Start, rounds: Rounds, n_groups: int
-) -> Iterator[str]:
-    options = problem.options
-    if not start.converged:
-        yield (
-            f"The first step did not converge in {counted(start.steps, 'step')}. Check that "
-            'first_step="nn" or another psi gives the same groups.'
-        )
-    if rounds.status in ("cycle", "cap") and not options.refine and _still_moving(rounds):
-        how = "cycles between partitions" if rounds.status == "cycle" else "was still changing"
-        yield (
-            f"The iteration {how} after {counted(len(rounds.history), 'round')}; the result is the "
-            "last of them. Compare the slopes in history, or try refine=True."
-        )
-    if options.n_groups not in (None, n_groups):
-        yield f"The refinement left {n_groups} of the {options.n_groups} groups with members."
-    if problem.free_level and panel.lagged_outcome:
-        yield (
-            "A lagged outcome with unit effects has a short-T (Nickell) bias of order 1/T, and T "
-            f"is {problem.n_periods}. The standard errors do not allow for it."
-        )
-
-
-def _still_moving(rounds: Rounds) -> bool:
-    """Whether the slope, and not just a few borderline units, differs among the last rounds."""
-    last, *earlier = rounds.history[:-4:-1]
-    shifts = [other.beta - last.beta for other in earlier if other.stage == last.stage]
-    return any(_in_standard_errors(shift, last.std_errors) > _UNSETTLED for shift in shifts)
-
-
-def precision_warnings(problem: Problem, fit: Regression, rounds: Rounds) -> Iterator[str]:
-    """Where rounding to float32 could have changed the slope or the groups."""
-    if problem.options.dtype != "float32":
-        return
-    eps = np.finfo(np.float32).eps
-    sizes = np.sqrt(np.nansum(problem.x**2, axis=(0, 1)))
-    explained = np.sqrt(np.nansum(problem.y**2)) + sizes @ np.abs(fit.beta)
-    threshold = rounds.history[-1].threshold
-    near_merge = np.abs(rounds.tree.heights - threshold) < 100 * eps * threshold
-    if eps * explained > _FLOAT32_ERROR * np.linalg.norm(fit.errors):
-        cause = "the residuals are tiny beside the outcome or the regressors"
-    elif np.any(eps * sizes * np.sqrt(np.diagonal(fit.bread)) > _FLOAT32_ERROR / 10):
-        cause = "a regressor is nearly collinear with the others or with the effects"
-    elif near_merge.any() and problem.options.n_groups is None:
-        cause = "two groups merge within rounding error of the threshold"
-    else:
-        return
-    yield f'float32 cannot be trusted here: {cause}. Centre the data, or use dtype="float64".'

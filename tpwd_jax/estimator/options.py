@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -29,7 +29,7 @@ class Options:
     threshold: float | None = None
     n_groups: int | None = None
     psi: float | None = None
-    first_step: str | tuple[float, ...] = "nnr"
+    first_step: str | tuple[float, ...] | dict[str, float] = "nnr"
     distance: str = "triad"
     linkage: str = "average"
     iterations: int | None = None
@@ -76,6 +76,20 @@ class Options:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_combinations()
+
+    def for_terms(self, terms: tuple[str, ...]) -> "Options":
+        """These options with a labelled `first_step` put in the order of `terms`."""
+        given = self.first_step
+        if not isinstance(given, dict):
+            return self
+        if set(given) == set(terms):
+            return replace(self, first_step=tuple(given[term] for term in terms))
+        if list(given) == [str(position) for position in range(len(given))]:  # a plain Series
+            return replace(self, first_step=tuple(given.values()))
+        raise TPWDError(
+            f"first_step is labelled {list(given)}, but the regressors are {list(terms)}. "
+            "Use their names, or give a list in their order."
+        )
 
     def _check_combinations(self) -> None:
         cuts = [n for n in ("constant", "threshold", "n_groups") if getattr(self, n) is not None]
@@ -134,10 +148,16 @@ def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     return str(value)
 
 
-def _first_step(value: Any) -> str | tuple[float, ...]:
+def _first_step(value: Any) -> str | tuple[float, ...] | dict[str, float]:
     if isinstance(value, str):
         return _choice("first_step", value, FIRST_STEPS)
     value = _plain(value)
+    if hasattr(value, "items"):  # a dict or a Series
+        return {str(label): _finite_numbers([number])[0] for label, number in value.items()}
+    return _finite_numbers(value)
+
+
+def _finite_numbers(value: Any) -> tuple[float, ...]:
     try:
         numbers = (value,) if isinstance(value, Real) else tuple(map(_plain, value))
         if all(isinstance(n, Real) and math.isfinite(n) for n in numbers):

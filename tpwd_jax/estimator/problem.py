@@ -15,6 +15,7 @@ from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.effects import GROUP, GROUP_TIME_UNIT
 from tpwd_jax.core.likelihood import ErrorLaw
 from tpwd_jax.core.projection import Regression, regress
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator.compilation import run
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.steps import Data, Profiles, profiles
@@ -81,6 +82,11 @@ class Problem:
             label = f"Distances, round {len(self._dendrograms) + 1}"
             with progress_bar(label, self.options.progress) as advance:
                 condensed = self.distances(beta, advance=advance)
+                if not np.isfinite(condensed[0]):  # the kernel spoils all of them or none
+                    raise TPWDError(
+                        f"The residuals at the slope {beta.tolist()} are too large to compare. "
+                        "Choose another first_step, or change the units of the data."
+                    )
                 self._dendrograms[key] = agglomerate(condensed, self.options.linkage)
         return self._dendrograms[key]
 

@@ -7,14 +7,8 @@ import numpy as np
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.likelihood import ErrorLaw
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.estimator import checks
-from tpwd_jax.estimator.diagnostics import (
-    Diagnostics,
-    diagnose,
-    partition_warnings,
-    precision_warnings,
-    procedure_warnings,
-)
+from tpwd_jax.estimator import checks, doubts
+from tpwd_jax.estimator.diagnostics import Diagnostics, diagnose
 from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.problem import Problem, classifier, precision
@@ -55,7 +49,7 @@ class Solution:
 
 
 def solve(panel: Panel, options: Options) -> Solution:
-    options = replace(options, dtype=checks.resolve_dtype(options.dtype))
+    options = replace(options.for_terms(panel.terms), dtype=checks.resolve_dtype(options.dtype))
     checks.check_size(panel)
     panel = drop_short_units(panel, options.min_periods)
     checks.check_size(panel)
@@ -84,9 +78,11 @@ def solve(panel: Panel, options: Options) -> Solution:
         diagnostics = diagnose(problem, panel.units, groups, fit, verdict, clustered, rounds)
         warnings = (
             *panel.warnings,
-            *procedure_warnings(problem, panel, start, rounds, len(fit.alpha)),
-            *precision_warnings(problem, fit, rounds),
-            *partition_warnings(diagnostics, problem.n_units, options.refine),
+            *doubts.design_warnings(problem, clustered, panel, fit),
+            *doubts.refinement_warnings(history, rounds),
+            *doubts.procedure_warnings(problem, panel, start, rounds, len(fit.alpha)),
+            *doubts.precision_warnings(problem, fit, rounds),
+            *doubts.partition_warnings(diagnostics, problem.n_units, options.refine),
         )
     return Solution(
         panel=panel,

@@ -59,10 +59,10 @@ def nuclear_first_step(
     return complete(y, x, observed, psi), psi
 
 
-def matched_first_step(data: Data, effects: str) -> Array:
+def matched_first_step(data: Data, fallback: Array, effects: str) -> Array:
     """The slope (K,) between matched units: our check on the nuclear-norm slope."""
     z, _ = _remove_common_effects(_free_of_levels(data, effects), data.observed, effects)
-    return matched_slope(z, data.observed)
+    return matched_slope(z, data.observed, fallback)
 
 
 def _free_of_levels(data: Data, effects: str) -> Array:

@@ -32,7 +32,7 @@ def warm_up(problem: Problem, beta: np.ndarray, most: int) -> list[Round]:
     # Where the regressors carry most of the group effects, as a lagged outcome does, the residuals
     # at that slope show no groups at any threshold. A start from matched units does not share
     # this failure, so it is followed up if its first round lands somewhere else.
-    matched = run(matched_first_step, problem.data, effects=options.effects)
+    matched = run(matched_first_step, problem.data, history[-1].beta, effects=options.effects)
     rival = _low_rounds(problem, matched, "matched warm-up", 1)
     if not rival or not slopes_disagree(problem, history[-1], rival[-1]):
         return history

@@ -36,9 +36,20 @@ def delta_method(
     function: Callable[[jax.Array], Any], beta: np.ndarray, cov: np.ndarray, level: float
 ) -> pd.Series | pd.DataFrame:
     """`inference_table` for function(beta): its one row if that is a scalar."""
+    if not callable(function):
+        raise TPWDError(
+            f"delta takes a function of the slope, as in lambda b: b[1] / (1 - b[0]), not "
+            f'{function!r}. For an expression in the terms, use summary(derived="name=...").'
+        )
 
     def as_array(at: jax.Array) -> jax.Array:
-        return jnp.asarray(function(at), at.dtype)
+        try:
+            return jnp.asarray(function(at), at.dtype)
+        except jax.errors.JAXTypeError as error:
+            raise TPWDError(
+                "The function cannot be differentiated, since it turns the slope into plain "
+                "numbers. Take log, exp and the like from jax.numpy, not from numpy or math."
+            ) from error
 
     # Two numbers need no accelerator, and the CPU always has float64.
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
