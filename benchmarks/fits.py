@@ -10,6 +10,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,9 @@ from timing import timed
 FORMULA = "democracy ~ lag(democracy) + lag(log_income)"
 DEMOCRACY = Path(__file__).resolve().parents[2] / "shared" / "data" / "democracy.csv"
 PAPER = {"tuning": "paper", "constant": 1.5, "iterations": 4}
+
+# The doubts about short panels are right, and beside the point here.
+warnings.filterwarnings("ignore", "The groups|The slope|The iteration|N is large")
 
 
 def warm(call, repeats):

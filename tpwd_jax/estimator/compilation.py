@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from tpwd_jax.core.compiler import cpu_options
+
 # XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
 _LEAN = {"xla_cpu_use_fusion_emitters": False}
 # On a small panel a step runs in about a millisecond however it is compiled, so what the user
@@ -27,17 +29,5 @@ def run_loop(step: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
 
 @cache
 def _jitted(step: Callable[..., Any], static: tuple[str, ...], small: bool) -> Callable[..., Any]:
-    options = (_HASTY if small else _LEAN) if _has_the_options() else None
+    options = cpu_options(**(_HASTY if small else _LEAN))
     return jax.jit(step, static_argnames=static, compiler_options=options)
-
-
-@cache
-def _has_the_options() -> bool:
-    """XLA promises nothing about its option names, so a version that lacks them goes without."""
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda value: value, compiler_options=_HASTY).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

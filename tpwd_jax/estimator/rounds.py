@@ -9,7 +9,10 @@ from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.estimator.records import Round, record
 from tpwd_jax.estimator.warm_up import warm_up
 
-MAX_ROUNDS = 20
+_CAP = 20
+# Among many units a few always sit on a border and keep the partition from repeating, long after
+# the slope has settled, and every further round is cubic in N.
+_MANY_UNITS, _CAP_FOR_MANY = 1000, 10
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class Rounds:
 def iterate(problem: Problem, beta: np.ndarray) -> Rounds:
     """Run the rounds from the preliminary slope `beta`."""
     asked = problem.options.iterations
-    history = warm_up(problem, beta, most=(asked or MAX_ROUNDS) - 1)
+    most = asked or (_CAP_FOR_MANY if problem.n_units > _MANY_UNITS else _CAP)
+    history = warm_up(problem, beta, most - 1)
     beta = history[-1].beta if history else beta
     slopes_seen = set()
     while True:
@@ -39,7 +43,7 @@ def iterate(problem: Problem, beta: np.ndarray) -> Rounds:
         repeated, cycled = np.array_equal(beta, tree_beta), beta.tobytes() in slopes_seen
         if np.isnan(beta).any():
             status = "unidentified"
-        elif len(history) < (asked or MAX_ROUNDS) and (asked or not cycled):
+        elif len(history) < most and (asked or not cycled):
             continue
         elif cycled:
             status = "converged" if repeated else "cycle"

@@ -1,6 +1,7 @@
 """The distances as SciPy's condensed vector on the host, some tiles at a time."""
 
 from collections.abc import Callable
+from functools import cache
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jax.typing import DTypeLike
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial.distance import squareform
 
+from tpwd_jax.core.compiler import cpu_options
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
 from tpwd_jax.core.distances.sharding import all_devices, dealt_tiles, replicate
@@ -57,7 +59,7 @@ def condensed_distances(
     for first in range(0, len(tiles), count * schedule.batch):
         share = tiles[first : first + count * schedule.batch]
         batches = replicate(schedule.batches(share, count), mesh)
-        found = np.asarray(dealt_tiles(tables, batches, kind, schedule, mesh))
+        found = np.asarray(_dealer()(tables, batches, kind, schedule, mesh))
         for (top, left), tile in zip((share * schedule.side).tolist(), found, strict=False):
             _store(condensed, n_units, top, left, tile[: n_units - top, : n_units - left])
         advance(len(share) / len(tiles))
@@ -77,6 +79,13 @@ def peak_bytes(n_units: int, dtype: DTypeLike) -> int:
     floats = gram + batches * schedule.batch * schedule.side**2
     on_devices = jax.local_device_count() * floats * np.dtype(dtype).itemsize
     return on_devices + 4 * n_units**2 + _COMPILER_BYTES
+
+
+@cache
+def _dealer() -> Callable[..., Array]:
+    # By default XLA leaves half of each AVX-512 register unused.
+    options = cpu_options(xla_cpu_prefer_vector_width=512)
+    return jax.jit(dealt_tiles, static_argnums=(2, 3, 4), compiler_options=options)
 
 
 def _plan_here(n_units: int, n_periods: int) -> Schedule:
