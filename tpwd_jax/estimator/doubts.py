@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from tpwd_jax.core.projection import Regression
 from tpwd_jax.errors import counted, first_few
@@ -98,6 +97,8 @@ def design_warnings(
 ) -> Iterator[str]:
     """What the layout of the cells and the regressors leaves open."""
     if problem.data.observed is not None and problem.path_length > 1:
+        from scipy.sparse.csgraph import connected_components
+
         seen = panel.observed.astype(np.float32)
         n_spells, spell = connected_components(seen.T @ seen, directed=False)
         if n_spells > 1:
