@@ -35,7 +35,7 @@ def device_steps(observed, effects, tuning):
     mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
     return [
         steps.nuclear_first_step(data, None, tuning, effects, True),
-        steps.matched_first_step(data, effects),
+        steps.matched_first_step(data, BETA, effects),
         steps.within_first_step(data),
         steps.profiles(data, BETA, tuning, effects, "triad"),
         regress(*data, LABELS, G, effects),

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import naive
-from tpwd_jax.estimator import diagnostics, problem, rounds
+from tpwd_jax.estimator import doubts, problem, rounds
 from tpwd_jax.montecarlo.metrics import rand_index
 
 SMALL = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])
@@ -73,7 +73,7 @@ def test_a_cycle_and_the_cap_are_reported(monkeypatch):
         cuts = iter(counts)
         monkeypatch.setattr(rounds, "_choose_cut", lambda *_, cuts=cuts: (0.1, next(cuts)))
         monkeypatch.setattr(rounds, "cut", lambda _, n: (np.arange(24) % n).astype(np.int32))
-        monkeypatch.setattr(diagnostics, "_UNSETTLED", 0)
+        monkeypatch.setattr(doubts, "_UNSETTLED", 0)
         with pytest.warns(tpwd.TPWDWarning, match=message):
             result = tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper")
         assert (result.converged, len(result.history)) == (False, n_rounds)
