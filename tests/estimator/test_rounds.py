@@ -79,6 +79,16 @@ def test_a_cycle_and_the_cap_are_reported(monkeypatch):
         assert (result.converged, len(result.history)) == (False, n_rounds)
 
 
+def test_many_units_have_a_lower_cap_unless_rounds_are_asked_for(monkeypatch):
+    counts = iter([*range(22, 12, -1), *range(22, 0, -1)])
+    monkeypatch.setattr(rounds, "_choose_cut", lambda *_: (0.1, next(counts)))
+    monkeypatch.setattr(rounds, "cut", lambda _, n: (np.arange(24) % n).astype(np.int32))
+    monkeypatch.setattr(rounds, "_MANY_UNITS", 23)
+    for asked, n_rounds in [(None, 10), (12, 12)]:
+        result = tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper", iterations=asked)
+        assert len(result.history) == n_rounds
+
+
 def test_warm_up_rounds_count_and_never_come_last():
     drawn = tpwd.simulate(90, 20, 3)
     for n_rounds, n_warm in [(1, 0), (2, 1), (5, 2)]:
