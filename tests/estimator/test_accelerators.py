@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tpwd_jax import core
+from tpwd_jax.core.assignment import informed_posteriors
 from tpwd_jax.core.classification import Classifier, classify, fit_error_law
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.likelihood import ErrorLaw
@@ -44,6 +45,7 @@ def device_steps(observed, effects, tuning):
         classify(*data, LABELS, Classifier(BETA, floats(T), floats(G, T), floats(G), LAW), level),
         start_mixture(*data, LABELS, BETA, LAW, G, effects),
         run_em(floats(N, T, K + 1), observed, mixture, Limits(PSI, PSI, np.True_), effects),
+        informed_posteriors(floats(N, T, K + 1), observed, mixture, PSI, effects),
     ]
 
 

@@ -88,3 +88,14 @@ def test_a_refinement_that_moves_the_slope_warns():
     kept, merged = (record(problem, "refine", np.nan, np.minimum(drawn.groups, g)) for g in (2, 1))
     assert not list(refinement_warnings([kept], rounds))
     assert "groups into 2 and moves the slope" in next(refinement_warnings([merged], rounds))
+
+
+def test_a_refined_fit_knows_how_many_units_it_misplaces():
+    expected, wrong = 0, 0
+    for seed in range(40):
+        drawn = tpwd.simulate(90, 7, 3, seed)
+        result = tpwd.fit_arrays(drawn.y, drawn.x, refine=True)
+        table = np.histogram2d(result.groups, drawn.groups, bins=(result.n_groups, 3))[0]
+        wrong += 90 - table.max(1).sum()
+        expected += 90 * result.diagnostics.misclassified_share
+    assert abs(wrong - expected) < 3 * np.sqrt(expected)

@@ -58,3 +58,30 @@ def test_rounding_error_makes_no_groups():
     for slope in (0.1, 2.0, 1e3):
         y = slope * x[..., 0] + 0.37 * np.arange(20)
         assert tpwd.fit_arrays(y, x, refine=True).n_groups == 1
+
+
+def short_panel_fits(change_x):
+    """Each draw's Rand index, with the regressor and with its effect taken off beforehand."""
+    for seed in range(20):
+        drawn = tpwd.simulate(90, 7, 3, seed)
+        net, x = drawn.y - drawn.x[..., 0], change_x(drawn.x, np.random.default_rng(seed))
+        fits = tpwd.fit_arrays(net + x[..., 0], x, refine=True), tpwd.fit_arrays(net, refine=True)
+        yield [rand_index(fit.groups, drawn.groups) for fit in fits]
+
+
+def test_a_regressor_that_follows_the_groups_helps_to_find_them():
+    with_x, without = np.mean(list(short_panel_fits(lambda x, rng: x)), axis=0)
+    assert 1 - with_x < (1 - without) / 2
+
+
+@pytest.mark.parametrize(
+    "change_x",
+    [
+        lambda x, rng: rng.permutation(x),  # with groups of its own
+        lambda x, rng: x + rng.normal(size=(90, 1, 1)),  # mostly a unit's own level
+        lambda x, rng: x + rng.standard_t(2, size=x.shape) / 3,
+    ],
+)
+def test_a_regressor_that_misleads_does_no_harm(change_x):
+    with_x, without = np.mean(list(short_panel_fits(change_x)), axis=0)
+    assert with_x > without - 0.01

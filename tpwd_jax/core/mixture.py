@@ -71,7 +71,7 @@ def run_em(
 
     def step(carry: Any) -> Any:
         fit, current, _, steps = carry
-        v, paths = (residuals(a[..., -1], a[..., :-1], current.beta) for a in (z, current.paths))
+        v, paths = net_of_regressors(z, current)
         metric = Metric(present, current.law.correlation, free_level)
         distances = metric.distances(v, paths, limits.least_variance)
         joint = jnp.log(current.sizes / len(z)) + log_density(distances, metric, current.law)
@@ -100,6 +100,12 @@ def run_em(
         step,
         (unscored, mixture, infinity, 0),
     )[0]
+
+
+def net_of_regressors(z: Array, mixture: Mixture) -> tuple[Array, Array]:
+    """The units' residuals (N, T) and the components' effects (G, T)."""
+    v, paths = (residuals(a[..., -1], a[..., :-1], mixture.beta) for a in (z, mixture.paths))
+    return v, paths
 
 
 def _unit_paths(weights: Array, paths: Array) -> Array:

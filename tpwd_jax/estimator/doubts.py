@@ -87,7 +87,7 @@ def refinement_warnings(history: list[Round], rounds: Rounds) -> Iterator[str]:
         if shift > 2 and len(refined.sizes) < len(unrefined.sizes):
             yield (
                 f"Refinement merges {len(unrefined.sizes)} groups into {len(refined.sizes)} and "
-                f"moves the slope by {shift:.1f} standard errors. The data do not settle the "
+                f"moves the slope by {shift:.1f} standard errors. The slope depends on the "
                 "number of groups: look at threshold_path(), and report both fits."
             )
 

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
+from tpwd_jax.core.assignment import informed_posteriors
+from tpwd_jax.core.classification import Verdict
 from tpwd_jax.core.clustering import count_groups, cut, relabel
 from tpwd_jax.core.likelihood import ErrorLaw
 from tpwd_jax.core.mixture import Limits, Mixture, run_em, start_mixture
@@ -53,6 +55,35 @@ def refine(problem: Problem, rounds: Rounds, lagged_outcome: bool) -> np.ndarray
         n_start = min(2 * n_start, most)
 
 
+def refined_verdict(
+    problem: Problem, groups: np.ndarray, law: ErrorLaw, verdict: Verdict, lagged_outcome: bool
+) -> Verdict:
+    """`verdict` with the doubts that remain once the regressors are heard, as `refine` does."""
+    if not _regressors_inform(problem, lagged_outcome):
+        return verdict
+    z, mixture = _mixture_of(problem, groups, problem.regress(groups).beta, law)
+    given = (z, problem.data.observed, mixture, np.zeros((), z.dtype))
+    chances = run(informed_posteriors, *given, effects=problem.options.effects)
+    others = np.array(chances[:, : groups.max() + 1])
+    others[np.arange(len(groups)), groups] = 0
+    return verdict._replace(rival=others.argmax(1), doubt=others.sum(1))
+
+
+def _regressors_inform(problem: Problem, lagged_outcome: bool) -> bool:
+    # A lagged outcome holds the errors that the likelihood has already counted.
+    return problem.n_terms > 0 and not lagged_outcome
+
+
+def _mixture_of(
+    problem: Problem, groups: np.ndarray, beta: np.ndarray, law: ErrorLaw
+) -> tuple[jax.Array, Mixture]:
+    room, effects = len(padded(np.zeros(groups.max() + 1), _ROOM)), problem.options.effects
+    z, mixture = run(
+        start_mixture, *problem.data, groups, beta, law, max_groups=room, effects=effects
+    )
+    return jax.device_put(z), mixture
+
+
 def _search(
     problem: Problem,
     rounds: Rounds,
@@ -62,18 +93,7 @@ def _search(
     advance: Callable[[float], object],
 ) -> Candidate:
     effects, wanted = problem.options.effects, problem.options.n_groups
-    room = len(padded(np.zeros(n_start), _ROOM))
-    groups = cut(rounds.tree, n_start)
-    z, start = run(
-        start_mixture,
-        *problem.data,
-        groups,
-        rounds.history[-1].beta,
-        law,
-        max_groups=room,
-        effects=effects,
-    )
-    z = jax.device_put(z)
+    z, start = _mixture_of(problem, cut(rounds.tree, n_start), rounds.history[-1].beta, law)
     price = problem.group_price
 
     def descend(mixture: Mixture, levels: list[int]) -> list[Candidate]:
@@ -91,15 +111,22 @@ def _search(
     while levels[-1] > (wanted or 1):
         following = int(_STRIDE * levels[-1]) if levels[-1] > _STRIDE_FROM else levels[-1] - 1
         levels.append(max(following, wanted or 1))
+
+    def labelled(chosen: Candidate) -> Candidate:
+        if not _regressors_inform(problem, lagged_outcome=not limits.serial):
+            return chosen
+        given = (z, problem.data.observed, chosen.mixture, limits.least_variance)
+        return chosen._replace(groups=run(informed_posteriors, *given, effects=effects).argmax(1))
+
     candidates = descend(start, levels)
     if wanted:
-        return candidates[-1]
+        return labelled(candidates[-1])
     best = min(range(len(levels)), key=lambda index: candidates[index].bic)
     above, below = max(best - 1, 0), min(best + 1, len(levels) - 1)
     if levels[above] - levels[below] > below - above:
         skipped = list(range(levels[above] - 1, levels[below], -1))
         candidates += descend(candidates[above].mixture, skipped)
-    return _choose(problem, candidates, rounds.history[-1])
+    return labelled(_choose(problem, candidates, rounds.history[-1]))
 
 
 def _limits(problem: Problem, rounds: Rounds, law: ErrorLaw, lagged_outcome: bool) -> Limits:

@@ -13,7 +13,7 @@ from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.problem import Problem, classifier, precision
 from tpwd_jax.estimator.records import Round, record
-from tpwd_jax.estimator.refinement import refine
+from tpwd_jax.estimator.refinement import refine, refined_verdict
 from tpwd_jax.estimator.rounds import Rounds, iterate
 from tpwd_jax.estimator.subsampling import assign_all, draw_sample
 from tpwd_jax.panel import Panel, drop_short_units
@@ -75,6 +75,8 @@ def solve(panel: Panel, options: Options) -> Solution:
         verdict = problem.classify(
             classifier(fit.beta, fit.alpha, np.bincount(groups), law), groups
         )
+        if options.refine and sample is None:
+            verdict = refined_verdict(problem, groups, law, verdict, panel.lagged_outcome)
         diagnostics = diagnose(problem, panel.units, groups, fit, verdict, clustered, rounds)
         warnings = (
             *panel.warnings,

@@ -11,7 +11,7 @@ import pytest
 from tests.core.distances.reference import PANELS, TILED, N, T
 from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.kernel import prepare
-from tpwd_jax.core.distances.sharding import dealt_tiles
+from tpwd_jax.core.distances.sharding import all_devices, dealt_tiles
 
 ROOT = Path(__file__).resolve().parents[3]
 
@@ -57,7 +57,7 @@ def test_each_of_two_processes_gets_what_one_device_does(tmp_path, on_one_device
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("kind", ["triad", "triad_mean", "euclidean"])
 def test_the_sharded_program_lowers_for_accelerators_in_float32(x64, kind, platform):
-    mesh = jax.sharding.AbstractMesh((4,), ("tiles",))
+    mesh = jax.sharding.AbstractMesh((4,), ("tiles",), all_devices().axis_types)
     batches = TILED.batches(TILED.tiles(N), count=12)
 
     @jax.jit

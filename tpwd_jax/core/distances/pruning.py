@@ -45,7 +45,8 @@ def order_witnesses(v: Array, witnesses: Array, schedule: Schedule) -> tuple[Arr
     n_units, n_periods = witnesses.shape
     limits = jnp.finfo(v.dtype)
     # At unit scale no square overflows, and those that underflow are within the slack.
-    v_scale, w_scale = (jnp.abs(x).max() + limits.tiny for x in (v, witnesses))
+    largest = (jnp.abs(x).max() for x in (v, witnesses))
+    v_scale, w_scale = (jnp.where(size > limits.tiny, size, 1) for size in largest)
     v, witnesses = v / v_scale, witnesses / w_scale
 
     def extent(sizes: Array) -> Array:

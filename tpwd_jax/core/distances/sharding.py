@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from tpwd_jax.core.distances.kernel import Tables, tile_distances
@@ -16,7 +16,7 @@ _AXIS = "tiles"
 
 def all_devices() -> Mesh:
     """Every device of every process, in one row."""
-    return Mesh(np.array(jax.devices()), (_AXIS,))
+    return Mesh(np.array(jax.devices()), (_AXIS,), axis_types=(AxisType.Auto,))
 
 
 def replicate(array: ArrayLike, mesh: Mesh) -> Array:
