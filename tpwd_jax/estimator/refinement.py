@@ -48,11 +48,16 @@ def refine(problem: Problem, rounds: Rounds, lagged_outcome: bool) -> np.ndarray
     law = problem.error_law(rounds.groups, problem.regress(rounds.groups))
     limits = _limits(problem, rounds, law, lagged_outcome)
     while True:
+        z, start = _mixture_of(problem, cut(rounds.tree, n_start), rounds.history[-1].beta, law)
         with progress_bar("Refining", problem.options.progress) as advance:
-            best = _search(problem, rounds, n_start, law, limits, advance)
+            best = _search(problem, rounds, n_start, z, start, limits, advance)
         if wanted or best.n_components < n_start or n_start == most:
-            return relabel(best.groups)
+            break
         n_start = min(2 * n_start, most)
+    if not _regressors_inform(problem, lagged_outcome):
+        return relabel(best.groups)
+    given = (z, problem.data.observed, best.mixture, limits.least_variance)
+    return relabel(run(informed_posteriors, *given, effects=problem.options.effects).argmax(1))
 
 
 def refined_verdict(
@@ -88,12 +93,12 @@ def _search(
     problem: Problem,
     rounds: Rounds,
     n_start: int,
-    law: ErrorLaw,
+    z: jax.Array,
+    start: Mixture,
     limits: Limits,
     advance: Callable[[float], object],
 ) -> Candidate:
     effects, wanted = problem.options.effects, problem.options.n_groups
-    z, start = _mixture_of(problem, cut(rounds.tree, n_start), rounds.history[-1].beta, law)
     price = problem.group_price
 
     def descend(mixture: Mixture, levels: list[int]) -> list[Candidate]:
@@ -111,22 +116,15 @@ def _search(
     while levels[-1] > (wanted or 1):
         following = int(_STRIDE * levels[-1]) if levels[-1] > _STRIDE_FROM else levels[-1] - 1
         levels.append(max(following, wanted or 1))
-
-    def labelled(chosen: Candidate) -> Candidate:
-        if not _regressors_inform(problem, lagged_outcome=not limits.serial):
-            return chosen
-        given = (z, problem.data.observed, chosen.mixture, limits.least_variance)
-        return chosen._replace(groups=run(informed_posteriors, *given, effects=effects).argmax(1))
-
     candidates = descend(start, levels)
     if wanted:
-        return labelled(candidates[-1])
+        return candidates[-1]
     best = min(range(len(levels)), key=lambda index: candidates[index].bic)
     above, below = max(best - 1, 0), min(best + 1, len(levels) - 1)
     if levels[above] - levels[below] > below - above:
         skipped = list(range(levels[above] - 1, levels[below], -1))
         candidates += descend(candidates[above].mixture, skipped)
-    return labelled(_choose(problem, candidates, rounds.history[-1]))
+    return _choose(problem, candidates, rounds.history[-1])
 
 
 def _limits(problem: Problem, rounds: Rounds, law: ErrorLaw, lagged_outcome: bool) -> Limits:
