@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from tpwd_jax.api import fit, fit_arrays
     from tpwd_jax.comparators import compare
     from tpwd_jax.montecarlo.designs import simulate
-    from tpwd_jax.panel import read_table
+    from tpwd_jax.reading import read_table
     from tpwd_jax.results.result import Result
     from tpwd_jax.results.tables import table
 
@@ -35,7 +35,7 @@ _HOMES = {
     "compare": "comparators",
     "fit": "api",
     "fit_arrays": "api",
-    "read_table": "panel",
+    "read_table": "reading",
     "simulate": "montecarlo.designs",
     "table": "results.tables",
 }

@@ -5,7 +5,7 @@ from typing import Any
 
 from tpwd_jax.errors import TPWDWarning
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.solve import solve
+from tpwd_jax.inference.solution import solve
 from tpwd_jax.panel import Panel, panel_from_arrays, panel_from_table
 from tpwd_jax.results.result import Result
 

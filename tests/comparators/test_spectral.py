@@ -6,7 +6,7 @@ from tests.comparators import naive
 from tpwd_jax import TPWDError
 from tpwd_jax.comparators import post_spectral, spectral
 from tpwd_jax.comparators.spectral_groups import classify
-from tpwd_jax.estimator.compilation import run
+from tpwd_jax.device.compiling import run
 from tpwd_jax.montecarlo import rand_index
 
 

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 import tpwd_jax as tpwd
 from tests import naive
 from tpwd_jax import core
-from tpwd_jax.core.lbfgs import minimise
-from tpwd_jax.core.nuclear import complete
+from tpwd_jax.core.nuclear.completion import complete
+from tpwd_jax.core.nuclear.lbfgs import minimise
 
 pytestmark = pytest.mark.usefixtures("x64")
 PSI = 0.08

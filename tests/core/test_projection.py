@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 import tpwd_jax as tpwd
 from tests import naive
 from tpwd_jax import core
-from tpwd_jax.core.effects import invert_information
-from tpwd_jax.core.projection import regress
+from tpwd_jax.core.projection.effects import invert_information
+from tpwd_jax.core.projection.regression import regress
 
 pytestmark = pytest.mark.usefixtures("x64")
 

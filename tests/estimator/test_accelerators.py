@@ -10,14 +10,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tpwd_jax import core
-from tpwd_jax.core.assignment import informed_posteriors
-from tpwd_jax.core.classification import Classifier, classify, fit_error_law
 from tpwd_jax.core.clustering import Dendrogram
-from tpwd_jax.core.likelihood import ErrorLaw
-from tpwd_jax.core.mixture import Limits, Mixture, run_em, start_mixture
 from tpwd_jax.core.paths import sweep
-from tpwd_jax.core.projection import regress
-from tpwd_jax.estimator import exploration, steps
+from tpwd_jax.core.projection.regression import regress
+from tpwd_jax.estimator import steps
+from tpwd_jax.mixture.assignment import informed_posteriors
+from tpwd_jax.mixture.classification import Classifier, classify, fit_error_law
+from tpwd_jax.mixture.em import Limits, Mixture, run_em, start_mixture
+from tpwd_jax.mixture.law import ErrorLaw
+from tpwd_jax.results import exploration
 
 N, T, K, G = 20, 6, 2, 4
 
@@ -120,7 +121,7 @@ def test_float32_warns_where_rounding_swamps_the_noise():
 def test_a_device_without_float64_defaults_to_float32(monkeypatch):
     drawn = tpwd.simulate(90, 20, 3)
     expected = tpwd.fit_arrays(drawn.y, drawn.x, dtype="float32").params
-    monkeypatch.setattr("tpwd_jax.estimator.checks._has_float64", lambda: False)
+    monkeypatch.setattr("tpwd_jax.device.precision._has_float64", lambda: False)
     assert_array_equal(tpwd.fit_arrays(drawn.y, drawn.x).params, expected)
     with pytest.raises(tpwd.TPWDError, match="no float64"):
         tpwd.fit_arrays(drawn.y, drawn.x, dtype="float64")

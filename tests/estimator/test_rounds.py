@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import naive
-from tpwd_jax.estimator import doubts, problem, rounds
+from tpwd_jax.estimator import problem, rounds
+from tpwd_jax.inference import doubts
 from tpwd_jax.montecarlo.metrics import rand_index
 
 SMALL = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])

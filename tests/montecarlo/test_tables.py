@@ -8,7 +8,7 @@ import pytest
 from tpwd_jax import TPWDError
 from tpwd_jax.comparators import post_spectral
 from tpwd_jax.montecarlo import columns, replicate, run, simulate
-from tpwd_jax.montecarlo.tables import published_figures
+from tpwd_jax.montecarlo.replication import published_figures
 
 CELL = {"n_groups": 3, "n_units": 90, "n_periods": 7}
 

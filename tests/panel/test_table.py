@@ -20,9 +20,9 @@ from tests.panel.samples import (
     long_table,
     wide,
 )
-from tpwd_jax import memory
+from tpwd_jax.device import memory
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel import drop_short_units, frames, panel_from_table, to_input_layout
+from tpwd_jax.panel import drop_short_units, panel_from_table, to_input_layout
 
 
 def test_democracy_is_90_by_7(democracy_csv):
@@ -156,7 +156,7 @@ def test_equal_ids_are_one_unit_whether_or_not_they_are_one_object(monkeypatch, 
     frame["id"] = pd.Series(
         [f"unit{n}" for n in (1, 2, 3) for _ in "ab"], dtype=dtype
     ).array.repeat(50)
-    monkeypatch.setattr(frames, "_MANY_ROWS", 1)
+    monkeypatch.setattr("tpwd_jax.panel.long_table._MANY_ROWS", 1)
     assert_same_panel(build(frame.sample(frac=1, random_state=0)), expected)
     frame.loc[7, "id"] = None
     with pytest.raises(TPWDError, match=r"unit is missing.*data row 8"):

@@ -10,7 +10,7 @@ import pytest
 import tpwd_jax as tpwd
 from tests.results.fits import fitted
 from tpwd_jax.results import export
-from tpwd_jax.results.files import write_atomically
+from tpwd_jax.results.atomic import write_atomically
 
 
 def test_json_is_strict():

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist, squareform
 import tpwd_jax as tpwd
 from tests.results.fits import altered, fitted, frame, with_many_groups
 from tpwd_jax.core.clustering import agglomerate
-from tpwd_jax.results.plots.distances import _ordered_units
+from tpwd_jax.results.plots.heatmap import _ordered_units
 
 
 def new_axes():

@@ -5,13 +5,13 @@ from typing import Any
 import click
 
 from tpwd_jax.cli import console
-from tpwd_jax.cli.cache import use_compilation_cache
 from tpwd_jax.cli.compare import compare
 from tpwd_jax.cli.demo import demo
 from tpwd_jax.cli.fit import fit
 from tpwd_jax.cli.path import path
 from tpwd_jax.cli.replicate import replicate
 from tpwd_jax.cli.simulate import simulate
+from tpwd_jax.device.disk_cache import use_compilation_cache
 from tpwd_jax.errors import suggestion
 
 __all__ = ["main"]

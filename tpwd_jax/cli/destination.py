@@ -9,7 +9,7 @@ from typing import Any
 
 from tpwd_jax.cli.console import note
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.results.files import write_atomically
+from tpwd_jax.results.atomic import write_atomically
 
 _FIGURE_DPI = 200
 _NO_GLYPH = (

@@ -157,6 +157,6 @@ def read(file: Path, settings: dict[str, Any]) -> Any:
     """The table in `file`. Takes the reading flags out of `settings`, leaving the fit's options."""
     how = {name: settings.pop(name) for name in READING}
     Options.from_keywords(settings)  # a bad option should not wait for a large file
-    from tpwd_jax.panel import read_table
+    from tpwd_jax.reading import read_table
 
     return read_table(file, **how)

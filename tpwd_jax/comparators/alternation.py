@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.effects import demean
-from tpwd_jax.core.linalg import AnyArray, matmul, orthonormalise, residuals, stacked
-from tpwd_jax.estimator.compilation import run_loop
+from tpwd_jax.core.model import demean, residuals, stacked
+from tpwd_jax.device.compiling import run_loop
+from tpwd_jax.device.linalg import AnyArray, matmul, orthonormalise
 
 _POOL_ELEMENTS = 2**15  # of the (G, pool, N) scores: small enough to stay in the cache
 _MAX_POOL = 64

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.estimator import checks
 from tpwd_jax.estimator.options import Options, whole_number
-from tpwd_jax.estimator.problem import Problem, precision
+from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.panel import Panel, panel_from_arrays
-from tpwd_jax.panel.arrays import float_copy
+from tpwd_jax.panel.from_arrays import float_copy
 
 
 @contextmanager
@@ -24,9 +25,9 @@ def opened(y: Any, x: Any, name: str, *, balanced: bool) -> Iterator[tuple[Panel
             f"{name} needs a balanced panel, and this one lacks {np.sum(~observed):,} of its "
             f"{observed.size:,} cells. Keep the units seen in every period, or use gfe."
         )
-    options = Options(dtype=checks.resolve_dtype(None))
+    options = Options(dtype=resolve_dtype(None))
     checks.check_options(panel, len(panel.y), options)
-    with precision(options):
+    with precision(options.dtype):
         problem = Problem(panel.y, panel.x, options)
         checks.check_regressors(problem, panel)
         yield panel, problem

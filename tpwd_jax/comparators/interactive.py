@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 
 from tpwd_jax.comparators.inputs import checked_counts, opened, start_slopes
-from tpwd_jax.comparators.result import ComparatorResult, slope_result
-from tpwd_jax.core.linalg import einsum, matmul, orthonormalise, residuals, stacked
-from tpwd_jax.core.nuclear import nnr
-from tpwd_jax.core.projection import has_own_variation
-from tpwd_jax.core.rules import paper_psi
+from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
+from tpwd_jax.core.model import residuals, stacked
+from tpwd_jax.core.nuclear.completion import nnr
+from tpwd_jax.core.projection.regression import has_own_variation
+from tpwd_jax.device.compiling import run
+from tpwd_jax.device.linalg import einsum, matmul, orthonormalise
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted
-from tpwd_jax.estimator.compilation import run
 from tpwd_jax.estimator.problem import Problem
+from tpwd_jax.estimator.tuning.rules import paper_psi
 
 _MAX_STEPS = 10_000
 # Of a step's change in the fit, relative to the residuals: for every start, then for the best.

@@ -15,16 +15,16 @@ from tpwd_jax.comparators.grouped import MOST_GROUPS, gfe, gfe_bic
 from tpwd_jax.comparators.interactive import ife
 from tpwd_jax.comparators.spectral_groups import post_spectral
 from tpwd_jax.comparators.spectral_slope import spectral
-from tpwd_jax.core.effects import GROUP_TIME
+from tpwd_jax.core.projection.effects import GROUP_TIME
+from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion
 from tpwd_jax.estimator.first_step import preliminary_slope
 from tpwd_jax.estimator.options import FIRST_STEPS, Options
-from tpwd_jax.estimator.problem import precision
-from tpwd_jax.estimator.solve import Solution, solve
+from tpwd_jax.inference.intervals import delta_method
+from tpwd_jax.inference.solution import Solution, solve
 from tpwd_jax.panel import panel_from_table
 from tpwd_jax.progress import progress_bar
 from tpwd_jax.results.derived import LONG_RUN, Derived, long_run_effects, resolve
-from tpwd_jax.results.inference import delta_method
 
 _COMPARATORS: dict[str, Callable] = {
     "gfe": gfe,
@@ -173,7 +173,7 @@ def _first_step(kind: str, solution: Solution) -> np.ndarray:
     if solution.options.first_step == kind:
         return solution.start.beta
     options = replace(solution.options, first_step=kind, psi=None)
-    with precision(options):
+    with precision(options.dtype):
         return preliminary_slope(replace(solution, options=options).clustered_problem()).beta
 
 

@@ -9,15 +9,16 @@ from jax import Array
 
 from tpwd_jax.comparators.inputs import checked_counts, opened, require_spare_units
 from tpwd_jax.comparators.known_groups import grouped_result
-from tpwd_jax.comparators.result import ComparatorResult
+from tpwd_jax.comparators.outcome import ComparatorResult
 from tpwd_jax.comparators.spectral_slope import (
     require_finite,
     require_spare_eigenvalues,
     spectral_slope,
 )
-from tpwd_jax.core.linalg import matmul, residuals
+from tpwd_jax.core.model import residuals
+from tpwd_jax.device.compiling import run
+from tpwd_jax.device.linalg import matmul
 from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.estimator.compilation import run
 
 _FIRST_RADIUS, _RADIUS_STEP = 1.0, 0.5
 

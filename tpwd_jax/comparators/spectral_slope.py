@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from tpwd_jax.comparators.inputs import checked_counts, opened
-from tpwd_jax.comparators.result import ComparatorResult, slope_result
-from tpwd_jax.core.linalg import matmul, residuals
+from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
+from tpwd_jax.core.model import residuals
+from tpwd_jax.device.compiling import run
+from tpwd_jax.device.linalg import matmul
 from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.estimator.compilation import run
 
 
 def spectral(y: Any, x: Any, n_groups: int, seed: int = 0) -> ComparatorResult:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.cluster import hierarchy
 
-from tpwd_jax.core.linalg import AnyArray
+from tpwd_jax.device.linalg import AnyArray
 
 AVERAGE_SQUARED = "average_squared"
 

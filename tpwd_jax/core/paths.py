@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.core.clustering import Dendrogram
-from tpwd_jax.core.effects import (
+from tpwd_jax.core.model import demean, presence, residuals, stacked
+from tpwd_jax.core.projection.effects import (
     GROUP,
     absorb_common,
     couples_periods,
-    demean,
     information_row,
     invert_information,
-    presence,
 )
-from tpwd_jax.core.linalg import einsum, matmul, orthonormalise, residuals, stacked
+from tpwd_jax.device.linalg import einsum, matmul, orthonormalise
 
 
 class Sweep(NamedTuple):

@@ -2,31 +2,19 @@
 
 from typing import NoReturn
 
-import jax
 import numpy as np
 
 from tpwd_jax.core.distances import peak_bytes
-from tpwd_jax.core.effects import GROUP
+from tpwd_jax.core.projection.effects import GROUP
+from tpwd_jax.device.memory import available_bytes
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.estimator.options import MIN_PERIODS, MIN_UNITS, Options
 from tpwd_jax.estimator.problem import Problem
-from tpwd_jax.memory import available_bytes
 from tpwd_jax.panel import Panel
 
 # Squares of the data, and of the ratios of outcome to regressor, must neither overflow nor vanish.
 _LARGEST_MAGNITUDE = {"float64": 1e50, "float32": 1e9}
 _CHECK_MEMORY_FROM = 1000  # units
-
-
-def _has_float64() -> bool:
-    return jax.default_backend() != "tpu"
-
-
-def resolve_dtype(requested: str | None) -> str:
-    has_float64 = _has_float64()
-    if requested == "float64" and not has_float64:
-        raise TPWDError('This device has no float64. Leave out dtype, or use dtype="float32".')
-    return requested or ("float64" if has_float64 else "float32")
 
 
 def check_size(panel: Panel) -> None:

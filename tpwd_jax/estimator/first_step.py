@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.effects import GROUP
-from tpwd_jax.estimator.compilation import run
+from tpwd_jax.core.projection.effects import GROUP
+from tpwd_jax.device.compiling import run
 from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.estimator.steps import nuclear_first_step, within_first_step
 

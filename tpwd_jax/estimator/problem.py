@@ -1,34 +1,27 @@
 """One panel on the device, and the estimator's steps as methods that return host values."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 
-from tpwd_jax.core import rules
-from tpwd_jax.core.classification import Classifier, Verdict, classify, fit_error_law
 from tpwd_jax.core.clustering import AVERAGE_SQUARED, Dendrogram, agglomerate
 from tpwd_jax.core.distances import condensed_distances
-from tpwd_jax.core.effects import GROUP, GROUP_TIME_UNIT
-from tpwd_jax.core.likelihood import ErrorLaw
-from tpwd_jax.core.projection import Regression, regress
+from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT
+from tpwd_jax.core.projection.regression import Regression, regress
+from tpwd_jax.device.compiling import run
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.estimator.compilation import run
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.steps import Data, Profiles, profiles
+from tpwd_jax.estimator.tuning import rules
+from tpwd_jax.mixture.classification import Classifier, Verdict, classify, fit_error_law
+from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.progress import progress_bar
 
 # Up to this many units there is room for a group each, so no partition needs a new compilation.
 _ROOM_FOR_GROUPS = 4096
 _UNITS_FOR_LAW = 20_000
-
-
-def precision(options: Options) -> AbstractContextManager[Any]:
-    """The scope in which JAX works in the fit's float type."""
-    return jax.enable_x64(options.dtype == "float64")
 
 
 def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None) -> Data:

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from tpwd_jax.core.assignment import informed_posteriors
-from tpwd_jax.core.classification import Verdict
 from tpwd_jax.core.clustering import count_groups, cut, relabel
-from tpwd_jax.core.likelihood import ErrorLaw
-from tpwd_jax.core.mixture import Limits, Mixture, run_em, start_mixture
-from tpwd_jax.estimator.compilation import run, run_loop
+from tpwd_jax.device.compiling import run, run_loop
 from tpwd_jax.estimator.problem import Problem, padded
 from tpwd_jax.estimator.records import Round, misfit, record, slopes_disagree
 from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.mixture.assignment import informed_posteriors
+from tpwd_jax.mixture.classification import Verdict
+from tpwd_jax.mixture.em import Limits, Mixture, run_em, start_mixture
+from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.progress import progress_bar
 
 _LEAST_START = 12

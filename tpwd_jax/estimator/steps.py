@@ -5,22 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core import rules
-from tpwd_jax.core.effects import (
-    GROUP,
-    GROUP_TIME_UNIT,
-    absorb_common,
-    couples_periods,
-    demean,
-    observed_mean,
-    presence,
-)
-from tpwd_jax.core.imputation import fill_missing
-from tpwd_jax.core.linalg import least_squares, residuals, stacked
-from tpwd_jax.core.neighbours import matched_slope
-from tpwd_jax.core.noise import max_min_sigma, median_variance, quantile_sigma
-from tpwd_jax.core.nuclear import Completion, complete
-from tpwd_jax.core.robust import centre_periods, outlier_weights
+from tpwd_jax.core.model import demean, observed_mean, presence, residuals, stacked
+from tpwd_jax.core.nuclear.completion import Completion, complete
+from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT, absorb_common, couples_periods
+from tpwd_jax.device.linalg import least_squares
+from tpwd_jax.estimator.tuning import rules
+from tpwd_jax.estimator.tuning.imputation import fill_missing
+from tpwd_jax.estimator.tuning.neighbours import matched_slope
+from tpwd_jax.estimator.tuning.noise import max_min_sigma, median_variance, quantile_sigma
+from tpwd_jax.estimator.tuning.robust import centre_periods, outlier_weights
 
 
 class Data(NamedTuple):

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from tpwd_jax.core.classification import Classifier, Verdict, log_joint
 from tpwd_jax.core.clustering import agglomerate, cut, relabel
-from tpwd_jax.estimator.compilation import run
+from tpwd_jax.device.compiling import run
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.problem import Problem, classifier, padded
+from tpwd_jax.mixture.classification import Classifier, Verdict, log_joint
 from tpwd_jax.progress import progress_bar
 
 EXACT_UP_TO = 5000

@@ -3,12 +3,12 @@
 import numpy as np
 
 from tpwd_jax.core.clustering import count_groups, cut
-from tpwd_jax.core.rules import AUTO_CONSTANT
-from tpwd_jax.estimator.compilation import run
+from tpwd_jax.device.compiling import run
 from tpwd_jax.estimator.first_step import uses_within
 from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.estimator.records import Round, misfit, record, slopes_disagree
 from tpwd_jax.estimator.steps import matched_first_step
+from tpwd_jax.estimator.tuning.rules import AUTO_CONSTANT
 
 _WARM_UP_ROUNDS = 2
 _WARM_UP_FACTOR = 0.65

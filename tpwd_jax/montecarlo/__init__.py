@@ -7,8 +7,8 @@ from tpwd_jax.montecarlo.designs import Simulation, simulate
 from tpwd_jax.montecarlo.metrics import precision, rand_index, recall
 
 if TYPE_CHECKING:
+    from tpwd_jax.montecarlo.replication import replicate
     from tpwd_jax.montecarlo.runner import Study, run
-    from tpwd_jax.montecarlo.tables import replicate
 
 __all__ = [
     "Simulation",
@@ -22,7 +22,7 @@ __all__ = [
 ]
 
 # Drawing a panel should not wait for pandas and JAX to load.
-_DEFERRED = {"Study": "runner", "run": "runner", "replicate": "tables"}
+_DEFERRED = {"Study": "runner", "run": "runner", "replicate": "replication"}
 
 
 def __getattr__(name: str) -> Any:

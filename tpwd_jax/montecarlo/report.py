@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from tpwd_jax.montecarlo.tables import CELL
+from tpwd_jax.montecarlo.replication import CELL
 
 
 def format_figures(figures: pd.DataFrame) -> str:

@@ -16,8 +16,8 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, TPWDWarning
 from tpwd_jax.estimator.options import whole_number
 from tpwd_jax.montecarlo.designs import Simulation
+from tpwd_jax.montecarlo.directory import Record, RunDirectory, recipe_of
 from tpwd_jax.montecarlo.scoring import score, summarise
-from tpwd_jax.montecarlo.storage import Record, RunDirectory, recipe_of
 from tpwd_jax.progress import progress_bar
 
 Design = Callable[..., Simulation]  # called with seed=

@@ -1,11 +1,10 @@
-"""Files, frames, formulas and arrays to validated arrays with labels. Imports no JAX."""
+"""Tables, formulas and arrays to validated arrays with labels. Imports no JAX."""
 
-from tpwd_jax.panel.arrays import panel_from_arrays
 from tpwd_jax.panel.data import LeftOut, Panel, Source
-from tpwd_jax.panel.files import read_table
+from tpwd_jax.panel.from_arrays import panel_from_arrays
+from tpwd_jax.panel.from_table import panel_from_table
 from tpwd_jax.panel.layout import drop_short_units, to_input_layout
 from tpwd_jax.panel.new_units import panel_like
-from tpwd_jax.panel.table import panel_from_table
 
 __all__ = [
     "LeftOut",
@@ -15,6 +14,5 @@ __all__ = [
     "panel_from_arrays",
     "panel_from_table",
     "panel_like",
-    "read_table",
     "to_input_layout",
 ]

@@ -12,8 +12,8 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.panel.expressions import Evaluator, Need, Value
 from tpwd_jax.panel.formula import Factor
-from tpwd_jax.panel.limits import require_memory
-from tpwd_jax.panel.numerals import whole_if_possible
+from tpwd_jax.reading.limits import require_memory
+from tpwd_jax.reading.numerals import whole_if_possible
 
 _MOST_LEVELS = 1000
 _BYTES_PER_VALUE = 24  # a column as read, its transform, and its place in x

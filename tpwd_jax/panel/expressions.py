@@ -14,10 +14,10 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel import vocabulary
-from tpwd_jax.panel.columns import label_column, number_column
 from tpwd_jax.panel.formula import Factor, Formula
-from tpwd_jax.panel.frames import Table
 from tpwd_jax.panel.grid import Grid
+from tpwd_jax.panel.long_table import Table
+from tpwd_jax.panel.variables import label_column, number_column
 
 Need = tuple[str, int]  # a column, and how many periods back it is read
 

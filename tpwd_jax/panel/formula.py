@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel.frames import canonical
+from tpwd_jax.panel.long_table import canonical
 
 _EXAMPLE = "as in 'y ~ lag(y) + x'"
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
-from tpwd_jax.panel import encodings
-from tpwd_jax.panel.frames import Table, canonical, distinct_values
-from tpwd_jax.panel.limits import require_memory
-from tpwd_jax.panel.numerals import BLANK, MISSING, whole_if_possible
+from tpwd_jax.panel.long_table import Table, canonical, distinct_values
+from tpwd_jax.reading import encodings
+from tpwd_jax.reading.limits import require_memory
+from tpwd_jax.reading.numerals import BLANK, MISSING, whole_if_possible
 
 # A grid this empty, and too large to be a toy, comes from a wrong column, not from attrition.
 _MOST_CELLS_PER_ROW = 100

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.panel.arrays import checked_arrays, float_copy, lay_out_arrays
 from tpwd_jax.panel.data import LeftOut, Panel, Source
 from tpwd_jax.panel.design import Design
-from tpwd_jax.panel.doubts import doubts_about_units
 from tpwd_jax.panel.expressions import Evaluator
 from tpwd_jax.panel.formula import parse_formula
-from tpwd_jax.panel.frames import Table
+from tpwd_jax.panel.from_arrays import checked_arrays, float_copy, lay_out_arrays
 from tpwd_jax.panel.grid import key_names, key_values, place_rows, sorted_units
 from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows
+from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import match_periods
+from tpwd_jax.panel.unit_ids import doubts_about_units
 
 
 def panel_like(panel: Panel, data: Any, x: Any = None) -> Panel:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.panel.numerals import parse_numbers, usual_mark
+from tpwd_jax.reading.numerals import parse_numbers, usual_mark
 
 Reading = list[np.ndarray]
 

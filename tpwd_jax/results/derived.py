@@ -10,11 +10,11 @@ import pandas as pd
 from jax import Array
 
 from tpwd_jax.errors import TPWDError, TPWDWarning, first_few, suggestion
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.intervals import delta_method, inference_table
+from tpwd_jax.inference.solution import Solution
 from tpwd_jax.panel import Panel
-from tpwd_jax.panel.arrays import holds_lagged_outcome
+from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.results.arithmetic import SlopeFunction, parse_expression
-from tpwd_jax.results.inference import delta_method, inference_table
 
 LONG_RUN = "long_run"
 Derived = str | Iterable[str] | Mapping[str, str | SlopeFunction] | None

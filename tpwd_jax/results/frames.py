@@ -9,9 +9,9 @@ import pandas as pd
 
 from tpwd_jax.core.clustering import threshold_range
 from tpwd_jax.errors import TPWDError, TPWDWarning, first_few
-from tpwd_jax.estimator import exploration
 from tpwd_jax.estimator.options import real_number, whole_number
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.solution import Solution
+from tpwd_jax.results import exploration
 
 _RESERVED = {
     "stage",

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from tpwd_jax.errors import TPWDWarning, counted, first_few
-from tpwd_jax.estimator.exploration import assign
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.solution import Solution
 from tpwd_jax.panel import panel_like
+from tpwd_jax.results.exploration import assign
 
 
 def predict(solution: Solution, data: Any, x: Any) -> pd.Series:

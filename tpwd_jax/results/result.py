@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import counted
-from tpwd_jax.estimator.diagnostics import Diagnostics
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.diagnostics import Diagnostics
+from tpwd_jax.inference.intervals import delta_method, inference_table
+from tpwd_jax.inference.solution import Solution
 from tpwd_jax.panel import to_input_layout
 from tpwd_jax.results import frames, prediction, storage
 from tpwd_jax.results.derived import Derived, estimates
 from tpwd_jax.results.document import Document
-from tpwd_jax.results.inference import delta_method, inference_table
 from tpwd_jax.results.summary import formula, summarise
 from tpwd_jax.results.table_plugin import TablePlugin
 from tpwd_jax.results.text import printable
@@ -256,7 +256,7 @@ class Result(TablePlugin):
 
     def plot_distances(self, ax: "Axes | None" = None) -> "Axes":
         """The last round's distances between units, ordered by group; thinned if they are many."""
-        from tpwd_jax.results.plots.distances import plot_distances
+        from tpwd_jax.results.plots.heatmap import plot_distances
 
         return plot_distances(self._solution, ax)
 
@@ -273,6 +273,6 @@ class Result(TablePlugin):
         With `psis`, at each of those instead. `path` draws a frame that `threshold_path`,
         `psi_path` or `tuning_surface` returned.
         """
-        from tpwd_jax.results.plots.path import plot_path
+        from tpwd_jax.results.plots.sensitivity import plot_path
 
         return plot_path(self._solution, path, psis, term, ax)

@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 
 from tpwd_jax.core.clustering import Dendrogram
-from tpwd_jax.core.likelihood import ErrorLaw
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.estimator.diagnostics import Diagnostics
 from tpwd_jax.estimator.first_step import Start
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.records import Round
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.diagnostics import Diagnostics
+from tpwd_jax.inference.solution import Solution
+from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.panel import LeftOut, Panel, Source
 
 FORMAT_VERSION = 1

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import counted
-from tpwd_jax.estimator.diagnostics import THRESHOLD_CHANGE
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE
+from tpwd_jax.inference.solution import Solution
 from tpwd_jax.results.digits import estimate_format, figure, with_error
 from tpwd_jax.results.document import Document, Section
 from tpwd_jax.results.text import labels, printable, shortened

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.solution import Solution
 from tpwd_jax.results.derived import estimates
 from tpwd_jax.results.summary import EFFECTS
 

@@ -12,9 +12,10 @@ from tests.core.distances.reference import (
     upper,
 )
 from tpwd_jax.core.distances import condensed, condensed_distances, peak_bytes
+from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import plan
-from tpwd_jax.core.distances.sharding import all_devices, dealt_tiles
+from tpwd_jax.device.sharding import all_devices
 
 pytestmark = pytest.mark.usefixtures("x64")
 every_route = pytest.mark.parametrize("schedule", ROUTES.values(), ids=ROUTES)

@@ -10,8 +10,9 @@ import pytest
 
 from tests.core.distances.reference import PANELS, TILED, N, T
 from tpwd_jax.core.distances import condensed_distances
+from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
-from tpwd_jax.core.distances.sharding import all_devices, dealt_tiles
+from tpwd_jax.device.sharding import all_devices
 
 ROOT = Path(__file__).resolve().parents[3]
 

@@ -10,11 +10,12 @@ from jax.typing import DTypeLike
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial.distance import squareform
 
-from tpwd_jax.core.compiler import cpu_options
+from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
-from tpwd_jax.core.distances.sharding import all_devices, dealt_tiles, replicate
 from tpwd_jax.core.distances.square import square_distances
+from tpwd_jax.device.compiler_options import cpu_options
+from tpwd_jax.device.sharding import all_devices, replicate
 
 # Pairs times witnesses for one device between two reports of progress: a fraction of a second on
 # a CPU. It is not adapted to the clock, because all processes must make the same calls.

@@ -15,7 +15,7 @@ from jax import Array, lax
 from tpwd_jax.core.distances.pruning import Bound, order_witnesses, search
 from tpwd_jax.core.distances.schedule import Schedule
 from tpwd_jax.core.distances.tile import both_sides, fold, in_whole_steps, larger, sum_of_squares
-from tpwd_jax.core.linalg import matmul
+from tpwd_jax.device.linalg import matmul
 
 
 class Tables(NamedTuple):

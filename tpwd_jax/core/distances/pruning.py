@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from tpwd_jax.core.distances.schedule import Schedule
 from tpwd_jax.core.distances.tile import both_sides, in_whole_steps, sum_of_squares
-from tpwd_jax.core.linalg import matmul
+from tpwd_jax.device.linalg import matmul
 
 # The ellipsoid ignores this many extreme witnesses, lest a few outliers set its shape.
 _IGNORED = 8

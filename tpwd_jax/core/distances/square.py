@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from tpwd_jax.core.distances.kernel import centred, prepare, tile_distances, tile_winners
 from tpwd_jax.core.distances.schedule import Schedule, plan
-from tpwd_jax.core.linalg import matmul
+from tpwd_jax.device.linalg import matmul
 from tpwd_jax.errors import TPWDError
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.solution import Solution
 from tpwd_jax.results.text import for_latex, for_plot, shortened
 
 FIGURE_INCHES = (8, 5)

@@ -6,7 +6,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from tpwd_jax.core.clustering import cut
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.solution import Solution
 from tpwd_jax.results.digits import figure
 from tpwd_jax.results.plots import canvas
 from tpwd_jax.results.summary import groups_at_cut

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.estimator.options import whole_number
-from tpwd_jax.estimator.solve import Solution
+from tpwd_jax.inference.solution import Solution
 from tpwd_jax.results.plots import canvas
 from tpwd_jax.results.text import labels
 

@@ -1,0 +1,235 @@
+import gzip
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from tests.panel.samples import assert_same_numbers, assert_same_panel, build, long_table
+from tpwd_jax.device import memory
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.reading import delimited, read_table
+
+FRAME = long_table(("Côte d'Ivoire", "Korea, Rep.", "NA", "São Tomé"))
+FRAME.loc[6, "y"] = np.nan
+CSV = FRAME.to_csv(index=False, lineterminator="\n")
+EUROPEAN = FRAME.to_csv(index=False, sep=";", decimal=",", lineterminator="\n")
+GROUPED = FRAME.assign(x=FRAME.x.map("{:,.2f}".format))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="panel.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+ORDINARY = {
+    "clean": CSV,
+    "bom": CSV.encode("utf-8-sig"),
+    "utf-16": FRAME.to_csv(index=False, sep="\t").encode("utf-16"),
+    "utf-16 without a mark": CSV.encode("utf-16-be"),
+    "utf-32": CSV.encode("utf-32"),
+    "cp1252": CSV.encode("cp1252"),
+    "gzip": gzip.compress(CSV.encode()),
+    "windows lines": CSV.replace("\n", "\r\n"),
+    "mac lines": CSV.replace("\n", "\r"),
+    "decimal commas": EUROPEAN,
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "semicolons and points": FRAME.to_csv(index=False, sep=";"),
+    "thousands": GROUPED.to_csv(index=False),
+    "european thousands": GROUPED.assign(
+        x=GROUPED.x.str.translate(str.maketrans(",.", ".,"))
+    ).to_csv(index=False, sep=";", decimal=","),
+    "excel's hint": "sep=;\n" + EUROPEAN,
+    "title": "Growth, 1990-2005\n\n" + CSV,
+    "padded title": "Growth;;;\nSource: survey;2020;;\n;;;\n" + EUROPEAN,
+    "title with commas": "Income, growth, trade, and all that\n" + CSV,
+    "comments": "# one, two, three, four\n# five\n" + CSV,
+    "empty rows": "\n" + CSV.replace("\nNA", "\n\n,,,\n  \nNA") + ",,,\n\n",
+    "trailing delimiters": CSV.replace("\n", ",\n"),
+    "trailing delimiter in the header": CSV.replace("\n", ",\n", 1),
+    "padding": FRAME.to_csv(index=False, sep="|").replace("|", " | "),
+    "spaces": FRAME.to_csv(index=False, sep=" ", na_rep="NA"),
+    "row numbers": FRAME.to_csv(),
+    "repeated header": CSV.replace("\nNA", "\nid,t,y,x\nNA", 1),
+    "markers": FRAME.to_csv(index=False, na_rep=".."),
+    "a stray byte": FRAME.assign(a=["?"] + [""] * 15).to_csv().encode().replace(b"?", b"\xe9"),
+    "unused lists": FRAME.assign(tags="a;b;c;d").to_csv(index=False),
+    "aligned with spaces": "".join(
+        f"  {line.replace('|', '   ')} \n"
+        for line in FRAME.assign(id='"' + FRAME.id + '"')
+        .to_csv(index=False, sep="|", na_rep=".", quotechar="~")
+        .splitlines()
+    ),
+    "unused oddities": FRAME.assign(a=["1,234", "x\ny", "inf", ""] * 4, b="1,5").to_csv(),
+}
+
+
+@pytest.mark.parametrize("form", ORDINARY)
+def test_an_ordinary_file_gives_the_clean_result(saved, form):
+    path = saved(ORDINARY[form])
+    assert_same_panel(build(path), build(FRAME))
+    assert_same_panel(build(read_table(str(path))), build(FRAME))
+
+
+@pytest.mark.parametrize("ids", [("01", "1", "NA"), ("1.1", "1.10", "2"), (-1, 2, 2**60 + 1)])
+def test_ids_survive(saved, ids):
+    assert build(saved(long_table(ids).to_csv(index=False))).units.tolist() == list(ids)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "ids"),
+    [
+        ("cp1252", ("España", "Türkiye", "Österreich")),
+        ("cp1251", ("Москва", "Новосибирск", "Ярославль")),
+        ("cp1250", ("Kraków", "Wrocław", "Łódź")),
+    ],
+)
+def test_a_guessed_code_page_is_reported(saved, encoding, ids):
+    path = saved(long_table(ids).to_csv(index=False).encode(encoding))
+    (warning,) = build(path).warnings
+    assert "--encoding" in warning
+    assert build(path).units.tolist() == sorted(ids)
+    assert build(read_table(path, encoding=encoding)).warnings == ()
+
+
+@pytest.mark.parametrize(("sep", "mark", "other"), [(";", ".", ","), (",", ",", ".")])
+def test_an_ambiguous_number_names_the_flag_that_settles_it(saved, sep, mark, other):
+    frame = long_table().assign(y=range(12), x=f"1{mark}234")
+    path = saved(frame.to_csv(index=False, sep=sep))
+    assert build(path, "y ~ 1").y.shape == (3, 4)
+    with pytest.raises(TPWDError, match=r"ambiguous.*--decimal \(decimal="):
+        build(path)
+    assert build(read_table(path, decimal=mark)).x[0, 0, 1] == 1.234
+    assert build(read_table(path, decimal=other)).x[0, 0, 1] == 1234
+
+
+@pytest.mark.parametrize("decimal", [".", ","])
+def test_a_long_file_is_read_like_a_short_one(saved, monkeypatch, decimal):
+    monkeypatch.setattr(delimited, "_SAMPLE_ROWS", 6)
+    frame = long_table(("1", "2", "3", "03")).assign(y=np.random.default_rng(0).normal(size=16))
+    text = frame.to_csv(index=False, sep=";", decimal=decimal, lineterminator="\n")
+    assert build(saved(text + ";;;\n")).units.tolist() == ["03", "1", "2", "3"]
+    assert_same_numbers(build(saved(text)), build(frame))
+    grouped = "1.234" if decimal == "," else "1,234"
+    assert read_table(saved(f"{text}4;1990;0;{grouped}\n")).x.iloc[-1] == 1234
+    with pytest.raises(TPWDError, match="'x' holds 'oops' at id '4', t 1990"):
+        build(saved(f"{text}4;1990;0;oops\n"))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "is empty"),
+        ("id,t,y,x\n", {}, "no rows"),
+        (CSV.split("\n", 1)[1], {}, "no header.*--header-row"),
+        (CSV + "Peru,1990,3\n", {}, "Line 18 .* has 3 cells"),
+        (CSV + "Peru,1990,3,5,7\n", {}, "Line 18 .* has 5 cells"),
+        (CSV.replace("NA,1995", '"NA,1995'), {}, "quotation mark on line 11"),
+        (CSV + "Peru,1990,1\x005,3\n", {}, "Line 18 .* zero byte"),
+        (CSV.encode() + "Perú,1990,1,2\n".encode("cp1252"), {}, "not in utf-8.*--encoding"),
+        (EUROPEAN.replace(";", ":"), {}, "--delimiter"),
+        (CSV, {"encoding": "ascii"}, "not in ascii.*--encoding"),
+        (CSV, {"encoding": "klingon"}, "Unknown encoding"),
+        (CSV, {"delimiter": "::"}, "one character"),
+        (CSV, {"decimal": ";"}, "decimal mark must be"),
+        (CSV, {"header_row": 0}, "counted from 1"),
+        (CSV, {"header_row": 99}, "Row 99"),
+        (CSV, {"sheet": 1}, "--sheet.*does not apply"),
+        (bytes(range(256)), {}, "not a text"),
+        (b"PK\x03\x04 cut short", {}, "cannot be read"),
+        (b"<stata_dta> cut short", {}, "cannot be read"),
+        (b"PAR1 cut short", {}, "cannot be read"),
+        (gzip.compress(CSV.encode())[:50], {}, "cannot be read"),
+    ],
+    ids=lambda value: "" if isinstance(value, dict) else repr(value)[-20:],
+)
+def test_a_bad_file_is_refused_by_name(saved, content, options, message):
+    with pytest.raises(TPWDError, match=message):
+        build(read_table(saved(content), **options))
+
+
+def test_a_first_row_without_numbers_is_not_the_header(saved):
+    frame = long_table(periods=["w1", "w2", "w3"]).rename(columns={"x": "log x"})
+    frame.loc[0, ["y", "log x"]] = np.nan
+    path = saved(frame.to_csv(index=False, na_rep="NA"))
+    assert_same_panel(build(path, "y ~ log x"), build(frame, "y ~ log x"))
+
+
+def test_options_settle_what_detection_cannot(saved):
+    path = saved("a:b:c:d\n" + EUROPEAN.replace(";", ":"))
+    assert_same_panel(build(read_table(path, delimiter=":", header_row=2)), build(FRAME))
+
+
+def test_a_wrong_path_gets_the_nearest_file(saved, tmp_path):
+    saved(CSV)
+    with pytest.raises(TPWDError, match=r"Did you mean 'panel\.csv'"):
+        read_table(tmp_path / "pannel.csv")
+    with pytest.raises(TPWDError, match="folder"):
+        read_table(tmp_path)
+
+
+def test_a_file_beyond_memory_is_refused_unread(saved, monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**20)
+    with pytest.raises(TPWDError, match=r"Reading panel\.csv needs about"):
+        read_table(saved(bytes(2**23)))
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_stata_value_labels(tmp_path, version):
+    frame, path = long_table((1, 2, 3)).assign(x=[1, 2, 3] * 4), tmp_path / "panel.dta"
+    repeated = {1: "Congo", 2: "Congo", 3: "Mali"}
+    options = {"write_index": False, "version": version}
+    frame.to_stata(path, value_labels={"id": repeated, "x": repeated}, **options)
+    assert_same_panel(build(path), build(frame))
+    frame.to_stata(path, value_labels={"id": {1: "Chad", 2: "Mali", 3: "Togo"}}, **options)
+    assert build(path).units.tolist() == ["Chad", "Mali", "Togo"]
+    assert_same_numbers(build(path), build(frame))
+
+
+def test_excel(tmp_path):
+    frame = long_table(("01", "1", "NA"), pd.date_range("2001", periods=4, freq="MS"))
+    frame["x"] = np.arange(1001, 1013) / 1000
+    path = tmp_path / "panel.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"About": ["Notes on the data"]}).to_excel(book, sheet_name="Notes")
+        frame.to_excel(book, sheet_name="Data", startrow=2, startcol=1, index=False)
+        book.sheets["Data"]["A1"] = "A title"
+    assert build(path).units.tolist() == ["01", "1", "NA"]
+    assert_same_numbers(build(path), build(frame))
+    assert_array_equal(read_table(path, decimal=",").x, frame.x)
+
+    with pd.ExcelWriter(path, mode="a") as book:
+        FRAME.to_excel(book, sheet_name="More", index=False)
+    with pytest.raises(TPWDError, match=r"several sheets.*--sheet"):
+        read_table(path)
+    with pytest.raises(TPWDError, match="Did you mean 'More'"):
+        read_table(path, sheet="more")
+    for sheet in ("More", 3, "3"):
+        assert_same_panel(build(read_table(path, sheet=sheet)), build(FRAME))
+
+
+def test_parquet(tmp_path):
+    FRAME.set_index(["id", "t"]).to_parquet(tmp_path / "panel.parquet")
+    assert_same_panel(build(tmp_path / "panel.parquet"), build(FRAME))
+
+
+@pytest.mark.parametrize(("extra", "package"), [("excel", "openpyxl"), ("parquet", "pyarrow")])
+def test_a_missing_extra_is_named(tmp_path, monkeypatch, extra, package):
+    path = tmp_path / "panel.xlsx"
+    getattr(FRAME, f"to_{extra}")(path)
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(TPWDError, match=rf"tpwd-jax\[{extra}\]"):
+        read_table(path)
+
+
+def test_an_excel_formula_without_a_saved_value_is_not_missing(tmp_path):
+    path = tmp_path / "panel.xlsx"
+    FRAME.assign(z=["=1+1", None, *range(len(FRAME) - 2)]).to_excel(path, index=False)
+    assert_same_numbers(build(path), build(FRAME))
+    with pytest.raises(TPWDError, match=r"formula that Excel has yet to compute[^(]*not a number"):
+        build(path, "y ~ z")

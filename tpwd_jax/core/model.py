@@ -1,0 +1,63 @@
+"""The model's arrays, y_it = x_it'beta + alpha_{g(i),t} + v_it, and means over their cells.
+
+Throughout the core, `observed` is an (N, T) mask, or None for a balanced panel, and arrays hold
+zero in the cells that are missing.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from tpwd_jax.errors import TPWDError
+
+
+def as_panel(y: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
+    """y (N, T) and x (N, T, K) in their common float type. Shapes are checked while tracing."""
+    y, x = jnp.asarray(y), jnp.asarray(x)
+    if y.ndim != 2 or x.shape[:-1] != y.shape:
+        raise TPWDError(
+            f"y must be (N, T) and x (N, T, K), but they are {y.shape} and {x.shape}. "
+            "Use x[..., None] for one regressor, and K = 0 for none."
+        )
+    dtype = jnp.result_type(y, x, float) if x.size else jnp.result_type(y, float)
+    return y.astype(dtype), x.astype(dtype)
+
+
+def as_scalar(name: str, value: ArrayLike, like: Array) -> Array:
+    """A tuning parameter, in the float type of `like`."""
+    if jnp.ndim(value):
+        raise TPWDError(
+            f"{name} has shape {jnp.shape(value)}. Give one number, and use jax.vmap for several."
+        )
+    return jnp.asarray(value, like.dtype)
+
+
+def residuals(y: Array, x: Array, beta: Array) -> Array:
+    """y - x'beta. y: (...); x: (..., K); beta: (K,)."""
+    return y - jnp.sum(x * beta, axis=-1)
+
+
+def stacked(y: Array, x: Array) -> Array:
+    """z = (x, y), (N, T, K + 1), for steps that treat the outcome and the regressors alike."""
+    return jnp.concatenate([x, y[..., None]], axis=-1)
+
+
+def presence(like: Array, observed: Array | None) -> Array:
+    """(N, T) in the dtype of `like`: 1 in the observed cells, 0 elsewhere."""
+    return jnp.ones(like.shape[:2], like.dtype) if observed is None else observed.astype(like.dtype)
+
+
+def observed_mean(z: Array, observed: Array | None, axis: int | tuple[int, int]) -> Array:
+    """Means of z (N, T, C) over the observed cells along `axis`, which is kept with length 1."""
+    counts = presence(z, observed)[..., None].sum(axis, keepdims=True)
+    return z.sum(axis, keepdims=True) / jnp.maximum(counts, 1)
+
+
+def demean(z: Array, observed: Array | None, axis: int | tuple[int, int]) -> Array:
+    """z (N, T, C) less its `observed_mean`."""
+    return masked(z - observed_mean(z, observed, axis), observed)
+
+
+def masked(z: Array, observed: Array | None) -> Array:
+    """z (N, T, C) with zero in the missing cells."""
+    return z if observed is None else jnp.where(observed[..., None], z, 0)

@@ -1,0 +1,1 @@
+"""Step 1: a preliminary slope, by nuclear-norm regularisation."""

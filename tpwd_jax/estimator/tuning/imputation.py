@@ -1,0 +1,55 @@
+"""Filling missing residuals, for the distances alone (ours)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from tpwd_jax.device.linalg import map_rows, matmul
+from tpwd_jax.estimator.tuning.robust import centre_periods, outlier_weights
+
+
+def fill_missing(v: Array, observed: Array, free_level: bool) -> Array:
+    """v (N, T) with each missing cell at its conditional mean given the unit's observed ones.
+
+    With `free_level` a unit's mean is taken to carry no information, as under unit effects.
+    """
+    n_periods = v.shape[1]
+    weights = outlier_weights(v, observed)
+    centred = centre_periods(v[..., None], observed, weights)[..., 0]
+    precision = _precision(centred * weights[:, None], observed, free_level)
+
+    def fill(row: Array, seen: Array) -> Array:
+        # Minimise row' precision row over the missing entries.
+        system = jnp.where(seen[:, None] | seen, jnp.eye(n_periods, dtype=v.dtype), precision)
+        return jnp.linalg.solve(system, jnp.where(seen, 0, -matmul(precision, row)))
+
+    filled = map_rows(fill, (centred, observed), floats_per_row=n_periods**2)
+    period_means = jnp.sum(v - centred, axis=0) / jnp.maximum(observed.sum(0), 1).astype(v.dtype)
+    return jnp.where(observed, v, period_means + filled)
+
+
+def _precision(centred: Array, observed: Array, free_level: bool) -> Array:
+    """(T, T) inverse covariance of the periods, each pair from the units seen in both."""
+    present = observed.astype(centred.dtype)
+    pairs = matmul(present.T, present)
+    products = matmul(centred.T, centred) / jnp.maximum(pairs, 1)
+    squares = matmul(centred.T**2, present) / jnp.maximum(pairs, 1)
+    # Going through the mean squared change between two periods keeps each entry consistent with
+    # its own units' variances. Periods that no unit spans get the typical change.
+    change = squares + squares.T - 2 * products
+    spanned = (pairs > 1) & ~jnp.eye(len(pairs), dtype=bool)
+    typical = jnp.sum(change * spanned) / jnp.maximum(spanned.sum(), 1).astype(change.dtype)
+    change = jnp.fill_diagonal(jnp.where(spanned, change, typical), 0, inplace=False)
+    variances = jnp.diagonal(products)
+    covariance = (variances[:, None] + variances - change) / 2
+    if free_level:
+        covariance -= covariance.mean(0) + covariance.mean(1, keepdims=True) - covariance.mean()
+
+    # Pairwise estimates need not be positive definite, and their small eigenvalues are mostly
+    # sampling error: floor them at the noise level.
+    values, vectors = jnp.linalg.eigh(covariance)
+    floor = jnp.maximum(
+        jnp.median(jnp.abs(values)), jnp.finfo(values.dtype).eps ** 0.5 * values[-1]
+    )
+    shrinkage = jnp.where(values > floor, floor / values, 1)
+    precision = matmul(vectors * shrinkage, vectors.T)
+    return precision - 1 / len(values) if free_level else precision

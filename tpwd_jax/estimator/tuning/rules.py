@@ -1,0 +1,65 @@
+"""The rules for psi and the threshold: the paper's as printed, and ours, free of units."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tpwd_jax.device.linalg import map_rows, matmul
+
+PAPER_CONSTANT = 1.35
+AUTO_CONSTANT = 0.8
+# Unit effects leave groups only their shapes to differ in, which narrows the margin.
+SHAPES_ONLY = 0.9
+# The rule is set for a group's average distance; these linkages see its least and its greatest.
+LINKAGE_FACTORS = {"single": 0.55, "complete": 1.6}
+_PSI_PER_SPREAD = 2.5
+_NOISE_DRAWS = 256
+
+
+def paper_psi(n_units: int, n_periods: int) -> float:
+    return math.log(math.log(n_periods)) / math.sqrt(16 * min(n_units, n_periods))
+
+
+def paper_threshold(sigma: Array, n_units: int, n_periods: int, n_terms: int) -> Array:
+    """The printed threshold, before its leading constant."""
+    return sigma * math.log(n_periods) / (max(n_terms, 1) * math.sqrt(min(n_units, n_periods)))
+
+
+def auto_psi(pooled_residuals: Array, n_observed: Array) -> Array:
+    """The printed psi, in units of the spread of the pooled OLS residuals (N, T)."""
+    spread = jnp.sqrt(jnp.sum(pooled_residuals**2) / n_observed)
+    return _PSI_PER_SPREAD * spread * paper_psi(*pooled_residuals.shape)
+
+
+def auto_threshold(sigma: Array, witnesses: Array, distance: str) -> Array:
+    """Our threshold, before its leading constant.
+
+    It is the distance that noise alone puts between two units of one group, given the witnesses
+    (N, T), times a margin that grows slowly with T, as the groups draw apart.
+    """
+    n_units, n_periods = witnesses.shape
+    if distance == "euclidean":
+        # This distance concentrates around 2 sigma^2, so the margin is on its fluctuation.
+        margin = 1 + math.sqrt(2 * math.log(n_units) / n_periods)
+        return 2 * sigma**2 * margin / AUTO_CONSTANT
+    # RandomState's stream is frozen, so these draws are the same in every NumPy version.
+    draws = np.random.RandomState(0).standard_normal((_NOISE_DRAWS, n_periods))
+    summary = jnp.max if distance == "triad" else jnp.mean
+    reach = map_rows(
+        lambda draw: summary(jnp.abs(matmul(witnesses, draw))),
+        (jnp.asarray(draws, witnesses.dtype),),
+        floats_per_row=n_units,
+    )
+    margin = math.sqrt(math.log(n_periods)) * (1 if distance == "triad" else 1.15)
+    return margin * math.sqrt(2) * sigma * reach.mean() / n_periods
+
+
+def level_threshold(variance_of_mean: Array, n_units: int) -> Array:
+    """Our threshold for time-invariant groups, before its leading constant.
+
+    Two units of one group are 2 `variance_of_mean` times a chi-square(1) apart, and the largest of
+    N such squares is near 2 log N. The most extreme unit is half that from its group's centre.
+    """
+    return 2 * variance_of_mean * 2 * math.log(n_units)

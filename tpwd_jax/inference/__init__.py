@@ -1,0 +1,1 @@
+"""From a point estimate to its covariance, its diagnostics and its warnings."""

@@ -1,0 +1,100 @@
+"""How far a partition can be trusted (ours): the measures behind the summary and warnings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.core.clustering import count_groups, cut, threshold_range
+from tpwd_jax.core.projection.regression import Regression
+from tpwd_jax.estimator.problem import Problem
+from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.mixture.classification import Verdict
+
+THRESHOLD_CHANGE = 0.2
+_BETWEEN = 0.1  # the chance of another group at which a unit counts as between two
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """Measures of how firmly the data settle the groups.
+
+    Attributes:
+        threshold_range: Thresholds from the first up to the second cut the last round's
+            dendrogram into the same groups.
+        singletons: The units that form a group of one.
+        between: The units with a chance of 10% or more of belonging to another group.
+        misclassified_share: The expected share of units that are in the wrong group.
+        threshold_sensitivity: The most that a slope moves, in standard errors, when the threshold
+            changes by 20%. NaN without regressors, with `refine` or with `n_groups`.
+        misclassification_bias: The largest estimated bias of a slope from misclassified units, in
+            standard errors. NaN without regressors.
+    """
+
+    threshold_range: tuple[float, float]
+    singletons: pd.Index
+    between: pd.Index
+    misclassified_share: float
+    threshold_sensitivity: float
+    misclassification_bias: float
+
+
+def diagnose(
+    problem: Problem,
+    units: pd.Index,
+    groups: np.ndarray,
+    fit: Regression,
+    verdict: Verdict,
+    clustered: Problem,
+    rounds: Rounds,
+) -> Diagnostics:
+    low, high = threshold_range(rounds.tree, int(rounds.groups.max()) + 1)
+    bias = _misclassification_bias(problem, groups, fit, verdict)
+    return Diagnostics(
+        threshold_range=(float(low), float(high)),
+        singletons=units[np.bincount(groups)[groups] == 1],
+        between=units[verdict.doubt >= _BETWEEN],
+        misclassified_share=float(verdict.doubt.mean()),
+        threshold_sensitivity=_threshold_sensitivity(clustered, rounds),
+        misclassification_bias=in_standard_errors(bias, np.sqrt(np.diagonal(fit.cov))),
+    )
+
+
+def in_standard_errors(shift: np.ndarray, std_errors: np.ndarray) -> float:
+    if shift.size == 0:
+        return np.nan
+    size = np.where(np.isnan(shift), np.inf, np.abs(shift))
+    return float(np.max(size / np.maximum(std_errors, np.finfo(np.float32).tiny, dtype=float)))
+
+
+def _threshold_sensitivity(problem: Problem, rounds: Rounds) -> float:
+    if problem.options.refine or problem.options.n_groups or problem.n_terms == 0:
+        return np.nan
+    last, shifts = rounds.history[-1], [0.0]
+    for factor in (1 - THRESHOLD_CHANGE, 1 + THRESHOLD_CHANGE):
+        n_groups = count_groups(rounds.tree, factor * last.threshold)
+        if n_groups != len(last.sizes):
+            moved = problem.regress(cut(rounds.tree, n_groups)).beta - last.beta
+            shifts.append(in_standard_errors(moved, last.std_errors))
+    return max(shifts)
+
+
+def _misclassification_bias(
+    problem: Problem, groups: np.ndarray, fit: Regression, verdict: Verdict
+) -> np.ndarray:
+    """(K,): minus the step that the slope takes when doubtful units count partly for a rival."""
+    doubtful = np.flatnonzero(verdict.doubt > 1e-4)
+    x = problem.x[doubtful]
+    v = problem.y[doubtful] - x @ fit.beta
+    # Both scores use the same cells: those in which both groups have a path.
+    v += 0 * (fit.alpha[groups[doubtful]] + fit.alpha[verdict.rival[doubtful]])
+
+    def scores(labels: np.ndarray) -> np.ndarray:
+        errors = v - fit.alpha[labels]
+        if problem.free_level:
+            seen = np.maximum(np.sum(~np.isnan(errors), axis=1, keepdims=True), 1)
+            errors -= np.nansum(errors, axis=1, keepdims=True) / seen
+        return np.nansum((x - fit.x_paths[labels]) * errors[..., None], axis=1)
+
+    change = scores(verdict.rival[doubtful]) - scores(groups[doubtful])
+    return -fit.bread @ (verdict.doubt[doubtful] @ change)

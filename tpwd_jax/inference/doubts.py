@@ -1,0 +1,144 @@
+"""The warnings that a fit raises (ours), each with its cause and what to try."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tpwd_jax.core.projection.regression import Regression
+from tpwd_jax.errors import counted, first_few
+from tpwd_jax.estimator.first_step import Start
+from tpwd_jax.estimator.problem import Problem
+from tpwd_jax.estimator.records import Round
+from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_standard_errors
+from tpwd_jax.panel import Panel
+
+_POORLY_SEPARATED = 0.1  # share misclassified
+_UNSETTLED = 0.25  # standard errors
+_FLOAT32_ERROR = 2e-3  # relative rounding error at which float32 is doubted
+_ABSORBED = 0.2  # the share of a regressor's variance that the groups take up
+
+
+def partition_warnings(diagnostics: Diagnostics, n_units: int, refined: bool) -> Iterator[str]:
+    if len(diagnostics.singletons) > n_units / 2:
+        yield (
+            f"Most units are alone: {len(diagnostics.singletons):,} of {n_units:,} form a group of "
+            "one and tell nothing about the slope. The threshold may be too low, or the units may "
+            "not fall into groups."
+        )
+    if diagnostics.misclassified_share > _POORLY_SEPARATED:
+        yield (
+            f"The groups are poorly separated: about {diagnostics.misclassified_share:.0%} of the "
+            "units may be in the wrong one, which the standard errors do not allow for. "
+            + ("More periods would help." if refined else "Try refine=True, or more periods.")
+        )
+    if diagnostics.threshold_sensitivity > 2:
+        size = diagnostics.threshold_sensitivity
+        moves = f"moves by {size:.1f} standard errors" if np.isfinite(size) else "is unidentified"
+        yield (
+            f"The slope {moves} when the threshold changes by {THRESHOLD_CHANGE:.0%}. "
+            "Look at threshold_path(), or try refine=True."
+        )
+    if diagnostics.misclassification_bias > 1:
+        yield (
+            "N is large for T: misclassified units bias the slope by about "
+            f"{diagnostics.misclassification_bias:.1f} standard errors, so its interval is too "
+            "narrow. More periods would help; more units would not."
+        )
+
+
+def procedure_warnings(
+    problem: Problem, panel: Panel, start: Start, rounds: Rounds, n_groups: int
+) -> Iterator[str]:
+    options = problem.options
+    if not start.converged:
+        yield (
+            f"The first step did not converge in {counted(start.steps, 'step')}. Check that "
+            'first_step="nn" or another psi gives the same groups.'
+        )
+    if rounds.status in ("cycle", "cap") and not options.refine and _still_moving(rounds):
+        how = "cycles between partitions" if rounds.status == "cycle" else "was still changing"
+        yield (
+            f"The iteration {how} after {counted(len(rounds.history), 'round')}; the result is the "
+            "last of them. Compare the slopes in history, or try refine=True."
+        )
+    if options.n_groups not in (None, n_groups):
+        yield f"The refinement left {n_groups} of the {options.n_groups} groups with members."
+    if problem.free_level and panel.lagged_outcome:
+        yield (
+            "A lagged outcome with unit effects has a short-T (Nickell) bias of order 1/T, and T "
+            f"is {problem.n_periods}. The standard errors do not allow for it."
+        )
+
+
+def _still_moving(rounds: Rounds) -> bool:
+    """Whether the slope, and not just a few borderline units, differs among the last rounds."""
+    last, *earlier = rounds.history[:-4:-1]
+    shifts = [other.beta - last.beta for other in earlier if other.stage == last.stage]
+    return any(in_standard_errors(shift, last.std_errors) > _UNSETTLED for shift in shifts)
+
+
+def refinement_warnings(history: list[Round], rounds: Rounds) -> Iterator[str]:
+    """BIC merges groups that are close, and a regressor that follows them takes up the gap."""
+    unrefined = rounds.history[-1]
+    for refined in (outcome for outcome in history if outcome.stage == "refine"):
+        std_errors = np.maximum(refined.std_errors, unrefined.std_errors)
+        shift = in_standard_errors(refined.beta - unrefined.beta, std_errors)
+        if shift > 2 and len(refined.sizes) < len(unrefined.sizes):
+            yield (
+                f"Refinement merges {len(unrefined.sizes)} groups into {len(refined.sizes)} and "
+                f"moves the slope by {shift:.1f} standard errors. The slope depends on the "
+                "number of groups: look at threshold_path(), and report both fits."
+            )
+
+
+def design_warnings(
+    problem: Problem, clustered: Problem, panel: Panel, fit: Regression
+) -> Iterator[str]:
+    """What the layout of the cells and the regressors leaves open."""
+    if problem.data.observed is not None and problem.path_length > 1:
+        from scipy.sparse.csgraph import connected_components
+
+        seen = panel.observed.astype(np.float32)
+        n_spells, spell = connected_components(seen.T @ seen, directed=False)
+        if n_spells > 1:
+            starts = panel.periods[np.sort(np.unique(spell, return_index=True)[1])]
+            yield (
+                f"The periods fall into {n_spells} sets that no unit links, starting in "
+                f"{first_few(starts.tolist())}. Units from different sets share no period, so "
+                "their being in one group means little. Consider fitting each set on its own."
+            )
+    # The nuclear norm cannot tell a regressor of rank one from the group effects.
+    fixed = np.all(np.nanmin(clustered.x, axis=1) == np.nanmax(clustered.x, axis=1), axis=0)
+    related = [
+        repr(panel.terms[k])
+        for k in np.flatnonzero(fixed)
+        if 1 - problem.pooled.bread[k, k] / fit.bread[k, k] > _ABSORBED
+    ]
+    if related:
+        yield (
+            f"Fixed in time and related to the groups: {first_few(related)}. The effect of such a "
+            "regressor can pass for differences between groups, and its slope then depends on the "
+            'start. Compare other values of first_step, or use effects="group_time+unit" in its '
+            "place."
+        )
+
+
+def precision_warnings(problem: Problem, fit: Regression, rounds: Rounds) -> Iterator[str]:
+    """Where rounding to float32 could have changed the slope or the groups."""
+    if problem.options.dtype != "float32":
+        return
+    eps = np.finfo(np.float32).eps
+    sizes = np.sqrt(np.nansum(problem.x**2, axis=(0, 1)))
+    explained = np.sqrt(np.nansum(problem.y**2)) + sizes @ np.abs(fit.beta)
+    threshold = rounds.history[-1].threshold
+    near_merge = np.abs(rounds.tree.heights - threshold) < 100 * eps * threshold
+    if eps * explained > _FLOAT32_ERROR * np.linalg.norm(fit.errors):
+        cause = "the residuals are tiny beside the outcome or the regressors"
+    elif np.any(eps * sizes * np.sqrt(np.diagonal(fit.bread)) > _FLOAT32_ERROR / 10):
+        cause = "a regressor is nearly collinear with the others or with the effects"
+    elif near_merge.any() and problem.options.n_groups is None:
+        cause = "two groups merge within rounding error of the threshold"
+    else:
+        return
+    yield f'float32 cannot be trusted here: {cause}. Centre the data, or use dtype="float64".'

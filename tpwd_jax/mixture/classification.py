@@ -1,0 +1,79 @@
+"""Which fitted group a unit belongs to, and how surely (ours). Linear in the number of units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tpwd_jax.core.model import presence, residuals
+from tpwd_jax.device.linalg import AnyArray, map_rows
+from tpwd_jax.mixture.law import ErrorLaw, Metric, gaussian_law, improve_law, log_density
+
+_LAW_STEPS = 12
+
+
+class Classifier(NamedTuple):
+    beta: AnyArray  # (K,)
+    centre: AnyArray  # (T,): taken off the paths, to keep a common level out of the products
+    paths: AnyArray  # (G, T)
+    shares: AnyArray  # (G,); zero for unused groups
+    law: ErrorLaw
+
+
+class Verdict(NamedTuple):
+    """Each field is (N,)."""
+
+    best: AnyArray  # the most probable group
+    rival: AnyArray  # the most probable group other than the unit's present one
+    doubt: AnyArray  # the probability of all groups other than the present one
+    misfit: AnyArray  # the mean squared error in the best group, over the law's variance
+    log_likelihood: AnyArray
+
+
+def fit_error_law(
+    errors: Array, observed: Array | None, sizes: Array, free_level: bool
+) -> ErrorLaw:
+    """The law of least squares residuals (N, T); `sizes` (N,) holds each unit's group size."""
+    # A group's mean takes up one of its units' worth of noise, and all of a lone unit's.
+    errors = errors * jnp.sqrt(sizes / jnp.maximum(sizes - 1, 1))[:, None]
+    counted = ((sizes > 1) | jnp.all(sizes == 1)).astype(errors.dtype)[:, None]
+    present = presence(errors[:1] if observed is None else errors, observed)
+    origin = jnp.zeros_like(errors[:1])
+    start = gaussian_law(jnp.maximum(jnp.mean(errors**2), jnp.finfo(errors.dtype).tiny ** 0.5))
+    return jax.lax.fori_loop(
+        0,
+        _LAW_STEPS,
+        lambda _, law: improve_law(law, errors, origin, present, counted, free_level),
+        start,
+    )
+
+
+def log_joint(
+    y: Array, x: Array, observed: Array | None, model: Classifier, free_level: bool
+) -> tuple[Array, Array]:
+    """Log share plus log density (..., G) of one unit or many, and the misfit (..., G)."""
+    present = jnp.ones(y.shape[-1], y.dtype) if observed is None else observed.astype(y.dtype)
+    v = present * (residuals(y, x, model.beta) - model.centre)
+    if free_level:
+        v -= present * v.sum(-1, keepdims=True) / present.sum(-1, keepdims=True)
+    metric = Metric(present, model.law.correlation, free_level)
+    distances = metric.distances(v, model.paths)
+    joint = jnp.log(model.shares) + log_density(distances, metric, model.law)
+    return joint, distances / (model.law.variance * metric.dimension[..., None])
+
+
+def classify(
+    y: Array, x: Array, observed: Array | None, groups: Array, model: Classifier, free_level: bool
+) -> Verdict:
+    """Weigh every group for every unit, in blocks. `groups` (N,) holds the present labels."""
+    labels = jnp.arange(len(model.shares))
+
+    def judge(y_i: Array, x_i: Array, seen: Array | None, own: Array) -> Verdict:
+        joint, misfit = log_joint(y_i, x_i, seen, model, free_level)
+        best, others = jnp.argmax(joint), jnp.where(labels == own, -jnp.inf, joint)
+        marginal = jax.nn.logsumexp(joint)
+        doubt = -jnp.expm1(joint[own] - marginal)
+        return Verdict(best, jnp.argmax(others), doubt, misfit[best], marginal)
+
+    return map_rows(judge, (y, x, observed, groups), floats_per_row=8 * len(labels))

@@ -1,0 +1,135 @@
+"""EM for a mixture of group paths with one slope (ours)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tpwd_jax.core.model import demean, masked, presence, residuals, stacked
+from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT, Grouping, absorb_common
+from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise
+from tpwd_jax.mixture.law import ErrorLaw, Metric, improve_law, log_density, student_weights
+
+_MAX_STEPS = 100
+
+
+class Mixture(NamedTuple):
+    """Parameters for the data of `start_mixture`. A component with no members is unused."""
+
+    beta: AnyArray  # (K,)
+    paths: AnyArray  # (G, T, K + 1): each component's mean of z = (x, y)
+    sizes: AnyArray  # (G,): expected numbers of members
+    law: ErrorLaw
+
+
+class Limits(NamedTuple):
+    tolerance: Array  # the change in the log likelihood at which EM stops
+    least_variance: Array  # of any unit's innovations
+    serial: Array  # whether the errors may be serially correlated
+
+
+class MixtureFit(NamedTuple):
+    mixture: Mixture
+    log_likelihood: AnyArray
+    groups: AnyArray  # (N,): each unit's most probable component
+
+
+def start_mixture(
+    y: Array,
+    x: Array,
+    observed: Array | None,
+    groups: Array,
+    beta: Array,
+    law: ErrorLaw,
+    max_groups: int,
+    effects: str,
+) -> tuple[Array, Mixture]:
+    """z = (x, y), centred and with x orthonormal, and the mixture that a partition implies."""
+    z = absorb_common(stacked(y, x), observed, effects)
+    basis, to_slope = orthonormalise(z[..., :-1])
+    z = stacked(z[..., -1], basis)
+    grouping = Grouping(groups, max_groups, observed, effects, like=y)
+    slope = jax.scipy.linalg.solve_triangular(to_slope, beta) if beta.size else beta
+    sizes = grouping.total(jnp.ones_like(y[:, 0]))
+    return z, Mixture(slope, grouping.absorb(z).paths, sizes, law)
+
+
+def run_em(
+    z: Array, observed: Array | None, mixture: Mixture, limits: Limits, effects: str
+) -> MixtureFit:
+    """Climb the likelihood from `mixture`."""
+    free_level = effects == GROUP_TIME_UNIT
+    present = presence(z[:1] if observed is None else z, observed)
+
+    def step(carry: Any) -> Any:
+        fit, current, _, steps = carry
+        v, paths = net_of_regressors(z, current)
+        metric = Metric(present, current.law.correlation, free_level)
+        distances = metric.distances(v, paths, limits.least_variance)
+        joint = jnp.log(current.sizes / len(z)) + log_density(distances, metric, current.law)
+        marginal = jax.nn.logsumexp(joint, axis=1, keepdims=True)
+        posteriors = jnp.exp(joint - marginal)
+        weights = posteriors * student_weights(distances, metric, current.law)
+
+        means = _weighted_paths(z, observed, weights, current.paths, effects)
+        law = improve_law(
+            current.law, v, paths, present, posteriors, free_level, limits.least_variance
+        )
+        following = Mixture(
+            beta=_weighted_slope(z, weights, means, metric, current.beta),
+            paths=means,
+            sizes=posteriors.sum(0),
+            law=law._replace(correlation=jnp.where(limits.serial, law.correlation, 0)),
+        )
+        best = jnp.argmax(joint, axis=1).astype(jnp.int32)
+        scored = MixtureFit(current, marginal.sum(), best)
+        return scored, following, jnp.abs(scored.log_likelihood - fit.log_likelihood), steps + 1
+
+    infinity = jnp.array(jnp.inf, z.dtype)
+    unscored = MixtureFit(mixture, -infinity, jnp.zeros(len(z), jnp.int32))
+    return jax.lax.while_loop(
+        lambda carry: (carry[2] > limits.tolerance) & (carry[3] < _MAX_STEPS),
+        step,
+        (unscored, mixture, infinity, 0),
+    )[0]
+
+
+def net_of_regressors(z: Array, mixture: Mixture) -> tuple[Array, Array]:
+    """The units' residuals (N, T) and the components' effects (G, T)."""
+    v, paths = (residuals(a[..., -1], a[..., :-1], mixture.beta) for a in (z, mixture.paths))
+    return v, paths
+
+
+def _unit_paths(weights: Array, paths: Array) -> Array:
+    """(N, T, C): each unit's average of the paths (G, T, C) under its weights (N, G)."""
+    return einsum("ig,gtc->itc", weights / weights.sum(1, keepdims=True), paths)
+
+
+def _weighted_paths(
+    z: Array, observed: Array | None, weights: Array, current: Array, effects: str
+) -> Array:
+    """(G, T, C) weighted means of z. A cell that no member informs keeps its current value."""
+    if effects == GROUP_TIME_UNIT and observed is not None:
+        expected = masked(_unit_paths(weights, current), observed)
+        z = expected + demean(z - expected, observed, 1)
+    sums = einsum("ig,itc->gtc", weights, z)
+    mass = matmul(weights.T, presence(z, observed))[..., None]
+    if effects == GROUP:
+        sums, mass = sums.sum(1, keepdims=True), mass.sum(1, keepdims=True)
+    return jnp.where(mass > 1e-3, sums / mass, current)
+
+
+def _weighted_slope(
+    z: Array, weights: Array, paths: Array, metric: Metric, current: Array
+) -> Array:
+    """(K,) generalised least squares slope within components."""
+    if current.size == 0:
+        return current
+    columns = jnp.moveaxis(z, -1, 0)
+    within = metric.apply(columns - jnp.moveaxis(_unit_paths(weights, paths), -1, 0))
+    moments = einsum("kit,lit->kl", columns[:-1] * weights.sum(1)[:, None], within)
+    # The ridge leaves the fixed point alone, and holds a slope that the components absorb.
+    ridge = jnp.finfo(z.dtype).eps ** 0.5 * jnp.eye(current.size, dtype=z.dtype)
+    gradient = residuals(moments[:, -1], moments[:, :-1], current)
+    return current + jnp.linalg.solve(moments[:, :-1] + ridge, gradient)

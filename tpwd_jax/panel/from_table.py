@@ -1,0 +1,80 @@
+"""A panel from a long table and a formula."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.panel.data import Panel, Source
+from tpwd_jax.panel.design import Design
+from tpwd_jax.panel.expressions import Evaluator
+from tpwd_jax.panel.formula import parse_formula
+from tpwd_jax.panel.from_arrays import holds_lagged_outcome
+from tpwd_jax.panel.grid import (
+    Grid,
+    key_names,
+    key_values,
+    place_rows,
+    require_common_periods,
+    sorted_units,
+)
+from tpwd_jax.panel.layout import keep_cells, leave_out, require_rows
+from tpwd_jax.panel.long_table import Table
+from tpwd_jax.panel.periods import Timeline, order_periods, uneven_grid_warning
+from tpwd_jax.panel.unit_ids import doubts_about_units
+
+
+def panel_from_table(
+    formula: str, data: Any, unit: str | None = None, time: str | None = None
+) -> Panel:
+    """The panel that `formula` makes of a pandas or polars frame, or of a file.
+
+    A (unit, time) MultiIndex may stand in for `unit` and `time`. Units come out sorted and periods
+    in order of time. Every row that is not used is counted in `left_out`.
+    """
+    if isinstance(data, str) and "~" in data and not (isinstance(formula, str) and "~" in formula):
+        raise TPWDError("The formula comes first, then the data: fit('y ~ x', data, ...).")
+    table = Table(data)
+    parsed = parse_formula(formula, table.names)
+    unit, time = key_names(table, unit, time)
+    grid, timeline = _grid_of(table, unit, time)
+    state: dict[str, Any] = {}
+    design = Design(Evaluator(parsed, table, grid, state))
+    usable, account = leave_out(grid.present, design.reasons(), grid.units)
+    require_rows(usable, account)
+    y, x, terms = design.arrays(usable)
+    warnings = doubts_about_units(table, grid)
+    if design.has_lags:
+        warnings += uneven_grid_warning(timeline)
+    whole = Panel(
+        y=y,
+        x=x,
+        units=grid.units,
+        periods=grid.periods,
+        outcome=parsed.outcome.label,
+        terms=terms,
+        source=Source(
+            formula, unit, time, table.index, grid.cells, grid.periods, design.column_names, state
+        ),
+        left_out=account,
+        warnings=tuple(warnings),
+        lagged_outcome=design.lags_outcome(),
+    )
+    del design  # its columns take as much memory as the panel
+    panel = keep_cells(whole, usable)
+    if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
+        return replace(panel, lagged_outcome=True)
+    return panel
+
+
+def _grid_of(table: Table, unit: str, time: str) -> tuple[Grid, Timeline]:
+    unit_codes, units = sorted_units(table, unit)
+    time_codes, times = key_values(table, time, "period")
+    require_common_periods(len(unit_codes), units, times)
+    dtype = table.column(time).dtype
+    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    timeline = order_periods(times, dtype.categories if is_ordered else None)
+    period_codes = timeline.positions.astype(np.int32)[time_codes]
+    return place_rows(unit_codes, units, period_codes, timeline.periods), timeline

@@ -1,0 +1,172 @@
+"""One view of a long table, whether it came as a pandas frame, a polars frame or a path."""
+
+import copy
+import os
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import TPWDError, first_few, suggestion
+from tpwd_jax.reading import encodings
+from tpwd_jax.reading.cells import DECIMAL_MARKS
+from tpwd_jax.reading.files import VALUE_LABELS, read_table
+
+_MANY_ROWS = 10**6
+_SAMPLED_ROWS = 10**5
+
+
+def canonical(name: object) -> str:
+    """A name as text, the same however its accents are composed."""
+    return unicodedata.normalize("NFC", str(name))
+
+
+class Table:
+    """The columns of the user's table by name. Only those asked for are looked at."""
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, str | os.PathLike):
+            data = read_table(data)
+        elif isinstance(data, pd.Series):
+            data = data.to_frame()
+        if isinstance(data, pd.DataFrame):
+            self.index, attrs = data.index, data.attrs
+        elif type(data).__module__.startswith("polars.") and hasattr(data, "lazy"):
+            data = data.lazy().collect()
+            self.index, attrs = pd.RangeIndex(len(data)), {}
+        else:
+            raise TPWDError(
+                "data must be a pandas or polars frame or the path of a file, not "
+                f"{type(data).__name__}. For arrays, use fit_arrays."
+            )
+        if len(data) == 0:
+            raise TPWDError("The table has no rows. It needs a row for each unit and period.")
+        self._frame = data
+        self._columns = [canonical(name) for name in data.columns]
+        self.levels = [
+            f"level_{position}" if name is None else canonical(name)
+            for position, name in enumerate(self.index.names)
+            if name is not None or self.index.nlevels > 1
+        ]
+        self.names = self._columns + self.levels
+        self.guessed_encoding: str | None = attrs.get(encodings.GUESSED_ENCODING)
+        self._from_cells = DECIMAL_MARKS in attrs
+        self.decimal_marks: dict[str, str] = attrs.get(DECIMAL_MARKS, {})
+        self.value_labels: dict[str, dict[int, str]] = attrs.get(VALUE_LABELS, {})
+
+    def rows(self, mask: np.ndarray) -> "Table":
+        """The table with only the rows where `mask` is true."""
+        if mask.all():
+            return self
+        part = copy.copy(self)
+        is_pandas = isinstance(self._frame, pd.DataFrame)
+        part._frame = self._frame[mask] if is_pandas else self._frame.filter(mask)
+        part.index = self.index[mask]
+        return part
+
+    def column(self, name: str) -> pd.Series:
+        """The column, or else the level of the index, of that name."""
+        if self._columns.count(name) > 1:
+            raise TPWDError(
+                f"The table has {self._columns.count(name)} columns named {name!r}. "
+                "Rename or remove all but one."
+            )
+        if name in self._columns:
+            position = self._columns.index(name)
+            if isinstance(self._frame, pd.DataFrame):
+                return self._frame.iloc[:, position]
+            return _from_polars(self._frame.to_series(position))
+        if name not in self.levels:
+            raise self._no_such_column(name)
+        position = self.levels.index(name)
+        if isinstance(self.index, pd.MultiIndex):
+            level = self.index.levels[position]
+            if _holds_text(level):  # the index has done the factorizing already
+                return pd.Series(pd.Categorical.from_codes(self.index.codes[position], level))
+        return pd.Series(self.index.get_level_values(position))
+
+    def _no_such_column(self, name: str) -> TPWDError:
+        hint = suggestion(name, self.names)
+        if signed := [
+            known for known in self.names if re.match(rf"{re.escape(name)} ?[^\w ]", known)
+        ]:
+            hint = f" In a formula, a name with signs goes in backticks: `{signed[0]}`."
+        message = (
+            f"The table has no column {name!r}.{hint} "
+            f"Its columns are {first_few([repr(known) for known in self.names], 12)}."
+        )
+        if self.guessed_encoding:
+            message += f" The file was read as {self.guessed_encoding}. {encodings.REMEDY}"
+        if self._from_cells and not hint:
+            message += (
+                " If these are not the file's column names, give --header-row or --delimiter "
+                "(header_row= or delimiter= in read_table)."
+            )
+        return TPWDError(message)
+
+
+def _holds_text(values: pd.Index) -> bool:
+    return values.inferred_type == "string" and not isinstance(values, pd.CategoricalIndex)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Through NumPy, since polars needs pyarrow to make a pandas column itself."""
+    import polars as pl
+
+    too_wide = column.dtype.is_integer() and "128" in str(column.dtype)  # for NumPy
+    if too_wide or column.dtype in (pl.String, pl.Categorical, pl.Enum):
+        ordered = column.dtype == pl.Enum
+        if not ordered:
+            column = column.cast(pl.String)
+            column = column.cast(pl.Enum(column.drop_nulls().unique().sort()))
+        codes = column.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        categories = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=ordered))
+    if column.dtype == pl.Boolean or column.dtype.is_decimal():
+        column = column.cast(pl.Float64)
+    if column.dtype == pl.Datetime and column.dtype.time_zone:
+        in_utc = pd.Series(column.to_numpy()).dt.tz_localize("UTC")
+        return in_utc.dt.tz_convert(column.dtype.time_zone)
+    return pd.Series(column.to_numpy(), copy=False)
+
+
+def distinct_values(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the column's distinct values (-1 if missing), and those values.
+
+    The values have a plain type, whether the column was categorical, nullable or Arrow.
+    """
+    try:
+        codes, values = _factorize(column)
+    except (TypeError, NotImplementedError):
+        raise TPWDError(
+            f"Column {name!r} holds lists or other containers. It needs one value in each cell."
+        ) from None
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.categories.take(values.codes)
+    if isinstance(values.dtype, np.dtype) and values.dtype != object:
+        return codes, values
+    return codes, pd.Index(values.tolist(), tupleize_cols=False)
+
+
+def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """pandas' factorize, by address first where shuffled rows share their Python strings.
+
+    Visiting each row's string is then a cache miss, and takes three times as long.
+    """
+    in_python = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
+    if not in_python or len(column) < _MANY_ROWS:
+        return pd.factorize(column)
+    addresses = np.frombuffer(np.asarray(column).tobytes(), dtype=np.intp)
+    sample = addresses[:: max(len(column) // _SAMPLED_ROWS, 1)]
+    # Among m rows drawn from n objects, about m^2 / 2n are repeats.
+    objects = len(sample) ** 2 / (2 * (len(sample) - len(pd.unique(sample))) + 1)
+    if objects > len(column) / 4:
+        return pd.factorize(column)
+    by_address, distinct = pd.factorize(addresses)
+    del addresses, sample
+    a_row_of_each = np.empty(len(distinct), dtype=np.intp)
+    a_row_of_each[by_address] = np.arange(len(column))
+    codes, values = pd.factorize(column.array.take(a_row_of_each))
+    return codes[by_address], pd.Index(values)

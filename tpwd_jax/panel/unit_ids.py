@@ -1,0 +1,50 @@
+"""Warnings about the ids of units."""
+
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import first_few
+from tpwd_jax.panel.grid import Grid
+from tpwd_jax.panel.long_table import Table
+from tpwd_jax.reading import encodings
+
+_TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+
+
+def doubts_about_units(table: Table, grid: Grid) -> list[str]:
+    """Warnings about ids that may be garbled, or two spellings of one."""
+    units = grid.units
+    if units.inferred_type != "string":
+        return []
+    ids, doubts = units.tolist(), []
+    if table.guessed_encoding and (foreign := [repr(text) for text in ids if not text.isascii()]):
+        doubts.append(
+            f"The file is not UTF-8 and was read as {table.guessed_encoding}, which gives names "
+            f"such as {first_few(foreign, 3)}. Are they wrong? {encodings.REMEDY}"
+        )
+    if twins := [ascii(ids[i]) for i in _split_units(ids, grid.present)]:
+        doubts.append(
+            f"Ids in {units.name!r} that look alike are taken as different units: "
+            f"{first_few(twins)}. If they are the same, spell them alike."
+        )
+    return doubts
+
+
+def _split_units(ids: list[str], present: np.ndarray) -> list[int]:
+    """Ids that differ only in case, spaces, accents or quotes, and that share no period."""
+    incomplete = np.flatnonzero(~present.all(axis=1))
+    plain = pd.Index([_plain(ids[i]) for i in incomplete])
+    alike = plain.duplicated(keep=False)
+    if not alike.any():
+        return []
+    overlap = pd.DataFrame(present[incomplete[alike]]).groupby(plain[alike]).transform("sum")
+    return incomplete[alike][(overlap <= 1).all(axis=1)].tolist()
+
+
+def _plain(text: str) -> str:
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text).translate(_TYPOGRAPHY)
+        text = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return " ".join(text.casefold().split())

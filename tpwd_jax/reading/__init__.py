@@ -1,0 +1,5 @@
+"""Bytes to a table: text, Excel, Stata and Parquet files. Imports no JAX."""
+
+from tpwd_jax.reading.files import read_table
+
+__all__ = ["read_table"]
