@@ -1,33 +1,84 @@
-"""Running a core step from the host, with as much compiler effort as the work repays."""
+"""Running a step from the host: each is compiled once for its shapes, and kept in a bounded cache.
 
-from collections.abc import Callable
-from functools import cache
+A compiled program holds memory and up to a few hundred memory mappings, of which Linux allows a
+process 65,530. JAX keeps a program for as long as its function lives, so each gets a function of
+its own, and the least recently used are dropped.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from tpwd_jax.device.compiler_options import cpu_options
 
+MOST_PROGRAMS = 64
 # XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
 _LEAN = {"xla_cpu_use_fusion_emitters": False}
-# On a small panel a step runs in about a millisecond however it is compiled, so what the user
+# On a small panel a step runs in under a millisecond however it is compiled, so what the user
 # waits for is the compiler.
 _HASTY = _LEAN | {"xla_backend_optimization_level": 0}
+_WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
 _SMALL_CELLS = 10_000
 
 
-def run(step: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     """`step(*arrays, **static)` under `jit`, as NumPy values. The first array is (N, T)."""
-    small = jax.tree.leaves(arrays)[0].size <= _SMALL_CELLS
-    return jax.device_get(_jitted(step, tuple(static), small)(*arrays, **static))
+    small = jax.tree.leaves(arrays[0])[0].size <= _SMALL_CELLS
+    return fetch(_call(step, static, _HASTY if small else _LEAN, *arrays))
 
 
-def run_loop(step: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+def run_loop(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     """`run` for a step that iterates long enough to repay optimisation on any panel."""
-    return jax.device_get(_jitted(step, tuple(static), False)(*arrays, **static))
+    return fetch(_call(step, static, _LEAN, *arrays))
 
 
-@cache
-def _jitted(step: Callable[..., Any], static: tuple[str, ...], small: bool) -> Callable[..., Any]:
-    options = cpu_options(**(_HASTY if small else _LEAN))
-    return jax.jit(step, static_argnames=static, compiler_options=options)
+def program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
+    """`step` as a fully optimised function of its arrays, whose results stay on the device."""
+    return partial(_call, step, static, _WIDE)
+
+
+def fetch(values: Any) -> Any:
+    """Device arrays as NumPy ones, which are read-only."""
+    return jax.tree.map(np.asarray, values)
+
+
+class _Program:
+    def __init__(self, step: Callable[..., Any], static: dict, options: dict) -> None:
+        def bound(*arrays: Any) -> Any:
+            return step(*arrays, **static)
+
+        bound.__name__ = getattr(step, "__name__", "step")
+        self._jitted = jax.jit(bound, compiler_options=cpu_options(**options))
+        self._compiling = threading.Lock()
+        self._ready = False
+
+    def __call__(self, *arrays: Any) -> Any:
+        if not self._ready:
+            with self._compiling:  # a second thread waits, and does not compile it again
+                values = self._jitted(*arrays)
+                self._ready = True
+                return values
+        return self._jitted(*arrays)
+
+
+_programs: OrderedDict[Hashable, _Program] = OrderedDict()
+_lock = threading.Lock()
+
+
+def _call(step: Callable[..., Any], static: dict, options: dict, *arrays: Any) -> Any:
+    leaves, layout = jax.tree.flatten(arrays)
+    shapes = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
+    key = (step, layout, *static.items(), *options, *shapes)
+    with _lock:
+        found = _programs.get(key)
+        if found is None:
+            found = _programs[key] = _Program(step, static, options)
+            if len(_programs) > MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+    return found(*arrays)

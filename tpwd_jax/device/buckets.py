@@ -1,0 +1,41 @@
+"""Array sizes rounded up to a few buckets, so that a nearby size needs no new program."""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+_LEAST = 32
+# Buckets to each doubling, up to each size: padding is free where the compiler takes the time, and
+# must be slight where memory does.
+_STEPS = ((256, 2), (8192, 4), (2**17, 8))
+_MOST_STEPS = 64
+_ALIGNMENT = 64  # bytes; XLA's CPU backend uses such an array where it lies, and copies any other
+
+
+def bucket(size: int) -> int:
+    """The length to which `size` units are padded."""
+    if size <= _LEAST:
+        return _LEAST
+    steps = next((steps for limit, steps in _STEPS if size <= limit), _MOST_STEPS)
+    stride = 2 ** ((size - 1).bit_length() - 1) // steps
+    return -(-size // stride) * stride
+
+
+def room(count: int, least: int) -> int:
+    """The slots for `count` groups: `least` times a power of 4."""
+    while least < count:
+        least *= 4
+    return least
+
+
+def padded(values: np.ndarray, length: int, dtype: DTypeLike | None = None) -> np.ndarray:
+    """A copy of `values` followed by rows of zeros, `length` rows in all."""
+    dtype = values.dtype if dtype is None else np.dtype(dtype)
+    shape = (length, *values.shape[1:])
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    result = memory[start : start + size].view(dtype).reshape(shape)
+    result[: len(values)] = values
+    return result
