@@ -1,5 +1,7 @@
 import copy
 import pickle
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import tpwd_jax as tpwd
 from tests import naive
+from tests.results.labels import foreign_names
 from tpwd_jax.results import storage
 
 # Each format's file is `pickle.dumps(fitted())`, written when the format came in. Never rewrite it.
@@ -20,6 +23,7 @@ def table():
     return frame.assign(unit=frame["unit"].map("unit {:02}".format))
 
 
+@cache
 def fitted():
     return tpwd.fit("y ~ center(x1) + x2", table(), "unit", "time", n_groups=3)
 
@@ -32,10 +36,8 @@ def test_a_result_survives_pickling_and_copying():
         assert_frame_equal(twin.threshold_path(), result.threshold_path())
 
 
-def test_a_pickle_names_only_the_result_class():
-    stored = pickle.dumps(fitted())
-    assert stored.count(b"tpwd_jax") == 1
-    assert not any(library in stored for library in (b"pyarrow", b"formulaic", b"jax._src"))
+def test_a_pickle_names_only_numpy_and_the_result_class():
+    assert foreign_names(pickle.dumps(fitted())) == {"tpwd_jax.results.result.Result"}
 
 
 @pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
@@ -55,3 +57,19 @@ def test_every_stored_format_opens_whole(version):
 def test_a_newer_format_asks_for_an_upgrade():
     with pytest.raises(tpwd.TPWDError, match="Upgrade"):
         storage.restore({"format_version": storage.FORMAT_VERSION + 1})
+
+
+@pytest.mark.parametrize("kind", ["left_out", "of a later version"])
+def test_a_newer_field_or_record_asks_for_an_upgrade(kind):
+    record = {"__kind__": kind, "reason": "y is missing", "rows": 1, "later": 2}
+    with pytest.raises(tpwd.TPWDError, match="Upgrade"):
+        storage.restore({"format_version": storage.FORMAT_VERSION, "solution": record})
+
+
+def test_a_record_of_ours_that_is_not_listed_is_refused():
+    @dataclass
+    class Unlisted:
+        __module__ = "tpwd_jax.inference"
+
+    with pytest.raises(TypeError, match="Unlisted"):
+        storage.store((1, [Unlisted()]))
