@@ -12,7 +12,7 @@ from jax import Array
 
 from tpwd_jax.core.model import demean, residuals, stacked
 from tpwd_jax.device.compiling import run_loop
-from tpwd_jax.device.linalg import AnyArray, matmul, orthonormalise
+from tpwd_jax.device.linalg import AnyArray, matmul, orthonormalise, solve
 
 _POOL_ELEMENTS = 2**15  # of the (G, pool, N) scores: small enough to stay in the cache
 _MAX_POOL = 64
@@ -49,7 +49,7 @@ def _search(y: Array, x: Array, observed: Array | None, slopes: Array, founders:
     z = demean(stacked(y, x), observed, 0)
     x, to_slope = orthonormalise(z[..., :-1])
     z = stacked(z[..., -1], x).swapaxes(1, 2)  # (N, K + 1, T)
-    slopes = jnp.linalg.solve(to_slope, slopes.T).T
+    slopes = solve(to_slope, slopes.T).T
     present = None if observed is None else observed.astype(y.dtype)
     unit_moments = jnp.sum(z[:, :, None] * z[:, None], axis=-1)
     moments = unit_moments.sum(0)
@@ -118,7 +118,7 @@ def _refit(z: Array, present: Array | None, moments: Array, groups: Array, n_gro
     # The ridge is rounding error beside orthonormal regressors. It lets a start pass through a
     # partition that absorbs one of them.
     ridge = jnp.finfo(z.dtype).eps ** 0.75 * jnp.eye(len(moments) - 1, dtype=z.dtype)
-    beta = jnp.linalg.solve(within[:, :-1, :-1] + ridge, within[:, :-1, -1:])[..., 0]
+    beta = solve(within[:, :-1, :-1] + ridge, within[:, :-1, -1:])[..., 0]
     alpha = means[:, :, -1] - jnp.sum(means[:, :, :-1] * beta[..., None], axis=2)
     ssr = within[:, -1, -1] - jnp.sum(beta * within[:, :-1, -1], axis=1)
     return _Pool(beta, alpha, counts.sum(-1) == 0, ssr)

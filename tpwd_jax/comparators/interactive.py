@@ -16,7 +16,7 @@ from tpwd_jax.core.model import residuals, stacked
 from tpwd_jax.core.nuclear.completion import nnr
 from tpwd_jax.core.projection.regression import has_own_variation
 from tpwd_jax.device.compiling import run
-from tpwd_jax.device.linalg import einsum, matmul, orthonormalise
+from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve, svd
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted
 from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.estimator.tuning.rules import paper_psi
@@ -116,10 +116,10 @@ def least_squares(y: Array, x: Array, slopes: Array, n_factors: int) -> tuple[Ar
     def step(state: tuple) -> tuple:
         beta, _, _, steps = state
         weights = jnp.append(-beta, 1)
-        values, vectors = jnp.linalg.eigh(einsum("c,d,cdts->ts", weights, weights, products))
+        values, vectors = eigh(einsum("c,d,cdts->ts", weights, weights, products))
         factors = vectors[:, -n_factors:]
         within = jnp.sum(products * _annihilator(factors), axis=(2, 3))
-        updated = jnp.linalg.solve(within[:-1, :-1], within[:-1, -1])
+        updated = solve(within[:-1, :-1], within[:-1, -1])
         return updated, values[:-n_factors].sum(), jnp.linalg.norm(updated - beta), steps + 1
 
     def descend(beta: Array, tolerance: float) -> tuple:
@@ -132,7 +132,7 @@ def least_squares(y: Array, x: Array, slopes: Array, n_factors: int) -> tuple[Ar
         start = (beta, jnp.zeros((), y.dtype), jnp.array(jnp.inf, y.dtype), 0)
         return jax.lax.while_loop(moving, step, start)
 
-    beta = jnp.linalg.solve(to_slope, slopes.T).T - pooled
+    beta = solve(to_slope, slopes.T).T - pooled
     best = beta[0]
     if len(beta) > 1:
         beta, ssr, change, _ = jax.lax.map(partial(descend, tolerance=_ROUGH), beta)
@@ -148,7 +148,7 @@ def _annihilator(vectors: Array) -> Array:
 def _infer(y: Array, x: Array, beta: Array, n_factors: int) -> _Inference:
     n_periods = y.shape[1]
     remainder = residuals(y, x, beta)
-    left, values, right = jnp.linalg.svd(remainder, full_matrices=False)
+    left, values, right = svd(remainder)
     loadings, values, factors = left[:, :n_factors], values[:n_factors], right[:n_factors].T
     errors = remainder - matmul(loadings * values, factors.T)
 

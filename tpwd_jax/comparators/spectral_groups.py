@@ -17,7 +17,7 @@ from tpwd_jax.comparators.spectral_slope import (
 )
 from tpwd_jax.core.model import residuals
 from tpwd_jax.device.compiling import run
-from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.linalg import eigh, matmul
 from tpwd_jax.errors import TPWDError, counted
 
 _FIRST_RADIUS, _RADIUS_STEP = 1.0, 0.5
@@ -57,7 +57,7 @@ def _profiles(y: Array, x: Array, first_half: Array, n_groups: int) -> Array:
 
     def seen_from(half: Array) -> Array:
         errors = residuals(y, x, spectral_slope(y, x, half, n_groups)) if x.size else y
-        factors = jnp.linalg.eigh(matmul(errors.T * half, errors))[1][:, -n_groups:]
+        factors = eigh(matmul(errors.T * half, errors))[1][:, -n_groups:]
         return matmul(matmul(errors, factors), factors.T)
 
     return jax.lax.map(seen_from, jnp.stack([first_half, ~first_half]))

@@ -11,7 +11,7 @@ from tpwd_jax.comparators.inputs import checked_counts, opened
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
 from tpwd_jax.core.model import residuals
 from tpwd_jax.device.compiling import run
-from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.linalg import eigh, matmul, solve, triangular_factor
 from tpwd_jax.errors import TPWDError, counted
 
 
@@ -65,7 +65,7 @@ def spectral_slope(y: Array, x: Array, included: Array, n_groups: int) -> Array:
     gradient, squares = (up - down) / 2, (up + down) / 2 - level
     cross = (across - up[first] - up[second] + level) / 2
     products = jnp.zeros_like(axes, y.dtype).at[first, second].set(cross)
-    beta = -jnp.linalg.solve(jnp.diag(squares) + products + products.T, gradient) / 2
+    beta = -solve(jnp.diag(squares) + products + products.T, gradient) / 2
     rounding = 1e3 * jnp.finfo(y.dtype).eps * sizes[1 : 1 + n_regressors]
     return jnp.where(jnp.all(jnp.abs(squares) > rounding), beta, jnp.nan)
 
@@ -79,8 +79,8 @@ def _eigenvalue_sum(errors: Array, included: Array, count: int) -> tuple[Array, 
     ones = included[:, None].astype(errors.dtype)
     centred = ones * (errors - jnp.sum(ones * errors, 0) / ones.sum())
     columns = jnp.hstack([jnp.sum(centred**2, 1, keepdims=True), ones, centred])
-    triangle = jnp.linalg.qr(columns, mode="r")
+    triangle = triangular_factor(columns)
     outer, rest = triangle[:, :1] * triangle[:, 1], triangle[:, 2:]
-    values = jnp.linalg.eigvalsh(outer + outer.T - 2 * matmul(rest, rest.T))
+    values = eigh(outer + outer.T - 2 * matmul(rest, rest.T))[0]
     largest = values[jnp.argsort(-jnp.abs(values))[:count]]
     return largest.sum(), jnp.abs(largest[0])

@@ -15,7 +15,7 @@ from tpwd_jax.core.projection.effects import (
     information_row,
     invert_information,
 )
-from tpwd_jax.device.linalg import einsum, matmul, orthonormalise
+from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve
 
 
 class Sweep(NamedTuple):
@@ -52,10 +52,10 @@ def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects:
     xx, xy, yy = moments[:, :-1, :-1], moments[:, :-1, -1], moments[:, -1, -1]
     if n_terms == 0:
         return Sweep(xy, yy, jnp.ones(n_units, bool))
-    smallest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(xx))[:, 0]
+    smallest = eigh(jax.lax.stop_gradient(xx))[0][:, 0]
     identified = smallest > 100 * jnp.finfo(y.dtype).eps
     xx = jnp.where(identified[:, None, None], xx, jnp.eye(n_terms, dtype=y.dtype))
-    step = jnp.linalg.solve(xx, xy[..., None])[..., 0]
+    step = solve(xx, xy[..., None])[..., 0]
     beta = jnp.where(identified[:, None], matmul(pooled_slope + step, to_slope.T), 0)
     return Sweep(beta, jnp.maximum(yy - jnp.sum(step * xy, axis=1), 0), identified)
 

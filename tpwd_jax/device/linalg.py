@@ -1,11 +1,22 @@
-"""Shared linear algebra, at full precision: accelerators round float32 products by default."""
+"""All linear algebra that runs on a device, so that two rules hold everywhere.
+
+Products are at full precision: accelerators round float32 products by default.
+
+LAPACK never gets a batch. jaxlib 0.10 splits a batch over the CPU's thread pool, from one of that
+pool's threads, which then waits. With as many such calls in flight as there are cores, no thread
+is left to do the work and the program hangs. So on a CPU a batch becomes a loop, also when it
+comes from a caller's `vmap`. The derivatives are written out because JAX's own would bring the
+batched calls back.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 # For fields of results that cross to the host: a JAX array on the device, a NumPy one once fetched.
 AnyArray = Any
@@ -15,22 +26,80 @@ _BLOCK_FLOATS = 2**22
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
     """`jnp.einsum`."""
-    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def _never_batched(factorise: Callable[..., Any]) -> Callable[..., Any]:
+    """`factorise`, a function of single matrices, with a `vmap` that is a loop on a CPU."""
+    single = custom_vmap(factorise)
+
+    @single.def_vmap
+    def over_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        stacks = [
+            array if has_axis else lax.broadcast(array, (size,))
+            for array, has_axis in zip(arrays, batched, strict=True)
+        ]
+        found = lax.platform_dependent(
+            *stacks,
+            cpu=lambda *stacks: lax.map(lambda one: single(*one), stacks),
+            default=jax.vmap(factorise),
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return single
+
+
+def _over_stack(function: Callable[..., Any], matrices: Array, *others: Array) -> Any:
+    """`function` of each matrix in (..., M, N), and of what `others` hold at the same place."""
+    for _ in matrices.shape[:-2]:
+        function = jax.vmap(function)
+    return function(matrices, *others)
+
+
+def solve(a: Array, b: Array) -> Array:
+    """The solution of a x = b. a: (..., K, K); b: (..., K) or (..., K, M), with the same batch."""
+    return _over_stack(_solve, a, b)
+
+
+def inverse(a: Array) -> Array:
+    """The inverses of a (..., K, K)."""
+    return _over_stack(_inverse, a)
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues (..., K) and the eigenvectors, in columns, of symmetric matrices."""
+    return _over_stack(_never_batched(lambda one: tuple(jnp.linalg.eigh(one))), a)
+
+
+def singular_values(a: Array) -> Array:
+    """(..., min(M, N)), falling, of a (..., M, N)."""
+    # With `full_matrices`, room is made for an (M, M) factor even though none is computed.
+    values = partial(jnp.linalg.svd, full_matrices=False, compute_uv=False)
+    return _over_stack(_never_batched(values), a)
+
+
+def svd(a: Array) -> tuple[Array, Array, Array]:
+    """The thin factors U, s and V' of a (..., M, N)."""
+    return _over_stack(_svd, a)
+
+
+def triangular_factor(a: Array) -> Array:
+    """R of the thin QR factorisation of a (..., M, N)."""
+    return _over_stack(_never_batched(partial(jnp.linalg.qr, mode="r")), a)
 
 
 def orthonormalise(x: Array) -> tuple[Array, Array]:
     """Q (..., K), whose K columns are orthonormal, and the triangular W (K, K) with Q = x W."""
     n_columns = x.shape[-1]
-    identity = jnp.eye(n_columns, dtype=x.dtype)
     if n_columns == 0:
-        return x, identity
-    basis, triangle = jnp.linalg.qr(x.reshape(-1, n_columns))
-    return basis.reshape(x.shape), jax.scipy.linalg.solve_triangular(triangle, identity)
+        return x, jnp.eye(0, dtype=x.dtype)
+    basis, to_slope = _orthonormalise(x.reshape(-1, n_columns))
+    return basis.reshape(x.shape), to_slope
 
 
 def least_squares(y: Array, x: Array) -> Array:
@@ -44,4 +113,68 @@ def map_rows(function: Callable[..., Any], arrays: tuple, floats_per_row: int) -
     rows = max(1, _BLOCK_FLOATS // floats_per_row)
     if rows >= len(arrays[0]):
         return jax.vmap(function)(*arrays)
-    return jax.lax.map(lambda row: function(*row), arrays, batch_size=rows)
+    return lax.map(lambda row: function(*row), arrays, batch_size=rows)
+
+
+@jax.custom_jvp
+@_never_batched
+def _inverse(a: Array) -> Array:
+    return jnp.linalg.inv(a)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = _inverse(*primals)
+    return found, -matmul(found, matmul(tangents[0], found))
+
+
+@jax.custom_jvp
+@_never_batched
+def _solve(a: Array, b: Array) -> Array:
+    return jnp.linalg.solve(a, b)
+
+
+@_solve.defjvp
+def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    found, (d_a, d_b) = _solve(*primals), tangents
+    return found, matmul(_inverse(primals[0]), d_b - matmul(d_a, found))
+
+
+@jax.custom_jvp
+@_never_batched
+def _orthonormalise(x: Array) -> tuple[Array, Array]:
+    basis, triangle = jnp.linalg.qr(x)
+    return basis, jax.scipy.linalg.solve_triangular(triangle, jnp.eye(x.shape[1], dtype=x.dtype))
+
+
+@_orthonormalise.defjvp
+def _orthonormalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    basis, to_slope = _orthonormalise(*primals)
+    moved = matmul(tangents[0], to_slope)
+    inner = matmul(basis.T, moved)
+    # The one triangular correction that keeps the columns orthonormal.
+    correction = jnp.triu(inner) + jnp.tril(inner, -1).T
+    return (basis, to_slope), (moved - matmul(basis, correction), -matmul(to_slope, correction))
+
+
+@jax.custom_jvp
+@_never_batched
+def _svd(a: Array) -> tuple[Array, ...]:
+    return tuple(jnp.linalg.svd(a, full_matrices=False))
+
+
+@_svd.defjvp
+def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (left, values, right), (d_a,) = _svd(*primals), tangents
+    inner = matmul(left.T, matmul(d_a, right.T))
+    own = jnp.eye(len(values), dtype=bool)
+    gaps = jnp.where(own, 1, (values - values[:, None]) * (values + values[:, None]))
+    reciprocals = (values > 0) / jnp.where(values > 0, values, 1)
+
+    def turn(vectors: Array, pushed: Array, inner: Array) -> Array:
+        within_span = jnp.where(own, 0, (inner * values + (inner * values).T) / gaps)
+        return matmul(vectors, within_span) + (pushed - matmul(vectors, inner)) * reciprocals
+
+    d_left = turn(left, matmul(d_a, right.T), inner)
+    d_right = turn(right.T, matmul(d_a.T, left), inner.T).T
+    return (left, values, right), (d_left, jnp.diagonal(inner), d_right)

@@ -8,7 +8,7 @@ from jax import Array
 
 from tpwd_jax.core.model import demean, masked, presence, residuals, stacked
 from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT, Grouping, absorb_common
-from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise
+from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise, solve
 from tpwd_jax.mixture.law import ErrorLaw, Metric, improve_law, log_density, student_weights
 
 _MAX_STEPS = 100
@@ -50,7 +50,7 @@ def start_mixture(
     basis, to_slope = orthonormalise(z[..., :-1])
     z = stacked(z[..., -1], basis)
     grouping = Grouping(groups, max_groups, observed, effects, like=y)
-    slope = jax.scipy.linalg.solve_triangular(to_slope, beta) if beta.size else beta
+    slope = solve(to_slope, beta) if beta.size else beta
     sizes = grouping.total(jnp.ones_like(y[:, 0]))
     return z, Mixture(slope, grouping.absorb(z).paths, sizes, law)
 
@@ -132,4 +132,4 @@ def _weighted_slope(
     # The ridge leaves the fixed point alone, and holds a slope that the components absorb.
     ridge = jnp.finfo(z.dtype).eps ** 0.5 * jnp.eye(current.size, dtype=z.dtype)
     gradient = residuals(moments[:, -1], moments[:, :-1], current)
-    return current + jnp.linalg.solve(moments[:, :-1] + ridge, gradient)
+    return current + solve(moments[:, :-1] + ridge, gradient)

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from tpwd_jax.core.distances.schedule import Schedule
 from tpwd_jax.core.distances.tile import both_sides, in_whole_steps, sum_of_squares
-from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.linalg import eigh, matmul
 
 # The ellipsoid ignores this many extreme witnesses, lest a few outliers set its shape.
 _IGNORED = 8
@@ -54,7 +54,7 @@ def order_witnesses(v: Array, witnesses: Array, schedule: Schedule) -> tuple[Arr
 
     norms = jnp.linalg.norm(witnesses, axis=1)
     clipped = witnesses / jnp.maximum(norms, extent(norms))[:, None]
-    axes = jnp.linalg.eigh(matmul(clipped.T, clipped))[1]
+    axes = eigh(matmul(clipped.T, clipped))[1]
     rotated = matmul(witnesses, axes)
     lengths = extent(jnp.abs(rotated).T)
     # The floor keeps rounding noise along an empty axis from counting as radius.

@@ -12,7 +12,7 @@ from tpwd_jax.core.model import as_panel, as_scalar, residuals
 from tpwd_jax.core.nuclear.huber import spectral_huber
 from tpwd_jax.core.nuclear.lbfgs import minimise
 from tpwd_jax.core.projection.regression import has_own_variation
-from tpwd_jax.device.linalg import least_squares, matmul, orthonormalise
+from tpwd_jax.device.linalg import inverse, least_squares, matmul, orthonormalise, singular_values
 from tpwd_jax.errors import TPWDError
 
 MAX_STEPS = 1000
@@ -83,7 +83,7 @@ def complete(y: Array, x: Array, observed: Array | None, psi: Array | None) -> C
     if psi is None:
         # The nuclear norm has kinks where the rank drops. A tiny psi rounds them off, and leaves
         # the minimiser exactly where it is unless it sits on one.
-        spectrum = jnp.linalg.svd(jax.lax.stop_gradient(target), compute_uv=False)
+        spectrum = singular_values(jax.lax.stop_gradient(target))
         eps = jnp.finfo(y.dtype).eps
         scaled_psi = jnp.maximum(eps**0.3 * jnp.median(spectrum), eps**0.5)
     else:
@@ -93,7 +93,7 @@ def complete(y: Array, x: Array, observed: Array | None, psi: Array | None) -> C
 
     beta = start + size * matmul(to_slope, unknowns[: x.shape[-1]])
     completed = jax.lax.stop_gradient(_completed(unknowns, target, regressors, missing))
-    values = jnp.linalg.svd(completed, compute_uv=False) * size / math.sqrt(y.size)
+    values = singular_values(completed) * size / math.sqrt(y.size)
     return Completion(FirstStep(beta, converged > 0, steps.astype(jnp.int32)), values)
 
 
@@ -118,7 +118,7 @@ def _solve(y: Array, x: Array, missing: Array | None, psi: Array) -> tuple[Array
     # Dividing by the norm of the clipped residuals turns the gradient into their cosines with
     # the regressors, so that one tolerance serves every psi. It cannot go below the rounding
     # error of the smaller singular vectors.
-    values = jnp.linalg.svd(y, compute_uv=False)
+    values = singular_values(y)
     eps = jnp.finfo(y.dtype).eps
     norm = jnp.maximum(jnp.linalg.norm(jnp.minimum(values, psi)), eps * psi)
     rounding = 10 * eps * values[0] / jnp.maximum(jnp.median(values), psi)
@@ -141,7 +141,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         tangent = unknowns
     elif primals[2] is None:
         hessian = jax.vmap(curvature)(jnp.eye(unknowns.size, dtype=unknowns.dtype))
-        tangent = -matmul(jnp.linalg.inv(hessian), shift)
+        tangent = -matmul(inverse(hessian), shift)
     else:  # an unknown a cell: too many for a dense Hessian
         tolerance = float(jnp.finfo(unknowns.dtype).eps) ** 0.5
         tangent, _ = jax.scipy.sparse.linalg.cg(curvature, -shift, tol=tolerance, maxiter=MAX_STEPS)

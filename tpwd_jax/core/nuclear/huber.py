@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.linalg import matmul, svd
 
 
 def spectral_huber(matrix: Array, psi: Array) -> Array:
@@ -20,7 +20,7 @@ def spectral_huber(matrix: Array, psi: Array) -> Array:
 @jax.custom_jvp
 def _huber(tall: Array, psi: Array) -> Array:
     # The same call as in `_gradients`, so that a value and its gradient share one decomposition.
-    _, values, _ = jnp.linalg.svd(tall, full_matrices=False)
+    _, values, _ = svd(tall)
     clipped = jnp.minimum(values, psi)
     return jnp.sum(clipped * (values - clipped / 2))
 
@@ -34,7 +34,7 @@ def _huber_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 @jax.custom_jvp
 def _gradients(tall: Array, psi: Array) -> tuple[Array, Array]:
     """The gradient in the matrix, U min(s, psi) V', and that in psi."""
-    left, values, right = jnp.linalg.svd(tall, full_matrices=False)
+    left, values, right = svd(tall)
     return matmul(left * jnp.minimum(values, psi), right), jnp.sum(jnp.maximum(values - psi, 0))
 
 
@@ -43,7 +43,7 @@ def _gradients_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (tall, psi), (d_tall, d_psi) = primals, tangents
-    left, values, right = jnp.linalg.svd(tall, full_matrices=False)
+    left, values, right = svd(tall)
     above = values > psi
     clipped = jnp.minimum(values, psi)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.core.model import demean, masked, observed_mean, presence
-from tpwd_jax.device.linalg import einsum, matmul
+from tpwd_jax.device.linalg import einsum, inverse, matmul
 
 GROUP_TIME, GROUP_TIME_UNIT, GROUP = "group_time", "group_time+unit", "group"
 
@@ -41,7 +41,7 @@ def invert_information(information: Array) -> Array:
         linked = jnp.minimum(matmul(linked, linked), 1)
     null_projector = linked / linked.sum(-1, keepdims=True)
     scale = 1 + jnp.max(information, axis=(-1, -2), keepdims=True)
-    return jnp.linalg.inv(information + scale * null_projector) - null_projector / scale
+    return inverse(information + scale * null_projector) - null_projector / scale
 
 
 class Grouping:

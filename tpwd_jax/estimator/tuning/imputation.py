@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.device.linalg import map_rows, matmul
+from tpwd_jax.device.linalg import eigh, map_rows, matmul, solve
 from tpwd_jax.estimator.tuning.robust import centre_periods, outlier_weights
 
 
@@ -20,7 +20,7 @@ def fill_missing(v: Array, observed: Array, free_level: bool) -> Array:
     def fill(row: Array, seen: Array) -> Array:
         # Minimise row' precision row over the missing entries.
         system = jnp.where(seen[:, None] | seen, jnp.eye(n_periods, dtype=v.dtype), precision)
-        return jnp.linalg.solve(system, jnp.where(seen, 0, -matmul(precision, row)))
+        return solve(system, jnp.where(seen, 0, -matmul(precision, row)))
 
     filled = map_rows(fill, (centred, observed), floats_per_row=n_periods**2)
     period_means = jnp.sum(v - centred, axis=0) / jnp.maximum(observed.sum(0), 1).astype(v.dtype)
@@ -46,7 +46,7 @@ def _precision(centred: Array, observed: Array, free_level: bool) -> Array:
 
     # Pairwise estimates need not be positive definite, and their small eigenvalues are mostly
     # sampling error: floor them at the noise level.
-    values, vectors = jnp.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     floor = jnp.maximum(
         jnp.median(jnp.abs(values)), jnp.finfo(values.dtype).eps ** 0.5 * values[-1]
     )

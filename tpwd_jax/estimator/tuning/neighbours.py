@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.core.model import masked, residuals, stacked
-from tpwd_jax.device.linalg import einsum, map_rows, matmul, orthonormalise
+from tpwd_jax.device.linalg import einsum, map_rows, matmul, orthonormalise, solve
 
 
 def neighbour_distances(v: Array, skip_twins: bool) -> tuple[Array, Array]:
@@ -33,7 +33,7 @@ def matched_slope(z: Array, observed: Array | None, fallback: Array) -> Array:
     moments = einsum("itk,itl->kl", differences[..., :-1], differences)
     # The ridge is rounding error beside orthonormal regressors.
     ridge = jnp.finfo(z.dtype).eps ** 0.5 * jnp.eye(len(moments), dtype=z.dtype)
-    return fallback + matmul(to_slope, jnp.linalg.solve(moments[:, :-1] + ridge, moments[:, -1]))
+    return fallback + matmul(to_slope, solve(moments[:, :-1] + ridge, moments[:, -1]))
 
 
 def _over_other_rows(v: Array, skip_twins: bool, summarise: Callable[[Array], Any]) -> Any:
