@@ -7,7 +7,7 @@ import tpwd_jax as tpwd
 from tests import naive
 from tpwd_jax import core
 from tpwd_jax.core.projection.effects import invert_information
-from tpwd_jax.core.projection.regression import regress
+from tpwd_jax.core.projection.regression import effect_errors, regress
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -67,4 +67,7 @@ def test_without_regressors_the_effects_are_means(drawn):
     found = regress(drawn.y, drawn.x[..., :0], None, drawn.groups, 3, "group_time")
     members = drawn.y[drawn.groups == 1]
     assert_allclose(found.alpha[1], members.mean(0))
-    assert_allclose(found.alpha_se[1], members.std(0) / np.sqrt(len(members)))
+    errors = effect_errors(
+        found.errors, None, drawn.groups, found.influence, found.x_paths, "group_time"
+    )
+    assert_allclose(errors[1], members.std(0) / np.sqrt(len(members)))

@@ -12,8 +12,8 @@ import tpwd_jax as tpwd
 from tpwd_jax import core
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.paths import sweep
-from tpwd_jax.core.projection.regression import regress
-from tpwd_jax.estimator import steps
+from tpwd_jax.core.projection.regression import effect_errors, regress
+from tpwd_jax.estimator import first_step, linking
 from tpwd_jax.mixture.assignment import informed_posteriors
 from tpwd_jax.mixture.classification import Classifier, classify, fit_error_law
 from tpwd_jax.mixture.em import Limits, Mixture, run_em, start_mixture
@@ -28,18 +28,20 @@ def floats(*shape):
 
 
 Y, X, BETA, PSI, LABELS = floats(N, T), floats(N, T, K), floats(K), floats(), np.zeros(N, np.int32)
+WHOLE = np.ones((N, 1), bool)
 LAW = ErrorLaw(floats(), floats(), np.int32(0))
 
 
 def device_steps(observed, effects, tuning):
-    data, level = steps.Data(Y, X, observed), effects == "group_time+unit"
+    data, level = (Y, X, observed), effects == "group_time+unit"
     tree = Dendrogram(LABELS, LABELS[1:], LABELS[1:], LABELS[1:], None)
     mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
     return [
-        steps.nuclear_first_step(data, None, tuning, effects, True),
-        steps.matched_first_step(data, BETA, effects),
-        steps.within_first_step(data),
-        steps.profiles(data, BETA, tuning, effects, "triad"),
+        first_step.nuclear_first_step(*data, PSI, tuning, effects, True),
+        first_step.matched_first_step(*data, BETA, effects),
+        first_step.within_first_step(*data),
+        linking._all_distances(*data, BETA, PSI, tuning=tuning, effects=effects, distance="triad"),
+        effect_errors(Y, observed, LABELS, floats(N, K), floats(G, T, K), effects),
         regress(*data, LABELS, G, effects),
         sweep(*data, tree, effects),
         fit_error_law(Y, observed, floats(N), level),
@@ -55,7 +57,7 @@ def public_steps():
         jax.hessian(core.nnr_objective)(BETA, Y, X, PSI),
         jax.grad(lambda y: core.nn(y, X).beta[0])(Y),
         core.project(Y, X, LABELS, G),
-        exploration._first_steps(steps.Data(Y, X, None), floats(3), "auto", "group_time"),
+        exploration._first_steps(Y, X, WHOLE, floats(3), "auto", "group_time"),
     ]
 
 
@@ -70,9 +72,9 @@ def check_lowering(text):
     "program",
     [
         public_steps,
-        lambda: device_steps(None, "group_time", "paper"),
+        lambda: device_steps(jax.numpy.asarray(WHOLE), "group_time", "paper"),
         lambda: device_steps(jax.numpy.ones((N, T), bool), "group_time+unit", "auto"),
-        lambda: device_steps(None, "group", "auto"),
+        lambda: device_steps(jax.numpy.asarray(WHOLE), "group", "auto"),
     ],
     ids=["core", "paper", "unbalanced with unit effects", "time-invariant"],
 )

@@ -6,16 +6,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests import naive
 from tpwd_jax.device import linalg
 from tpwd_jax.estimator.tuning.imputation import fill_missing
-from tpwd_jax.estimator.tuning.noise import max_min_sigma, quantile_sigma
+from tpwd_jax.estimator.tuning.noise import max_min_sigma, quantile_sigma, quantile_under_noise
 
 pytestmark = pytest.mark.usefixtures("x64")
-robust_sigma = jax.jit(lambda v: quantile_sigma(v, v.shape[1], np.ones(len(v))))
+robust_sigma = jax.jit(lambda v: quantile_sigma(v, np.ones(len(v)), quantile_under_noise(*v.shape)))
 
 
 def test_the_papers_sigma_in_blocks_and_far_from_zero(monkeypatch):
     monkeypatch.setattr(linalg, "_BLOCK_FLOATS", 300)
     v = np.random.default_rng(0).normal(size=(37, 6))
-    assert_allclose(jax.jit(max_min_sigma)(v + 1e6), naive.max_min_sigma(v), rtol=1e-9)
+    assert_allclose(
+        jax.jit(max_min_sigma)(v + 1e6, np.ones(len(v))), naive.max_min_sigma(v), rtol=1e-9
+    )
 
 
 def test_our_sigma_is_right_under_noise_and_ignores_outliers_and_copies():

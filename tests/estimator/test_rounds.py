@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import naive
-from tpwd_jax.estimator import problem, rounds
+from tpwd_jax.estimator import rounds, trials
 from tpwd_jax.inference import doubts
 from tpwd_jax.montecarlo.metrics import rand_index
 
@@ -63,8 +63,8 @@ def test_any_number_of_groups_without_compiling_again(caplog):
 
 
 def test_rounds_after_the_partition_repeats_compute_no_distances(monkeypatch):
-    calls, original = [], problem.condensed_distances
-    monkeypatch.setattr(problem, "condensed_distances", lambda *a: calls.append(1) or original(*a))
+    calls, original = [], trials.link
+    monkeypatch.setattr(trials, "link", lambda *a, **k: calls.append(1) or original(*a, **k))
     result = tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=1, iterations=9)
     assert (len(result.history), len(calls), result.converged) == (9, 2, True)
 

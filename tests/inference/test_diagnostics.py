@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import tpwd_jax as tpwd
+from tpwd_jax.estimator.arrays import to_device
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.problem import Problem
-from tpwd_jax.estimator.records import record
+from tpwd_jax.estimator.partitions import record
 from tpwd_jax.estimator.rounds import iterate
+from tpwd_jax.estimator.trials import trials_on
 from tpwd_jax.inference.doubts import refinement_warnings
 
 
@@ -83,9 +84,11 @@ def test_a_dummy_that_the_groups_take_up_warns():
 
 def test_a_refinement_that_moves_the_slope_warns():
     drawn = tpwd.simulate(90, 20, 3)
-    problem = Problem(drawn.y, drawn.x, Options(dtype="float32"))
-    rounds = iterate(problem, np.ones(1, np.float32))
-    kept, merged = (record(problem, "refine", np.nan, np.minimum(drawn.groups, g)) for g in (2, 1))
+    data, options = to_device(drawn.y, drawn.x, "float32"), Options(dtype="float32")
+    trials = trials_on(data, options)
+    rounds = iterate(data, trials, np.ones(1, np.float32), options)
+    partitions = (np.minimum(drawn.groups, most) for most in (2, 1))
+    kept, merged = (record("refine", np.nan, p, trials.project(p)) for p in partitions)
     assert not list(refinement_warnings([kept], rounds))
     assert "groups into 2 and moves the slope" in next(refinement_warnings([merged], rounds))
 

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from tpwd_jax.comparators.alternation import best_partition
-from tpwd_jax.comparators.inputs import checked_counts, opened, require_spare_units, start_slopes
+from tpwd_jax.comparators.inputs import (
+    Problem,
+    checked_counts,
+    opened,
+    require_spare_units,
+    start_slopes,
+)
 from tpwd_jax.comparators.known_groups import grouped_result
 from tpwd_jax.comparators.outcome import ComparatorResult
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.panel import Panel
 
 STARTS = 1000

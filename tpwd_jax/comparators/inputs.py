@@ -1,18 +1,45 @@
 """The checks and the random starts that the comparators share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tpwd_jax.core.model import has_holes
+from tpwd_jax.core.projection.effects import GROUP_TIME
+from tpwd_jax.core.projection.regression import Regression
+from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.estimator import checks
+from tpwd_jax.estimator.arrays import Data, to_device
 from tpwd_jax.estimator.options import Options, whole_number
-from tpwd_jax.estimator.problem import Problem
+from tpwd_jax.estimator.partitions import project, project_pooled
 from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.from_arrays import float_copy
+
+
+class Arrays(NamedTuple):
+    """Without padding, and with zero in the missing cells."""
+
+    y: AnyArray  # (N, T)
+    x: AnyArray  # (N, T, K)
+    observed: AnyArray  # (N, T); None if balanced
+
+
+class Problem:
+    """A comparator's panel, for its own steps and for the projection that it shares with TPWD."""
+
+    def __init__(self, padded: Data) -> None:
+        y, x, observed = (np.asarray(values)[: padded.n_units] for values in padded.arrays)
+        self.y, self.data = y, Arrays(y, x, observed if has_holes(padded.observed) else None)
+        self.n_units, self.n_periods, self.n_terms = x.shape
+        self.regress: Callable[[np.ndarray], Regression] = partial(
+            project, padded, effects=GROUP_TIME
+        )
+        self.pooled = project_pooled(padded, GROUP_TIME)
 
 
 @contextmanager
@@ -28,8 +55,8 @@ def opened(y: Any, x: Any, name: str, *, balanced: bool) -> Iterator[tuple[Panel
     options = Options(dtype=resolve_dtype(None))
     checks.check_options(panel, len(panel.y), options)
     with precision(options.dtype):
-        problem = Problem(panel.y, panel.x, options)
-        checks.check_regressors(problem, panel)
+        problem = Problem(to_device(panel.y, panel.x, options.dtype))
+        checks.check_regressors(panel.y, panel.x, problem.pooled, panel, options)
         yield panel, problem
 
 
@@ -53,7 +80,7 @@ def start_slopes(starts: Any, problem: Problem, rng: np.random.Generator) -> np.
     """
     if np.isscalar(starts) or starts is None:
         count = whole_number("starts", starts, 1, ", or slopes with a row a start")
-        pooled = problem.regress(np.zeros(problem.n_units, np.int32))
+        pooled = problem.pooled
         spread = np.sqrt(np.sum(pooled.errors**2) * np.diag(pooled.bread))
         return pooled.beta + spread * rng.standard_normal((count, problem.n_terms))
     slopes = float_copy(starts, "starts")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.comparators.inputs import checked_counts, opened, start_slopes
+from tpwd_jax.comparators.inputs import Problem, checked_counts, opened, start_slopes
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
 from tpwd_jax.core.model import residuals, stacked
 from tpwd_jax.core.nuclear.completion import nnr
@@ -18,7 +18,6 @@ from tpwd_jax.core.projection.regression import has_own_variation
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve, svd
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted
-from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.estimator.tuning.rules import paper_psi
 
 _MAX_STEPS = 10_000

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.comparators.inputs import opened
+from tpwd_jax.comparators.inputs import Problem, opened
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.estimator.problem import Problem
 from tpwd_jax.panel import Panel
 
 

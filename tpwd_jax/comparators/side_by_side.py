@@ -174,7 +174,7 @@ def _first_step(kind: str, solution: Solution) -> np.ndarray:
         return solution.start.beta
     options = replace(solution.options, first_step=kind, psi=None)
     with precision(options.dtype):
-        return preliminary_slope(replace(solution, options=options).clustered_problem()).beta
+        return preliminary_slope(solution.clustered_data(), options).beta
 
 
 def _figures(row: _Row, derived: Mapping[str, Callable]) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The model's arrays, y_it = x_it'beta + alpha_{g(i),t} + v_it, and means over their cells.
 
-Throughout the core, `observed` is an (N, T) mask, or None for a balanced panel, and arrays hold
-zero in the cells that are missing.
+Arrays hold zero in the cells that are missing, and `observed` marks the others. It is (N, T) where
+a panel has holes, (N, 1) where each unit has all its cells or none, and None where all are there.
+A unit with no cell is padding, which fills an array up to a size bucket and changes no result.
 """
 
 import jax.numpy as jnp
@@ -44,7 +45,27 @@ def stacked(y: Array, x: Array) -> Array:
 
 def presence(like: Array, observed: Array | None) -> Array:
     """(N, T) in the dtype of `like`: 1 in the observed cells, 0 elsewhere."""
-    return jnp.ones(like.shape[:2], like.dtype) if observed is None else observed.astype(like.dtype)
+    seen = jnp.ones((), like.dtype) if observed is None else observed.astype(like.dtype)
+    return jnp.broadcast_to(seen, like.shape[:2])
+
+
+def has_holes(observed: Array | None) -> bool:
+    """Whether units may differ in their periods."""
+    return observed is not None and observed.shape[1] > 1
+
+
+def real_units(like: Array, observed: Array | None) -> Array:
+    """(N,) in the dtype of `like`: 0 for padding, 1 for the other units."""
+    if observed is None:
+        return jnp.ones(len(like), like.dtype)
+    return observed.any(1).astype(like.dtype)
+
+
+def patterns(like: Array, observed: Array | None) -> Array:
+    """`presence` with padding counted as complete, and in one row (1, T) if there are no holes."""
+    if observed is None or not has_holes(observed):
+        return jnp.ones((1, like.shape[1]), like.dtype)
+    return (observed | ~observed.any(1, keepdims=True)).astype(like.dtype)
 
 
 def observed_mean(z: Array, observed: Array | None, axis: int | tuple[int, int]) -> Array:

@@ -6,10 +6,12 @@ import numpy as np
 
 from tpwd_jax.core.distances import peak_bytes
 from tpwd_jax.core.projection.effects import GROUP
+from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.device.memory import available_bytes
 from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.estimator.arrays import to_device
 from tpwd_jax.estimator.options import MIN_PERIODS, MIN_UNITS, Options
-from tpwd_jax.estimator.problem import Problem
+from tpwd_jax.estimator.partitions import project_pooled
 from tpwd_jax.panel import Panel
 
 # Squares of the data, and of the ratios of outcome to regressor, must neither overflow nor vanish.
@@ -73,53 +75,58 @@ def check_memory(n_clustered: int, options: Options) -> None:
         )
 
 
-def check_regressors(problem: Problem, panel: Panel) -> None:
-    """Refuse variables that the effects of even a single group, or other regressors, explain."""
-    where = "" if problem.n_units == len(panel.y) else " in the subsample (try a larger one)"
-    if cause := _absorbed(problem.y, problem.options.effects):
+def check_regressors(
+    y: np.ndarray, x: np.ndarray, pooled: Regression, panel: Panel, options: Options
+) -> None:
+    """Refuse variables that the effects of even a single group, or other regressors, explain.
+
+    y (N, T) and x (N, T, K) are the units of `panel` that `pooled` was fitted to.
+    """
+    where = "" if len(y) == len(panel.y) else " in the subsample (try a larger one)"
+    if cause := _absorbed(y, options.effects):
         raise TPWDError(
             f"The outcome {panel.outcome!r} {cause}{where}, so there are no groups to find. "
             "Check the outcome's column."
         )
-    for name, values in zip(panel.terms, np.moveaxis(problem.x, -1, 0), strict=True):
-        if np.array_equal(values, problem.y, equal_nan=True):
+    for name, values in zip(panel.terms, np.moveaxis(x, -1, 0), strict=True):
+        if np.array_equal(values, y, equal_nan=True):
             raise TPWDError(
                 f"The regressor {name!r} is the outcome itself. Remove it, or take its lag."
             )
-    if problem.n_terms == 0:
+    if pooled.identified.all():
         return
-    identified = problem.pooled.identified
-    if identified.all():
-        return
-    term = int(np.argmin(identified))
-    if cause := _absorbed(problem.x[..., term], problem.options.effects):
-        problem_text = f"{cause}{where}, so the fixed effects absorb it"
+    term = int(np.argmin(pooled.identified))
+    if cause := _absorbed(x[..., term], options.effects):
+        fault = f"{cause}{where}, so the fixed effects absorb it"
     else:
-        others = [repr(panel.terms[other]) for other in _explained_by(problem, term)]
-        problem_text = f"is collinear with {first_few([*others, 'the fixed effects'])}{where}"
-    precise = ', or use dtype="float64"' if problem.options.dtype == "float32" else ""
+        others = [repr(panel.terms[other]) for other in explained_by(x, term, options)]
+        fault = f"is collinear with {first_few([*others, 'the fixed effects'])}{where}"
+    precise = ', or use dtype="float64"' if options.dtype == "float32" else ""
     raise TPWDError(
-        f"The regressor {panel.terms[term]!r} {problem_text}. Remove it from the model{precise}."
+        f"The regressor {panel.terms[term]!r} {fault}. Remove it from the model{precise}."
     )
 
 
-def check_within_variation(problem: Problem, panel: Panel) -> None:
+def varies_within(x: np.ndarray, dtype: str | None) -> np.ndarray:
+    """(K,): whether each regressor of x (N, T, K) moves over time, apart from the earlier ones."""
+    within = x - np.nanmean(x, axis=1, keepdims=True)
+    scaled = np.nan_to_num(within / np.nanmax(np.abs(x), axis=(0, 1)))
+    own = np.abs(np.diagonal(np.linalg.qr(scaled.reshape(-1, x.shape[-1]), mode="r")))
+    return own >= 100 * np.finfo(str(dtype)).eps * np.sqrt(x[..., 0].size)
+
+
+def check_within_variation(x: np.ndarray, terms: tuple[str, ...], dtype: str | None) -> None:
     """The within estimator needs regressors that move over time."""
-    within = problem.x - np.nanmean(problem.x, axis=1, keepdims=True)
-    scaled = np.nan_to_num(within / np.nanmax(np.abs(problem.x), axis=(0, 1)))
-    own = np.abs(np.diagonal(np.linalg.qr(scaled.reshape(-1, problem.n_terms), mode="r")))
-    fixed = own < 100 * np.finfo(str(problem.options.dtype)).eps * np.sqrt(problem.y.size)
-    if fixed.any():
+    if not (varies := varies_within(x, dtype)).all():
         raise TPWDError(
-            f"The regressor {panel.terms[int(fixed.argmax())]!r} does not vary within units apart "
+            f"The regressor {terms[int(varies.argmin())]!r} does not vary within units apart "
             'from the others, so the within estimator that starts effects="group" cannot tell it '
             "from the group levels. Remove it, or give a preliminary slope as first_step."
         )
 
 
-def refuse_unidentified(problem: Problem, panel: Panel, groups: np.ndarray) -> NoReturn:
-    options, sizes = problem.options, np.bincount(groups)
-    term = panel.terms[int(np.argmin(problem.regress(groups).identified))]
+def refuse_unidentified(term: str, groups: np.ndarray, options: Options) -> NoReturn:
+    sizes = np.bincount(groups)
     if np.sum(sizes == 1) <= len(groups) / 2:
         remedy = f"Remove {term!r}, which the groups may share, or ask for fewer groups"
     elif options.n_groups is not None:
@@ -152,11 +159,10 @@ def _absorbed(values: np.ndarray, effects: str) -> str | None:
     return None
 
 
-def _explained_by(problem: Problem, term: int) -> list[int]:
-    """The earlier regressors that take part in explaining regressor `term`."""
+def explained_by(x: np.ndarray, term: int, options: Options) -> list[int]:
+    """The earlier regressors of x (N, T, K) that take part in explaining regressor `term`."""
     if term == 0:
         return []
-    earlier = Problem(problem.x[..., term], problem.x[..., :term], problem.options)
-    fit = earlier.pooled
+    fit = project_pooled(to_device(x[..., term], x[..., :term], options.dtype), options.effects)
     contributions = np.abs(fit.beta) / np.sqrt(np.diagonal(fit.bread))
-    return np.flatnonzero(contributions > 1e-4 * np.nanstd(earlier.y)).tolist()
+    return np.flatnonzero(contributions > 1e-4 * np.nanstd(x[..., term])).tolist()

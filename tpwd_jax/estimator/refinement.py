@@ -1,6 +1,7 @@
 """Likelihood refinement of a partition (ours): EM from many small groups, merged down by BIC."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,15 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from tpwd_jax.core.clustering import count_groups, cut, relabel
+from tpwd_jax.core.projection.effects import GROUP_TIME_UNIT
+from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run, run_loop
-from tpwd_jax.estimator.problem import Problem, padded
-from tpwd_jax.estimator.records import Round, misfit, record, slopes_disagree
+from tpwd_jax.estimator.arrays import Data
+from tpwd_jax.estimator.membership import error_law
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.partitions import Round, misfit, record, slopes_disagree
 from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.estimator.trials import Trials
 from tpwd_jax.mixture.assignment import informed_posteriors
 from tpwd_jax.mixture.classification import Verdict
 from tpwd_jax.mixture.em import Limits, Mixture, run_em, start_mixture
@@ -38,77 +44,86 @@ class Candidate(NamedTuple):
     groups: np.ndarray
 
 
-def refine(problem: Problem, rounds: Rounds, lagged_outcome: bool) -> np.ndarray:
+def refine(
+    data: Data, trials: Trials, rounds: Rounds, lagged_outcome: bool, options: Options
+) -> np.ndarray:
     """(N,) labels of the mixture with the best BIC, or with `n_groups` components if given."""
-    wanted = problem.options.n_groups
-    found = int(rounds.groups.max()) + 1
-    low_cut = int(count_groups(rounds.tree, _START_HEIGHT * rounds.history[-1].threshold))
-    most = max(problem.n_units // 2, wanted or 1)
+    wanted, effects, tree = options.n_groups, options.effects, rounds.linkage.tree
+    found, last = int(rounds.groups.max()) + 1, rounds.history[-1]
+    low_cut = int(count_groups(tree, _START_HEIGHT * last.threshold))
+    most = max(data.n_units // 2, wanted or 1)
     n_start = min(max(_LEAST_START, 2 * found, low_cut), most)
-    law = problem.error_law(rounds.groups, problem.regress(rounds.groups))
-    limits = _limits(problem, rounds, law, lagged_outcome)
+    law = error_law(trials.project(rounds.groups).errors, data.observed, rounds.groups, effects)
+    limits = _limits(data, rounds, law, lagged_outcome, effects)
     while True:
-        z, start = _mixture_of(problem, cut(rounds.tree, n_start), rounds.history[-1].beta, law)
-        with progress_bar("Refining", problem.options.progress) as advance:
-            best = _search(problem, rounds, n_start, z, start, limits, advance)
+        z, start = _mixture_of(data, cut(tree, n_start), last.beta, law, effects)
+        with progress_bar("Refining", options.progress) as advance:
+            candidates = _search(data, n_start, z, start, limits, options, advance)
+        best = candidates[-1] if wanted else _choose(data, trials, candidates, last, effects)
         if wanted or best.n_components < n_start or n_start == most:
             break
         n_start = min(2 * n_start, most)
-    if not _regressors_inform(problem, lagged_outcome):
+    if not _regressors_inform(data, lagged_outcome):
         return relabel(best.groups)
-    given = (z, problem.data.observed, best.mixture, limits.least_variance)
-    return relabel(run(informed_posteriors, *given, effects=problem.options.effects).argmax(1))
+    given = (z, data.observed, best.mixture, limits.least_variance)
+    return relabel(run(informed_posteriors, *given, effects=effects)[: data.n_units].argmax(1))
 
 
 def refined_verdict(
-    problem: Problem, groups: np.ndarray, law: ErrorLaw, verdict: Verdict, lagged_outcome: bool
+    data: Data,
+    groups: np.ndarray,
+    beta: np.ndarray,
+    law: ErrorLaw,
+    verdict: Verdict,
+    lagged_outcome: bool,
+    effects: str,
 ) -> Verdict:
     """`verdict` with the doubts that remain once the regressors are heard, as `refine` does."""
-    if not _regressors_inform(problem, lagged_outcome):
+    if not _regressors_inform(data, lagged_outcome):
         return verdict
-    z, mixture = _mixture_of(problem, groups, problem.regress(groups).beta, law)
-    given = (z, problem.data.observed, mixture, np.zeros((), z.dtype))
-    chances = run(informed_posteriors, *given, effects=problem.options.effects)
-    others = np.array(chances[:, : groups.max() + 1])
+    z, mixture = _mixture_of(data, groups, beta, law, effects)
+    given = (z, data.observed, mixture, np.zeros((), z.dtype))
+    chances = run(informed_posteriors, *given, effects=effects)
+    others = np.array(chances[: data.n_units, : groups.max() + 1])
     others[np.arange(len(groups)), groups] = 0
     return verdict._replace(rival=others.argmax(1), doubt=others.sum(1))
 
 
-def _regressors_inform(problem: Problem, lagged_outcome: bool) -> bool:
+def _regressors_inform(data: Data, lagged_outcome: bool) -> bool:
     # A lagged outcome holds the errors that the likelihood has already counted.
-    return problem.n_terms > 0 and not lagged_outcome
+    return data.n_terms > 0 and not lagged_outcome
 
 
 def _mixture_of(
-    problem: Problem, groups: np.ndarray, beta: np.ndarray, law: ErrorLaw
+    data: Data, groups: np.ndarray, beta: np.ndarray, law: ErrorLaw, effects: str
 ) -> tuple[jax.Array, Mixture]:
-    room, effects = len(padded(np.zeros(groups.max() + 1), _ROOM)), problem.options.effects
+    slots, labels = room(int(groups.max()) + 1, _ROOM), padded(groups, len(data.y))
     z, mixture = run(
-        start_mixture, *problem.data, groups, beta, law, max_groups=room, effects=effects
+        start_mixture, *data.arrays, labels, beta, law, max_groups=slots, effects=effects
     )
     return jax.device_put(z), mixture
 
 
 def _search(
-    problem: Problem,
-    rounds: Rounds,
+    data: Data,
     n_start: int,
     z: jax.Array,
     start: Mixture,
     limits: Limits,
+    options: Options,
     advance: Callable[[float], object],
-) -> Candidate:
-    effects, wanted = problem.options.effects, problem.options.n_groups
-    price = problem.group_price
+) -> list[Candidate]:
+    effects, wanted = options.effects, options.n_groups
+    price = data.group_price(effects)
 
     def descend(mixture: Mixture, levels: list[int]) -> list[Candidate]:
         candidates = []
         for level in levels:
-            merged = _merge_down(mixture, level, problem.free_level)
-            em = run_loop(run_em, z, problem.data.observed, merged, limits, effects=effects)
+            merged = _merge_down(mixture, level, effects == GROUP_TIME_UNIT)
+            em = run_loop(run_em, z, data.observed, merged, limits, effects=effects)
             mixture = em.mixture
             bic = price * level - 2 * float(em.log_likelihood)
-            candidates.append(Candidate(level, bic, mixture, em.groups))
+            candidates.append(Candidate(level, bic, mixture, em.groups[: data.n_units]))
             advance(1 / len(levels))
         return candidates
 
@@ -118,27 +133,31 @@ def _search(
         levels.append(max(following, wanted or 1))
     candidates = descend(start, levels)
     if wanted:
-        return candidates[-1]
+        return candidates
     best = min(range(len(levels)), key=lambda index: candidates[index].bic)
     above, below = max(best - 1, 0), min(best + 1, len(levels) - 1)
     if levels[above] - levels[below] > below - above:
         skipped = list(range(levels[above] - 1, levels[below], -1))
         candidates += descend(candidates[above].mixture, skipped)
-    return _choose(problem, candidates, rounds.history[-1])
+    return candidates
 
 
-def _limits(problem: Problem, rounds: Rounds, law: ErrorLaw, lagged_outcome: bool) -> Limits:
+def _limits(
+    data: Data, rounds: Rounds, law: ErrorLaw, lagged_outcome: bool, effects: str
+) -> Limits:
     last = rounds.history[-1]
-    spare_cells = problem.n_cells * (1 - len(last.sizes) / problem.n_units)
-    scales = problem.profiles(rounds.tree_beta)
+    spare_cells = data.n_cells * (1 - len(last.sizes) / data.n_units)
+    scales = rounds.linkage.scales
     variance = min(float(scales.sigma) ** 2, last.ssr / max(spare_cells, 1))
     least = _VARIANCE_FLOOR * variance * (1 - float(law.correlation) ** 2)
-    numbers = (_TOLERANCE * problem.group_price, max(least, float(scales.rounding) ** 2))
+    numbers = (_TOLERANCE * data.group_price(effects), max(least, float(scales.rounding) ** 2))
     # With a lagged outcome, least squares is consistent only for serially uncorrelated errors.
-    return Limits._make([*np.array(numbers, problem.options.dtype), np.bool_(not lagged_outcome)])
+    return Limits._make([*np.array(numbers, data.y.dtype), np.bool_(not lagged_outcome)])
 
 
-def _choose(problem: Problem, candidates: list[Candidate], unrefined: Round) -> Candidate:
+def _choose(
+    data: Data, trials: Trials, candidates: list[Candidate], unrefined: Round, effects: str
+) -> Candidate:
     """The best BIC, passing over mixtures that both fit worse than `unrefined` and move its slope.
 
     The likelihood charges for every unit's label even where the regressors give it away. With a
@@ -146,12 +165,15 @@ def _choose(problem: Problem, candidates: list[Candidate], unrefined: Round) -> 
     group too many leaves the slope alone, so a large shift marks one too few.
     """
     ranked = sorted(candidates, key=lambda candidate: candidate.bic)
+    pooled = trials.project(np.zeros(data.n_units, np.int32))
+    penalised = partial(misfit, n_cells=data.n_cells, group_price=data.group_price(effects))
     for candidate in ranked:
-        own = record(problem, "refine", np.nan, relabel(candidate.groups))
+        groups = relabel(candidate.groups)
+        own = record("refine", np.nan, groups, trials.project(groups))
         if np.isnan(own.beta).any():
             continue
-        fits_worse = misfit(problem, own) > misfit(problem, unrefined)
-        if not (fits_worse and slopes_disagree(problem, own, unrefined)):
+        fits_worse = penalised(own) > penalised(unrefined)
+        if not (fits_worse and slopes_disagree(own, unrefined, pooled.bread)):
             return candidate
     return ranked[0]
 
@@ -170,4 +192,5 @@ def _merge_down(mixture: Mixture, n_components: int, free_level: bool) -> Mixtur
         paths[kept] = np.average(paths[pair], axis=0, weights=sizes[pair])
         sizes[kept] += sizes[gone]
         paths, sizes = np.delete(paths, gone, axis=0), np.delete(sizes, gone)
-    return mixture._replace(paths=padded(paths, _ROOM), sizes=padded(sizes, _ROOM))
+    slots = room(len(sizes), _ROOM)
+    return mixture._replace(paths=padded(paths, slots), sizes=padded(sizes, slots))

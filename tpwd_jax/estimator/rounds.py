@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpwd_jax.core.clustering import Dendrogram, count_groups, cut, threshold_range
-from tpwd_jax.estimator.problem import Problem
-from tpwd_jax.estimator.records import Round, record
+from tpwd_jax.core.clustering import count_groups, cut, threshold_range
+from tpwd_jax.estimator.arrays import Data
+from tpwd_jax.estimator.linking import Linkage, rule_threshold
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.partitions import Round, record
+from tpwd_jax.estimator.trials import Trials
 from tpwd_jax.estimator.warm_up import warm_up
 
 _CAP = 20
@@ -20,27 +23,28 @@ class Rounds:
     history: list[Round]
     status: str  # "converged", "stopped" as asked, "cycle", "cap" or "unidentified"
     groups: np.ndarray
-    tree: Dendrogram
-    tree_beta: np.ndarray  # the slope at which `tree` was built
+    linkage: Linkage  # of the last round
 
 
-def iterate(problem: Problem, beta: np.ndarray) -> Rounds:
+def iterate(data: Data, trials: Trials, beta: np.ndarray, options: Options) -> Rounds:
     """Run the rounds from the preliminary slope `beta`."""
-    asked = problem.options.iterations
-    most = asked or (_CAP_FOR_MANY if problem.n_units > _MANY_UNITS else _CAP)
-    history = warm_up(problem, beta, most - 1)
+    asked = options.iterations
+    most = asked or (_CAP_FOR_MANY if data.n_units > _MANY_UNITS else _CAP)
+    warmed = warm_up(data, trials, beta, most - 1, options)
+    history = [outcome for outcome, _ in warmed]
     beta = history[-1].beta if history else beta
-    slopes_seen = set()
+    earlier = [groups.tobytes() for _, groups in warmed[-1:]]  # each led to a round here
     while True:
-        tree_beta, tree = beta, problem.dendrogram(beta)
-        threshold, n_groups = _choose_cut(problem, beta)
-        groups = cut(tree, n_groups)
-        history.append(record(problem, "threshold", threshold, groups))
+        linkage = trials.link(beta)
+        threshold, n_groups = _choose_cut(linkage, options)
+        groups = cut(linkage.tree, n_groups)
+        history.append(record("threshold", threshold, groups, trials.project(groups)))
         beta = history[-1].beta
-        slopes_seen.add(tree_beta.tobytes())
 
-        # The same partition gives the same slope to the last bit, and so the same next round.
-        repeated, cycled = np.array_equal(beta, tree_beta), beta.tobytes() in slopes_seen
+        # A slope that has not moved, as an empty one cannot, leads to the same round again.
+        repeated = earlier[-1:] == [groups.tobytes()] or np.array_equal(beta, linkage.beta)
+        cycled = repeated or groups.tobytes() in earlier
+        earlier.append(groups.tobytes())
         if np.isnan(beta).any():
             status = "unidentified"
         elif len(history) < most and (asked or not cycled):
@@ -49,16 +53,15 @@ def iterate(problem: Problem, beta: np.ndarray) -> Rounds:
             status = "converged" if repeated else "cycle"
         else:
             status = "stopped" if asked else "cap"
-        return Rounds(history, status, groups, tree, tree_beta)
+        return Rounds(history, status, groups, linkage)
 
 
-def _choose_cut(problem: Problem, beta: np.ndarray) -> tuple[float, int]:
+def _choose_cut(linkage: Linkage, options: Options) -> tuple[float, int]:
     """The threshold and the number of groups, whichever of them the options fix."""
-    options, tree = problem.options, problem.dendrogram(beta)
     if options.n_groups is not None:
-        low, high = threshold_range(tree, options.n_groups)
+        low, high = threshold_range(linkage.tree, options.n_groups)
         return float(low if np.isinf(high) else (low + high) / 2), options.n_groups
     threshold = options.threshold
     if threshold is None:
-        threshold = problem.rule_threshold(beta, options.constant)
-    return threshold, int(count_groups(tree, threshold))
+        threshold = rule_threshold(linkage.scales, options, options.constant)
+    return threshold, int(count_groups(linkage.tree, threshold))

@@ -4,9 +4,14 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from tpwd_jax.core.clustering import agglomerate, cut, relabel
+from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT
+from tpwd_jax.core.projection.regression import Regression
+from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
+from tpwd_jax.estimator.arrays import Data, to_device
+from tpwd_jax.estimator.membership import classifier, error_law, judge
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.problem import Problem, classifier, padded
+from tpwd_jax.estimator.partitions import project
 from tpwd_jax.mixture.classification import Classifier, Verdict, log_joint
 from tpwd_jax.progress import progress_bar
 
@@ -31,41 +36,44 @@ def draw_sample(n_units: int, options: Options) -> np.ndarray | None:
 
 
 def assign_all(
-    problem: Problem, sample: np.ndarray, clustered: Problem, sample_groups: np.ndarray
-) -> np.ndarray:
-    """(N,) labels for all units, from the groups found among the `sample`."""
-    fit, sizes = clustered.regress(sample_groups), np.bincount(sample_groups)
-    law = clustered.error_law(sample_groups, fit)
-    if problem.options.n_groups is not None:
-        groups = problem.classify(classifier(fit.beta, fit.alpha, sizes, law)).best.copy()
+    data: Data, sample: np.ndarray, sample_groups: np.ndarray, fit: Regression, options: Options
+) -> tuple[np.ndarray, Regression]:
+    """(N,) labels for all units and their regression, from the groups and `fit` of the `sample`."""
+    effects = options.effects
+    sizes: np.ndarray = np.bincount(sample_groups)
+    law = error_law(fit.errors, np.asarray(data.observed)[sample], sample_groups, effects)
+    if options.n_groups is not None:
+        groups = judge(data, classifier(fit.beta, fit.alpha, sizes, law), effects).best.copy()
         groups[sample] = sample_groups  # so that no group asked for can empty
-        return relabel(groups)
+        groups = relabel(groups)
+        return groups, project(data, groups, effects)
 
     # One or two units say little about a path. If they stand for a group, it comes back below.
     kept = sizes >= min(_LEAST_SEED_GROUP, sizes.max())
-    alpha, sizes = fit.alpha[kept], sizes[kept] * problem.n_units / len(sample)
-    groups = np.zeros(problem.n_units, np.int32)
-    with progress_bar("Assigning units", problem.options.progress) as advance:
+    alpha, sizes = fit.alpha[kept], sizes[kept] * data.n_units / len(sample)
+    groups = np.zeros(data.n_units, np.int32)
+    with progress_bar("Assigning units", options.progress) as advance:
         for _ in range(_MAX_PASSES):
             model = classifier(fit.beta, alpha, sizes, law)
-            verdict = problem.classify(model)
-            new_paths, new_sizes = _overlooked_groups(problem, model, verdict)
+            verdict = judge(data, model, effects)
+            new_paths, new_sizes = _overlooked_groups(data, model, verdict, effects)
             if len(new_sizes):
                 alpha, sizes = np.vstack([alpha, new_paths]), np.concatenate([sizes, new_sizes])
-                verdict = problem.classify(classifier(fit.beta, alpha, sizes, law))
+                verdict = judge(data, classifier(fit.beta, alpha, sizes, law), effects)
             moved = np.mean(verdict.best != groups)
             groups = relabel(verdict.best)
             del fit  # its residuals are as large as the panel
-            fit = problem.regress(groups)
+            fit = project(data, groups, effects)
             if np.isnan(fit.beta).any() or (moved <= _SETTLED and not len(new_sizes)):
                 break
-            alpha, sizes, law = fit.alpha, np.bincount(groups), problem.error_law(groups, fit)
+            alpha, sizes = fit.alpha, np.bincount(groups)
+            law = error_law(fit.errors, data.observed, groups, effects)
             advance(1 / _MAX_PASSES)
-    return groups
+    return groups, fit
 
 
 def _overlooked_groups(
-    problem: Problem, model: Classifier, verdict: Verdict
+    data: Data, model: Classifier, verdict: Verdict, effects: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Paths (G, T) and sizes (G,) of groups among the units that fit their own group worst.
 
@@ -73,39 +81,41 @@ def _overlooked_groups(
     stands apart from every other group in more than one period: heavy tails alone would otherwise
     yield a group of shocked units for each period.
     """
-    n_misfits = min(max(problem.n_units // 20, 2 * _CANDIDATES), _MOST_MISFITS, problem.n_units)
+    n_misfits = min(max(data.n_units // 20, 2 * _CANDIDATES), _MOST_MISFITS, data.n_units)
     worst = np.sort(np.argsort(-verdict.misfit, kind="stable")[:n_misfits])
-    misfits = problem.subset(worst)
-    paths, sizes = _candidates(misfits, model, verdict.best[worst])
-    shares = (sizes / problem.n_units).astype(paths.dtype)
+    y, x = data.units(worst)
+    free_level = effects == GROUP_TIME_UNIT
+    paths, sizes = _candidates(y - x @ model.beta, model, verdict.best[worst], effects)
+    shares = (sizes / data.n_units).astype(paths.dtype)
     rivals = model._replace(paths=padded(paths, _CANDIDATES), shares=padded(shares, _CANDIDATES))
-    joint = run(log_joint, *misfits.data, rivals, free_level=problem.free_level)[0]
+    misfits = to_device(y, x, y.dtype.name)
+    joint = run(log_joint, *misfits.arrays, rivals, free_level=free_level)[0][:n_misfits]
 
-    price = problem.group_price / 2
+    price = data.group_price(effects) / 2
     known, marginal = model.paths[model.shares > 0], verdict.log_likelihood[worst]
     kept = []
     for candidate in range(len(sizes)):
         # Every other unit's share falls a little, which costs about one nat a member.
         with_it = np.logaddexp(marginal, joint[:, candidate])
         gain = np.sum(with_it - marginal) - sizes[candidate]
-        if gain > price and _stands_apart(paths[candidate], known, model, problem.free_level):
+        if gain > price and _stands_apart(paths[candidate], known, model, free_level):
             kept.append(candidate)
             known, marginal = np.vstack([known, paths[candidate]]), with_it
     return paths[kept] + model.centre, sizes[kept]
 
 
 def _candidates(
-    misfits: Problem, model: Classifier, groups: np.ndarray
+    v: np.ndarray, model: Classifier, groups: np.ndarray, effects: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Centred paths and sizes of the misfits' clusters, largest first."""
+    """Centred paths and sizes of the clusters among the residuals v (N, T), largest first."""
     own = model.paths[groups]
-    errors = misfits.y - misfits.x @ model.beta - model.centre - own
-    if misfits.free_level:
+    errors = v - model.centre - own
+    if effects == GROUP_TIME_UNIT:
         errors -= np.nanmean(errors, axis=1, keepdims=True)
     # A missing cell is guessed from the unit's mean error, which is all that a level shift shows.
     rows = own + np.where(np.isnan(errors), np.nanmean(errors, axis=1, keepdims=True), errors)
-    if misfits.path_length == 1:
-        rows = np.repeat(rows.mean(1, keepdims=True), misfits.n_periods, axis=1)
+    if effects == GROUP:
+        rows = np.repeat(rows.mean(1, keepdims=True), v.shape[1], axis=1)
     labels = cut(agglomerate(pdist(rows), "ward"), min(_CANDIDATES, -(-len(rows) // 2)))
     sizes = np.bincount(labels)
     paths = np.stack([rows[labels == label].mean(0) for label in range(len(sizes))])

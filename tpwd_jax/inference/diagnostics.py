@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.core.clustering import count_groups, cut, threshold_range
+from tpwd_jax.core.projection.effects import GROUP_TIME_UNIT
 from tpwd_jax.core.projection.regression import Regression
-from tpwd_jax.estimator.problem import Problem
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.point import PointEstimate
 from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.estimator.trials import Trials
 from tpwd_jax.mixture.classification import Verdict
+from tpwd_jax.panel import Panel
 
 THRESHOLD_CHANGE = 0.2
 _BETWEEN = 0.1  # the chance of another group at which a unit counts as between two
@@ -40,22 +44,18 @@ class Diagnostics:
 
 
 def diagnose(
-    problem: Problem,
-    units: pd.Index,
-    groups: np.ndarray,
-    fit: Regression,
-    verdict: Verdict,
-    clustered: Problem,
-    rounds: Rounds,
+    panel: Panel, estimate: PointEstimate, verdict: Verdict, trials: Trials, options: Options
 ) -> Diagnostics:
-    low, high = threshold_range(rounds.tree, int(rounds.groups.max()) + 1)
-    bias = _misclassification_bias(problem, groups, fit, verdict)
+    groups, fit, _, rounds = estimate
+    low, high = threshold_range(rounds.linkage.tree, int(rounds.groups.max()) + 1)
+    bias = _misclassification_bias(panel.y, panel.x, groups, fit, verdict, options.effects)
+    by_threshold = panel.terms and not (options.refine or options.n_groups)
     return Diagnostics(
         threshold_range=(float(low), float(high)),
-        singletons=units[np.bincount(groups)[groups] == 1],
-        between=units[verdict.doubt >= _BETWEEN],
+        singletons=panel.units[np.bincount(groups)[groups] == 1],
+        between=panel.units[verdict.doubt >= _BETWEEN],
         misclassified_share=float(verdict.doubt.mean()),
-        threshold_sensitivity=_threshold_sensitivity(clustered, rounds),
+        threshold_sensitivity=_threshold_sensitivity(trials, rounds) if by_threshold else np.nan,
         misclassification_bias=in_standard_errors(bias, np.sqrt(np.diagonal(fit.cov))),
     )
 
@@ -67,31 +67,34 @@ def in_standard_errors(shift: np.ndarray, std_errors: np.ndarray) -> float:
     return float(np.max(size / np.maximum(std_errors, np.finfo(np.float32).tiny, dtype=float)))
 
 
-def _threshold_sensitivity(problem: Problem, rounds: Rounds) -> float:
-    if problem.options.refine or problem.options.n_groups or problem.n_terms == 0:
-        return np.nan
-    last, shifts = rounds.history[-1], [0.0]
+def _threshold_sensitivity(trials: Trials, rounds: Rounds) -> float:
+    last, tree, shifts = rounds.history[-1], rounds.linkage.tree, [0.0]
     for factor in (1 - THRESHOLD_CHANGE, 1 + THRESHOLD_CHANGE):
-        n_groups = count_groups(rounds.tree, factor * last.threshold)
+        n_groups = count_groups(tree, factor * last.threshold)
         if n_groups != len(last.sizes):
-            moved = problem.regress(cut(rounds.tree, n_groups)).beta - last.beta
+            moved = trials.project(cut(tree, n_groups)).beta - last.beta
             shifts.append(in_standard_errors(moved, last.std_errors))
     return max(shifts)
 
 
 def _misclassification_bias(
-    problem: Problem, groups: np.ndarray, fit: Regression, verdict: Verdict
+    y: np.ndarray,
+    x: np.ndarray,
+    groups: np.ndarray,
+    fit: Regression,
+    verdict: Verdict,
+    effects: str,
 ) -> np.ndarray:
     """(K,): minus the step that the slope takes when doubtful units count partly for a rival."""
     doubtful = np.flatnonzero(verdict.doubt > 1e-4)
-    x = problem.x[doubtful]
-    v = problem.y[doubtful] - x @ fit.beta
+    x = x[doubtful]
+    v = y[doubtful] - x @ fit.beta
     # Both scores use the same cells: those in which both groups have a path.
     v += 0 * (fit.alpha[groups[doubtful]] + fit.alpha[verdict.rival[doubtful]])
 
     def scores(labels: np.ndarray) -> np.ndarray:
         errors = v - fit.alpha[labels]
-        if problem.free_level:
+        if effects == GROUP_TIME_UNIT:
             seen = np.maximum(np.sum(~np.isnan(errors), axis=1, keepdims=True), 1)
             errors -= np.nansum(errors, axis=1, keepdims=True) / seen
         return np.nansum((x - fit.x_paths[labels]) * errors[..., None], axis=1)

@@ -4,11 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tpwd_jax.core.model import has_holes
+from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT
 from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.errors import counted, first_few
+from tpwd_jax.estimator.arrays import Data
 from tpwd_jax.estimator.first_step import Start
-from tpwd_jax.estimator.problem import Problem
-from tpwd_jax.estimator.records import Round
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.partitions import Round, project_pooled
+from tpwd_jax.estimator.point import Clustered
 from tpwd_jax.estimator.rounds import Rounds
 from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_standard_errors
 from tpwd_jax.panel import Panel
@@ -48,9 +52,8 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, refined: bool) ->
 
 
 def procedure_warnings(
-    problem: Problem, panel: Panel, start: Start, rounds: Rounds, n_groups: int
+    panel: Panel, start: Start, rounds: Rounds, n_groups: int, options: Options
 ) -> Iterator[str]:
-    options = problem.options
     if not start.converged:
         yield (
             f"The first step did not converge in {counted(start.steps, 'step')}. Check that "
@@ -64,10 +67,10 @@ def procedure_warnings(
         )
     if options.n_groups not in (None, n_groups):
         yield f"The refinement left {n_groups} of the {options.n_groups} groups with members."
-    if problem.free_level and panel.lagged_outcome:
+    if options.effects == GROUP_TIME_UNIT and panel.lagged_outcome:
         yield (
             "A lagged outcome with unit effects has a short-T (Nickell) bias of order 1/T, and T "
-            f"is {problem.n_periods}. The standard errors do not allow for it."
+            f"is {len(panel.periods)}. The standard errors do not allow for it."
         )
 
 
@@ -93,10 +96,10 @@ def refinement_warnings(history: list[Round], rounds: Rounds) -> Iterator[str]:
 
 
 def design_warnings(
-    problem: Problem, clustered: Problem, panel: Panel, fit: Regression
+    panel: Panel, data: Data, clustered: Clustered, fit: Regression, effects: str
 ) -> Iterator[str]:
     """What the layout of the cells and the regressors leaves open."""
-    if problem.data.observed is not None and problem.path_length > 1:
+    if has_holes(data.observed) and effects != GROUP:
         from scipy.sparse.csgraph import connected_components
 
         seen = panel.observed.astype(np.float32)
@@ -109,11 +112,12 @@ def design_warnings(
                 "their being in one group means little. Consider fitting each set on its own."
             )
     # The nuclear norm cannot tell a regressor of rank one from the group effects.
-    fixed = np.all(np.nanmin(clustered.x, axis=1) == np.nanmax(clustered.x, axis=1), axis=0)
+    x = panel.x if clustered.sample is None else panel.x[clustered.sample]
+    fixed = np.all(np.nanmin(x, axis=1) == np.nanmax(x, axis=1), axis=0)
     related = [
         repr(panel.terms[k])
         for k in np.flatnonzero(fixed)
-        if 1 - problem.pooled.bread[k, k] / fit.bread[k, k] > _ABSORBED
+        if 1 - project_pooled(data, effects).bread[k, k] / fit.bread[k, k] > _ABSORBED
     ]
     if related:
         yield (
@@ -124,20 +128,22 @@ def design_warnings(
         )
 
 
-def precision_warnings(problem: Problem, fit: Regression, rounds: Rounds) -> Iterator[str]:
+def precision_warnings(
+    panel: Panel, fit: Regression, rounds: Rounds, options: Options
+) -> Iterator[str]:
     """Where rounding to float32 could have changed the slope or the groups."""
-    if problem.options.dtype != "float32":
+    if options.dtype != "float32":
         return
     eps = np.finfo(np.float32).eps
-    sizes = np.sqrt(np.nansum(problem.x**2, axis=(0, 1)))
-    explained = np.sqrt(np.nansum(problem.y**2)) + sizes @ np.abs(fit.beta)
+    sizes = np.sqrt(np.nansum(panel.x**2, axis=(0, 1)))
+    explained = np.sqrt(np.nansum(panel.y**2)) + sizes @ np.abs(fit.beta)
     threshold = rounds.history[-1].threshold
-    near_merge = np.abs(rounds.tree.heights - threshold) < 100 * eps * threshold
+    near_merge = np.abs(rounds.linkage.tree.heights - threshold) < 100 * eps * threshold
     if eps * explained > _FLOAT32_ERROR * np.linalg.norm(fit.errors):
         cause = "the residuals are tiny beside the outcome or the regressors"
     elif np.any(eps * sizes * np.sqrt(np.diagonal(fit.bread)) > _FLOAT32_ERROR / 10):
         cause = "a regressor is nearly collinear with the others or with the effects"
-    elif near_merge.any() and problem.options.n_groups is None:
+    elif near_merge.any() and options.n_groups is None:
         cause = "two groups merge within rounding error of the threshold"
     else:
         return

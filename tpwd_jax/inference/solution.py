@@ -8,13 +8,14 @@ from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator import checks
+from tpwd_jax.estimator.arrays import Data, to_device
 from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
+from tpwd_jax.estimator.membership import classifier, error_law, judge
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.problem import Problem, classifier
-from tpwd_jax.estimator.records import Round, record
-from tpwd_jax.estimator.refinement import refine, refined_verdict
-from tpwd_jax.estimator.rounds import Rounds, iterate
-from tpwd_jax.estimator.subsampling import assign_all, draw_sample
+from tpwd_jax.estimator.partitions import Round, errors_of_effects, project_pooled
+from tpwd_jax.estimator.point import Clustered, estimate_from, to_cluster
+from tpwd_jax.estimator.refinement import refined_verdict
+from tpwd_jax.estimator.subsampling import draw_sample
 from tpwd_jax.inference import doubts
 from tpwd_jax.inference.diagnostics import Diagnostics, diagnose
 from tpwd_jax.mixture.law import ErrorLaw
@@ -44,10 +45,10 @@ class Solution:
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
 
-    def clustered_problem(self) -> Problem:
-        """The units that the dendrogram covers. Call it inside `precision(self.options)`."""
+    def clustered_data(self) -> Data:
+        """The units that the dendrogram covers. Call it inside `precision`."""
         units = slice(None) if self.sample is None else self.sample
-        return Problem(self.panel.y[units], self.panel.x[units], self.options)
+        return to_device(self.panel.y[units], self.panel.x[units], self.options.dtype)
 
 
 def solve(panel: Panel, options: Options) -> Solution:
@@ -61,32 +62,33 @@ def solve(panel: Panel, options: Options) -> Solution:
     checks.check_memory(n_clustered, options)
 
     with precision(options.dtype):
-        problem = Problem(panel.y, panel.x, options)
-        clustered = problem if sample is None else problem.subset(sample)
-        _check_identification(problem, clustered, panel)
-        start = preliminary_slope(clustered)
-        rounds = iterate(clustered, start.beta)
-        groups, history = finish(problem, sample, clustered, rounds, panel)
-        if np.isnan(history[-1].beta).any():
-            checks.refuse_unidentified(
-                problem if len(groups) == problem.n_units else clustered, panel, groups
-            )
+        data = to_device(panel.y, panel.x, options.dtype)
+        clustered = to_cluster(data, sample, options)
+        _check_identification(panel, data, clustered, options)
+        start = preliminary_slope(clustered.data, options)
+        estimate = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options)
+        groups, fit, history, rounds = estimate
+        if not fit.identified.all():
+            checks.refuse_unidentified(panel.terms[fit.identified.argmin()], groups, options)
 
-        fit = problem.regress(groups)
-        law = problem.error_law(groups, fit)
-        verdict = problem.classify(
-            classifier(fit.beta, fit.alpha, np.bincount(groups), law), groups
+        effects = options.effects
+        alpha_se = errors_of_effects(data, groups, fit, effects)
+        law = error_law(fit.errors, data.observed, groups, effects)
+        verdict = judge(
+            data, classifier(fit.beta, fit.alpha, np.bincount(groups), law), effects, groups
         )
         if options.refine and sample is None:
-            verdict = refined_verdict(problem, groups, law, verdict, panel.lagged_outcome)
-        diagnostics = diagnose(problem, panel.units, groups, fit, verdict, clustered, rounds)
+            verdict = refined_verdict(
+                data, groups, fit.beta, law, verdict, panel.lagged_outcome, effects
+            )
+        diagnostics = diagnose(panel, estimate, verdict, clustered.trials, options)
         warnings = (
             *panel.warnings,
-            *doubts.design_warnings(problem, clustered, panel, fit),
+            *doubts.design_warnings(panel, data, clustered, fit, effects),
             *doubts.refinement_warnings(history, rounds),
-            *doubts.procedure_warnings(problem, panel, start, rounds, len(fit.alpha)),
-            *doubts.precision_warnings(problem, fit, rounds),
-            *doubts.partition_warnings(diagnostics, problem.n_units, options.refine),
+            *doubts.procedure_warnings(panel, start, rounds, len(fit.alpha), options),
+            *doubts.precision_warnings(panel, fit, rounds, options),
+            *doubts.partition_warnings(diagnostics, data.n_units, options.refine),
         )
     return Solution(
         panel=panel,
@@ -95,7 +97,7 @@ def solve(panel: Panel, options: Options) -> Solution:
         beta=np.asarray(fit.beta),
         cov=np.asarray(fit.cov),
         alpha=np.array(fit.alpha),
-        alpha_se=np.array(fit.alpha_se),
+        alpha_se=alpha_se,
         errors=np.asarray(fit.errors),
         law=law,
         start=start,
@@ -103,33 +105,21 @@ def solve(panel: Panel, options: Options) -> Solution:
         status=rounds.status,
         threshold=rounds.history[-1].threshold,
         sample=sample,
-        tree=rounds.tree,
-        tree_beta=rounds.tree_beta,
+        tree=rounds.linkage.tree,
+        tree_beta=rounds.linkage.beta,
         diagnostics=diagnostics,
         warnings=warnings,
     )
 
 
-def finish(
-    problem: Problem, sample: np.ndarray | None, clustered: Problem, rounds: Rounds, panel: Panel
-) -> tuple[np.ndarray, list[Round]]:
-    """Refine and assign, as the options ask and for as long as the slope is identified."""
-    groups, history = rounds.groups, list(rounds.history)
-    if problem.options.refine and not np.isnan(history[-1].beta).any():
-        groups = refine(clustered, rounds, panel.lagged_outcome)
-        history.append(record(clustered, "refine", np.nan, groups))
-    if sample is not None and not np.isnan(history[-1].beta).any():
-        groups = assign_all(problem, sample, clustered, groups)
-        history.append(record(problem, "assign", np.nan, groups))
-    return groups, history
-
-
-def _check_identification(problem: Problem, clustered: Problem, panel: Panel) -> None:
+def _check_identification(panel: Panel, data: Data, clustered: Clustered, options: Options) -> None:
+    units = slice(None) if clustered.sample is None else clustered.sample
     try:
-        checks.check_regressors(clustered, panel)
+        checks.check_regressors(panel.y[units], panel.x[units], clustered.pooled, panel, options)
     except TPWDError:
         # What holds in the sample holds in the panel; only a fault needs tracing to its source.
-        checks.check_regressors(problem, panel)
+        pooled = project_pooled(data, options.effects)
+        checks.check_regressors(panel.y, panel.x, pooled, panel, options)
         raise
-    if clustered.n_terms and uses_within(clustered):
-        checks.check_within_variation(clustered, panel)
+    if panel.terms and uses_within(options):
+        checks.check_within_variation(panel.x[units], panel.terms, options.dtype)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import presence, residuals
+from tpwd_jax.core.model import patterns, real_units, residuals
 from tpwd_jax.device.linalg import AnyArray, map_rows
 from tpwd_jax.mixture.law import ErrorLaw, Metric, gaussian_law, improve_law, log_density
 
@@ -35,12 +35,14 @@ def fit_error_law(
     errors: Array, observed: Array | None, sizes: Array, free_level: bool
 ) -> ErrorLaw:
     """The law of least squares residuals (N, T); `sizes` (N,) holds each unit's group size."""
+    real = real_units(errors, observed)
     # A group's mean takes up one of its units' worth of noise, and all of a lone unit's.
     errors = errors * jnp.sqrt(sizes / jnp.maximum(sizes - 1, 1))[:, None]
-    counted = ((sizes > 1) | jnp.all(sizes == 1)).astype(errors.dtype)[:, None]
-    present = presence(errors[:1] if observed is None else errors, observed)
+    counted = (real * ((sizes > 1) | jnp.all(sizes <= 1)))[:, None]
+    present = patterns(errors, observed)
     origin = jnp.zeros_like(errors[:1])
-    start = gaussian_law(jnp.maximum(jnp.mean(errors**2), jnp.finfo(errors.dtype).tiny ** 0.5))
+    variance = jnp.sum(errors**2) / (real.sum() * errors.shape[1])
+    start = gaussian_law(jnp.maximum(variance, jnp.finfo(errors.dtype).tiny ** 0.5))
     return jax.lax.fori_loop(
         0,
         _LAW_STEPS,
@@ -53,7 +55,9 @@ def log_joint(
     y: Array, x: Array, observed: Array | None, model: Classifier, free_level: bool
 ) -> tuple[Array, Array]:
     """Log share plus log density (..., G) of one unit or many, and the misfit (..., G)."""
-    present = jnp.ones(y.shape[-1], y.dtype) if observed is None else observed.astype(y.dtype)
+    present = jnp.ones(y.shape[-1], y.dtype)
+    if observed is not None and observed.shape[-1] > 1:
+        present = jnp.where(observed.any(-1, keepdims=True), observed, present)
     v = present * (residuals(y, x, model.beta) - model.centre)
     if free_level:
         v -= present * v.sum(-1, keepdims=True) / present.sum(-1, keepdims=True)

@@ -6,7 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import demean, masked, presence, residuals, stacked
+from tpwd_jax.core.model import (
+    demean,
+    has_holes,
+    masked,
+    patterns,
+    presence,
+    real_units,
+    residuals,
+    stacked,
+)
 from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT, Grouping, absorb_common
 from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise, solve
 from tpwd_jax.mixture.law import ErrorLaw, Metric, improve_law, log_density, student_weights
@@ -51,7 +60,7 @@ def start_mixture(
     z = stacked(z[..., -1], basis)
     grouping = Grouping(groups, max_groups, observed, effects, like=y)
     slope = solve(to_slope, beta) if beta.size else beta
-    sizes = grouping.total(jnp.ones_like(y[:, 0]))
+    sizes = grouping.total(real_units(y, observed))
     return z, Mixture(slope, grouping.absorb(z).paths, sizes, law)
 
 
@@ -60,16 +69,16 @@ def run_em(
 ) -> MixtureFit:
     """Climb the likelihood from `mixture`."""
     free_level = effects == GROUP_TIME_UNIT
-    present = presence(z[:1] if observed is None else z, observed)
+    present, real = patterns(z, observed), real_units(z, observed)[:, None]
 
     def step(carry: Any) -> Any:
         fit, current, _, steps = carry
         v, paths = net_of_regressors(z, current)
         metric = Metric(present, current.law.correlation, free_level)
         distances = metric.distances(v, paths, limits.least_variance)
-        joint = jnp.log(current.sizes / len(z)) + log_density(distances, metric, current.law)
+        joint = jnp.log(current.sizes / real.sum()) + log_density(distances, metric, current.law)
         marginal = jax.nn.logsumexp(joint, axis=1, keepdims=True)
-        posteriors = jnp.exp(joint - marginal)
+        posteriors = real * jnp.exp(joint - marginal)
         weights = posteriors * student_weights(distances, metric, current.law)
 
         means = _weighted_paths(z, observed, weights, current.paths, effects)
@@ -83,7 +92,7 @@ def run_em(
             law=law._replace(correlation=jnp.where(limits.serial, law.correlation, 0)),
         )
         best = jnp.argmax(joint, axis=1).astype(jnp.int32)
-        scored = MixtureFit(current, marginal.sum(), best)
+        scored = MixtureFit(current, jnp.sum(real * marginal), best)
         return scored, following, jnp.abs(scored.log_likelihood - fit.log_likelihood), steps + 1
 
     infinity = jnp.array(jnp.inf, z.dtype)
@@ -103,14 +112,15 @@ def net_of_regressors(z: Array, mixture: Mixture) -> tuple[Array, Array]:
 
 def _unit_paths(weights: Array, paths: Array) -> Array:
     """(N, T, C): each unit's average of the paths (G, T, C) under its weights (N, G)."""
-    return einsum("ig,gtc->itc", weights / weights.sum(1, keepdims=True), paths)
+    total = weights.sum(1, keepdims=True)
+    return einsum("ig,gtc->itc", weights / jnp.where(total > 0, total, 1), paths)
 
 
 def _weighted_paths(
     z: Array, observed: Array | None, weights: Array, current: Array, effects: str
 ) -> Array:
     """(G, T, C) weighted means of z. A cell that no member informs keeps its current value."""
-    if effects == GROUP_TIME_UNIT and observed is not None:
+    if effects == GROUP_TIME_UNIT and has_holes(observed):
         expected = masked(_unit_paths(weights, current), observed)
         z = expected + demean(z - expected, observed, 1)
     sums = einsum("ig,itc->gtc", weights, z)

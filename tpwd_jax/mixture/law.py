@@ -135,7 +135,9 @@ def improve_law(
     weights *= counted.sum() / weights.sum()
     variance = jnp.sum(weights * distances) / jnp.sum(counted * metric.dimension)
     # Data without noise would drive the variance down to the rounding error of the distances.
-    floor = 100 * jnp.finfo(v.dtype).eps * jnp.sum(weights.sum(1) * jnp.mean(v**2, 1)) / len(v)
+    floor = (
+        100 * jnp.finfo(v.dtype).eps * jnp.sum(weights.sum(1) * jnp.mean(v**2, 1)) / counted.sum()
+    )
     variance = jnp.maximum(variance, jnp.maximum(floor, jnp.finfo(v.dtype).tiny ** 0.5))
 
     score = (jnp.sum(counted * d_log_determinant) - jnp.sum(weights * d_distances) / variance) / 2

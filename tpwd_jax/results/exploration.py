@@ -11,13 +11,17 @@ from scipy.spatial.distance import squareform
 
 from tpwd_jax.core.clustering import Dendrogram, count_groups, cut
 from tpwd_jax.core.paths import sweep
+from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import map_rows
 from tpwd_jax.device.precision import precision
-from tpwd_jax.estimator.problem import Problem, classifier
-from tpwd_jax.estimator.rounds import iterate
-from tpwd_jax.estimator.steps import Data, nuclear_first_step
-from tpwd_jax.inference.solution import Solution, finish
+from tpwd_jax.estimator.arrays import Data, to_device
+from tpwd_jax.estimator.first_step import nuclear_first_step
+from tpwd_jax.estimator.linking import distances, link
+from tpwd_jax.estimator.membership import classifier, judge
+from tpwd_jax.estimator.partitions import project
+from tpwd_jax.estimator.point import estimate_from, to_cluster
+from tpwd_jax.inference.solution import Solution
 
 
 class Cuts(NamedTuple):
@@ -39,37 +43,38 @@ class FirstSteps(NamedTuple):
 
 def all_cuts(solution: Solution) -> Cuts:
     with precision(solution.options.dtype):
-        return _sweep(solution.clustered_problem(), solution.tree)
+        return _sweep(solution.clustered_data(), solution.tree, solution.options.effects)
 
 
 def standard_errors_at(solution: Solution, group_counts: list[int]) -> np.ndarray:
     """(len(group_counts), K), from a projection at each of these cuts."""
     with precision(solution.options.dtype):
-        problem = solution.clustered_problem()
-        fits = (problem.regress(cut(solution.tree, count)) for count in group_counts)
+        data, effects = solution.clustered_data(), solution.options.effects
+        fits = (project(data, cut(solution.tree, count), effects) for count in group_counts)
         return np.array([np.sqrt(np.diagonal(fit.cov)) for fit in fits])
 
 
 def first_steps(solution: Solution, psis: np.ndarray) -> FirstSteps:
     options = solution.options
     with precision(options.dtype):
-        data = solution.clustered_problem().data
+        data = solution.clustered_data()
         values = psis.astype(options.dtype)
-        return run(_first_steps, data, values, tuning=options.tuning, effects=options.effects)
+        return run(
+            _first_steps, *data.arrays, values, tuning=options.tuning, effects=options.effects
+        )
 
 
 def refit(solution: Solution, starts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
     """The groups (N,), slope (K,) and threshold that follow from each preliminary slope (P, K)."""
     # A psi stands for the NNR first step, whichever the fit itself began with.
     options = replace(solution.options, first_step="nnr", psi=1.0)
-    sample, outcomes = solution.sample, []
+    panel, outcomes = solution.panel, []
     with precision(options.dtype):
-        problem = Problem(solution.panel.y, solution.panel.x, options)
-        clustered = problem if sample is None else problem.subset(sample)
+        data = to_device(panel.y, panel.x, options.dtype)
+        clustered = to_cluster(data, solution.sample, options)
         for start in starts:
-            rounds = iterate(clustered, start)
-            groups, history = finish(problem, sample, clustered, rounds, solution.panel)
-            outcomes.append((groups, history[-1].beta, rounds.history[-1].threshold))
+            found = estimate_from(start, data, clustered, panel.lagged_outcome, options)
+            outcomes.append((found.groups, found.fit.beta, found.rounds.history[-1].threshold))
     return outcomes
 
 
@@ -79,11 +84,12 @@ def surface(
     """One round from each preliminary slope (P, K) at each threshold (C,), in P * C rows."""
     counts, rows = [], []
     with precision(solution.options.dtype):
-        problem = solution.clustered_problem()
+        data, options = solution.clustered_data(), solution.options
         for start in starts:
-            tree = problem.dendrogram(start)
+            tree = link(data, start, options).tree
             counts.append(np.array([count_groups(tree, threshold) for threshold in thresholds]))
-            rows.append([column[problem.n_units - counts[-1]] for column in _sweep(problem, tree)])
+            cuts = _sweep(data, tree, options.effects)
+            rows.append([column[data.n_units - counts[-1]] for column in cuts])
     return np.concatenate(counts), Cuts(*map(np.concatenate, zip(*rows, strict=True)))
 
 
@@ -91,7 +97,7 @@ def assign(solution: Solution, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(N,) most probable groups of new units, y (N, T) and x (N, T, K), NaN where missing."""
     model = classifier(solution.beta, solution.alpha, np.bincount(solution.groups), solution.law)
     with precision(solution.options.dtype):
-        return np.asarray(Problem(y, x, solution.options).classify(model).best)
+        return judge(to_device(y, x, solution.options.dtype), model, solution.options.effects).best
 
 
 def distance_matrix(solution: Solution, units: np.ndarray) -> np.ndarray:
@@ -100,23 +106,28 @@ def distance_matrix(solution: Solution, units: np.ndarray) -> np.ndarray:
     Only these units serve as witnesses, so for a part of them the distances can be a little lower.
     """
     with precision(solution.options.dtype):
-        return squareform(solution.clustered_problem().distances(solution.tree_beta, units))
+        data = solution.clustered_data()
+        return squareform(distances(data, solution.tree_beta, solution.options, units)[0])
 
 
-def _sweep(problem: Problem, tree: Dendrogram) -> Cuts:
-    layout = tree._replace(heights=None)
-    beta, ssr, identified = run(sweep, *problem.data, layout, effects=problem.options.effects)
-    n_groups = np.arange(problem.n_units, 0, -1)
-    n_cells = problem.n_cells
+def _sweep(data: Data, tree: Dendrogram, effects: str) -> Cuts:
+    # Padding joins by merges of empty runs, which add nothing.
+    merges = (padded(bounds, len(data.y) - 1) for bounds in (tree.start, tree.middle, tree.end))
+    layout = Dendrogram._make([padded(tree.order, len(data.y)), *merges, None])
+    found = run(sweep, *data.arrays, layout, effects=effects)
+    beta, ssr, identified = (values[: data.n_units] for values in found)
+    n_groups, n_cells = np.arange(data.n_units, 0, -1), data.n_cells
     ssr = np.where(identified, ssr, np.nan)
     fit = n_cells * np.log(np.where(ssr > 0, ssr, np.nan) / n_cells)
-    bic = fit + problem.group_price * n_groups
+    bic = fit + data.group_price(effects) * n_groups
     return Cuts(np.where(identified[:, None], beta, np.nan), ssr, bic)
 
 
-def _first_steps(data: Data, psis: Array, tuning: str, effects: str) -> FirstSteps:
+def _first_steps(
+    y: Array, x: Array, observed: Array, psis: Array, tuning: str, effects: str
+) -> FirstSteps:
     def slope(psi: Array) -> tuple[Array, Any]:
-        completion, _ = nuclear_first_step(data, psi, tuning, effects, penalised=True)
+        completion, _ = nuclear_first_step(y, x, observed, psi, tuning, effects, by_rule=False)
         rank = jnp.sum(completion.singular_values > psi)
         return completion.first_step.beta, (rank, completion.first_step.converged)
 
@@ -124,5 +135,5 @@ def _first_steps(data: Data, psis: Array, tuning: str, effects: str) -> FirstSte
         beta, derivative, others = jax.jvp(slope, (psi,), (jnp.ones_like(psi),), has_aux=True)
         return beta, derivative, *others
 
-    floats = data.y.size * (data.x.shape[-1] + 8)
+    floats = y.size * (x.shape[-1] + 8)
     return FirstSteps(*map_rows(with_derivative, (psis,), floats_per_row=floats))

@@ -16,7 +16,7 @@ from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator.first_step import Start
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.records import Round
+from tpwd_jax.estimator.partitions import Round
 from tpwd_jax.inference.diagnostics import Diagnostics
 from tpwd_jax.inference.solution import Solution
 from tpwd_jax.mixture.law import ErrorLaw

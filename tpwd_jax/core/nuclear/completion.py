@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from tpwd_jax.core.model import as_panel, as_scalar, residuals
+from tpwd_jax.core.model import as_panel, as_scalar, has_holes, patterns, real_units, residuals
 from tpwd_jax.core.nuclear.huber import spectral_huber
 from tpwd_jax.core.nuclear.lbfgs import minimise
 from tpwd_jax.core.projection.regression import has_own_variation
@@ -80,21 +80,29 @@ def complete(y: Array, x: Array, observed: Array | None, psi: Array | None) -> C
     size = jnp.where(size > 0, size, 1)
     target, regressors = residuals(y, x, start) / size, matmul(x, to_slope)
 
+    n_units = real_units(y, observed).sum()
+    scale = jnp.sqrt(n_units * y.shape[1])
     if psi is None:
         # The nuclear norm has kinks where the rank drops. A tiny psi rounds them off, and leaves
         # the minimiser exactly where it is unless it sits on one.
         spectrum = singular_values(jax.lax.stop_gradient(target))
         eps = jnp.finfo(y.dtype).eps
-        scaled_psi = jnp.maximum(eps**0.3 * jnp.median(spectrum), eps**0.5)
+        scaled_psi = jnp.maximum(eps**0.3 * _typical(spectrum, n_units), eps**0.5)
     else:
-        scaled_psi = psi.astype(y.dtype) * math.sqrt(y.size) / size
-    missing = None if observed is None else (~observed).astype(y.dtype)
-    unknowns, converged, steps = _solve(target, regressors, missing, scaled_psi)
+        scaled_psi = psi.astype(y.dtype) * scale / size
+    missing = 1 - patterns(y, observed) if has_holes(observed) else None
+    unknowns, converged, steps = _solve(target, regressors, missing, scaled_psi, n_units)
 
     beta = start + size * matmul(to_slope, unknowns[: x.shape[-1]])
     completed = jax.lax.stop_gradient(_completed(unknowns, target, regressors, missing))
-    values = singular_values(completed) * size / math.sqrt(y.size)
+    values = singular_values(completed) * size / scale
     return Completion(FirstStep(beta, converged > 0, steps.astype(jnp.int32)), values)
+
+
+def _typical(values: Array, n_units: Array) -> Array:
+    """The median of falling singular values, without the zeros that padding adds."""
+    count = jnp.minimum(n_units.astype(jnp.int32), len(values))
+    return (values[(count - 1) // 2] + values[count // 2]) / 2
 
 
 def _completed(unknowns: Array, y: Array, x: Array, missing: Array | None) -> Array:
@@ -110,7 +118,9 @@ def _loss(unknowns: Array, y: Array, x: Array, missing: Array | None, psi: Array
 
 
 @jax.custom_jvp
-def _solve(y: Array, x: Array, missing: Array | None, psi: Array) -> tuple[Array, Array, Array]:
+def _solve(
+    y: Array, x: Array, missing: Array | None, psi: Array, n_units: Array
+) -> tuple[Array, Array, Array]:
     """The minimiser of `_loss`, then its status and steps as floats, which can carry tangents."""
     start = jnp.zeros(x.shape[-1] + (0 if missing is None else y.size), y.dtype)
     if start.size == 0:
@@ -121,7 +131,7 @@ def _solve(y: Array, x: Array, missing: Array | None, psi: Array) -> tuple[Array
     values = singular_values(y)
     eps = jnp.finfo(y.dtype).eps
     norm = jnp.maximum(jnp.linalg.norm(jnp.minimum(values, psi)), eps * psi)
-    rounding = 10 * eps * values[0] / jnp.maximum(jnp.median(values), psi)
+    rounding = 10 * eps * values[0] / jnp.maximum(_typical(values, n_units), psi)
     tolerance = jnp.clip(rounding, eps ** (2 / 3 if missing is None else 1 / 2), eps**0.25)
     found = minimise(lambda at: _loss(at, y, x, missing, psi) / norm, start, tolerance, MAX_STEPS)
     return found.point, found.converged.astype(y.dtype), found.steps.astype(y.dtype)
@@ -131,7 +141,7 @@ def _solve(y: Array, x: Array, missing: Array | None, psi: Array) -> tuple[Array
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # The gradient stays zero along the solution: H d(unknowns) + d(gradient) = 0.
     unknowns, converged, steps = solution = _solve(*primals)
-    gradient = jax.grad(_loss)
+    gradient, primals, tangents = jax.grad(_loss), primals[:-1], tangents[:-1]
     _, shift = jax.jvp(lambda *data: gradient(unknowns, *data), primals, tangents)
 
     def curvature(direction: Array) -> Array:

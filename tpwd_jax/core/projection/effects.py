@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import demean, masked, observed_mean, presence
+from tpwd_jax.core.model import demean, has_holes, masked, observed_mean, presence
 from tpwd_jax.device.linalg import einsum, inverse, matmul
 
 GROUP_TIME, GROUP_TIME_UNIT, GROUP = "group_time", "group_time+unit", "group"
@@ -17,15 +17,22 @@ class Absorbed(NamedTuple):
     paths: Array  # (G, T, C): each column's group effects
 
 
+def path_length(effects: str, n_periods: int) -> int:
+    """The number of free effects in one group's path."""
+    return 1 if effects == GROUP else n_periods - (effects == GROUP_TIME_UNIT)
+
+
 def couples_periods(effects: str, observed: Array | None) -> bool:
     """Whether a group's normal equations are a full T x T system and not one division a period."""
-    return effects == GROUP_TIME_UNIT and observed is not None
+    return effects == GROUP_TIME_UNIT and has_holes(observed)
 
 
 def information_row(present: Array, period: Array) -> Array:
     """(N, T): one row of each unit's normal equations for a path, after its own effect is out."""
     own = jnp.arange(present.shape[1]) == period
-    return present[:, period, None] * (own - present / present.sum(1, keepdims=True))
+    return present[:, period, None] * (
+        own - present / jnp.maximum(present.sum(1, keepdims=True), 1)
+    )
 
 
 def invert_information(information: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from tpwd_jax.core.model import as_panel, demean, residuals, stacked
+from tpwd_jax.core.model import as_panel, demean, real_units, residuals, stacked
 from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME, Grouping
 from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise
 from tpwd_jax.errors import TPWDError
@@ -24,13 +24,18 @@ class Regression(NamedTuple):
     """All that the least squares fit yields."""
 
     beta: AnyArray  # (K,); NaN unless every regressor is identified
-    cov: AnyArray  # (K, K)
+    influence: AnyArray  # (N, K): what each unit's residuals add to the slope
     alpha: AnyArray  # (G, T); NaN where nothing is observed
-    alpha_se: AnyArray  # (G, T); NaN where fewer than two units are
     errors: AnyArray  # (N, T), the residuals
     x_paths: AnyArray  # (G, T, K), the group effects of the regressors
     bread: AnyArray  # (K, K), the inverse of x'x within groups
     identified: AnyArray  # (K,): whether the effects and the earlier regressors leave any variation
+    ssr: AnyArray
+
+    @property
+    def cov(self) -> AnyArray:
+        """(K, K): the sandwich clustered by unit, from fields that are on the host."""
+        return self.influence.T @ self.influence
 
 
 @partial(jax.jit, static_argnames="max_groups")
@@ -47,11 +52,10 @@ def project(y: ArrayLike, x: ArrayLike, groups: ArrayLike, max_groups: int) -> P
     fit = regress(y, x, None, groups, max_groups, GROUP_TIME)
     used = jnp.any(groups == jnp.arange(max_groups)[:, None], axis=1, keepdims=True)
     in_range = jnp.all((groups >= 0) & (groups < max_groups))
-    parts = (fit.beta, fit.cov, jnp.where(used, fit.alpha, 0))
+    parts = (fit.beta, matmul(fit.influence.T, fit.influence), jnp.where(used, fit.alpha, 0))
     return Projection(*(jnp.where(in_range, part, jnp.nan) for part in parts))
 
 
-@partial(jax.jit, static_argnames=("max_groups", "effects"))
 def regress(
     y: Array, x: Array, observed: Array | None, groups: Array, max_groups: int, effects: str
 ) -> Regression:
@@ -70,26 +74,40 @@ def regress(
     beta = matmul(to_slope, coordinates)
     errors = residuals(within[..., -1], basis, coordinates)
     scores = jnp.sum(basis * errors[..., None], axis=1)
-    influence = matmul(scores, to_slope.T)
-
-    # A unit moves alpha_gt through its share of the group's mean, and through the slope.
-    shares, loadings = grouping.shares(errors), matmul(x_paths, to_slope)
-    alpha_variance = (
-        grouping.total(shares**2)
-        - 2 * jnp.sum(loadings * grouping.total(shares[..., None] * scores[:, None]), axis=-1)
-        + einsum("gtk,kl,gtl->gt", loadings, matmul(scores.T, scores), loadings)
-    )
-    members = grouping.total(jnp.ones_like(y[:, :1])) if effects == GROUP else grouping.counts
+    seen = grouping.counts.sum(1, keepdims=True) if effects == GROUP else grouping.counts
     return Regression(
         beta=beta,
-        cov=matmul(influence.T, influence),
-        alpha=jnp.where(members > 0, residuals(paths[..., -1], x_paths, beta), jnp.nan),
-        alpha_se=jnp.where(members > 1, jnp.sqrt(jnp.maximum(alpha_variance, 0)), jnp.nan),
+        influence=matmul(scores, to_slope.T),
+        alpha=jnp.where(seen > 0, residuals(paths[..., -1], x_paths, beta), jnp.nan),
         errors=errors,
         x_paths=x_paths,
         bread=matmul(to_slope, to_slope.T),
         identified=identified,
+        ssr=jnp.sum(errors**2),
     )
+
+
+def effect_errors(
+    errors: Array,
+    observed: Array | None,
+    groups: Array,
+    influence: Array,
+    x_paths: Array,
+    effects: str,
+) -> Array:
+    """(G, T) standard errors of a `Regression`'s effects; NaN where under two units are seen."""
+    grouping = Grouping(groups, len(x_paths), observed, effects, like=errors)
+    # A unit moves alpha_gt through its share of the group's mean, and through the slope.
+    shares = grouping.shares(errors)
+    variance = (
+        grouping.total(shares**2)
+        - 2 * jnp.sum(x_paths * grouping.total(shares[..., None] * influence[:, None]), axis=-1)
+        + einsum("gtk,kl,gtl->gt", x_paths, matmul(influence.T, influence), x_paths)
+    )
+    members = grouping.counts
+    if effects == GROUP:
+        members = grouping.total(real_units(errors, observed)[:, None])
+    return jnp.where(members > 1, jnp.sqrt(jnp.maximum(variance, 0)), jnp.nan)
 
 
 def has_own_variation(to_slope: Array, x: Array) -> Array:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from tpwd_jax.core.model import patterns, real_units
 from tpwd_jax.device.linalg import eigh, map_rows, matmul, solve
 from tpwd_jax.estimator.tuning.robust import centre_periods, outlier_weights
 
@@ -22,9 +23,9 @@ def fill_missing(v: Array, observed: Array, free_level: bool) -> Array:
         system = jnp.where(seen[:, None] | seen, jnp.eye(n_periods, dtype=v.dtype), precision)
         return solve(system, jnp.where(seen, 0, -matmul(precision, row)))
 
-    filled = map_rows(fill, (centred, observed), floats_per_row=n_periods**2)
+    filled = map_rows(fill, (centred, patterns(v, observed) > 0), floats_per_row=n_periods**2)
     period_means = jnp.sum(v - centred, axis=0) / jnp.maximum(observed.sum(0), 1).astype(v.dtype)
-    return jnp.where(observed, v, period_means + filled)
+    return jnp.where(observed, v, period_means + filled) * real_units(v, observed)[:, None]
 
 
 def _precision(centred: Array, observed: Array, free_level: bool) -> Array:

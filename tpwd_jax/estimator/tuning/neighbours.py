@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import masked, residuals, stacked
+from tpwd_jax.core.model import masked, real_units, residuals, stacked
 from tpwd_jax.device.linalg import einsum, map_rows, matmul, orthonormalise, solve
 
 
-def neighbour_distances(v: Array, skip_twins: bool) -> tuple[Array, Array]:
-    """(N,) squared distance to the nearest other row of v (N, T), and (N,) rows skipped."""
+def neighbour_distances(v: Array, real: Array, skip_twins: bool) -> tuple[Array, Array]:
+    """(N,) squared distance to the nearest other row of v (N, T), and (N,) rows skipped.
+
+    Rows where `real` (N,) is 0 are padding, and nobody's neighbour.
+    """
     squared, skipped = _over_other_rows(
-        v, skip_twins, lambda row: (row.min(), jnp.sum(jnp.isinf(row), dtype=v.dtype))
+        v, real, skip_twins, lambda row: (row.min(), jnp.sum(jnp.isinf(row) * real))
     )
     return jax.nn.relu(squared), skipped
 
@@ -27,7 +30,7 @@ def matched_slope(z: Array, observed: Array | None, fallback: Array) -> Array:
     Where they do not differ, as in a treatment dummy, the slope stays at `fallback` (K,).
     """
     basis, to_slope = orthonormalise(z[..., :-1])
-    partner = _over_other_rows(basis.reshape(len(z), -1), True, jnp.argmin)
+    partner = _over_other_rows(basis.reshape(len(z), -1), real_units(z, observed), True, jnp.argmin)
     z = stacked(residuals(z[..., -1], z[..., :-1], fallback), basis)
     differences = masked(z - z[partner], None if observed is None else observed & observed[partner])
     moments = einsum("itk,itl->kl", differences[..., :-1], differences)
@@ -36,7 +39,9 @@ def matched_slope(z: Array, observed: Array | None, fallback: Array) -> Array:
     return fallback + matmul(to_slope, solve(moments[:, :-1] + ridge, moments[:, -1]))
 
 
-def _over_other_rows(v: Array, skip_twins: bool, summarise: Callable[[Array], Any]) -> Any:
+def _over_other_rows(
+    v: Array, real: Array, skip_twins: bool, summarise: Callable[[Array], Any]
+) -> Any:
     """Summarise each row's N squared distances, in which itself (and its twins) are infinite."""
     norms = jnp.sum(v**2, axis=1)
     units = jnp.arange(len(v))
@@ -44,7 +49,7 @@ def _over_other_rows(v: Array, skip_twins: bool, summarise: Callable[[Array], An
 
     def from_row(row: Array, norm: Array, unit: Array) -> Any:
         squared = norm + norms - 2 * matmul(row, v.T)
-        same = units == unit
+        same = (units == unit) | (real == 0)
         if skip_twins:
             same |= squared <= resolution * norm
         return summarise(jnp.where(same, jnp.inf, squared))

@@ -1,6 +1,6 @@
 """Estimates of the noise scale sigma that need no groups."""
 
-import math
+from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -8,37 +8,42 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri, chndtr
 
+from tpwd_jax.device.ordering import median
 from tpwd_jax.estimator.tuning.neighbours import neighbour_distances
 
 _QUANTILE = 0.8
 _NODES = 64
 
 
-def max_min_sigma(v: Array) -> Array:
-    """The paper's sigma^2 = max_i min_{j != i} mean_t (v_it - v_jt)^2 / 2, for v (N, T)."""
-    squared, _ = neighbour_distances(v - v.mean(0), skip_twins=False)
-    return jnp.sqrt(squared.max() / (2 * v.shape[1]))
+def max_min_sigma(v: Array, real: Array) -> Array:
+    """The paper's sigma^2 = max_i min_{j != i} mean_t (v_it - v_jt)^2 / 2.
 
-
-def quantile_sigma(v: Array, dimension: int, observed_share: Array) -> Array:
-    """Ours: a quantile in place of the maximum, over what pure noise would give for it.
-
-    v (N, T) is centred, and its rows vary in `dimension` directions. Filled-in cells hold no noise,
-    which `observed_share` (N,) makes up for.
+    v is (N, T), and zero in the rows where `real` (N,) is.
     """
-    n_units = len(v)
-    squared, copies = neighbour_distances(v, skip_twins=True)
+    squared, _ = neighbour_distances(v - v.sum(0) / real.sum(), real, skip_twins=False)
+    return jnp.sqrt(jnp.max(squared * real) / (2 * v.shape[1]))
+
+
+def quantile_sigma(v: Array, observed_share: Array, under_noise: Array | float) -> Array:
+    """Ours: a quantile in place of the maximum, over `quantile_under_noise` for this shape.
+
+    v (N, T) is centred. Filled-in cells hold no noise, which `observed_share` (N,) makes up for; it
+    is zero for padding.
+    """
+    real = (observed_share > 0).astype(v.dtype)
+    squared, copies = neighbour_distances(v, real, skip_twins=True)
     # Copies of a unit, as in a bootstrap or at the bound of an index, say nothing about the noise
     # and count as one.
-    ranked, weights = jax.lax.sort_key_val(squared / observed_share, 1 / copies)
+    keys = jnp.where(real > 0, squared / observed_share, jnp.inf)
+    ranked, weights = jax.lax.sort_key_val(keys, real / jnp.maximum(copies, 1))
     typical = ranked[jnp.sum(jnp.cumsum(weights) < _QUANTILE * (weights.sum() - 1) + 0.01)]
-    variance = typical / _quantile_under_noise(n_units, dimension)
     # When a few paths are all there is, there is no noise, and the neighbours are other groups.
-    noise_free = weights.sum() <= min(math.sqrt(2 * n_units), n_units / 2)
-    return jnp.sqrt(jnp.where(noise_free, 0, variance))
+    noise_free = weights.sum() <= jnp.minimum(jnp.sqrt(2 * real.sum()), real.sum() / 2)
+    return jnp.sqrt(jnp.where(noise_free, 0, typical / under_noise))
 
 
-def _quantile_under_noise(n_units: int, dimension: int) -> float:
+@lru_cache(maxsize=4096)
+def quantile_under_noise(n_units: int, dimension: int) -> float:
     """That quantile of the squared distance to the nearest of N - 1 standard normal points.
 
     Given a point's own squared norm, its squared distances are noncentral chi-squares.
@@ -55,4 +60,4 @@ def _quantile_under_noise(n_units: int, dimension: int) -> float:
 def median_variance(sums_of_squares: Array, df: Array) -> Array:
     """The median of (N,) scaled chi-squares with `df` (N,), each over its law's own median."""
     medians = df * (1 - 2 / (9 * df)) ** 3  # Wilson and Hilferty's approximation
-    return jnp.nanmedian(jnp.where(df > 0, sums_of_squares / medians, jnp.nan))
+    return jnp.where(jnp.any(df > 0), median(sums_of_squares / medians, df > 0), jnp.nan)

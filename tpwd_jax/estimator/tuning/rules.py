@@ -22,44 +22,45 @@ def paper_psi(n_units: int, n_periods: int) -> float:
     return math.log(math.log(n_periods)) / math.sqrt(16 * min(n_units, n_periods))
 
 
-def paper_threshold(sigma: Array, n_units: int, n_periods: int, n_terms: int) -> Array:
+def paper_threshold(sigma: Array, n_units: Array, n_periods: int, n_terms: int) -> Array:
     """The printed threshold, before its leading constant."""
-    return sigma * math.log(n_periods) / (max(n_terms, 1) * math.sqrt(min(n_units, n_periods)))
+    shorter = jnp.minimum(n_units, n_periods)
+    return sigma * math.log(n_periods) / (max(n_terms, 1) * jnp.sqrt(shorter))
 
 
-def auto_psi(pooled_residuals: Array, n_observed: Array) -> Array:
-    """The printed psi, in units of the spread of the pooled OLS residuals (N, T)."""
+def auto_psi(pooled_residuals: Array, n_observed: Array, printed: Array) -> Array:
+    """The `printed` psi, in units of the spread of the pooled OLS residuals (N, T)."""
     spread = jnp.sqrt(jnp.sum(pooled_residuals**2) / n_observed)
-    return _PSI_PER_SPREAD * spread * paper_psi(*pooled_residuals.shape)
+    return _PSI_PER_SPREAD * spread * printed
 
 
-def auto_threshold(sigma: Array, witnesses: Array, distance: str) -> Array:
+def auto_threshold(sigma: Array, witnesses: Array, n_units: Array, distance: str) -> Array:
     """Our threshold, before its leading constant.
 
     It is the distance that noise alone puts between two units of one group, given the witnesses
     (N, T), times a margin that grows slowly with T, as the groups draw apart.
     """
-    n_units, n_periods = witnesses.shape
+    n_periods = witnesses.shape[1]
     if distance == "euclidean":
         # This distance concentrates around 2 sigma^2, so the margin is on its fluctuation.
-        margin = 1 + math.sqrt(2 * math.log(n_units) / n_periods)
-        return 2 * sigma**2 * margin / AUTO_CONSTANT
+        fluctuation = jnp.sqrt(2 * jnp.log(n_units) / n_periods)
+        return 2 * sigma**2 * (1 + fluctuation) / AUTO_CONSTANT
     # RandomState's stream is frozen, so these draws are the same in every NumPy version.
     draws = np.random.RandomState(0).standard_normal((_NOISE_DRAWS, n_periods))
-    summary = jnp.max if distance == "triad" else jnp.mean
+    summary = jnp.max if distance == "triad" else lambda gaps: gaps.sum() / n_units
     reach = map_rows(
         lambda draw: summary(jnp.abs(matmul(witnesses, draw))),
         (jnp.asarray(draws, witnesses.dtype),),
-        floats_per_row=n_units,
+        floats_per_row=len(witnesses),
     )
     margin = math.sqrt(math.log(n_periods)) * (1 if distance == "triad" else 1.15)
     return margin * math.sqrt(2) * sigma * reach.mean() / n_periods
 
 
-def level_threshold(variance_of_mean: Array, n_units: int) -> Array:
+def level_threshold(variance_of_mean: Array, n_units: Array) -> Array:
     """Our threshold for time-invariant groups, before its leading constant.
 
     Two units of one group are 2 `variance_of_mean` times a chi-square(1) apart, and the largest of
     N such squares is near 2 log N. The most extreme unit is half that from its group's centre.
     """
-    return 2 * variance_of_mean * 2 * math.log(n_units)
+    return 2 * variance_of_mean * 2 * jnp.log(n_units)

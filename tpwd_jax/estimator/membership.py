@@ -1,0 +1,40 @@
+"""How surely units belong to fitted groups (ours): the mixture's steps, run from the host."""
+
+import numpy as np
+from jax import Array
+
+from tpwd_jax.core.projection.effects import GROUP_TIME_UNIT
+from tpwd_jax.device.buckets import bucket, padded
+from tpwd_jax.device.compiling import run
+from tpwd_jax.estimator.arrays import Data
+from tpwd_jax.estimator.partitions import group_slots
+from tpwd_jax.mixture.classification import Classifier, Verdict, classify, fit_error_law
+from tpwd_jax.mixture.law import ErrorLaw
+
+_UNITS_FOR_LAW = 20_000
+
+
+def error_law(errors: np.ndarray, observed: Array, groups: np.ndarray, effects: str) -> ErrorLaw:
+    """The law of the residuals (N, T), from evenly spaced units where there are very many."""
+    some = slice(None, len(errors), -(-len(errors) // _UNITS_FOR_LAW))
+    sizes = np.bincount(groups)[groups[some]].astype(errors.dtype)
+    arrays = (errors[some], np.asarray(observed)[some], sizes)
+    given = (padded(values, bucket(len(sizes))) for values in arrays)
+    return run(fit_error_law, *given, free_level=effects == GROUP_TIME_UNIT)
+
+
+def classifier(beta: np.ndarray, alpha: np.ndarray, sizes: np.ndarray, law: ErrorLaw) -> Classifier:
+    """For groups with paths `alpha` (G, T). Where a path is NaN, it takes the others' mean."""
+    mass = sizes[:, None] * ~np.isnan(alpha)
+    centre = np.nansum(mass * alpha, axis=0) / np.maximum(mass.sum(0), 1)
+    paths, shares = np.nan_to_num(alpha - centre), sizes / sizes.sum()
+    slots = group_slots(len(sizes), bucket(round(sizes.sum())))
+    parts = (beta, centre, padded(paths, slots), padded(shares, slots))
+    return Classifier._make([*(part.astype(beta.dtype) for part in parts), law])
+
+
+def judge(data: Data, model: Classifier, effects: str, groups: np.ndarray | None = None) -> Verdict:
+    """Every unit's verdict, against its present label in `groups` (N,) if there is one."""
+    labels = padded(np.zeros(0) if groups is None else groups, len(data.y), np.int32)
+    verdict = run(classify, *data.arrays, labels, model, free_level=effects == GROUP_TIME_UNIT)
+    return Verdict._make(values[: data.n_units] for values in verdict)

@@ -1,0 +1,59 @@
+"""The whole point estimate, from arrays to groups and a slope."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tpwd_jax.core.projection.regression import Regression
+from tpwd_jax.estimator.arrays import Data, to_device
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.partitions import Round, record
+from tpwd_jax.estimator.refinement import refine
+from tpwd_jax.estimator.rounds import Rounds, iterate
+from tpwd_jax.estimator.subsampling import assign_all
+from tpwd_jax.estimator.trials import Trials, trials_on
+
+
+class Clustered(NamedTuple):
+    """The units that the dendrogram covers."""
+
+    sample: np.ndarray | None  # their positions; None if they are all
+    data: Data
+    trials: Trials
+
+    @property
+    def pooled(self) -> Regression:
+        return self.trials.project(np.zeros(self.data.n_units, np.int32))
+
+
+class PointEstimate(NamedTuple):
+    """It ends at the first stage that leaves the slope unidentified, which is then NaN."""
+
+    groups: np.ndarray  # (N,)
+    fit: Regression
+    history: list[Round]
+    rounds: Rounds
+
+
+def to_cluster(data: Data, sample: np.ndarray | None, options: Options) -> Clustered:
+    if sample is not None:
+        data = to_device(*data.units(sample), options.dtype)
+    return Clustered(sample, data, trials_on(data, options))
+
+
+def estimate_from(
+    beta: np.ndarray, data: Data, clustered: Clustered, lagged_outcome: bool, options: Options
+) -> PointEstimate:
+    """The rounds from the preliminary slope `beta`, then refinement and assignment if asked."""
+    sample, some, trials = clustered
+    rounds = iterate(some, trials, beta, options)
+    groups, history = rounds.groups, list(rounds.history)
+    fit = trials.project(groups)
+    if options.refine and fit.identified.all():
+        groups = refine(some, trials, rounds, lagged_outcome, options)
+        fit = trials.project(groups)
+        history.append(record("refine", np.nan, groups, fit))
+    if sample is not None and fit.identified.all():
+        groups, fit = assign_all(data, sample, groups, fit, options)
+        history.append(record("assign", np.nan, groups, fit))
+    return PointEstimate(groups, fit, history, rounds)
