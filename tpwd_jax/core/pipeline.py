@@ -16,6 +16,7 @@ from tpwd_jax.core.nuclear.completion import nnr
 from tpwd_jax.core.paths import sweep
 from tpwd_jax.core.projection.effects import GROUP_TIME
 from tpwd_jax.core.projection.regression import regress
+from tpwd_jax.device.callbacks import on_host
 from tpwd_jax.device.linalg import matmul
 
 
@@ -44,7 +45,7 @@ def estimate(y: ArrayLike, x: ArrayLike, psi: ArrayLike, threshold: ArrayLike) -
     distances, converged = _first_two_steps(*jax.lax.stop_gradient((y, x, psi)))
     threshold = jax.lax.stop_gradient(as_scalar("threshold", threshold, y))
     labels = jax.ShapeDtypeStruct((n_units,), jnp.int32)
-    groups = jax.pure_callback(_groups, labels, distances, threshold, vmap_method="expand_dims")
+    groups = on_host(_groups, labels, distances, threshold, vmap_method="expand_dims")
     beta = regress(y, x, None, groups, n_units, GROUP_TIME).beta
     valid = jnp.all(jnp.isfinite(distances)) & ~jnp.isnan(threshold)
     return Estimate(jnp.where(valid, beta, jnp.nan), groups, groups.max() + 1, converged & valid)
@@ -62,7 +63,7 @@ def smooth_estimate(
     n_units = len(y)
     distances, converged = _first_two_steps(y, x, psi)
     indices = [jax.ShapeDtypeStruct((n_units - less,), jnp.int32) for less in (0, 1, 1, 1)]
-    order, start, middle, end = jax.pure_callback(
+    order, start, middle, end = on_host(
         _layout, indices, jax.lax.stop_gradient(distances), vmap_method="sequential"
     )
     tree = Dendrogram(order, start, middle, end, None)
@@ -113,7 +114,6 @@ def _layout(distances: np.ndarray) -> list[np.ndarray]:
 
 def _groups(distances: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """Labels (..., N) for batches that broadcast, so that many thresholds share one dendrogram."""
-    distances, thresholds = np.asarray(distances), np.asarray(thresholds)
     trees = np.empty(distances.shape[:-2], dtype=object)
     for panel in np.ndindex(trees.shape):
         trees[panel] = _tree(distances[panel])

@@ -1,6 +1,7 @@
 """Which float type a device has, and the scope in which JAX works in it."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
@@ -22,3 +23,14 @@ def resolve_dtype(requested: str | None) -> str:
 def precision(dtype: str | None) -> AbstractContextManager[Any]:
     """The scope in which JAX works in `dtype`. It holds for the calling thread alone."""
     return jax.enable_x64(dtype == "float64")
+
+
+@contextmanager
+def widest_precision() -> Iterator[None]:
+    """The scope for a few numbers: float64 on the CPU, or else the default device's best."""
+    try:
+        device, dtype = jax.local_devices(backend="cpu")[0], "float64"
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        device, dtype = None, resolve_dtype(None)
+    with precision(dtype), jax.default_device(device):
+        yield

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from tpwd_jax.device.precision import widest_precision
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator.options import real_number
 
@@ -51,8 +52,7 @@ def delta_method(
                 "numbers. Take log, exp and the like from jax.numpy, not from numpy or math."
             ) from error
 
-    # Two numbers need no accelerator, and the CPU always has float64.
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with widest_precision():
         point = jnp.asarray(beta, float)
         _refuse_reading_past_the_end(as_array, point)
         values, jacobian = np.asarray(as_array(point)), np.asarray(jax.jacfwd(as_array)(point))
