@@ -7,7 +7,7 @@ import numpy as np
 from tpwd_jax.core.distances import peak_bytes
 from tpwd_jax.core.projection.effects import GROUP
 from tpwd_jax.core.projection.regression import Regression
-from tpwd_jax.device.memory import available_bytes
+from tpwd_jax.device.memory import OVERRIDE, available_bytes
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.estimator.arrays import to_device
 from tpwd_jax.estimator.options import MIN_PERIODS, MIN_UNITS, Options
@@ -71,7 +71,7 @@ def check_memory(n_clustered: int, options: Options) -> None:
         raise TPWDError(
             f"Clustering {n_clustered:,} units exactly needs {needed / 2**30:,.1f} GiB of memory, "
             f'and {available / 2**30:,.1f} GiB are free. Use subsample="auto" or a smaller number '
-            "(--subsample), which clusters a sample and assigns the other units."
+            f"(--subsample), which clusters a sample and assigns the other units. {OVERRIDE}"
         )
 
 

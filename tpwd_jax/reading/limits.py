@@ -12,5 +12,5 @@ def require_memory(needed: int, what: str, remedy: str) -> None:
     if needed > _ALWAYS_FITS and needed > (available := memory.available_bytes()):
         raise TPWDError(
             f"{what} needs about {needed / 2**30:,.2f} GiB of memory, and "
-            f"{available / 2**30:,.2f} GiB is available. {remedy}"
+            f"{available / 2**30:,.2f} GiB is available. {remedy} {memory.OVERRIDE}"
         )
