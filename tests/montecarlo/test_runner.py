@@ -1,10 +1,13 @@
 import json
+import os
 import shutil
+import threading
 import warnings
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +69,51 @@ def test_failures_and_warnings_are_counted():
     assert (warned["failed"] + warned["replications"]).tolist() == [30, 30]
 
 
+def test_threads_hear_only_their_own_warnings():
+    together = threading.Barrier(2, timeout=20)
+
+    def fit(draw, seed, doubtful):
+        together.wait()
+        if doubtful:
+            warnings.warn("Doubtful.", TPWDWarning, stacklevel=1)
+        else:
+            warnings.warn("Old.", FutureWarning, stacklevel=1)
+        together.wait()
+        return guess(draw, seed)
+
+    estimators = {str(doubtful): partial(fit, doubtful=doubtful) for doubtful in (True, False)}
+    with warnings.catch_warnings(record=True) as shown, joblib.parallel_config("threading"):
+        warnings.simplefilter("always")
+        before = warnings.showwarning, list(warnings.filters)
+        draws = run({"small": DESIGNS["small"]}, estimators, 20, jobs=2).draws
+        assert (warnings.showwarning, warnings.filters) == before
+    assert draws["warned"].tolist() == [1] * 20 + [0] * 20
+    assert [warning.category for warning in shown] == [FutureWarning] * 20
+
+
+@pytest.mark.parametrize(("jobs", "expected"), [(1, 0), (2, 1)])
+def test_workers_do_not_preallocate_the_device(monkeypatch, jobs, expected):
+    variable = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    monkeypatch.delenv(variable, raising=False)
+
+    def probe(draw, seed):
+        return SimpleNamespace(params=draw.beta + (os.environ.get(variable) == "false"))
+
+    assert set(run(DESIGNS, {"probe": probe}, 2, jobs=jobs).draws["error"]) == {expected}
+    assert variable not in os.environ
+
+
+def test_coverage_is_that_of_the_results_own_interval():
+    draw = simulate(6, 3, 2, slope=[1, 2])
+    result = SimpleNamespace(params=[4, 2.5], std_errors=[1, 1])
+    assert [score(result, draw)[f"covered_{k}"] for k in (1, 2)] == [0, 1]
+    result.conf_int = lambda: pd.DataFrame({"lower": [0.8, 2.1], "upper": [7.2, 2.9]})
+    assert [score(result, draw)[f"covered_{k}"] for k in (1, 2)] == [1, 0]
+    result.conf_int = lambda: [0.8, 7.2]
+    with pytest.raises(TPWDError, match="upper bound for each"):
+        score(result, draw)
+
+
 class Interruptible:
     stop_at, seen = None, 0
 
@@ -81,7 +129,8 @@ def test_a_stopped_run_resumes_without_redoing_finished_cells(tmp_path, monkeypa
     monkeypatch.setattr(Interruptible, "stop_at", 58)
     with pytest.raises(KeyboardInterrupt):
         run(DESIGNS, estimators, 30, out=tmp_path)
-    resumed = run(DESIGNS, estimators, 30, out=tmp_path)
+    with pytest.warns(TPWDWarning, match=r"class\.seen cannot be checked"):
+        resumed = run(DESIGNS, estimators, 30, out=tmp_path)
     assert Interruptible.seen == 58 + 30
     assert_frame_equal(resumed.draws, run(DESIGNS, estimators, 30).draws, check_exact=True)
 

@@ -1,17 +1,21 @@
-"""The estimators in the paper's tables, with the settings in the notes under them."""
+"""The estimators in the paper's tables, with the settings in the notes under them.
+
+Stored studies know a column by the names of its functions and the values bound to them. To change
+either is to refuse those studies.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-import jax
 import numpy as np
 
 from tpwd_jax.api import fit_arrays
 from tpwd_jax.comparators import gfe, gfe_bic, ife, oracle, post_spectral, spectral
 from tpwd_jax.core import nn, nnr
 from tpwd_jax.device.compiling import run
+from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.estimator.tuning.rules import paper_psi
 from tpwd_jax.montecarlo.designs import Simulation
 from tpwd_jax.montecarlo.runner import Estimator
@@ -23,7 +27,7 @@ def _tpwd(draw: Simulation, seed: int, **options: Any) -> Any:
 
 def _first_step(draw: Simulation, seed: int, penalised: bool) -> Any:
     step, psi = (nnr, [paper_psi(*draw.y.shape)]) if penalised else (nn, [])
-    with jax.enable_x64(True):
+    with precision(resolve_dtype(None)):
         found = run(step, draw.y, draw.x, *psi)
     return SimpleNamespace(params=found.beta)
 

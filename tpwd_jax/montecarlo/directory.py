@@ -1,20 +1,18 @@
 """A study's directory: its settings, and one file for each finished cell and estimator."""
 
-import functools
-import hashlib
-import inspect
 import json
 import os
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import joblib
-
-from tpwd_jax.errors import TPWDError, TPWDWarning
+from tpwd_jax.errors import TPWDError, TPWDWarning, first_few
+from tpwd_jax.montecarlo.fingerprint import Fingerprint, changes, digest, fingerprint_of
+from tpwd_jax.montecarlo.recipe import recipe_of
 from tpwd_jax.results.atomic import write_atomically
 
 FORMAT_VERSION = 1
@@ -23,12 +21,22 @@ _SETTINGS = "study.json"
 Record = dict[str, Any]  # one draw's scores, or why it has none
 
 
+class _Definition(NamedTuple):
+    """A cell's design and estimator, and what they were when the run began."""
+
+    design: Callable
+    estimator: Callable
+    recipe: str
+    fingerprint: Fingerprint
+
+
 class RunDirectory:
     """Keeps finished work, and refuses to mix it with work done under other settings."""
 
     def __init__(self, path: str | os.PathLike, seed: int, replications: int) -> None:
         self.path = Path(path).expanduser()
-        self._replications = replications
+        self._seed, self._replications = seed, replications
+        self._definitions: dict[tuple[str, str], _Definition] = {}
         self._release = metadata.version("tpwd-jax")
         settings = {"format_version": FORMAT_VERSION, "seed": seed, "replications": replications}
         if not os.path.exists(self.path / _SETTINGS):
@@ -42,16 +50,20 @@ class RunDirectory:
                     f"{value}. Resume with the same settings, or choose another directory."
                 )
 
-    def load(self, cell: str, estimator: str, recipe: str) -> list[Record] | None:
-        """The draws of a finished cell, or None if it is still to do."""
-        file = self._file(cell, estimator)
+    def load(
+        self, cell: str, name: str, design: Callable, estimator: Callable
+    ) -> list[Record] | None:
+        """The draws of a finished cell, or None if it is still to do. Call it before any fit."""
+        recipe, now = recipe_of(design, estimator, self._seed), fingerprint_of(design, estimator)
+        self._definitions[cell, name] = _Definition(design, estimator, recipe, now)
+        file = self._file(cell, name)
         if not file.exists():
             return None
         stored = _read(file)
-        if stored.get("recipe") != recipe:
+        if difference := self._difference(stored, recipe, now):
             raise TPWDError(
-                f"{file} holds {estimator!r} on {cell!r} as defined earlier: the design, the "
-                "estimator or the settings have changed. Delete it, or choose another directory."
+                f"{file} holds {name!r} on {cell!r} as defined earlier: {difference}. Delete it, "
+                "or choose another directory."
             )
         draws = stored.get("draws")
         if not isinstance(draws, list) or len(draws) != self._replications:
@@ -63,59 +75,51 @@ class RunDirectory:
                 TPWDWarning,
                 stacklevel=3,
             )
+        if "fingerprint" not in stored and now.bytecode:
+            with suppress(TPWDError):  # a directory that cannot be written can still be read
+                write_atomically(file, json.dumps(stored | {"fingerprint": now._asdict()}))
         return draws
 
-    def save(self, cell: str, estimator: str, recipe: str, draws: list[Record]) -> None:
-        content = {"format_version": FORMAT_VERSION, "cell": cell, "estimator": estimator}
-        content |= {"release": self._release, "recipe": recipe, "draws": draws}
-        write_atomically(self._file(cell, estimator), json.dumps(content, allow_nan=False))
+    def save(self, cell: str, name: str, draws: list[Record]) -> None:
+        design, estimator, recipe, before = self._definitions[cell, name]
+        varying, _ = changes(before, fingerprint_of(design, estimator))
+        content = {"format_version": FORMAT_VERSION, "cell": cell, "estimator": name}
+        content |= {"release": self._release, "seed": self._seed, "recipe": recipe}
+        content |= {"fingerprint": before._asdict(), "varying": varying, "draws": draws}
+        write_atomically(self._file(cell, name), json.dumps(content, allow_nan=False))
+
+    def _difference(self, stored: dict[str, Any], recipe: str, now: Fingerprint) -> str:
+        """In words, how a stored cell's definition differs from today's; "" if it does not."""
+        if "fingerprint" not in stored:
+            causes = "the design, the estimator, the settings or the version of Python have changed"
+            return "" if stored.get("recipe") == recipe else causes
+        if stored.get("seed", self._seed) != self._seed:
+            return "the seed has changed"
+        try:
+            changed, unknown = changes(Fingerprint(**stored["fingerprint"]), now)
+        except (AttributeError, KeyError, TypeError):
+            return "the record of that definition is damaged"
+        # A counter or a cache differs from one moment to the next, and sets no result.
+        varying = [path for path in changed if path in stored.get("varying", ())]
+        if settings := [path for path in changed if path not in varying]:
+            return f"{first_few(settings)} changed"
+        for paths, reason in (
+            (varying, "the study itself alters it as it runs"),
+            (unknown, "it was stored under another version of Python, and has no source file"),
+        ):
+            if paths:
+                warnings.warn(
+                    f"The cells in {self.path} are kept, but {first_few(paths)} cannot be checked: "
+                    f"{reason}. If you have changed it, use a new directory.",
+                    TPWDWarning,
+                    stacklevel=4,
+                )
+        return ""
 
     def _file(self, cell: str, estimator: str) -> Path:
         # The digest keeps apart names that differ only in case or punctuation.
         readable = re.sub(r"[^a-z0-9]+", "-", f"{cell} {estimator}".lower()).strip("-")[:80]
-        return self.path / "cells" / f"{readable}-{_digest([cell, estimator])[:8]}.json"
-
-
-def recipe_of(design: Callable, estimator: Callable, seed: int) -> str:
-    """A digest that changes with the two functions' source and the values bound to them."""
-    return _digest([_describe(design, ()), _describe(estimator, ()), seed])
-
-
-def _describe(value: Any, callers: tuple) -> Any:
-    """`value` as JSON that is the same in every process."""
-    if any(value is caller for caller in callers):
-        return "recursion"
-    describe = functools.partial(_describe, callers=(*callers, value))
-    if value is None or isinstance(value, str | int | float):
-        return repr(value)
-    if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
-    if isinstance(value, dict):
-        return {str(key): describe(item) for key, item in value.items()}
-    if isinstance(value, functools.partial):
-        return describe([value.func, value.args, value.keywords])
-    if inspect.ismodule(value):
-        return value.__name__
-    if inspect.iscode(value):
-        return [value.co_code.hex(), value.co_names, describe(value.co_consts)]
-    if callable(value) and hasattr(value, "__wrapped__"):  # as `jax.jit` leaves it
-        return describe(value.__wrapped__)
-    if inspect.isfunction(value):
-        if (value.__module__ or "").startswith("tpwd_jax."):  # the release stands for its code
-            return value.__qualname__
-        code = value.__code__
-        bound = [cell.cell_contents for cell in value.__closure__ or ()]
-        constants = {name: value.__globals__.get(name) for name in code.co_names}
-        plain = {name: v for name, v in constants.items() if isinstance(v, str | int | float)}
-        return describe([code, value.__defaults__, value.__kwdefaults__, bound, plain])
-    try:
-        return joblib.hash(value)
-    except Exception:  # it cannot be pickled, for a reason of its own
-        return type(value).__qualname__
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+        return self.path / "cells" / f"{readable}-{digest([cell, estimator])[:8]}.json"
 
 
 def _read(file: Path) -> dict[str, Any]:

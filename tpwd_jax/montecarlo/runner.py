@@ -3,7 +3,6 @@
 import hashlib
 import math
 import os
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,10 +12,12 @@ from typing import Any
 import joblib
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, TPWDWarning
+from tpwd_jax.device.memory import sharing_the_device
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator.options import whole_number
 from tpwd_jax.montecarlo.designs import Simulation
-from tpwd_jax.montecarlo.directory import Record, RunDirectory, recipe_of
+from tpwd_jax.montecarlo.directory import Record, RunDirectory
+from tpwd_jax.montecarlo.listening import collected_doubts
 from tpwd_jax.montecarlo.scoring import score, summarise
 from tpwd_jax.progress import progress_bar
 
@@ -66,8 +67,8 @@ def run(
     Args:
         designs: By the cell's name, a function that `design(seed=...)` makes draw a `Simulation`.
         estimators: By name, a function `estimator(simulation, seed)` whose result has `params`,
-            and may have `std_errors`, `groups` and `group_effects`. A TPWDError that it raises
-            marks the draw as failed.
+            and may have `conf_int()`, `std_errors`, `groups` and `group_effects`. A TPWDError that
+            it raises marks the draw as failed.
         seed: With the cell's name and the draw's number, it alone sets the draw.
         jobs: Worker processes, -1 for one a core. None leaves it to `joblib.parallel_config`.
         out: A directory that keeps each cell as it finishes; the same call resumes from it.
@@ -83,8 +84,7 @@ def run(
     records: dict[tuple[str, str], list[Record]] = defaultdict(list)
     store = None if out is None else RunDirectory(out, seed, replications)
     if store is not None:
-        recipes = {(c, e): recipe_of(designs[c], estimators[e], seed) for c, e in pairs}
-        records |= {pair: store.load(*pair, recipes[pair]) or [] for pair in pairs}
+        records |= {(c, e): store.load(c, e, designs[c], estimators[e]) or [] for c, e in pairs}
     numbers = range(replications)
     tasks = [
         ((cell, name), [draw_seeds(seed, cell, number) for number in numbers[at : at + _BATCH]])
@@ -92,15 +92,16 @@ def run(
         if not records[cell, name]
         for at in numbers[::_BATCH]
     ]
-    batches = joblib.Parallel(n_jobs=jobs, return_as="generator")(
-        joblib.delayed(_run_batch)(designs[cell], estimators[name], seeds)
-        for (cell, name), seeds in tasks
-    )
-    with progress_bar("Replications", progress) as advance:
+    shared = joblib.effective_n_jobs(jobs) > 1
+    with sharing_the_device(shared), progress_bar("Replications", progress) as advance:
+        batches = joblib.Parallel(n_jobs=jobs, return_as="generator")(
+            joblib.delayed(_run_batch)(designs[cell], estimators[name], seeds, shared)
+            for (cell, name), seeds in tasks
+        )
         for (pair, _), batch in zip(tasks, batches, strict=True):
             records[pair] += batch
             if store is not None and len(records[pair]) == replications:
-                store.save(*pair, recipes[pair], records[pair])
+                store.save(*pair, records[pair])
             advance(1 / len(tasks))
     rows = [
         {"cell": cell, "estimator": name, "replication": number, "failure": None} | record
@@ -116,8 +117,11 @@ def draw_seeds(seed: int, cell: str, replication: int) -> tuple[int, int]:
     return int.from_bytes(digest[:4]) >> 1, int.from_bytes(digest[4:8]) >> 1
 
 
-def _run_batch(design: Design, estimator: Estimator, seeds: list[tuple[int, int]]) -> list[Record]:
-    return [_run_draw(design(seed=first), estimator, second) for first, second in seeds]
+def _run_batch(
+    design: Design, estimator: Estimator, seeds: list[tuple[int, int]], shared: bool
+) -> list[Record]:
+    with sharing_the_device(shared):  # a worker that was there before the run inherited nothing
+        return [_run_draw(design(seed=first), estimator, second) for first, second in seeds]
 
 
 def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:
@@ -126,16 +130,12 @@ def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:
             f"The design returned a {type(draw).__name__}. Return what `simulate` does, or your "
             "own Simulation(y, x, groups, beta, alpha)."
         )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TPWDWarning)
+    with collected_doubts() as doubts:
         try:
             result = estimator(draw, seed)
         except TPWDError as error:
             return {"failure": str(error)}
-    doubts = [warning for warning in caught if issubclass(warning.category, TPWDWarning)]
-    for other in (warning for warning in caught if warning not in doubts):
-        warnings.warn(other.message, stacklevel=1)
-    scores = score(result, draw)
+        scores = score(result, draw)
     if not all(map(math.isfinite, scores.values())):
         return {"failure": "The estimator returned NaN or infinity."}
     return scores | {"warned": float(bool(doubts))}

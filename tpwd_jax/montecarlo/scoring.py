@@ -15,7 +15,7 @@ _ERROR, _COVERED = "error", "covered"
 
 
 def score(result: Any, draw: Simulation) -> dict[str, float]:
-    """What one fit allows: it has `params`, and may have `std_errors`, `groups`, `group_effects`.
+    """What one fit allows: it has `params`, and may have an interval, `groups`, `group_effects`.
 
     Where there are several regressors, the names of the slope's scores end in _1, _2, ...
     """
@@ -27,9 +27,9 @@ def score(result: Any, draw: Simulation) -> dict[str, float]:
     errors = _per_regressor(result.params, "params", draw) - draw.beta
     suffixes = [""] if len(errors) == 1 else [f"_{k + 1}" for k in range(len(errors))]
     scores = {_ERROR + suffix: error for suffix, error in zip(suffixes, errors, strict=True)}
-    if getattr(result, "std_errors", None) is not None:
-        margins = _CRITICAL * _per_regressor(result.std_errors, "std_errors", draw)
-        covered = np.where(np.isnan(margins), np.nan, np.abs(errors) <= margins)
+    if (bounds := _interval(result, draw)) is not None:
+        inside = (bounds[:, 0] <= draw.beta) & (draw.beta <= bounds[:, 1])
+        covered = np.where(np.isnan(bounds).any(axis=1), np.nan, inside)
         scores |= {_COVERED + suffix: hit for suffix, hit in zip(suffixes, covered, strict=True)}
     if getattr(result, "groups", None) is not None:
         groups, units = np.asarray(result.groups), _fitted_units(result.groups, draw)
@@ -44,6 +44,23 @@ def score(result: Any, draw: Simulation) -> dict[str, float]:
         scores["n_groups"] = len(np.unique(groups))
         scores |= {name: getattr(pairs, name) for name in ("precision", "recall", "rand_index")}
     return {name: float(value) for name, value in scores.items()}
+
+
+def _interval(result: Any, draw: Simulation) -> np.ndarray | None:
+    """(K, 2): the result's own 95% interval, or else the normal one from its `std_errors`."""
+    own = result.conf_int() if callable(getattr(result, "conf_int", None)) else None
+    if own is not None:
+        bounds = np.atleast_2d(np.asarray(own, dtype=float))
+        if bounds.shape != (len(draw.beta), 2):
+            raise TPWDError(
+                f"The estimator's `conf_int()` has shape {bounds.shape}, not "
+                f"{(len(draw.beta), 2)}. Return a lower and an upper bound for each regressor."
+            )
+        return bounds
+    if getattr(result, "std_errors", None) is None:
+        return None
+    margins = _CRITICAL * _per_regressor(result.std_errors, "std_errors", draw)
+    return _per_regressor(result.params, "params", draw)[:, None] + np.outer(margins, [-1, 1])
 
 
 def summarise(scores: pd.DataFrame) -> list[tuple[str, float, float]]:
