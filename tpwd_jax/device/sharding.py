@@ -1,4 +1,8 @@
-"""All devices of all processes, as one row."""
+"""The devices that share a piece of work, as one row."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -8,14 +12,49 @@ from jax.typing import ArrayLike
 
 AXIS = "devices"
 
+# Not a context variable, which threads may be given a copy of: their order differs by process.
+_thread = threading.local()
 
-def all_devices() -> Mesh:
-    """Every device of every process, in one row."""
-    return Mesh(np.array(jax.devices()), (AXIS,), axis_types=(AxisType.Auto,))
+
+@contextmanager
+def with_all_processes() -> Iterator[None]:
+    """The scope in which all processes make the same calls, and so can share their devices.
+
+    Outside it, and in any other thread, no work waits for another process.
+    """
+    before, _thread.in_step = _in_step(), True
+    try:
+        yield
+    finally:
+        _thread.in_step = before
+
+
+def devices() -> list:
+    """Those of all processes where they are in step, or else the one chosen, or all local ones."""
+    if _in_step() and jax.process_count() > 1:
+        return jax.devices()
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def on_cpu() -> bool:
+    """Whether this thread's work runs on the CPU."""
+    return devices()[0].platform == "cpu"
+
+
+def row_of_devices() -> Mesh:
+    """`devices` as a mesh."""
+    return Mesh(np.array(devices()), (AXIS,), axis_types=(AxisType.Auto,))
 
 
 def replicate(array: ArrayLike, mesh: Mesh) -> Array:
-    """A copy on each device. Every process passes the same values."""
+    """A copy on each device. Every process of the mesh passes the same values."""
     values = np.asarray(array)
     everywhere = NamedSharding(mesh, PartitionSpec())
     return jax.make_array_from_callback(values.shape, everywhere, lambda index: values[index])
+
+
+def _in_step() -> bool:
+    return getattr(_thread, "in_step", False)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -89,7 +88,6 @@ def _all_distances(
 ) -> tuple[Array, Scales]:
     """The (N, N) distances among the `profiles`, and their scales."""
     rows, witnesses, scales = profiles(y, x, observed, *given, **settings)
-    real, kind = real_units(y, observed), _kind(settings["effects"], settings["distance"])
-    rows = jnp.where(real[:, None] > 0, rows, rows[0])
-    square = square_distances(rows, witnesses, kind, plan(len(y), rows.shape[1], on_cpu=True))
-    return square * (len(y) / real.sum() if kind == "triad_mean" else 1), scales
+    kind = _kind(settings["effects"], settings["distance"])
+    schedule = plan(len(y), rows.shape[1], on_cpu=True)
+    return square_distances(rows, witnesses, real_units(y, observed).sum(), kind, schedule), scales

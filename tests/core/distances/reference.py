@@ -8,7 +8,7 @@ from tpwd_jax.core.distances.schedule import Schedule
 N, T = 203, 4
 TILED = Schedule(side=24, step=2, batch=4, prune=False)
 PRUNED = TILED._replace(prune=True)
-ROUTES = {"one tile": None, "tiled": TILED, "pruned": PRUNED}
+ROUTES = {"planned": None, "tiled": TILED, "pruned": PRUNED}
 
 
 def naive_distances(v, witnesses=None, kind="triad"):

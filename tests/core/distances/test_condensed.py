@@ -1,3 +1,6 @@
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 
@@ -15,7 +18,8 @@ from tpwd_jax.core.distances import condensed, condensed_distances, peak_bytes
 from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import plan
-from tpwd_jax.device.sharding import all_devices
+from tpwd_jax.device.buckets import bucket
+from tpwd_jax.device.sharding import row_of_devices
 
 pytestmark = pytest.mark.usefixtures("x64")
 every_route = pytest.mark.parametrize("schedule", ROUTES.values(), ids=ROUTES)
@@ -41,7 +45,7 @@ def test_witnesses_may_differ_from_the_units(name, schedule):
     np.testing.assert_allclose(found, upper(naive_distances(v, witnesses)), rtol=1e-12, atol=1e-13)
 
 
-@pytest.mark.parametrize("schedule", [None, PRUNED], ids=["one tile", "tiled"])
+@pytest.mark.parametrize("schedule", [None, PRUNED], ids=["planned", "small tiles"])
 @pytest.mark.parametrize("kind", ["triad_mean", "euclidean"])
 def test_the_other_distances_match_their_definitions(kind, schedule):
     v, witnesses = PANELS["twins"] + 5, PANELS["groups"]
@@ -49,6 +53,17 @@ def test_the_other_distances_match_their_definitions(kind, schedule):
     expected = upper(naive_distances(v, witnesses, kind))
     assert_close(found, expected)
     np.testing.assert_array_equal(found == 0, expected == 0)
+
+
+@pytest.mark.parametrize("kind", ["triad", "triad_mean"])
+@pytest.mark.parametrize("sizes", [(128, 97), (N, 193)], ids=["one tile", "tiled"])
+def test_a_nearby_size_is_right_and_compiles_nothing(sizes, kind, caplog):
+    first, second = (PANELS["groups"][:size] + 3 for size in sizes)
+    condensed_distances(first, first, kind)
+    with jax.log_compiles():
+        found = condensed_distances(second, second, kind)
+    assert not caplog.records
+    assert_close(found, upper(naive_distances(second, kind=kind)))
 
 
 @every_route
@@ -91,13 +106,12 @@ def test_progress_comes_in_parts_that_sum_to_one_and_can_stop_the_work(monkeypat
 
 def test_peak_bytes_covers_the_compiled_programs_within_three_n_squared():
     n_units = 10_000
-    v, schedule = np.zeros((n_units, 7)), plan(n_units, 7, on_cpu=True)
-    preparing = prepare.lower(v, v, "triad", schedule)
-    batches = schedule.batches(
-        schedule.tiles(n_units), condensed._batches_per_call(n_units, schedule)
-    )
-    tables = prepare.eval_shape(v, v, "triad", schedule)
-    dealing = dealt_tiles.lower(tables, batches, "triad", schedule, all_devices())
+    v = np.zeros((bucket(n_units), 7))
+    schedule = plan(*v.shape, on_cpu=True)
+    preparing = jax.jit(lambda v: prepare(v, v, n_units, "triad", schedule)).lower(v)
+    batches = np.zeros((condensed._batches_per_call(len(v), schedule), schedule.batch, 2), np.int32)
+    deal = partial(dealt_tiles, kind="triad", schedule=schedule, mesh=row_of_devices(), gather=True)
+    dealing = jax.jit(deal).lower(preparing.out_info, batches)
     used = 8 * n_units * (n_units - 1) // 2
     for program in (preparing, dealing):
         memory = program.compile().memory_analysis()

@@ -6,13 +6,14 @@ from tests.core.distances.reference import PANELS, PRUNED, N
 from tpwd_jax.core.distances.kernel import prepare, tile_distances
 
 pytestmark = pytest.mark.usefixtures("x64")
+_prepared = jax.jit(lambda v: prepare(v, v, N, "triad", PRUNED))
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", [name for name in PANELS if name not in ("tiny", "huge")])
 def test_every_gap_is_within_its_bound_or_beaten_by_an_earlier_one(name, dtype):
     v = PANELS[name].astype(dtype)
-    tables = jax.tree.map(np.asarray, prepare(v, v, "triad", PRUNED))
+    tables = jax.tree.map(np.asarray, _prepared(v))
     points, slack, radii = tables.bound
     reach = np.linalg.norm(points[:, :, None] - points[:, None], axis=0) + slack[:, None] + slack
     assert np.all(np.diff(radii) <= 0)
@@ -29,7 +30,7 @@ _steps = jax.jit(lambda tables, tiles: tile_distances(tables, tiles, "triad", PR
 
 
 def _steps_taken(v):
-    tables = prepare(v, v, "triad", PRUNED)
+    tables = _prepared(v)
     return [int(_steps(tables, tiles)) for tiles in PRUNED.batches(PRUNED.tiles(N))]
 
 

@@ -12,7 +12,7 @@ from tests.core.distances.reference import PANELS, TILED, N, T
 from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
-from tpwd_jax.device.sharding import all_devices
+from tpwd_jax.device.sharding import row_of_devices
 
 ROOT = Path(__file__).resolve().parents[3]
 
@@ -58,12 +58,12 @@ def test_each_of_two_processes_gets_what_one_device_does(tmp_path, on_one_device
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("kind", ["triad", "triad_mean", "euclidean"])
 def test_the_sharded_program_lowers_for_accelerators_in_float32(x64, kind, platform):
-    mesh = jax.sharding.AbstractMesh((4,), ("tiles",), all_devices().axis_types)
+    mesh = jax.sharding.AbstractMesh((4,), ("devices",), row_of_devices().axis_types)
     batches = TILED.batches(TILED.tiles(N), count=12)
 
     @jax.jit
     def program(v):
-        return dealt_tiles(prepare(v, v, kind, TILED), batches, kind, TILED, mesh)
+        return dealt_tiles(prepare(v, v, N, kind, TILED), batches, kind, TILED, mesh, gather=True)
 
     v = jax.ShapeDtypeStruct((N, T), np.float32, sharding=jax.NamedSharding(mesh, jax.P()))
     exported = jax.export.export(program, platforms=[platform])(v)

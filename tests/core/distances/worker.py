@@ -9,6 +9,7 @@ from jax._src.lib import _jax
 
 from tests.core.distances.reference import PANELS, TILED
 from tpwd_jax.core.distances import condensed_distances
+from tpwd_jax.device.sharding import with_all_processes
 
 if __name__ == "__main__":
     output, *cluster = sys.argv[1:]
@@ -26,6 +27,6 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
         )
     v = PANELS["groups"]
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), with_all_processes():
         distances = condensed_distances(v, v / 2, "triad", _schedule=TILED)
     np.savez(output, distances=distances, devices=jax.device_count())

@@ -1,9 +1,7 @@
 """The distances as SciPy's condensed vector on the host, some tiles at a time."""
 
 from collections.abc import Callable
-from functools import cache
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -14,8 +12,9 @@ from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
 from tpwd_jax.core.distances.square import square_distances
-from tpwd_jax.device.compiler_options import cpu_options
-from tpwd_jax.device.sharding import all_devices, replicate
+from tpwd_jax.device.buckets import bucket, padded
+from tpwd_jax.device.compiling import program
+from tpwd_jax.device.sharding import devices, on_cpu, replicate, row_of_devices
 
 # Pairs times witnesses for one device between two reports of progress: a fraction of a second on
 # a CPU. It is not adapted to the clock, because all processes must make the same calls.
@@ -41,26 +40,29 @@ def condensed_distances(
     - "triad_mean": the mean of g_k over all k;
     - "euclidean": mean_t (v_it - v_jt)^2.
 
-    `advance` receives shares of the work that sum to one. All devices take part; under
-    `jax.distributed` every process calls this with the same input and gets the whole result.
+    `advance` receives shares of the work that sum to one. All of `sharding.devices()` take part.
+    The programs depend on N only through its bucket, and do no work on the padding.
     """
-    n_units, n_periods = v.shape
-    schedule = _schedule or _plan_here(n_units, n_periods)
+    n_units, n_rows = len(v), bucket(len(v))
+    schedule = _schedule or _plan_here(n_rows, v.shape[1])
     advance = advance or (lambda _: None)
-    if schedule.side == n_units:
-        square = np.asarray(square_distances(v, witnesses, kind, schedule), np.float64)
+    given = [padded(np.asarray(rows), n_rows) for rows in (v, witnesses)]
+    given.append(np.array(n_units, np.int32))
+    if schedule.side == n_rows:
+        square = np.asarray(program(square_distances, kind=kind, schedule=schedule)(*given))
         advance(1.0)
-        return squareform(square, checks=False)
+        return squareform(square[:n_units, :n_units].astype(np.float64), checks=False)
 
-    mesh = all_devices()
-    tables = prepare(replicate(v, mesh), replicate(witnesses, mesh), kind, schedule)
-    tiles = schedule.tiles(n_units)
-    count = _batches_per_call(n_units, schedule)
+    mesh = row_of_devices()
+    tables = program(prepare, kind=kind, schedule=schedule)(*(replicate(a, mesh) for a in given))
+    gather = mesh.is_multi_process
+    deal = program(dealt_tiles, kind=kind, schedule=schedule, mesh=mesh, gather=gather)
+    tiles, count = schedule.tiles(n_units), _batches_per_call(n_rows, schedule)
     condensed = np.empty(n_units * (n_units - 1) // 2)
     for first in range(0, len(tiles), count * schedule.batch):
         share = tiles[first : first + count * schedule.batch]
-        batches = replicate(schedule.batches(share, count), mesh)
-        found = np.asarray(_dealer()(tables, batches, kind, schedule, mesh))
+        found = np.asarray(deal(tables, replicate(schedule.batches(share, count), mesh)))
+        found = found.reshape(-1, schedule.side, schedule.side)
         for (top, left), tile in zip((share * schedule.side).tolist(), found, strict=False):
             _store(condensed, n_units, top, left, tile[: n_units - top, : n_units - left])
         advance(len(share) / len(tiles))
@@ -72,32 +74,25 @@ def peak_bytes(n_units: int, dtype: DTypeLike) -> int:
 
     Each device holds the Gram matrix, so it counts here once for each CPU device.
     """
-    schedule = _plan_here(n_units, n_periods=1)
-    padded = schedule.blocks(n_units) * schedule.side
-    gram = (n_units + schedule.step) * padded if jax.default_backend() == "cpu" else 0
+    n_rows = bucket(n_units)
+    schedule = _plan_here(n_rows, n_periods=1)
+    gram = (n_rows + schedule.step) * schedule.blocks(n_rows) * schedule.side if on_cpu() else 0
     # Two calls' results are alive at a time, each gathered and reordered, beside the workspace.
-    batches = 4 * _batches_per_call(n_units, schedule) + 6
+    batches = 4 * _batches_per_call(n_rows, schedule) + 6
     floats = gram + batches * schedule.batch * schedule.side**2
-    on_devices = jax.local_device_count() * floats * np.dtype(dtype).itemsize
+    on_devices = len(devices()) * floats * np.dtype(dtype).itemsize
     return on_devices + 4 * n_units**2 + _COMPILER_BYTES
 
 
-@cache
-def _dealer() -> Callable[..., Array]:
-    # By default XLA leaves half of each AVX-512 register unused.
-    options = cpu_options(xla_cpu_prefer_vector_width=512)
-    return jax.jit(dealt_tiles, static_argnums=(2, 3, 4), compiler_options=options)
+def _plan_here(n_rows: int, n_periods: int) -> Schedule:
+    return plan(n_rows, n_periods, on_cpu(), len(devices()))
 
 
-def _plan_here(n_units: int, n_periods: int) -> Schedule:
-    return plan(n_units, n_periods, jax.default_backend() == "cpu", jax.device_count())
-
-
-def _batches_per_call(n_units: int, schedule: Schedule) -> int:
+def _batches_per_call(n_rows: int, schedule: Schedule) -> int:
     """The same number for each device, and such that the last call is nearly full."""
-    blocks, n_devices = schedule.blocks(n_units), jax.device_count()
+    blocks, n_devices = schedule.blocks(n_rows), len(devices())
     per_device = ceil_div(blocks * (blocks + 1) // 2, schedule.batch * n_devices)
-    most = max(_CALL_WORK // (schedule.batch * schedule.side**2 * n_units), 1)
+    most = max(_CALL_WORK // (schedule.batch * schedule.side**2 * n_rows), 1)
     return even_part(per_device, most) * n_devices
 
 

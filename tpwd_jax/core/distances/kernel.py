@@ -7,7 +7,6 @@ compares two columns of a table, which takes O(N^3) operations in all and not O(
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,7 +18,10 @@ from tpwd_jax.device.linalg import matmul
 
 
 class Tables(NamedTuple):
-    """What all the tiles of one panel read. Copies of the last unit fill up the last block."""
+    """What all the tiles of one panel read. Copies of the last unit fill up the blocks."""
+
+    n_units: Array
+    """Without padding. The witnesses beyond are zero."""
 
     table: Array
     """The Gram matrix, a column a unit; for the Euclidean distance, V'/sqrt(T)."""
@@ -32,26 +34,31 @@ class Tables(NamedTuple):
     bound: Bound | None
 
 
-def centred(v: Array) -> Array:
+def centred(v: Array, n_units: Array | int) -> Array:
     """`v` less its most central row: the same differences, without a large mean to round them.
 
     Unlike the mean itself, that row stays among the ordinary units when there is an outlier.
+    Rows from `n_units` on are padding, and zero.
     """
-    return v - v[jnp.argmin(jnp.abs(v - v.mean(axis=0)).sum(axis=1))]
+    apart = jnp.abs(v - v.sum(axis=0) / n_units).sum(axis=1)
+    never = jnp.full_like(apart, jnp.inf)
+    return v - v[jnp.argmin(lax.select(jnp.arange(len(v)) < n_units, apart, never))]
 
 
-@partial(jax.jit, static_argnames=("kind", "schedule"))
-def prepare(v: Array, witnesses: Array, kind: str, schedule: Schedule) -> Tables:
-    """The tables for units `v` and `witnesses`, both (N, T)."""
-    n_units, n_periods = v.shape
+def prepare(
+    v: Array, witnesses: Array, n_units: Array | int, kind: str, schedule: Schedule
+) -> Tables:
+    """The tables for units `v` and `witnesses`, both (N, T) and zero from row `n_units` on."""
+    (n_rows, n_periods), n_units = v.shape, jnp.asarray(n_units, jnp.int32)
     witnesses = v if kind == "euclidean" else witnesses
     valid = jnp.isfinite(4 * jnp.sum(v * v + witnesses * witnesses))
-    v = centred(v)[np.minimum(np.arange(schedule.blocks(n_units) * schedule.side), n_units - 1)]
-    rows = jnp.arange(n_units, dtype=jnp.int32)
+    columns = jnp.arange(schedule.blocks(n_rows) * schedule.side, dtype=jnp.int32)
+    v = centred(v, n_units).at[jnp.minimum(columns, n_units - 1)].get(mode="promise_in_bounds")
+    rows = columns[:n_rows]
     order, bound = rows, None
     if kind == "euclidean":
         table = in_whole_steps(v.T, schedule) / n_periods**0.5
-        return Tables(table, order, _fingerprints(v), valid, bound)
+        return Tables(n_units, table, order, _fingerprints(v), valid, bound)
 
     witnesses = witnesses / n_periods
     if kind == "triad" and schedule.prune:
@@ -61,7 +68,7 @@ def prepare(v: Array, witnesses: Array, kind: str, schedule: Schedule) -> Tables
     if kind == "triad":
         # `larger` passes over NaN, so this leaves out k = i and k = j without a mask.
         table = table.at[rows, order].set(jnp.nan, unique_indices=True)
-    return Tables(table, order, _fingerprints(v), valid, bound)
+    return Tables(n_units, table, order, _fingerprints(v), valid, bound)
 
 
 def tile_distances(
@@ -72,12 +79,13 @@ def tile_distances(
     identical = low & high
     over_gaps = partial(fold, tables.table, tiles, schedule, lambda gap, _: gap)
     empty, steps = jnp.zeros(identical.shape, tables.table.dtype), None
+    all_steps = -(-tables.n_units // schedule.step)
     if kind == "euclidean":
         found = sum_of_squares(tables.table, tiles, schedule)
     elif kind == "triad_mean":
-        found = over_gaps(lax.add, empty) / len(tables.order)
+        found = over_gaps(lax.add, empty, 0, all_steps) / tables.n_units
     elif tables.bound is None:
-        found = over_gaps(larger, empty)
+        found = over_gaps(larger, empty, 0, all_steps)
     else:
         found, steps = search(partial(over_gaps, larger), tables.bound, tiles, schedule, identical)
     found = lax.select(identical, empty, found)

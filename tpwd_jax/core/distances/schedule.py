@@ -42,8 +42,11 @@ class Schedule(NamedTuple):
         return tiles[np.argsort(tiles[:, 1] // _COLUMNS_AT_A_TIME, kind="stable")]
 
     def batches(self, tiles: np.ndarray, count: int | None = None) -> np.ndarray:
-        """`tiles` as (count, batch, 2), repeated as far as needed to fill that shape."""
-        return np.resize(tiles, (count or ceil_div(len(tiles), self.batch), self.batch, 2))
+        """`tiles` as (count, batch, 2). Repeats fill up the last batch, and -1 any further ones."""
+        needed = ceil_div(len(tiles), self.batch)
+        batches = np.full((count or needed, self.batch, 2), -1, tiles.dtype)
+        batches[:needed] = np.resize(tiles, (needed, self.batch, 2))
+        return batches
 
 
 def plan(n_units: int, n_periods: int, on_cpu: bool, n_devices: int = 1) -> Schedule:

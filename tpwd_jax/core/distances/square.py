@@ -36,16 +36,17 @@ def triad_distances(v: ArrayLike, *, _schedule: Schedule | None = None) -> Array
     return _compiled_triad(v.astype(working), _schedule).astype(dtype)
 
 
-@partial(jax.jit, static_argnames=("kind", "schedule"))
-def square_distances(v: Array, witnesses: Array, kind: str, schedule: Schedule) -> Array:
-    """The (N, N) distances of any kind."""
-    tables = prepare(v, witnesses, kind, schedule)
+def square_distances(
+    v: Array, witnesses: Array, n_units: Array | int, kind: str, schedule: Schedule
+) -> Array:
+    """The (N, N) distances of any kind. Rows from `n_units` on are padding, and zero."""
+    tables = prepare(v, witnesses, n_units, kind, schedule)
     return _assemble(lambda at: tile_distances(tables, at, kind, schedule)[0], len(v), schedule)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _triad(v: Array, schedule: Schedule | None) -> Array:
-    return _on_platform(lambda v, chosen: square_distances(v, v, "triad", chosen), v, schedule)
+    return _on_platform(lambda v, plan: square_distances(v, v, len(v), "triad", plan), v, schedule)
 
 
 @_triad.defjvp
@@ -55,7 +56,7 @@ def _triad_jvp(
     distances, winners = _on_platform(_distances_and_winners, lax.stop_gradient(*primals), schedule)
 
     def through_winners(v: Array) -> Array:
-        gram = matmul(centred(v), v.T) / v.shape[1]
+        gram = matmul(centred(v, len(v)), v.T) / v.shape[1]
         own = jnp.take_along_axis(gram, winners, axis=1)
         terms = jnp.abs(own - own.T) * jnp.sign(distances)
         # The value is the kernel's to the last bit; derivatives of every order are the terms'.
@@ -68,7 +69,7 @@ _compiled_triad = jax.jit(_triad, static_argnums=1)
 
 
 def _distances_and_winners(v: Array, schedule: Schedule) -> tuple[Array, Array]:
-    tables = prepare(v, v, "triad", schedule)
+    tables = prepare(v, v, len(v), "triad", schedule)
     return _assemble(lambda at: tile_winners(tables, at, schedule), len(v), schedule)
 
 
