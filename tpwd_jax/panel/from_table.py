@@ -45,7 +45,7 @@ def panel_from_table(
     usable, account = leave_out(grid.present, design.reasons(), grid.units)
     require_rows(usable, account)
     y, x, terms = design.arrays(usable)
-    warnings = doubts_about_units(table, grid)
+    warnings = [*doubts_about_units(table, grid), *timeline.warnings]
     if design.has_lags:
         warnings += uneven_grid_warning(timeline)
     whole = Panel(

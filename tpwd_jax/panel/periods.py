@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.panel.period_text import date_scales, number_readings, odd_steps, text_readings
+from tpwd_jax.panel.period_numbers import number_readings
+from tpwd_jax.panel.period_scales import Reading, date_scales
+from tpwd_jax.panel.period_text import text_readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,20 +19,22 @@ class Timeline:
     periods: pd.Index  # in order of time; two spellings of one period appear once
     positions: np.ndarray  # of each of the given values among `periods`
     uneven_step: int | None  # a position whose step to the next is not the usual one
+    warnings: tuple[str, ...]  # that the order is in doubt
 
 
 def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timeline:
     """Order distinct values by time. `declared` is the order of an ordered categorical."""
     readings = _readings(values)
     if declared is not None:
-        as_declared = [[declared.get_indexer(values)]]
+        as_declared = Reading([declared.get_indexer(values)])
         if len(readings) > 1:  # day and month could swap: the declared order may tell
-            agreeing = [r for r in readings if _same_order(r[0], as_declared[0][0])]
+            agreeing = [reading for reading in readings if _same_order(reading, as_declared)]
             readings = agreeing if agreeing and not declared.is_monotonic_increasing else readings
-        elif not readings or (
-            _is_deliberate(declared) and not _same_order(readings[0][0], as_declared[0][0])
-        ):
-            readings = as_declared
+        elif not readings:
+            readings = [as_declared]
+        elif _is_deliberate(declared) or (readings[0].doubt and declared.dtype.kind in "iuf"):
+            agrees = _same_order(readings[0], as_declared)
+            readings = [Reading(readings[0].scales) if agrees else as_declared]
     if not readings:
         raise TPWDError(
             f"The periods in column {values.name!r} cannot be put in order of time: "
@@ -50,31 +54,31 @@ def _is_deliberate(declared: pd.Index) -> bool:
     return not dated and not declared.is_monotonic_increasing
 
 
-def _same_order(first: np.ndarray, second: np.ndarray) -> bool:
-    return np.array_equal(first.argsort(), second.argsort())
+def _same_order(first: Reading, second: Reading) -> bool:
+    return np.array_equal(first.scales[0].argsort(), second.scales[0].argsort())
 
 
-def _readings(values: pd.Index) -> list[list[np.ndarray]]:
+def _readings(values: pd.Index) -> list[Reading]:
     """The ways to read the values as times; see `text_readings`."""
     if len(values) == 1:
-        return [[np.zeros(1)]]
+        return [Reading([np.zeros(1)])]
     if isinstance(values, pd.PeriodIndex | pd.TimedeltaIndex):
-        return [[values.asi8]]
+        return [Reading([values.asi8])]
     if values.dtype.kind in "biuf":
         numbers = values.to_numpy()
         return number_readings(numbers.astype(np.int64) if numbers.dtype == bool else numbers)
     if values.inferred_type == "date":  # through NumPy, as pandas 2 would stop at the year 1677
-        return [date_scales(pd.DatetimeIndex(values.to_numpy().astype("datetime64[s]")))]
+        return [Reading(date_scales(pd.DatetimeIndex(values.to_numpy().astype("datetime64[s]"))))]
     if values.inferred_type in ("datetime", "datetime64"):
         try:
-            return [date_scales(pd.DatetimeIndex(values))]
+            return [Reading(date_scales(pd.DatetimeIndex(values)))]
         except (TypeError, ValueError):  # several time zones: their text says which
             pass
     return text_readings([str(value).strip() for value in values])
 
 
-def _timeline(values: pd.Index, readings: list[list[np.ndarray]]) -> Timeline:
-    orders = [np.unique(scales[0], return_inverse=True)[1] for scales in readings]
+def _timeline(values: pd.Index, readings: list[Reading]) -> Timeline:
+    orders = [reading.ranks() for reading in readings]
     positions = orders[0]
     for other in orders[1:]:
         if (differs := other != positions).any():
@@ -88,9 +92,19 @@ def _timeline(values: pd.Index, readings: list[list[np.ndarray]]) -> Timeline:
     if len(chosen) < len(values):  # the spelling that is kept must not depend on the row order
         by_spelling = values.map(str).argsort()
         chosen = by_spelling[np.unique(positions[by_spelling], return_index=True)[1]]
-    odd = [odd_steps(scale[chosen]) for scales in readings for scale in scales]
-    fewest = min(odd, key=len)
-    return Timeline(values[chosen], positions, int(fewest[0]) if len(fewest) else None)
+    uneven = min((reading.uneven_steps() for reading in readings), key=len)
+    periods, doubt = values[chosen], readings[0].doubt
+    warnings = (_doubt_about_order(periods, doubt),) if doubt else ()
+    return Timeline(periods, positions, int(uneven[0]) if len(uneven) else None, warnings)
+
+
+def _doubt_about_order(periods: pd.Index, doubt: str) -> str:
+    shown = periods.tolist() if len(periods) <= 8 else [*periods[:4], "...", *periods[-3:]]
+    return (
+        f"The order of the periods in {periods.name!r} is in doubt. They are taken as {doubt}: "
+        f"{', '.join(map(str, shown))}. To settle it, write them in full, as in 2001, 2001Q3 or "
+        "2001-07-31, or make the column an ordered categorical."
+    )
 
 
 def _odd_ones_first(values: pd.Index) -> list[str]:

@@ -137,9 +137,11 @@ def _mark_from_file(texts: np.ndarray, evident: set[str | None], fallback: str) 
 
 
 def _lossless_numbers(texts: list[str], mark: str) -> np.ndarray | None:
-    """Distinct texts as numbers, unless they may be ids that would merge or change."""
+    """Distinct texts as numbers, unless they may be ids or periods that would merge or change."""
     numbers = numerals.parse_numbers(texts, mark)
     if numbers is None or _LEADING_ZERO.search("\0" + "\0".join(texts)):
+        return None
+    if numerals.counts_after_the_mark(texts):
         return None
     known = numbers[~np.isnan(numbers)]
     if (np.abs(known) >= 2**53).any() and not any(map(_FRACTION.search, texts)):

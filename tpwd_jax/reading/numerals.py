@@ -9,6 +9,7 @@ import numpy as np
 
 BLANK = frozenset({"", ".", "..", "#N/A"})  # missing in any column, even among ids
 MISSING = BLANK | {"NA", "NaN", "nan", "<NA>"} | {f".{letter}" for letter in ascii_lowercase}
+YEARS = (1800, 2200)  # the numbers that are taken for years
 UNDECIDED = "?"  # in place of a decimal mark: 1.234 and 1,234 could each be read in two ways
 
 _WORDS = {"true": 1.0, "false": 0.0} | {
@@ -16,6 +17,7 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
 }
 _GROUPERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 _TWO_READINGS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_TWO_COUNTS = re.compile(r"([0-9]{1,4})[.,]([1-9][0-9]?)")
 _ENOUGH_VOTES = 100
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 
@@ -37,6 +39,21 @@ _TO_PLAIN = {
 def has_two_readings(text: str) -> bool:
     """Whether the text is like 1,234: a decimal fraction to some, a thousand to others."""
     return _TWO_READINGS.fullmatch(text) is not None
+
+
+def counts_after_the_mark(texts: Iterable[str]) -> bool:
+    """Whether the texts are like 2000.9 and 2000.10, which are months and not fractions.
+
+    What writes the fraction .9 would not write .10, but .1.
+    """
+    parts = set()
+    for text in texts:
+        if not (match := _TWO_COUNTS.fullmatch(text)):
+            return False
+        parts.add(part := int(match[2]))
+        if part > (53 if YEARS[0] <= int(match[1]) <= YEARS[1] else 12):
+            return False
+    return any(part % 10 == 0 for part in parts) and min(parts) < 10
 
 
 def evident_mark(texts: Iterable[str]) -> str | None:

@@ -1,0 +1,113 @@
+"""Positions in time, from dates or from years and their parts.
+
+A *scale* gives each value a number that grows with time. A *reading* has several: the first sets
+the order, and the periods are evenly spaced if they are so on any of them (month ends are uneven
+in days but even in months).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+Scales = list[np.ndarray]
+DateOrder = tuple[int, int, int]  # the places of the year, the month and the day
+
+YEAR_FIRST, DAY_FIRST, MONTH_FIRST = (0, 1, 2), (2, 1, 0), (2, 0, 1)
+_PARTS_IN_A_YEAR = (2, 4, 12, 52, 53)
+
+
+class Reading(NamedTuple):
+    """One way to take some values as times."""
+
+    scales: Scales
+    doubt: str = ""  # if another order is plausible: completes "They are taken as ..."
+
+    def uneven_steps(self) -> np.ndarray:
+        """Positions, among the distinct periods in order, of the steps that are not as usual."""
+        distinct = np.unique(self.scales[0], return_index=True)[1]
+        return min((_odd_steps(scale[distinct]) for scale in self.scales), key=len)
+
+    def is_even(self) -> bool:
+        return len(self.uneven_steps()) == 0
+
+    def grid_length(self) -> int:
+        """The periods in the shortest even grid that holds them all. The scales must be whole."""
+        distinct = np.unique(self.scales[0], return_index=True)[1]
+        steps = [np.diff(scale[distinct]) for scale in self.scales]
+        return min(1 + s.sum() // max(np.gcd.reduce(s), 1) for s in steps if (s > 0).all())
+
+    def is_full(self) -> bool:
+        """Whether the periods are evenly spaced to the digit."""
+        return self.grid_length() == self.ranks().max() + 1
+
+    def is_much_denser_than(self, other: "Reading") -> bool:
+        """Whether the periods fill their grid so much better that it is hardly by chance."""
+        return self.grid_length() <= min(4 * (self.ranks().max() + 1), other.grid_length() / 2)
+
+    def ranks(self) -> np.ndarray:
+        """Each value's position among the distinct periods."""
+        return np.unique(self.scales[0], return_inverse=True)[1]
+
+    def agrees_with(self, other: "Reading") -> bool:
+        return np.array_equal(self.ranks(), other.ranks())
+
+
+def _odd_steps(times: np.ndarray) -> np.ndarray:
+    """Positions of the steps between successive times that differ from the median step."""
+    steps = np.diff(times).astype(np.float64)
+    if len(steps) == 0:
+        return np.arange(0)
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    # The tolerance covers fractions of a year that were rounded, such as 2001.083.
+    return np.flatnonzero((np.abs(steps - usual) > 0.02 * usual) | (steps <= 0))
+
+
+def date_scales(dates: pd.DatetimeIndex) -> Scales:
+    """Dates as instants, on the local clock, in months, in working days and in Stata's weeks."""
+    local = dates.tz_localize(None)
+    scales = [dates.asi8, local.asi8, (12 * local.year + local.month).to_numpy()]
+    if (local.day_of_week < 5).all():
+        days = local.to_numpy().astype("datetime64[D]")
+        scales.append(np.busday_count(days.min(), days))
+    week, day = np.divmod(local.day_of_year.to_numpy() - 1, 7)
+    if not day.any():  # Stata starts a week on each 1 January, and the 52nd is longer
+        scales.append(52 * local.year.to_numpy() + week)
+    return scales
+
+
+def as_dates(fields: np.ndarray, order: DateOrder, seconds: np.ndarray | int = 0) -> list[Reading]:
+    """The reading of (3, n) numbers as dates, or none if one of them is no date."""
+    year, month, day = fields[list(order)]
+    if not (within(month, 1, 12) and within(day, 1, 31)):
+        return []
+    written = [f"{y}-{m}-{d}" for y, m, d in zip(with_century(year), month, day, strict=True)]
+    dates = pd.to_datetime(written, format="%Y-%m-%d", errors="coerce")
+    return [] if dates.hasnans else [Reading(date_scales(dates + pd.to_timedelta(seconds, "s")))]
+
+
+def year_and_part(year: np.ndarray, part: np.ndarray) -> Scales:
+    """Quarters, months or weeks of a year, or the ends of spans such as 1990-94."""
+    year = with_century(year)
+    order = year * (part.max() + 1) + part
+    counts = [count for count in _PARTS_IN_A_YEAR if within(part, 1, count)]
+    return [order, year, *(year * count + part for count in counts)]
+
+
+def part_of_year(year: np.ndarray, part: np.ndarray) -> Reading:
+    """`year_and_part` for parts from 1 to 53, where the years alone say nothing of the spacing."""
+    return Reading(year_and_part(year, part)[2:])
+
+
+def with_century(years: np.ndarray) -> np.ndarray:
+    """Two-digit years in the centuries that put them closest together: 98, 99, 00, 01."""
+    if years.max() > 99:
+        return years
+    distinct = np.unique(years)
+    gaps = np.diff(distinct, prepend=distinct[-1] - 100)
+    first = distinct[gaps.argmax()]
+    return np.where(years >= first, 1900, 2000) + years if first > distinct[0] else 2000 + years
+
+
+def within(numbers: np.ndarray, low: float, high: float) -> bool:
+    return bool(low <= numbers.min() and numbers.max() <= high)
