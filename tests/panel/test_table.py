@@ -3,6 +3,7 @@ import pickletools
 import subprocess
 import sys
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -140,13 +141,20 @@ def test_ids_survive(dtype):
     assert_array_equal(panel.y, wide(frame, "y")[:, 1:])
 
 
-@pytest.mark.parametrize("spelling", ["l'a ", "L'A", "l\u2019a", "l'\u00e0"])
+@pytest.mark.parametrize(
+    "spelling", ["l'a ", "L'A", "l\u2019a", "l'\u00e0", "l'a.", "l a*", "l\u200ba"]
+)
 def test_a_unit_split_by_two_spellings_gets_a_warning(spelling):
     frame = long_table(("l'a", "b", "B"))
     assert build(frame.drop(index=[4, 8])).warnings == ()
     frame.loc[1, "id"] = spelling
     (warning,) = build(frame).warnings
     assert ascii(spelling) in warning
+
+
+@pytest.mark.parametrize("ids", [("-1", "1"), ("1.10", "11.0"), ("1_12", "11_2"), ("A+", "A")])
+def test_signs_in_numbers_tell_ids_apart(ids):
+    assert build(long_table((*ids, "b")).drop(index=[0, 1, 6, 7])).warnings == ()
 
 
 @pytest.mark.parametrize("dtype", [object, "string[python]"])
@@ -199,7 +207,7 @@ from tpwd_jax.panel import panel_from_table
 data = pl.DataFrame({"id": ["b", "b", "a", "a"], "t": ["w1", "w2"] * 2, "y": [1, 2, 3, 4]})
 print(panel_from_table("y ~ lag(y)", data, "id", "t").x.ravel(), "jax" in sys.modules)
 """
-    folder = memory.__file__.removesuffix("memory.py")
+    folder = Path(memory.__file__).parents[1]
     run = subprocess.run([sys.executable, "-c", program, folder], capture_output=True, text=True)
     assert run.stdout.strip() == "[3. 1.] False", run.stderr
 

@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import sys
 
@@ -35,6 +36,24 @@ ORDINARY = {
     "utf-32": CSV.encode("utf-32"),
     "cp1252": CSV.encode("cp1252"),
     "gzip": gzip.compress(CSV.encode()),
+    **{f"bzip2 -{level}": bz2.compress(CSV.encode(), level) for level in (1, 5, 9)},
+    "row names": "".join(
+        (f'"{number}" ' if number else "") + line + "\n"
+        for number, line in enumerate(FRAME.to_csv(index=False, sep=" ", na_rep="NA").splitlines())
+    ),
+    "row names and commas": FRAME.to_csv().removeprefix(","),
+    **{
+        f"{mark} for missing": FRAME.to_csv(index=False, na_rep=mark)
+        for mark in (":", ": c", "n/a", "N/A", "n.a.", "NULL", "null", "--", "...", "\\N")
+    },
+    "a source line": CSV + "Source: World Bank, 2020\n",
+    "padded notes": CSV
+    + ",,,\n,,,\nData from a survey,,,\nLast updated,2025-01-28,,\n"
+    + ",,,\n" * 600,
+    "prose": CSV + "Figures are rounded, revised, deflated, and so on, and so forth\n",
+    "years in a note": CSV + "Note: estimates for 1990, 1995, 2000, 2005\n",
+    "a legend": EUROPEAN + "\nSpecial value\n:;not available\n1;provisional\n* revised\n",
+    "a note of two lines": CSV + '\n"Income, trade, growth, and prices\nare rounded"\n',
     "windows lines": CSV.replace("\n", "\r\n"),
     "mac lines": CSV.replace("\n", "\r"),
     "decimal commas": EUROPEAN,
@@ -115,6 +134,8 @@ def test_a_long_file_is_read_like_a_short_one(saved, monkeypatch, decimal):
     text = frame.to_csv(index=False, sep=";", decimal=decimal, lineterminator="\n")
     assert build(saved(text + ";;;\n")).units.tolist() == ["03", "1", "2", "3"]
     assert_same_numbers(build(saved(text)), build(frame))
+    assert_same_numbers(build(saved(text + "\nSource: a survey\n")), build(frame))
+    assert np.isnan(read_table(saved(f"{text}4;1990;:;1\n")).y.iloc[-1])
     grouped = "1.234" if decimal == "," else "1,234"
     assert read_table(saved(f"{text}4;1990;0;{grouped}\n")).x.iloc[-1] == 1234
     with pytest.raises(TPWDError, match="'x' holds 'oops' at id '4', t 1990"):
@@ -128,6 +149,17 @@ def test_a_long_file_is_read_like_a_short_one(saved, monkeypatch, decimal):
         ("id,t,y,x\n", {}, "no rows"),
         (CSV.split("\n", 1)[1], {}, "no header.*--header-row"),
         (CSV + "Peru,1990,3\n", {}, "Line 18 .* has 3 cells"),
+        (CSV + "Peru,1990\n", {}, "Line 18 .* has 2 cells"),
+        (CSV + "São T", {}, "Line 18 .* has 1 cell"),
+        (CSV + "Peru;1990;3;5\n", {}, "Line 18 .* has 1 cell"),
+        (CSV + '"Peru,1990,3,5\n', {}, "Line 18 .* has 1 cell"),
+        (CSV + "\nPeru,1990,3\nSource: a survey\n", {}, "Line 19 .* has 3 cells"),
+        (CSV + "\nTotal,,3,5\n", {}, "period is missing"),
+        (CSV + "\nPeru,1990,no,data\n", {}, "'y' holds 'no'"),
+        (CSV.replace("\nNA", "\nSource: a survey\nNA", 1), {}, "Line 10 .* has 1 cell"),
+        (CSV.replace(",x\n", "\n"), {}, "have 4 cells, but the header on line 1 has 3"),
+        (CSV, {"na_values": [None]}, "na_values holds"),
+        (CSV, {"na_values": {"X": 1}}, "does not have. Did you mean 'x'"),
         (CSV + "Peru,1990,3,5,7\n", {}, "Line 18 .* has 5 cells"),
         (CSV.replace("NA,1995", '"NA,1995'), {}, "quotation mark on line 11"),
         (CSV + "Peru,1990,1\x005,3\n", {}, "Line 18 .* zero byte"),
@@ -189,6 +221,62 @@ def test_stata_value_labels(tmp_path, version):
     frame.to_stata(path, value_labels={"id": {1: "Chad", 2: "Mali", 3: "Togo"}}, **options)
     assert build(path).units.tolist() == ["Chad", "Mali", "Togo"]
     assert_same_numbers(build(path), build(frame))
+
+
+def test_stata_years_stay_numbers_and_its_weeks_are_even(tmp_path):
+    path = tmp_path / "panel.dta"
+    years = long_table(periods=pd.to_datetime(["1990", "1995", "2000", "2005"]))
+    years.to_stata(path, convert_dates={"t": "ty"})
+    formula = "y ~ lag(y) + x:I(t >= 2000)"
+    assert_same_panel(build(path, formula), build(long_table(), formula))
+    weeks = pd.to_datetime(["2000-12-16", "2000-12-23", "2001-01-01", "2001-01-08"])
+    long_table(periods=weeks).to_stata(path, convert_dates={"t": "tw"})
+    assert build(path).warnings == ()
+    long_table(periods=weeks.delete(1).append(weeks[-1:] + pd.Timedelta(weeks=1))).to_stata(
+        path, convert_dates={"t": "tw"}
+    )
+    assert "unevenly" in build(path).warnings[0]
+
+
+@pytest.mark.parametrize("version", [114, 117])
+@pytest.mark.parametrize(
+    ("encoding", "ids"),
+    [
+        ("utf-8", ["Côte", "Türkiye", "Москва"]),
+        ("cp1252", ["Côte", "Türkiye", "Šibenik"]),
+        ("cp1251", ["Москва", "Тверь", "Ярославль"]),
+    ],
+)
+def test_names_in_an_older_stata_format(tmp_path, version, encoding, ids):
+    path, written = (
+        tmp_path / "panel.dta",
+        [name.encode(encoding).decode("latin-1") for name in ids],
+    )
+    labels = {"id": dict(enumerate(written))}
+    for units, value_labels in ((written, None), (range(3), labels)):
+        long_table(units).to_stata(path, version=version, value_labels=value_labels)
+        assert build(read_table(path, encoding=encoding)).units.tolist() == ids
+        if encoding == "cp1251":
+            assert "--encoding" in build(path).warnings[0]
+        else:
+            assert (build(path).units.tolist(), build(path).warnings) == (ids, ())
+
+
+def test_october_survives_in_a_file(saved):
+    months = ["2000.8", "2000.9", "2000.10", "2000.11"]
+    panel = build(saved(long_table(periods=months).to_csv(index=False)))
+    assert (panel.periods.tolist(), panel.warnings) == (months[1:], ())
+
+
+def test_merged_cells_and_notes_in_a_workbook(tmp_path):
+    path = tmp_path / "panel.xlsx"
+    with pd.ExcelWriter(path) as book:
+        FRAME.assign(area="all").set_index(["area", "id", "t"]).to_excel(book, startrow=2)
+        sheet = book.sheets["Sheet1"]
+        sheet["A1"], sheet["A21"], sheet["A23"], sheet["B23"] = "Title", "Rounded", "As of", 2020
+        sheet.merge_cells("A1:E2")
+        sheet.merge_cells("A21:E22")
+    assert_same_panel(build(path), build(FRAME))
 
 
 def test_excel(tmp_path):

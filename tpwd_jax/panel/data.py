@@ -29,6 +29,7 @@ class Source:
     columns: tuple[str, ...] = ()  # the columns that the formula reads
     # What transforms learned from the data (means, knots, categories), as plain values.
     state: dict[str, Any] = field(default_factory=dict)
+    na_values: dict[str | None, tuple[str, ...]] = field(default_factory=dict)  # by column
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ from tpwd_jax.panel.unit_ids import doubts_about_units
 
 
 def panel_from_table(
-    formula: str, data: Any, unit: str | None = None, time: str | None = None
+    formula: str, data: Any, unit: str | None = None, time: str | None = None, na_values: Any = None
 ) -> Panel:
     """The panel that `formula` makes of a pandas or polars frame, or of a file.
 
@@ -36,7 +36,7 @@ def panel_from_table(
     """
     if isinstance(data, str) and "~" in data and not (isinstance(formula, str) and "~" in formula):
         raise TPWDError("The formula comes first, then the data: fit('y ~ x', data, ...).")
-    table = Table(data)
+    table = Table(data, na_values, keys=(unit, time))
     parsed = parse_formula(formula, table.names)
     unit, time = key_names(table, unit, time)
     grid, timeline = _grid_of(table, unit, time)
@@ -56,7 +56,15 @@ def panel_from_table(
         outcome=parsed.outcome.label,
         terms=terms,
         source=Source(
-            formula, unit, time, table.index, grid.cells, grid.periods, design.column_names, state
+            formula,
+            unit,
+            time,
+            table.index,
+            grid.cells,
+            grid.periods,
+            design.column_names,
+            state,
+            table.na_values,
         ),
         left_out=account,
         warnings=tuple(warnings),

@@ -4,15 +4,19 @@ import copy
 import os
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few, suggestion
+from tpwd_jax.panel.wide import refuse_wide
 from tpwd_jax.reading import encodings
 from tpwd_jax.reading.cells import DECIMAL_MARKS
-from tpwd_jax.reading.files import VALUE_LABELS, read_table
+from tpwd_jax.reading.files import read_table
+from tpwd_jax.reading.marks import NaValues, checked_marks, marks_by_column, unmarked
+from tpwd_jax.reading.stata import VALUE_LABELS
 
 _MANY_ROWS = 10**6
 _SAMPLED_ROWS = 10**5
@@ -24,9 +28,14 @@ def canonical(name: object) -> str:
 
 
 class Table:
-    """The columns of the user's table by name. Only those asked for are looked at."""
+    """The columns of the user's table by name. Only those asked for are looked at.
 
-    def __init__(self, data: Any) -> None:
+    `keys` are the columns that identify a row, as the user named them, with the time last.
+    `na_values` spares them: where 99 marks a missing income, it may still be a unit.
+    """
+
+    def __init__(self, data: Any, na_values: NaValues = None, keys: Sequence[object] = ()) -> None:
+        self.na_values = checked_marks(na_values)
         if isinstance(data, str | os.PathLike):
             data = read_table(data)
         elif isinstance(data, pd.Series):
@@ -55,6 +64,10 @@ class Table:
         self._from_cells = DECIMAL_MARKS in attrs
         self.decimal_marks: dict[str, str] = attrs.get(DECIMAL_MARKS, {})
         self.value_labels: dict[str, dict[int, str]] = attrs.get(VALUE_LABELS, {})
+        named = [None if key is None else canonical(key) for key in keys]
+        self._marks = marks_by_column(self.na_values, self._columns, spared=named)
+        if len(self.levels) < len(named) and not set(named) <= set(self.names):
+            refuse_wide(self.names, named, self.column)
 
     def rows(self, mask: np.ndarray) -> "Table":
         """The table with only the rows where `mask` is true."""
@@ -76,8 +89,10 @@ class Table:
         if name in self._columns:
             position = self._columns.index(name)
             if isinstance(self._frame, pd.DataFrame):
-                return self._frame.iloc[:, position]
-            return _from_polars(self._frame.to_series(position))
+                column = self._frame.iloc[:, position]
+            else:
+                column = _from_polars(self._frame.to_series(position))
+            return unmarked(column, self._marks.get(name, ()), self.decimal_marks.get(name))
         if name not in self.levels:
             raise self._no_such_column(name)
         position = self.levels.index(name)

@@ -21,16 +21,22 @@ from tpwd_jax.panel.periods import match_periods
 from tpwd_jax.panel.unit_ids import doubts_about_units
 
 
-def panel_like(panel: Panel, data: Any, x: Any = None) -> Panel:
+def panel_like(panel: Panel, data: Any, x: Any = None, na_values: Any = None) -> Panel:
     """New units on exactly the periods of `panel`, with its formula and what transforms learned.
 
-    For a panel from arrays, `data` is the new y and `x` the new x.
+    For a panel from arrays, `data` is the new y and `x` the new x. `na_values` is by default
+    that of the fit.
     """
     if panel.source is None:
+        if na_values is not None:
+            raise TPWDError("na_values applies to tables. In arrays, NaN marks a missing cell.")
         return _like_arrays(panel, data, x)
     if x is not None:
         raise TPWDError("The model was fitted with a formula: pass a table of new units, and no x.")
-    return _like_table(panel, panel.source, Table(data))
+    source = panel.source
+    if na_values is None:
+        na_values = {c: m for c, m in source.na_values.items() if c in (None, *source.columns)}
+    return _like_table(panel, source, Table(data, na_values, keys=(source.unit, source.time)))
 
 
 def _like_arrays(panel: Panel, y: Any, x: Any) -> Panel:

@@ -1,5 +1,6 @@
 """Warnings about the ids of units."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -10,7 +11,8 @@ from tpwd_jax.panel.grid import Grid
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.reading import encodings
 
-_TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+# Spaces, punctuation and accents, except where they are part of a number, as in -1 or 1.10.
+_INCIDENTAL = re.compile(r"(?<!\d)(?!^-\d)[^\w+]+|[^\w+]+(?![^\w+]|\d)|_(?!\d)|(?<!\d)_")
 
 
 def doubts_about_units(table: Table, grid: Grid) -> list[str]:
@@ -33,7 +35,7 @@ def doubts_about_units(table: Table, grid: Grid) -> list[str]:
 
 
 def _split_units(ids: list[str], present: np.ndarray) -> list[int]:
-    """Ids that differ only in case, spaces, accents or quotes, and that share no period."""
+    """Ids that differ only in case, spaces, accents or punctuation, and that share no period."""
     incomplete = np.flatnonzero(~present.all(axis=1))
     plain = pd.Index([_plain(ids[i]) for i in incomplete])
     alike = plain.duplicated(keep=False)
@@ -45,6 +47,5 @@ def _split_units(ids: list[str], present: np.ndarray) -> list[int]:
 
 def _plain(text: str) -> str:
     if not text.isascii():
-        letters = unicodedata.normalize("NFKD", text).translate(_TYPOGRAPHY)
-        text = "".join(letter for letter in letters if not unicodedata.combining(letter))
-    return " ".join(text.casefold().split())
+        text = unicodedata.normalize("NFKD", text)
+    return (text if text.isalnum() else _INCIDENTAL.sub("", text) or text).casefold()

@@ -1,24 +1,17 @@
-"""Cells of text to a frame: where the header is, and which columns are numbers."""
+"""Cells of text to a frame: which columns are numbers."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError
 from tpwd_jax.reading import numerals
 
 # The key in `DataFrame.attrs` for the decimal mark of each column that stayed text. A stray word
 # or an ambiguous number is an error only once a formula uses the column.
 DECIMAL_MARKS = "decimal_marks"
-HEAD_ROWS = 200  # how far down a file the header is looked for
-DELIMITER_REMEDY = "Give the delimiter with --delimiter (delimiter= in read_table)."
-HEADER_REMEDY = (
-    "Give the header's row, counted from 1, with --header-row (header_row= in read_table)."
-)
 
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 # These two search many cells at once, joined by zero bytes.
@@ -26,48 +19,6 @@ _PADDING = re.compile(rf"\0(?:[\s{_INVISIBLE}]|(?<=[\s{_INVISIBLE}]\0))")
 _LEADING_ZERO = re.compile(r"\0[-+]?0\d+(?![^\0])")
 _INTEGER = re.compile(r"-?\d+")
 _FRACTION = re.compile(r"[.,]\d|\d[eE]|[iI]nf")
-_DATE_OR_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,/: eE]*")
-
-
-def find_header(rows: Sequence[Sequence[str]], header_row: int | None, name: str) -> int:
-    """The position of the header among the first rows of a file, whose cells are trimmed.
-
-    It is the fullest row of words above the first row of data: titles and notes fill fewer cells.
-    """
-    filled = [[cell for cell in row if cell] for row in rows]
-    if header_row is not None:
-        if header_row > len(rows) or not filled[header_row - 1]:
-            raise TPWDError(f"Row {header_row} of {name} is empty. {HEADER_REMEDY}")
-        return header_row - 1
-    counts = sorted(len(cells) for cells in filled if cells)
-    if not counts:
-        raise TPWDError(f"{name} is empty. It needs a header and a row for each unit and period.")
-    typical = counts[len(counts) // 2]
-    numeric = [sum(bool(_DATE_OR_NUMBER.fullmatch(cell)) for cell in cells) for cells in filled]
-    wide = [i for i, cells in enumerate(filled) if 2 * len(cells) > typical]
-    words = [i for i in wide if not numeric[i]]
-    usual_numeric = Counter(numeric[i] for i in wide).most_common(1)[0][0]
-    if usual_numeric == 0:  # nothing but text: no header stands out
-        return next(i for i in wide if len(filled[i]) >= typical - 1)
-    first_data = next(i for i in wide if numeric[i] >= usual_numeric)
-    # A header may have some numbers for names, and a row of data may lack most of its numbers.
-    above = [i for i in words if i < first_data] or [i for i in wide if i < first_data]
-    if not above:
-        raise TPWDError(
-            f"{name} seems to have no header: row {first_data + 1} already holds data "
-            f"({', '.join(filled[first_data][:4])}). Add a row of column names, with a column for "
-            f"the unit and one for the period. If it has one: {HEADER_REMEDY} {DELIMITER_REMEDY}"
-        )
-
-    def likeness(i: int) -> tuple[bool, int, int]:
-        spaces = sum(cell.count(" ") for cell in filled[i])  # a title with commas is prose
-        return (
-            len(rows[i]) == len(rows[first_data]),
-            sum(cell not in numerals.MISSING for cell in rows[i]),
-            -spaces,
-        )
-
-    return max(above, key=likeness)
 
 
 def typed_frame(
@@ -99,7 +50,7 @@ def typed_frame(
     marks = {}
     for j, (codes, texts) in coded.items():
         mark = decimal or evident[j] or _mark_from_file(texts, {shown, *evident.values()}, fallback)
-        numbers = _lossless_numbers(texts.tolist(), mark)
+        numbers = lossless_numbers(texts.tolist(), mark)
         data[j] = (pd.Index(texts) if numbers is None else numbers).take(codes)
         if numbers is None:
             marks[names[j]] = mark
@@ -136,7 +87,7 @@ def _mark_from_file(texts: np.ndarray, evident: set[str | None], fallback: str) 
     return shown.pop() if len(shown) == 1 else numerals.UNDECIDED
 
 
-def _lossless_numbers(texts: list[str], mark: str) -> np.ndarray | None:
+def lossless_numbers(texts: list[str], mark: str) -> np.ndarray | None:
     """Distinct texts as numbers, unless they may be ids or periods that would merge or change."""
     numbers = numerals.parse_numbers(texts, mark)
     if numbers is None or _LEADING_ZERO.search("\0" + "\0".join(texts)):

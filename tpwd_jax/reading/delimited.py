@@ -1,11 +1,10 @@
 """CSV, TSV and their relatives."""
 
-import codecs
 import csv
 import io
 import re
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -16,14 +15,9 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.reading import encodings, numerals
-from tpwd_jax.reading.cells import (
-    DELIMITER_REMEDY,
-    HEAD_ROWS,
-    HEADER_REMEDY,
-    find_header,
-    trim,
-    typed_frame,
-)
+from tpwd_jax.reading.cells import trim, typed_frame
+from tpwd_jax.reading.footer import TAIL_ROWS, is_mostly_figures, rows_of_notes
+from tpwd_jax.reading.header import DELIMITER_REMEDY, HEAD_ROWS, HEADER_REMEDY, find_header
 from tpwd_jax.reading.limits import SMALLER_FILE, require_memory
 
 _DELIMITERS = "\t;|, "  # in order of preference
@@ -50,6 +44,20 @@ class _Text:
         )
 
 
+class _Lines(io.TextIOBase):
+    """Some lines of a file, as a file. pandas can stop after so many rows, but not lines."""
+
+    def __init__(self, lines: Iterator[str]) -> None:
+        self._lines, self._unread = lines, ""
+
+    def read(self, size: int | None = -1) -> str:
+        if size is None or size < 0:
+            size, self._unread = None, self._unread + "".join(self._lines)
+        text = self._unread or "".join(islice(self._lines, 4096))
+        self._unread = text[len(text[:size]) :]
+        return text[:size]
+
+
 def read_delimited(
     opener: Callable[[], IO[bytes]],
     name: str,
@@ -62,14 +70,8 @@ def read_delimited(
     guessed = False
     if encoding is None:
         encoding, guessed = encodings.detect_encoding(opener, name)
-    try:
-        if codecs.lookup(encoding).name == "utf-8":
-            encoding = "utf-8-sig"
-        "".encode(encoding)
-    except (LookupError, TypeError):
-        raise TPWDError(
-            f"Unknown encoding {encoding!r}. Usual ones are utf-8, utf-16, cp1252 and cp1250."
-        ) from None
+    if encodings.codec_name(encoding) == "utf-8":
+        encoding = "utf-8-sig"
     try:
         frame = _read(_Text(opener, encoding, name, guessed), delimiter, decimal, header_row)
     except UnicodeError as error:
@@ -98,16 +100,40 @@ def _read(
         rows.append([] if is_comment else [trim(cell) for cell in row])
     header = find_header(rows, header_row, text.name)
     names = rows[header][: max(j for j, name in enumerate(rows[header]) if name) + 1]
+    body = [row for row in rows[header + 1 :] if any(row)]
+    has_row_names = _has_row_names(body, len(rows[header]))
+    if has_row_names:
+        names = ["", *rows[header]]
     length, width = _checked_shape(text, delimiter, ends[header], len(names))
     names = names + [""] * (width - len(names))
+    frame = _parse(text, delimiter, decimal, names, range(ends[header], ends[header] + length))
+    if has_row_names and not frame.iloc[:, 0].is_unique:
+        raise TPWDError(
+            f"The rows of {text.name} have {counted(len(body[0]), 'cell')}, but the header on line "
+            f"{ends[header]} has {len(rows[header])}. Add the name that is absent; a cell that "
+            f"holds {delimiter!r} needs quotes. If the file is sound: {DELIMITER_REMEDY} "
+            f"{HEADER_REMEDY}"
+        )
+    return frame
+
+
+def _has_row_names(body: list[list[str]], named: int) -> bool:
+    """Whether rows have a cell more than the header, as from R, and not just a last delimiter."""
+    longer = [row for row in body if len(row) == named + 1]
+    return 2 * len(longer) > len(body) and sum(bool(row[-1]) for row in longer) > 1
+
+
+def _parse(
+    text: _Text, delimiter: str, decimal: str | None, names: list[str], lines: range
+) -> pd.DataFrame:
+    """The rows on these lines, counted from 0."""
+    length, width = len(lines), len(names)
 
     def columns(floats: Iterable[int] = (), mark: str = ".", **options: Any) -> list[np.ndarray]:
         with text.open() as stream, warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.ParserWarning)
-            for _ in range(ends[header]):
-                stream.readline()
             frame = pd.read_csv(
-                stream,
+                _Lines(islice(stream, lines.start, lines.stop)),
                 sep=delimiter,
                 header=None,
                 names=range(width),
@@ -115,7 +141,7 @@ def _read(
                 skipinitialspace=True,
                 dtype=dict.fromkeys(range(width), object) | dict.fromkeys(floats, np.float64),
                 keep_default_na=False,
-                na_values=dict.fromkeys(floats, numerals.MISSING),
+                na_values=dict.fromkeys(floats, numerals.NO_NUMBER),
                 decimal=mark,
                 **_EXACT_FLOATS,
                 **options,
@@ -187,32 +213,51 @@ def _detect_delimiter(lines: list[str], name: str) -> str:
 
 
 def _checked_shape(text: _Text, delimiter: str, header_end: int, named: int) -> tuple[int, int]:
-    """The numbers of lines and columns, once it is known that no row has its cells out of place.
+    """The numbers of lines and columns of data, once no row is known to have cells out of place.
 
     pandas fills up a short row in silence, although its values may be in the wrong columns.
     """
-    width = named
+    width, previous = named, header_end
+    tail: deque[tuple[int, list[str]]] = deque(maxlen=TAIL_ROWS)
+    ragged: tuple[int, list[str]] | None = None  # the first such record, which may yet be a note
     with text.open() as stream:
-        previous = header_end
-        for end, row in _records(_without_zero_bytes(stream, text.name), delimiter):
+        for record in _records(_without_zero_bytes(stream, text.name), delimiter):
+            end, row = record
             if end <= header_end:
                 continue
             if end > previous + 1 and any(cell.count(delimiter) >= named - 1 for cell in row):
-                raise TPWDError(
-                    f"A quotation mark on line {previous + 1} of {text.name} is not closed, so "
-                    "that the next lines become part of one cell. Close it or remove it."
-                )
+                _refuse_open_quote(row, delimiter, previous + 1, text.name)
             previous = end
+            if any(row) or (tail and any(tail[-1][1])):  # one empty row stands for many
+                tail.append(record)
             if len(row) != named:
-                if any(map(trim, row[named:] or row * (len(row) < named))):
-                    raise TPWDError(
-                        f"Line {end} of {text.name} has {counted(len(row), 'cell')}, but the "
-                        f"header on line {header_end} has {named}: {delimiter.join(row)[:80]!r}. "
-                        f"Correct or remove the line; a cell that holds {delimiter!r} needs "
-                        f"quotes. If the file is sound: {DELIMITER_REMEDY} {HEADER_REMEDY}"
-                    )
-                width = max(width, len(row))
-    return previous - header_end, width
+                if not any(map(trim, row[named:] or row * (len(row) < named))):
+                    width = max(width, len(row))
+                elif ragged is None:
+                    ragged = record
+    last_rows = [[trim(cell) for cell in row] for _, row in tail]
+    for _ in range(rows_of_notes(last_rows, named)):
+        tail.pop()
+    last = tail[-1][0] if tail else header_end
+    if ragged and ragged[0] <= last:
+        end, row = ragged
+        raise TPWDError(
+            f"Line {end} of {text.name} has {counted(len(row), 'cell')}, but the header on line "
+            f"{header_end} has {named}: {delimiter.join(row)[:80]!r}. Correct or remove the line; "
+            f"a cell that holds {delimiter!r} needs quotes. If the file is sound: "
+            f"{DELIMITER_REMEDY} {HEADER_REMEDY}"
+        )
+    return last - header_end, width
+
+
+def _refuse_open_quote(row: list[str], delimiter: str, line: int, name: str) -> None:
+    """Raise if a cell of several lines holds rows of data, and not the prose of a note."""
+    lines = delimiter.join(row).splitlines()
+    if any(row[1:]) or any(map(is_mostly_figures, lines)):
+        raise TPWDError(
+            f"A quotation mark on line {line} of {name} is not closed, so that the next lines "
+            "become part of one cell. Close it or remove it."
+        )
 
 
 def _without_zero_bytes(lines: Iterable[str], name: str) -> Iterator[str]:

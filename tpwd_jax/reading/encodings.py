@@ -27,6 +27,17 @@ _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 _BLOCK = 2**20
 
 
+def codec_name(encoding: str) -> str:
+    """Python's own name for an encoding that the user gave."""
+    try:
+        "".encode(encoding)
+    except (LookupError, TypeError):
+        raise TPWDError(
+            f"Unknown encoding {encoding!r}. Usual ones are utf-8, utf-16, cp1252 and cp1250."
+        ) from None
+    return codecs.lookup(encoding).name
+
+
 def detect_encoding(opener: Callable[[], IO[bytes]], name: str) -> tuple[str, bool]:
     """The encoding of the bytes that `opener` gives, and whether it is a guess."""
     with opener() as stream:
@@ -70,7 +81,7 @@ def _code_page(opener: Callable[[], IO[bytes]], name: str) -> str:
     if 2 * sum(word.decode(errors="ignore").encode() == word for word in words) >= len(words):
         return "utf-8"  # with stray bytes, which matter only where a formula meets them
     sample = b" ".join(sorted(words))
-    if _looks_western(sample):
+    if looks_western(sample):
         return "cp1252"
     best = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0).best()
     if best is None:
@@ -78,7 +89,7 @@ def _code_page(opener: Callable[[], IO[bytes]], name: str) -> str:
     return best.encoding
 
 
-def _looks_western(sample: bytes) -> bool:
+def looks_western(sample: bytes) -> bool:
     """Whether Windows-1252 gives Latin words with an accent here and there.
 
     It is by far the commonest code page, and a few names are too little for statistics.

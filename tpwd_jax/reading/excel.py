@@ -1,5 +1,6 @@
 """Excel workbooks."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few, suggestion
-from tpwd_jax.reading.cells import HEAD_ROWS, find_header, trim, typed_frame
+from tpwd_jax.reading.cells import trim, typed_frame
+from tpwd_jax.reading.footer import TAIL_ROWS, rows_of_notes
+from tpwd_jax.reading.header import HEAD_ROWS, find_header
 
 # In place of the cell, so that using its column is an error, and other columns are unaffected.
 _UNCOMPUTED = "<a formula that Excel has yet to compute and save>"
+_MERGED = re.compile(rb"""mergeCell\s[^>]*ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
 def read_excel(
@@ -37,10 +41,30 @@ def read_excel(
             for row, column in valueless:
                 if formulas[row][column] is not None:
                     rows[row][column] = _UNCOMPUTED
+        _fill_merged_cells(page, rows)
     header = find_header(rows[: HEAD_ROWS + (header_row or 0)], header_row, file.name)
+    while not any(rows[-1]):  # formatted, but empty
+        rows.pop()
+    notes = rows_of_notes(rows[header + 1 :][-TAIL_ROWS:], sum(map(bool, rows[header])))
+    rows = rows[header : len(rows) - notes]
     width = max(map(len, rows))
-    cells = np.array([row + [""] * (width - len(row)) for row in rows[header:]], dtype=object)
+    cells = np.array([row + [""] * (width - len(row)) for row in rows], dtype=object)
     return typed_frame(cells[0].tolist(), list(cells[1:].T), decimal, ".")
+
+
+def _fill_merged_cells(page: Any, rows: list[list[str]]) -> None:
+    """Give a merged cell's value to each of its rows. Across columns it is a title or a note."""
+    from openpyxl.utils.cell import range_boundaries
+
+    # openpyxl lists the merged cells only if it holds the whole sheet as objects.
+    with page._get_source() as source:
+        ranges = _MERGED.findall(source.read())
+    for cells in ranges:
+        left, top, _, bottom = range_boundaries(cells.decode())
+        if top <= len(rows) and left <= len(rows[top - 1]):
+            for row in rows[top:bottom]:
+                row += [""] * (left - len(row))
+                row[left - 1] = rows[top - 1][left - 1]
 
 
 def _may_be_uncomputed(cell: Any) -> bool:

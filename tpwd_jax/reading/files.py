@@ -1,4 +1,4 @@
-"""A file to a frame: the choice of format, and Stata and Parquet files."""
+"""A file to a frame: the choice of format and its reader."""
 
 import bz2
 import csv
@@ -6,7 +6,6 @@ import gzip
 import importlib
 import lzma
 import os
-import warnings
 import zipfile
 from collections.abc import Callable
 from functools import partial
@@ -20,19 +19,18 @@ from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.reading.delimited import read_delimited
 from tpwd_jax.reading.excel import read_excel
 from tpwd_jax.reading.limits import SMALLER_FILE, require_memory
-
-# The key in `DataFrame.attrs` for Stata's value labels, by column. The columns keep their codes.
-VALUE_LABELS = "value_labels"
+from tpwd_jax.reading.marks import NaValues, checked_marks, without_marks
+from tpwd_jax.reading.stata import read_stata
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _OPTIONS = {
     "text": ("encoding", "delimiter", "decimal", "header_row"),
     "Excel": ("decimal", "header_row", "sheet"),
-    "Stata": (),
+    "Stata": ("encoding",),
     "Parquet": (),
 }
 # Peak memory while reading, as a multiple of the file's size once unpacked.
@@ -58,6 +56,7 @@ def read_table(
     decimal: str | None = None,
     header_row: int | None = None,
     sheet: str | int | None = None,
+    na_values: NaValues = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Stata, Excel or Parquet file. What is not given is detected.
 
@@ -65,12 +64,15 @@ def read_table(
 
     Args:
         path: A local file. Text may be compressed with gzip, bzip2 or xz.
-        encoding: Of a text file, such as "cp1250".
+        encoding: Of a text file or one from Stata 13 or older, such as "cp1250".
         delimiter: Of a text file: one character, or "tab".
         decimal: The decimal mark, "." or ",".
         header_row: The row that holds the column names, counted from 1.
         sheet: Of a workbook: its name, or its position counted from 1.
+        na_values: More marks for a missing value: a text, a number or a list of them, for all
+            columns; or a dict from column names to those.
     """
+    marks = checked_marks(na_values)
     if not isinstance(path, str | os.PathLike):
         raise TPWDError(f"read_table takes the path of a file, not {type(path).__name__}.")
     if decimal not in (None, ".", ","):
@@ -95,11 +97,12 @@ def read_table(
                 )
         require_memory(size * _MEMORY_FACTOR, f"Reading {file.name}", SMALLER_FILE)
         if kind == "text":
-            return read_delimited(opener, file.name, encoding, delimiter, decimal, header_row)
-        if kind == "Excel":
+            frame = read_delimited(opener, file.name, encoding, delimiter, decimal, header_row)
+        elif kind == "Excel":
             _require_package("openpyxl", "excel", file)
-            return read_excel(file, decimal, header_row, sheet)
-        return _read_stata(file) if kind == "Stata" else _read_parquet(file)
+            frame = read_excel(file, decimal, header_row, sheet)
+        else:
+            frame = read_stata(file, encoding) if kind == "Stata" else _read_parquet(file)
     except TPWDError:
         raise
     except Exception as error:  # each reader fails on a damaged file in ways of its own
@@ -109,6 +112,7 @@ def read_table(
         raise TPWDError(
             f"{file} cannot be read: {cause.rstrip('.')}. Check the file, or save it again as CSV."
         ) from error
+    return without_marks(frame, marks)
 
 
 def _identify(file: Path) -> tuple[str, Callable[[], IO[bytes]], int]:
@@ -159,27 +163,3 @@ def _require_package(package: str, extra: str, file: Path) -> None:
 def _read_parquet(file: Path) -> pd.DataFrame:
     with file.open("rb") as stream:
         return pd.read_parquet(stream, engine="pyarrow")
-
-
-def _read_stata(file: Path) -> pd.DataFrame:
-    """Labelled values stay numbers, as they are in Stata: two codes may share one label."""
-
-    def read(convert_dates: bool) -> pd.DataFrame:
-        with file.open("rb") as stream, pd.read_stata(stream, iterator=True) as reader:
-            frame = reader.read(convert_dates=convert_dates, convert_categoricals=False)
-            label_sets = reader.value_labels()
-            # pandas has no public way to tell which set of labels belongs to which column.
-            set_names = getattr(reader, "_lbllist", frame.columns)
-        frame.attrs[VALUE_LABELS] = {
-            column: {int(code): label for code, label in label_sets[set_name].items()}
-            for column, set_name in zip(frame.columns, set_names, strict=True)
-            if set_name in label_sets
-        }
-        return frame
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about columns that the formula may never use
-        try:
-            return read(convert_dates=True)
-        except (OverflowError, ValueError):  # a date out of range; Stata's numbers keep the order
-            return read(convert_dates=False)

@@ -9,7 +9,16 @@ import numpy as np
 
 BLANK = frozenset({"", ".", "..", "#N/A"})  # missing in any column, even among ids
 MISSING = BLANK | {"NA", "NaN", "nan", "<NA>"} | {f".{letter}" for letter in ascii_lowercase}
+# Missing among numbers, though among words each may be a category. A single dash is not here, nor
+# "None": tables write them for zero too. Eurostat puts a flag after its colon.
+NO_NUMBER = (
+    MISSING
+    | {":", "--", "---", "...", "\N{HORIZONTAL ELLIPSIS}", "\\N", "#NA", "#NULL!", "-nan", "NAN"}
+    | {case(mark) for mark in ("n/a", "n.a.", "null") for case in (str.lower, str.upper, str.title)}
+    | {f": {flag}" for flag in ascii_lowercase}
+)
 YEARS = (1800, 2200)  # the numbers that are taken for years
+YEAR_IN_TEXT = re.compile(r"(?<!\d)(?:18|19|20|21)\d\d(?=(?:[01]\d(?:[0-3]\d)?)?(?!\d))")
 UNDECIDED = "?"  # in place of a decimal mark: 1.234 and 1,234 could each be read in two ways
 
 _WORDS = {"true": 1.0, "false": 0.0} | {
@@ -17,6 +26,7 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
 }
 _GROUPERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 _TWO_READINGS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE_OR_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,/: eE]*")
 _TWO_COUNTS = re.compile(r"([0-9]{1,4})[.,]([1-9][0-9]?)")
 _ENOUGH_VOTES = 100
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
@@ -34,6 +44,11 @@ _TO_PLAIN = {
     mark: str.maketrans({mark: ".", "\N{MINUS SIGN}": "-"} | dict.fromkeys(other + _GROUPERS))
     for mark, other in (".,", ",.")
 }
+
+
+def is_date_or_number(text: str) -> bool:
+    """Whether the text is made of digits and the signs that go between them."""
+    return _DATE_OR_NUMBER.fullmatch(text) is not None
 
 
 def has_two_readings(text: str) -> bool:
@@ -85,7 +100,7 @@ def usual_mark(texts: Sequence[str]) -> str:
 
 def parse_number(text: str, mark: str) -> float | None:
     """The number in a trimmed text, NaN for a missing-value marker, None for anything else."""
-    if text in MISSING:
+    if text in NO_NUMBER:
         return np.nan
     if mark == UNDECIDED:
         return None if has_two_readings(text) else parse_number(text, ".")
@@ -96,10 +111,10 @@ def parse_number(text: str, mark: str) -> float | None:
 
 def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray | None:
     """The numbers in trimmed texts, or None if one of them is neither a number nor missing."""
-    joined = "".join(text for text in texts if text not in MISSING)
+    joined = "".join(text for text in texts if text not in NO_NUMBER)
     if not _NOT_PLAIN.search(joined) and (mark == "." or "." not in joined):
         with suppress(ValueError):
-            return np.array([np.nan if text in MISSING else float(text) for text in texts])
+            return np.array([np.nan if text in NO_NUMBER else float(text) for text in texts])
     numbers = np.empty(len(texts))
     for position, text in enumerate(texts):
         if (number := parse_number(text, mark)) is None:
