@@ -20,13 +20,13 @@ if hasattr(os, "sched_setaffinity"):
 HOLES = """
 import tpwd_jax as tpwd
 drawn = tpwd.simulate(3000, 40, 3, missing=0.02)
-assert tpwd.fit_arrays(drawn.y, drawn.x, iterations=1).n_groups >= 3
+assert tpwd.fit_arrays(drawn.y, drawn.x, iterations=1, vcov="known_groups").n_groups >= 3
 """
 
 PATH_WITH_UNIT_EFFECTS = """
 import tpwd_jax as tpwd
 drawn = tpwd.simulate(500, 20, 3, missing=0.05)
-result = tpwd.fit_arrays(drawn.y, drawn.x, effects="group_time+unit")
+result = tpwd.fit_arrays(drawn.y, drawn.x, effects="group_time+unit", vcov="known_groups")
 assert len(result.threshold_path()) > 1
 """
 

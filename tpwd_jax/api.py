@@ -3,10 +3,13 @@
 import warnings
 from typing import Any
 
+import pandas as pd
+
 from tpwd_jax.errors import TPWDWarning
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.inference.solution import solve
-from tpwd_jax.panel import Panel, panel_from_arrays, panel_from_table
+from tpwd_jax.inference.solution import Solution, solve
+from tpwd_jax.panel import Panel, panel_from_arrays
+from tpwd_jax.panel.nesting import clusters_from_labels, nested_panel
 from tpwd_jax.results.result import Result
 
 
@@ -33,11 +36,16 @@ def fit(
         iterations: `None`, until the partition repeats, or a number of rounds.
         refine: `False`, or `True` to refine the partition by likelihood.
         effects: `"group_time"`, `"group_time+unit"` or `"group"`.
+        vcov: `"auto"`, which is `"known_groups"` under `tuning="paper"` and otherwise `"split"`.
+            `"split"` refits halves of the units, to count the uncertainty of the groups.
+            `"known_groups"` is the paper's sandwich: quicker, and too small on most real panels.
+        splits: 12 pairs of halves.
+        cluster: `None`, or a column that nests the units, such as the state of a county.
         subsample: `"auto"`, above 5,000 units; a number of units to cluster, the rest being
             assigned; or `None`, never.
         min_periods: 3. Units with fewer observed periods are left out, and named.
         dtype: `"float64"` where the device has it, or `"float32"`.
-        seed: 0. It draws the subsample; nothing else is random.
+        seed: 0. It draws the subsample and the splits; nothing else is random.
         progress: `"auto"`, a bar for long work at a terminal or in a notebook; `True`; `False`.
 
     Raises:
@@ -47,17 +55,25 @@ def fit(
         TPWDWarning: For a doubtful result. The summary repeats each warning.
     """
     checked = Options.from_keywords(options)
-    return fit_panel(panel_from_table(formula, data, unit, time), checked)
+    panel, nesting = nested_panel(formula, data, unit, time, checked.cluster)
+    return Result(solve_aloud(panel, checked, nesting))
 
 
 def fit_arrays(y: Any, x: Any = None, **options: Any) -> Result:
-    """`fit` for y (N, T) and x (N, T, K), (N, T) or None. NaN marks a missing cell."""
-    checked = Options.from_keywords(options)
-    return fit_panel(panel_from_arrays(y, x), checked)
+    """`fit` for y (N, T) and x (N, T, K), (N, T) or None. NaN marks a missing cell.
+
+    `cluster` is a label for each row of y.
+    """
+    labels = options.get("cluster")
+    checked = Options.from_keywords(options | {"cluster": None if labels is None else "cluster"})
+    panel = panel_from_arrays(y, x)
+    nesting = None if labels is None else clusters_from_labels(panel, labels)
+    return Result(solve_aloud(panel, checked, nesting))
 
 
-def fit_panel(panel: Panel, options: Options) -> Result:
-    solution = solve(panel, options)
+def solve_aloud(panel: Panel, options: Options, nesting: pd.Series | None) -> Solution:
+    """`solve`, with its warnings raised."""
+    solution = solve(panel, options, nesting)
     for message in solution.warnings:
         warnings.warn(message, TPWDWarning, stacklevel=3)
-    return Result(solution)
+    return solution

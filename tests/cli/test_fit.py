@@ -36,7 +36,7 @@ def test_json_and_files_hold_the_librarys_result(tmp_path):
     assert record["threshold"] == pytest.approx(result.threshold)
     assert record["derived"]["b"]["std_error"] == pytest.approx(2 * result.std_errors["x"])
 
-    assert sorted(file.name for file in out.iterdir()) == sorted(FILES)
+    assert sorted(file.name for file in out.iterdir()) == sorted(set(FILES) - {"stability.png"})
     assert strict_json((out / "result.json").read_text()) == record
     assert list(pd.read_csv(out / "coefficients.csv")["term"]) == ["lag(y)", "x", "b"]
     members = pd.read_csv(out / "memberships.csv", index_col="unit")["group"].to_dict()
@@ -65,6 +65,7 @@ def test_every_option_and_reading_keyword_is_a_flag(name):
     [
         ("", {}),
         ("--first-step=-0.5,1 --subsample none", {"first_step": (-0.5, 1), "subsample": None}),
+        ("--vcov split --splits 5", {"vcov": "split", "splits": 5}),
         ("--first-step nn --subsample 10", {"first_step": "nn", "subsample": 10}),
         ("--refine --no-progress --seed 4", {"refine": True, "progress": False, "seed": 4}),
         ("--effects group_time+unit --threshold 0", {"effects": "group_time+unit", "threshold": 0}),
@@ -72,7 +73,12 @@ def test_every_option_and_reading_keyword_is_a_flag(name):
 )
 def test_flags_become_options(tmp_path, monkeypatch, flags, expected):
     result, seen = fitted(), []
-    monkeypatch.setattr(api, "fit_panel", lambda panel, options: seen.append(options) or result)
+
+    def record_options(panel, options, nesting):
+        seen.append(options)
+        return result._solution
+
+    monkeypatch.setattr(api, "solve_aloud", record_options)
     run("fit", *model(tmp_path), *flags.split())
     assert asdict(seen[0]) == asdict(Options(**expected))
 

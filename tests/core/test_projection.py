@@ -68,6 +68,6 @@ def test_without_regressors_the_effects_are_means(drawn):
     members = drawn.y[drawn.groups == 1]
     assert_allclose(found.alpha[1], members.mean(0))
     errors = effect_errors(
-        found.errors, None, drawn.groups, found.influence, found.x_paths, "group_time"
+        found.errors, None, drawn.groups, found.influence, found.x_paths, None, "group_time"
     )
     assert_allclose(errors[1], members.std(0) / np.sqrt(len(members)))

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from tpwd_jax.inference.intervals import delta_method
+from tpwd_jax.inference.splitting import Covariance
 
 
 @pytest.mark.parametrize(("has_float64", "tolerance"), [(True, 1e-14), (False, 1e-6)])
@@ -18,6 +19,6 @@ def test_delta_needs_no_cpu_backend(monkeypatch, has_float64, tolerance):
 
     monkeypatch.setattr(jax, "local_devices", without_cpu)
     monkeypatch.setattr("tpwd_jax.device.precision._has_float64", lambda: has_float64)
-    row = delta_method(ratio, np.array([0.3, 0.1]), np.eye(2), 0.95)
+    row = delta_method(ratio, np.array([0.3, 0.1]), Covariance(np.eye(2), np.full(2, np.inf)), 0.95)
     assert row["estimate"] == pytest.approx(1 / 7, rel=tolerance)
     assert row["std_error"] == pytest.approx(np.hypot(0.1 / 0.49, 1 / 0.7), rel=tolerance)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
+from tests import points
 from tpwd_jax import core
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.paths import sweep
@@ -41,7 +42,7 @@ def device_steps(observed, effects, tuning):
         first_step.matched_first_step(*data, BETA, effects),
         first_step.within_first_step(*data),
         linking._all_distances(*data, BETA, PSI, tuning=tuning, effects=effects, distance="triad"),
-        effect_errors(Y, observed, LABELS, floats(N, K), floats(G, T, K), effects),
+        effect_errors(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, effects),
         regress(*data, LABELS, G, effects),
         sweep(*data, tree, effects),
         fit_error_law(Y, observed, floats(N), level),
@@ -108,8 +109,8 @@ def test_float32_gives_the_partition_and_slope_of_float64(level, refine):
     y = drawn.y + level * drawn.y.std()
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "float32")
-        single = tpwd.fit_arrays(y, drawn.x, dtype="float32", refine=refine)
-    double = tpwd.fit_arrays(y, drawn.x, refine=refine)
+        single = points.fit_arrays(y, drawn.x, dtype="float32", refine=refine)
+    double = points.fit_arrays(y, drawn.x, refine=refine)
     assert_array_equal(single.groups, double.groups)
     assert_allclose(single.params, double.params, atol=1e-4)
 
@@ -117,14 +118,14 @@ def test_float32_gives_the_partition_and_slope_of_float64(level, refine):
 def test_float32_warns_where_rounding_swamps_the_noise():
     drawn = tpwd.simulate(90, 20, 3)
     with pytest.warns(tpwd.TPWDWarning, match="float32 cannot be trusted"):
-        tpwd.fit_arrays(drawn.y + 1e5, drawn.x, dtype="float32")
+        points.fit_arrays(drawn.y + 1e5, drawn.x, dtype="float32")
 
 
 def test_a_device_without_float64_defaults_to_float32(monkeypatch):
     drawn = tpwd.simulate(90, 20, 3)
-    expected = tpwd.fit_arrays(drawn.y, drawn.x, dtype="float32").params
+    expected = points.fit_arrays(drawn.y, drawn.x, dtype="float32").params
     monkeypatch.setattr("tpwd_jax.device.precision._has_float64", lambda: False)
-    assert_array_equal(tpwd.fit_arrays(drawn.y, drawn.x).params, expected)
+    assert_array_equal(points.fit_arrays(drawn.y, drawn.x).params, expected)
     with pytest.raises(tpwd.TPWDError, match="no float64"):
-        tpwd.fit_arrays(drawn.y, drawn.x, dtype="float64")
+        points.fit_arrays(drawn.y, drawn.x, dtype="float64")
     assert not jax.config.jax_enable_x64

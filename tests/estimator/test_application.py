@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import tpwd_jax as tpwd
+from tests import points
 
 FORMULA = "democracy ~ lag(democracy) + lag(log_income)"
 TERMS = ["lag(democracy)", "lag(log_income)"]
@@ -20,7 +20,7 @@ REFERENCE = [
 
 @pytest.mark.parametrize(("constant", "rounds", "threshold", "sizes", "slope", "errors"), REFERENCE)
 def test_reference_values(democracy_csv, constant, rounds, threshold, sizes, slope, errors):
-    result = tpwd.fit(
+    result = points.fit(
         FORMULA,
         democracy_csv,
         "country",
@@ -38,7 +38,7 @@ def test_reference_values(democracy_csv, constant, rounds, threshold, sizes, slo
 
 
 def test_cumulative_effect_at_the_repeated_partition(democracy_csv):
-    result = tpwd.fit(FORMULA, democracy_csv, "country", "year", tuning="paper", constant=1.5)
+    result = points.fit(FORMULA, democracy_csv, "country", "year", tuning="paper", constant=1.5)
     assert result.converged
     assert list(result.history["n_groups"]) == [3, 3, 4, 4]
     effect = result.delta(lambda beta: beta[1] / (1 - beta[0]))
@@ -49,7 +49,7 @@ def test_cumulative_effect_at_the_repeated_partition(democracy_csv):
 @pytest.mark.parametrize("tuning", ["paper", "auto"])
 def test_float32_agrees(democracy_csv, tuning):
     single, double = (
-        tpwd.fit(FORMULA, democracy_csv, "country", "year", tuning=tuning, dtype=dtype)
+        points.fit(FORMULA, democracy_csv, "country", "year", tuning=tuning, dtype=dtype)
         for dtype in ("float32", "float64")
     )
     assert_array_equal(single.groups, double.groups)
@@ -59,7 +59,7 @@ def test_float32_agrees(democracy_csv, tuning):
 
 def test_the_unbalanced_file_accounts_for_every_row(five_year_dta):
     formula = "fhpolrigaug ~ lag(fhpolrigaug) + lag(lrgdpch)"
-    result = tpwd.fit(formula, five_year_dta, "country", "year")
+    result = points.fit(formula, five_year_dta, "country", "year")
     short = result.left_out.iloc[-1]
     assert (result.nobs + short["rows"], len(result.groups) + len(short["units"])) == (988, 150)
     assert result.nobs + result.left_out["rows"].sum() == len(result.resids)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
+from tests import points
 from tpwd_jax.montecarlo.metrics import precision, rand_index
 
 factors = st.builds(
@@ -27,8 +28,8 @@ def test_units_time_effects_and_order_change_nothing(design, options, seed, scal
     order, shifts = rng.permutation(24), 100 * rng.normal(size=(8, 3))
     y = scales[0] * (drawn.y + shifts[:, 0])
     x = scales[1:] * (drawn.x + shifts[:, 1:])
-    plain = tpwd.fit_arrays(drawn.y, drawn.x, **options)
-    changed = tpwd.fit_arrays(y[order], x[order][..., ::-1], **options)
+    plain = points.fit_arrays(drawn.y, drawn.x, **options)
+    changed = points.fit_arrays(y[order], x[order][..., ::-1], **options)
     assert rand_index(changed.groups, plain.groups.loc[order[changed.groups.index]]) == 1
     signs = np.sign(scales[0] * np.array(scales[1:]))
     assert_allclose(changed.tstats.values[::-1] * signs, plain.tstats, rtol=1e-6)
@@ -40,7 +41,7 @@ def test_one_outlying_unit_merges_no_groups(size):
         drawn = tpwd.simulate(90, 20, 3, seed)
         y = drawn.y.copy()
         y[0] += size * np.random.default_rng(seed).normal(size=20)
-        result = tpwd.fit_arrays(y, drawn.x)
+        result = points.fit_arrays(y, drawn.x)
         assert 0 in result.diagnostics.singletons
         assert precision(result.groups[1:], drawn.groups[1:]) > 0.95
 
@@ -48,7 +49,7 @@ def test_one_outlying_unit_merges_no_groups(size):
 def test_heavy_tails_merge_no_groups():
     for seed in range(20):
         drawn = tpwd.simulate(90, 20, 3, seed, tail_df=3)
-        assert precision(tpwd.fit_arrays(drawn.y, drawn.x).groups, drawn.groups) > 0.9
+        assert precision(points.fit_arrays(drawn.y, drawn.x).groups, drawn.groups) > 0.9
 
 
 @pytest.mark.parametrize(
@@ -60,7 +61,7 @@ def test_heavy_tails_merge_no_groups():
 def test_the_rule_suits_the_other_distances_and_linkages(choice):
     draws = [tpwd.simulate(90, 20, 3, seed) for seed in range(10)]
     scores = [
-        rand_index(tpwd.fit_arrays(1000 * d.y, d.x, **choice).groups, d.groups) for d in draws
+        rand_index(points.fit_arrays(1000 * d.y, d.x, **choice).groups, d.groups) for d in draws
     ]
     assert np.mean(scores) > 0.95
 
@@ -68,14 +69,14 @@ def test_the_rule_suits_the_other_distances_and_linkages(choice):
 @pytest.mark.parametrize("refine", [False, True])
 def test_data_without_noise_give_the_truth(refine):
     drawn = tpwd.simulate(90, 20, 3, noise=0)
-    result = tpwd.fit_arrays(drawn.y, drawn.x, refine=refine)
+    result = points.fit_arrays(drawn.y, drawn.x, refine=refine)
     assert_array_equal(result.groups, drawn.groups)
     assert_allclose(result.params, drawn.beta)
 
 
 def test_copies_of_every_unit_keep_the_groups():
     drawn = tpwd.simulate(45, 20, 3)
-    result = tpwd.fit_arrays(np.vstack([drawn.y] * 2), np.vstack([drawn.x] * 2))
+    result = points.fit_arrays(np.vstack([drawn.y] * 2), np.vstack([drawn.x] * 2))
     assert_array_equal(result.groups[:45], result.groups[45:])
     assert rand_index(result.groups[:45], drawn.groups) > 0.9
 
@@ -87,4 +88,4 @@ def test_a_treatment_dummy_is_estimated_as_with_known_groups(starts):
         treated = np.arange(20) >= np.random.default_rng(seed).choice(starts, (90, 1))
         y, x = drawn.y + treated, np.dstack([drawn.x, treated])
         known = tpwd.comparators.oracle(y, x, drawn.groups)
-        assert np.all(np.abs(tpwd.fit_arrays(y, x).params - known.params) < known.std_errors)
+        assert np.all(np.abs(points.fit_arrays(y, x).params - known.params) < known.std_errors)

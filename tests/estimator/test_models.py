@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
-from tests import naive
+from tests import naive, points
 from tpwd_jax.montecarlo.metrics import rand_index
 
 UNIT = "group_time+unit"
@@ -20,7 +20,7 @@ def small(missing):
 @pytest.mark.parametrize("effects", ["group_time", UNIT, "group"])
 def test_estimates_and_errors_equal_the_dummy_regression(effects, missing):
     y, x = small(missing)
-    result = tpwd.fit_arrays(y, x, effects=effects, n_groups=7)
+    result = points.fit_arrays(y, x, effects=effects, n_groups=7)
     groups = result.groups.values
     beta, cov, alpha, alpha_se, residuals = naive.dummy_regression(y, x, groups, effects)
     assert result.nobs == np.isfinite(y).sum()
@@ -45,7 +45,7 @@ def test_estimates_and_errors_equal_the_dummy_regression(effects, missing):
 def test_a_constant_added_to_a_unit_changes_nothing(missing):
     y, x = small(missing)
     levels = 1000 * np.random.default_rng(0).normal(size=(24, 1))
-    plain, shifted = (tpwd.fit_arrays(y + c, x, effects=UNIT) for c in (0, levels))
+    plain, shifted = (points.fit_arrays(y + c, x, effects=UNIT) for c in (0, levels))
     assert_array_equal(shifted.groups, plain.groups)
     assert_allclose(shifted.params, plain.params, rtol=1e-8)
     assert_allclose(shifted.unit_effects - plain.unit_effects, levels[:, 0], rtol=1e-8)
@@ -67,7 +67,7 @@ def test_the_groups_are_found(design, options, least):
     for seed in range(20):
         drawn = tpwd.simulate(90, 20, 3, seed, **design)
         truth = drawn.groups == 1 if "unit_effects" in design else drawn.groups
-        scores.append(rand_index(tpwd.fit_arrays(drawn.y, drawn.x, **options).groups, truth))
+        scores.append(rand_index(points.fit_arrays(drawn.y, drawn.x, **options).groups, truth))
     assert np.mean(scores) >= least
 
 
@@ -75,7 +75,7 @@ def test_short_units_are_left_out_and_named():
     drawn = tpwd.simulate(91, 20, 3, missing=0.1)
     y = drawn.y.copy()
     y[5, 4:] = np.nan
-    result = tpwd.fit_arrays(y, drawn.x, min_periods=5)
+    result = points.fit_arrays(y, drawn.x, min_periods=5)
     assert 5 not in result.groups.index
     assert result.left_out["units"].iloc[-1] == (5,)
     assert result.nobs == np.isfinite(np.delete(y, 5, axis=0)).sum()
@@ -86,11 +86,11 @@ def test_units_that_share_no_period_are_joined_through_the_others():
     drawn = tpwd.simulate(90, 20, 3, paths="random")
     y = drawn.y.copy()
     y[0::6, :10], y[1::6, 10:] = np.nan, np.nan
-    assert rand_index(tpwd.fit_arrays(y, drawn.x).groups, drawn.groups) > 0.95
+    assert rand_index(points.fit_arrays(y, drawn.x).groups, drawn.groups) > 0.95
 
 
 def test_a_lagged_outcome_with_unit_effects_warns():
     y = tpwd.simulate(24, 9, 3).y
     x = np.stack([y[:, :-1], small(0)[1][..., 0]], axis=-1)
     with pytest.warns(tpwd.TPWDWarning, match="short-T"):
-        tpwd.fit_arrays(y[:, 1:], x, effects=UNIT)
+        points.fit_arrays(y[:, 1:], x, effects=UNIT)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import tpwd_jax as tpwd
+from tests import points
 from tpwd_jax.montecarlo.metrics import rand_index
 
 
@@ -21,7 +22,7 @@ from tpwd_jax.montecarlo.metrics import rand_index
 )
 def test_the_number_of_groups_is_found(n_groups, design):
     draws = [tpwd.simulate(90, 20, n_groups, seed, **design) for seed in range(7)]
-    results = [tpwd.fit_arrays(drawn.y, drawn.x, refine=True) for drawn in draws]
+    results = [points.fit_arrays(drawn.y, drawn.x, refine=True) for drawn in draws]
     assert np.median([result.n_groups for result in results]) == n_groups
     assert (
         np.mean([rand_index(r.groups, d.groups) for r, d in zip(results, draws, strict=True)])
@@ -32,32 +33,32 @@ def test_the_number_of_groups_is_found(n_groups, design):
 def test_there_is_no_upper_bound_on_the_groups():
     drawn = tpwd.simulate(90, 20, 30, slope=None)
     # The threshold finds one group, so the search has to widen its own start.
-    result = tpwd.fit_arrays(drawn.y, threshold=1e6, refine=True)
+    result = points.fit_arrays(drawn.y, threshold=1e6, refine=True)
     assert list(result.history["n_groups"]) == [1, 30]
     assert rand_index(result.groups, drawn.groups) == 1
 
 
 def test_a_number_of_groups_can_be_fixed():
     drawn = tpwd.simulate(90, 20, 3)
-    assert tpwd.fit_arrays(drawn.y, drawn.x, refine=True, n_groups=2).n_groups == 2
+    assert points.fit_arrays(drawn.y, drawn.x, refine=True, n_groups=2).n_groups == 2
 
 
 def test_units_without_noise_do_not_shatter_the_rest():
     drawn = tpwd.simulate(90, 20, 3, slope=None)
     y = np.where(drawn.groups[:, None] == 0, 1.0, drawn.y)
-    assert rand_index(tpwd.fit_arrays(y, refine=True).groups, drawn.groups) > 0.95
+    assert rand_index(points.fit_arrays(y, refine=True).groups, drawn.groups) > 0.95
 
 
 def test_a_few_long_series_are_not_split_into_lone_units():
     draws = [tpwd.simulate(12, 60, 3, seed) for seed in range(5)]
-    assert [tpwd.fit_arrays(d.y, d.x, refine=True).n_groups for d in draws] == [3] * 5
+    assert [points.fit_arrays(d.y, d.x, refine=True).n_groups for d in draws] == [3] * 5
 
 
 def test_rounding_error_makes_no_groups():
     x = tpwd.simulate(90, 20, 3).x
     for slope in (0.1, 2.0, 1e3):
         y = slope * x[..., 0] + 0.37 * np.arange(20)
-        assert tpwd.fit_arrays(y, x, refine=True).n_groups == 1
+        assert points.fit_arrays(y, x, refine=True).n_groups == 1
 
 
 def short_panel_fits(change_x):
@@ -65,7 +66,10 @@ def short_panel_fits(change_x):
     for seed in range(20):
         drawn = tpwd.simulate(90, 7, 3, seed)
         net, x = drawn.y - drawn.x[..., 0], change_x(drawn.x, np.random.default_rng(seed))
-        fits = tpwd.fit_arrays(net + x[..., 0], x, refine=True), tpwd.fit_arrays(net, refine=True)
+        fits = (
+            points.fit_arrays(net + x[..., 0], x, refine=True),
+            points.fit_arrays(net, refine=True),
+        )
         yield [rand_index(fit.groups, drawn.groups) for fit in fits]
 
 

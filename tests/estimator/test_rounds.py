@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
-from tests import naive
+from tests import naive, points
 from tpwd_jax.estimator import rounds, trials
 from tpwd_jax.inference import doubts
 from tpwd_jax.montecarlo.metrics import rand_index
@@ -15,7 +15,7 @@ SMALL = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])
 def test_the_papers_rule_round_by_round():
     y, x = SMALL.y, SMALL.x
     psi = np.log(np.log(8)) / np.sqrt(16 * 8)
-    result = tpwd.fit_arrays(y, x, tuning="paper", iterations=3)
+    result = points.fit_arrays(y, x, tuning="paper", iterations=3)
     beta = naive.soft_impute_slope(y, x, psi)
     assert result.psi == pytest.approx(psi)
     assert_allclose(result.first_step_params, beta, atol=1e-8)
@@ -34,7 +34,7 @@ def test_other_distances_from_a_given_slope(distance):
     gaps = v[:, None] - v
     d = np.abs(gaps @ v.T / 8).mean(-1) if distance == "triad_mean" else (gaps**2).mean(-1)
     options = {"distance": distance, "linkage": "complete", "threshold": np.median(d) / 2}
-    result = tpwd.fit_arrays(
+    result = points.fit_arrays(
         SMALL.y, SMALL.x, tuning="paper", first_step=SMALL.beta, iterations=1, **options
     )
     assert_array_equal(result.groups, naive.agglomerate(d, options["threshold"], np.max))
@@ -42,7 +42,7 @@ def test_other_distances_from_a_given_slope(distance):
 
 
 def test_the_nn_first_step(x64):
-    result = tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper", first_step="nn")
+    result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", first_step="nn")
 
     def norm(beta):
         return np.linalg.norm(SMALL.y - SMALL.x @ beta, "nuc")
@@ -52,10 +52,10 @@ def test_the_nn_first_step(x64):
 
 
 def test_any_number_of_groups_without_compiling_again(caplog):
-    tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=2)
+    points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=2)
     with jax.log_compiles():
         for n_groups in (1, 5, 17):
-            result = tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=n_groups)
+            result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=n_groups)
             low, high = result.diagnostics.threshold_range
             assert result.n_groups == n_groups
             assert low <= result.threshold < high
@@ -65,7 +65,7 @@ def test_any_number_of_groups_without_compiling_again(caplog):
 def test_rounds_after_the_partition_repeats_compute_no_distances(monkeypatch):
     calls, original = [], trials.link
     monkeypatch.setattr(trials, "link", lambda *a, **k: calls.append(1) or original(*a, **k))
-    result = tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=1, iterations=9)
+    result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=1, iterations=9)
     assert (len(result.history), len(calls), result.converged) == (9, 2, True)
 
 
@@ -76,7 +76,7 @@ def test_a_cycle_and_the_cap_are_reported(monkeypatch):
         monkeypatch.setattr(rounds, "cut", lambda _, n: (np.arange(24) % n).astype(np.int32))
         monkeypatch.setattr(doubts, "_UNSETTLED", 0)
         with pytest.warns(tpwd.TPWDWarning, match=message):
-            result = tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper")
+            result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper")
         assert (result.converged, len(result.history)) == (False, n_rounds)
 
 
@@ -86,14 +86,14 @@ def test_many_units_have_a_lower_cap_unless_rounds_are_asked_for(monkeypatch):
     monkeypatch.setattr(rounds, "cut", lambda _, n: (np.arange(24) % n).astype(np.int32))
     monkeypatch.setattr(rounds, "_MANY_UNITS", 23)
     for asked, n_rounds in [(None, 10), (12, 12)]:
-        result = tpwd.fit_arrays(SMALL.y, SMALL.x, tuning="paper", iterations=asked)
+        result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", iterations=asked)
         assert len(result.history) == n_rounds
 
 
 def test_warm_up_rounds_count_and_never_come_last():
     drawn = tpwd.simulate(90, 20, 3)
     for n_rounds, n_warm in [(1, 0), (2, 1), (5, 2)]:
-        stages = list(tpwd.fit_arrays(drawn.y, drawn.x, iterations=n_rounds).history["stage"])
+        stages = list(points.fit_arrays(drawn.y, drawn.x, iterations=n_rounds).history["stage"])
         assert stages == ["warm-up"] * n_warm + ["threshold"] * (n_rounds - n_warm)
 
 
@@ -114,4 +114,4 @@ def regressors_follow_ten_groups(seed):
 def test_a_first_step_that_hides_the_groups_is_overruled(design):
     for seed in range(8):
         y, x, groups = design(seed)
-        assert rand_index(tpwd.fit_arrays(y, x).groups, groups) > 0.9
+        assert rand_index(points.fit_arrays(y, x).groups, groups) > 0.9

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
+from tests import points
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.subsampling import draw_sample
 from tpwd_jax.montecarlo.metrics import rand_index
@@ -22,7 +23,7 @@ def test_it_is_automatic_above_five_thousand_units_and_seeded():
 def test_a_group_that_the_sample_misses_is_found(refine):
     drawn = tpwd.simulate(10_000, 20, 4, paths="random", sizes=[5000, 3000, 1990, 10])
     assert 3 not in drawn.groups[draw_sample(10_000, Options(subsample=90))]
-    result = tpwd.fit_arrays(drawn.y, drawn.x, subsample=90, refine=refine)
+    result = points.fit_arrays(drawn.y, drawn.x, subsample=90, refine=refine)
     assert_array_equal(result.groups, drawn.groups)
     assert result.nobs == 200_000
     assert list(result.history["stage"])[-1] == "assign"
@@ -37,19 +38,19 @@ def test_a_group_that_the_sample_misses_is_found(refine):
 
 def test_heavy_tails_add_no_groups():
     drawn = tpwd.simulate(10_000, 20, 3, tail_df=4)
-    result = tpwd.fit_arrays(drawn.y, drawn.x, subsample=90)
+    result = points.fit_arrays(drawn.y, drawn.x, subsample=90)
     assert result.n_groups == 3
     assert rand_index(result.groups, drawn.groups) > 0.98
 
 
 def test_a_number_of_groups_is_kept():
     drawn = tpwd.simulate(10_000, 20, 4, paths="random", sizes=[5000, 3000, 1990, 10])
-    assert tpwd.fit_arrays(drawn.y, drawn.x, subsample=90, n_groups=5).n_groups == 5
+    assert points.fit_arrays(drawn.y, drawn.x, subsample=90, n_groups=5).n_groups == 5
 
 
 @pytest.mark.parametrize("effects", ["group_time+unit", "group"])
 def test_other_models_with_missing_cells(effects):
     paths = "constant" if effects == "group" else "random"
     drawn = tpwd.simulate(300, 8, 2, slope=[1.0, -0.5], paths=paths, missing=0.1, noise=0.2)
-    result = tpwd.fit_arrays(drawn.y, drawn.x, effects=effects, subsample=24, refine=True)
+    result = points.fit_arrays(drawn.y, drawn.x, effects=effects, subsample=24, refine=True)
     assert rand_index(result.groups, drawn.groups[result.groups.index]) > 0.98

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tpwd_jax as tpwd
-from tests import naive
+from tests import naive, points
 
 DRAWN = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])
 Y, X, SLOPES = DRAWN.y, DRAWN.x, ["x0", "x1"]
@@ -13,17 +13,17 @@ Y, X, SLOPES = DRAWN.y, DRAWN.x, ["x0", "x1"]
 def test_threshold_path_equals_a_fit_at_each_cut(effects):
     y = np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y)
     options = {"first_step": DRAWN.beta, "iterations": 1, "effects": effects}
-    path = tpwd.fit_arrays(y, X, **options).threshold_path()
+    path = points.fit_arrays(y, X, **options).threshold_path()
     assert list(path["n_groups"]) == list(range(24, 0, -1))
     assert path.loc[0, [*SLOPES, "ssr", "bic"]].isna().all() == (effects != "group")
     for _, row in path[1:].iterrows():
-        fit = tpwd.fit_arrays(y, X, threshold=row["threshold"], **options)
+        fit = points.fit_arrays(y, X, threshold=row["threshold"], **options)
         assert fit.n_groups == row["n_groups"]
         assert_allclose(row[[*SLOPES, "ssr"]], [*fit.params, np.nansum(fit.resids**2)], rtol=1e-8)
 
 
 def test_bic_of_the_path_without_regressors():
-    path = tpwd.fit_arrays(Y).threshold_path()
+    path = points.fit_arrays(Y).threshold_path()
     pooled = np.sum((Y - Y.mean(0)) ** 2)
     assert_allclose(
         path.iloc[-1][["ssr", "bic"]], [pooled, 192 * np.log(pooled / 192) + 9 * np.log(24)]
@@ -32,10 +32,10 @@ def test_bic_of_the_path_without_regressors():
 
 @pytest.mark.parametrize("tuning", ["paper", "auto"])
 def test_psi_path_equals_a_fit_at_each_psi(tuning):
-    path = tpwd.fit_arrays(Y, X, tuning=tuning).psi_path([0.02, 0.11, 5.0])
+    path = points.fit_arrays(Y, X, tuning=tuning).psi_path([0.02, 0.11, 5.0])
     assert list(path["rank"])[::2] == [8, 0]
     for _, row in path.iterrows():
-        fit = tpwd.fit_arrays(Y, X, tuning=tuning, psi=row["psi"])
+        fit = points.fit_arrays(Y, X, tuning=tuning, psi=row["psi"])
         assert fit.n_groups == row["n_groups"]
         assert_allclose([row[term] for term in SLOPES], fit.params)
         assert_allclose(row["first_step(x1)"], fit.first_step_params["x1"])
@@ -47,17 +47,17 @@ def test_psi_path_equals_a_fit_at_each_psi(tuning):
 
 
 def test_the_surface_equals_one_round_at_each_point():
-    surface = tpwd.fit_arrays(Y, X, tuning="paper").tuning_surface([0.02, 0.11, 5.0], [0.2, 0.4])
+    surface = points.fit_arrays(Y, X, tuning="paper").tuning_surface([0.02, 0.11, 5.0], [0.2, 0.4])
     assert len(surface) == 6
     for _, row in surface.iterrows():
         point = {"psi": row["psi"], "threshold": row["threshold"]}
-        fit = tpwd.fit_arrays(Y, X, tuning="paper", iterations=1, **point)
+        fit = points.fit_arrays(Y, X, tuning="paper", iterations=1, **point)
         assert_allclose(row[["n_groups", *SLOPES]], [fit.n_groups, *fit.params])
 
 
 def test_a_term_named_like_a_column_does_not_replace_it():
     table = DRAWN.to_frame().rename(columns={"x1": "threshold"})
-    result = tpwd.fit("y ~ threshold + x2", table, "unit", "time")
+    result = points.fit("y ~ threshold + x2", table, "unit", "time")
     last = result.history.iloc[-1]
     assert (last["threshold"], last["slope(threshold)"]) == (
         result.threshold,
@@ -66,12 +66,12 @@ def test_a_term_named_like_a_column_does_not_replace_it():
 
 
 def test_bad_grids_are_refused():
-    result = tpwd.fit_arrays(Y, X)
+    result = points.fit_arrays(Y, X)
     for call, message in [
         (lambda: result.psi_path([]), "empty"),
         (lambda: result.psi_path([0.1, -1]), "above 0"),
         (lambda: result.threshold_path([25]), "from 1 to 24"),
-        (lambda: tpwd.fit_arrays(Y).psi_path([0.1]), "has none"),
+        (lambda: points.fit_arrays(Y).psi_path([0.1]), "has none"),
     ]:
         with pytest.raises(tpwd.TPWDError, match=message):
             call()

@@ -13,10 +13,10 @@ TABLE = DRAWN.to_frame().sample(frac=1, random_state=0)
 
 @pytest.fixture(scope="module")
 def result():
-    return tpwd.fit("y ~ x1 + x2", TABLE, "unit", "time", n_groups=3)
+    return tpwd.fit("y ~ x1 + x2", TABLE, "unit", "time", n_groups=3, vcov="known_groups")
 
 
-def test_inference_is_normal(result):
+def test_inference_with_known_groups_is_normal(result):
     beta, cov, *_ = naive.dummy_regression(DRAWN.y, DRAWN.x, result.groups.values)
     errors = np.sqrt(np.diag(cov))
     assert_allclose(result.tstats, beta / errors)

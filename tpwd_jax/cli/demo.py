@@ -17,18 +17,24 @@ def demo(seed: int, as_json: bool) -> None:
     """Simulate a panel of the paper's design, fit it, and show the estimate beside the truth."""
     import numpy as np
 
-    from tpwd_jax import api
+    from tpwd_jax.api import solve_aloud
+    from tpwd_jax.estimator.options import Options
     from tpwd_jax.montecarlo import rand_index, simulate
+    from tpwd_jax.panel import panel_from_table
     from tpwd_jax.results import export
     from tpwd_jax.results.digits import with_error
     from tpwd_jax.results.document import Section
+    from tpwd_jax.results.result import Result
 
     truth = simulate(_UNITS, _PERIODS, _GROUPS, seed)
-    result = api.fit("y ~ x", truth.to_frame(), "unit", "time")
+    solution = solve_aloud(
+        panel_from_table("y ~ x", truth.to_frame(), "unit", "time"), Options(), None
+    )
+    result = Result(solution)
     estimates, agreement = result.tidy(), rand_index(result.groups, truth.groups)
     if as_json:
         known = {"params": {"x": truth.beta[0]}, "n_groups": _GROUPS, "rand_index": agreement}
-        console.say(export.to_json(export.fit_record(result, estimates) | {"truth": known}))
+        console.say(export.to_json(export.fit_record(solution, estimates) | {"truth": known}))
         return
 
     def sizes(groups: np.ndarray) -> str:
@@ -46,7 +52,7 @@ def demo(seed: int, as_json: bool) -> None:
         "--out panel.csv",
         'tpwd fit panel.csv "y ~ x" --unit unit --time time --out results',
     ]
-    report = summary(result, estimates)
+    report = summary(solution, estimates)
     closing = [
         Section("The estimate beside the truth", rows, "lrr", ("", "Estimate", "Truth"), [verdict]),
         Section("The same from a file, with tables and plots", notes=commands),

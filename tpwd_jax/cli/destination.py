@@ -52,8 +52,11 @@ class Destination:
     def write(self, contents: Mapping[str, str | bytes]) -> None:
         self._check()  # another run may have written there in the meantime
         for name in self._names:
-            write_atomically(self._folder / name, contents[name])
-        names = ", ".join(self._names)
+            if name in contents:
+                write_atomically(self._folder / name, contents[name])
+            else:  # an earlier run's, which would pass for this one's
+                (self._folder / name).unlink(missing_ok=True)
+        names = ", ".join(contents)
         several = len(self._names) > 1
         note(f"Wrote to {self._folder}: {names}" if several else f"Wrote {self._folder / names}")
 

@@ -8,12 +8,13 @@ import click
 
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination, png
+from tpwd_jax.estimator.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from tpwd_jax.inference.solution import Solution
     from tpwd_jax.results.document import Document
-    from tpwd_jax.results.result import Result
 
 FILES = (
     "coefficients.csv",
@@ -27,6 +28,7 @@ FILES = (
     "dendrogram.png",
     "distances.png",
     "path.png",
+    "stability.png",
 )
 
 
@@ -52,49 +54,50 @@ def fit(
     tpwd fit panel.csv "y ~ lag(y) + log(income)" --unit country --time year
     """
     destination = out and Destination(out, FILES, overwrite, file)
-    data = flags.read(file, settings)
-    from tpwd_jax.api import fit_panel
-    from tpwd_jax.estimator.options import Options
-    from tpwd_jax.panel import panel_from_table
+    panel, nesting = flags.read_panel(file, formula, unit, time, settings)
+    from tpwd_jax.api import solve_aloud
     from tpwd_jax.results import derived, export
 
-    panel = panel_from_table(formula, data, unit, time)
-    del data
     functions = derived.resolve(panel, derive)
-    result = fit_panel(panel, Options(**settings))
-    estimates = derived.estimates(result._solution, functions)
+    solution = solve_aloud(panel, Options(**settings), nesting)
+    estimates = derived.estimates(solution, functions)
     # Files first: a reader that closes the pipe early must not cost them.
     if destination:
-        destination.write(_files(result, estimates, functions))
+        destination.write(_files(solution, estimates, functions))
     if as_json:
-        console.say(export.to_json(export.fit_record(result, estimates)))
+        console.say(export.to_json(export.fit_record(solution, estimates)))
     else:
-        console.say(summary(result, estimates))
-        console.already_shown(result.warnings)
+        console.say(summary(solution, estimates))
+        console.already_shown(solution.warnings)
 
 
-def summary(result: "Result", estimates: "pd.DataFrame") -> "Document":
-    """The result's summary, with its advice in terms of flags."""
+def summary(solution: "Solution", estimates: "pd.DataFrame") -> "Document":
+    """The summary, with its advice in terms of flags."""
     from tpwd_jax.results.summary import summarise
 
-    reworded = tuple(map(console.in_flags, result.warnings))
-    return summarise(replace(result._solution, warnings=reworded), estimates)
+    reworded = tuple(map(console.in_flags, solution.warnings))
+    return summarise(replace(solution, warnings=reworded), estimates)
 
 
-def _files(result: "Result", estimates: "pd.DataFrame", functions: Any) -> dict[str, str | bytes]:
+def _files(
+    solution: "Solution", estimates: "pd.DataFrame", functions: Any
+) -> dict[str, str | bytes]:
     from tpwd_jax.results import export
+    from tpwd_jax.results.result import Result
     from tpwd_jax.results.tables import table
 
+    result = Result(solution)
     return {
         "coefficients.csv": export.to_csv(estimates.reset_index()),
-        "memberships.csv": export.to_csv(export.memberships(result)),
-        "group_effects.csv": export.to_csv(export.group_effects(result)),
-        "summary.txt": f"{summary(result, estimates)}\n",
-        "result.json": export.to_json(export.fit_record(result, estimates)) + "\n",
+        "memberships.csv": export.to_csv(export.memberships(solution)),
+        "group_effects.csv": export.to_csv(export.group_effects(solution)),
+        "summary.txt": f"{summary(solution, estimates)}\n",
+        "result.json": export.to_json(export.fit_record(solution, estimates)) + "\n",
         "table.md": table(result, "markdown", derived=functions) + "\n",
         "table.tex": table(result, "latex", derived=functions) + "\n",
         "groups.png": png(result.plot_groups),
         "dendrogram.png": png(result.plot_dendrogram),
         "distances.png": png(result.plot_distances),
         "path.png": png(result.plot_path),
+        **({"stability.png": png(result.plot_stability)} if solution.splits else {}),
     }

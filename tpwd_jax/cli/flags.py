@@ -108,6 +108,9 @@ estimator = together(
     _fit_option("iterations", "Rounds to run. By default, until the partition repeats.", type=int),
     _fit_option("refine", "Refine the partition by likelihood (beyond the paper).", is_flag=True),
     _fit_option("effects", "A path a group; that and a level a unit; or a level a group."),
+    _fit_option("vcov", "Errors that count the uncertainty of the groups, or take them as known."),
+    _fit_option("splits", "Pairs of halves to refit for --vcov split.", type=int),
+    _fit_option("cluster", "Cluster errors by this column, which nests the units.", metavar="COL"),
     _fit_option(
         "subsample",
         "Cluster this many units and assign the rest. auto: only in large panels.",
@@ -160,3 +163,11 @@ def read(file: Path, settings: dict[str, Any]) -> Any:
     from tpwd_jax.reading import read_table
 
     return read_table(file, **how)
+
+
+def read_panel(file: Path, formula: str, unit: str, time: str, settings: dict[str, Any]) -> Any:
+    """`read`, and then the panel that the formula makes of the table, with its clusters."""
+    data = read(file, settings)
+    from tpwd_jax.panel.nesting import nested_panel
+
+    return nested_panel(formula, data, unit, time, settings["cluster"])

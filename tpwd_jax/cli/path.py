@@ -10,12 +10,13 @@ import click
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination, png
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.estimator.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from tpwd_jax.inference.solution import Solution
     from tpwd_jax.results.document import Document
-    from tpwd_jax.results.result import Result
 
 _GRID = flags.Parsed(flags.grid, f"{flags.NUMBERS}, or FROM:TO:COUNT with 0 < FROM < TO")
 _TITLES = {
@@ -68,52 +69,62 @@ def path(
     kind = "tuning_surface" if thresholds else "psi_path" if psis else "threshold_path"
     names = [f"{kind}.{suffix}" for suffix in ("csv", "json", "png")]
     destination = out and Destination(out, names, overwrite, file)
-    data = flags.read(file, settings)
-    from tpwd_jax import api
+    panel, nesting = flags.read_panel(file, formula, unit, time, settings)
+    from tpwd_jax.api import solve_aloud
     from tpwd_jax.results import export
     from tpwd_jax.results.derived import choose_term
+    from tpwd_jax.results.result import Result
 
-    result = api.fit(formula, data, unit, time, **settings)
-    choose_term(result._solution.panel.terms, term)
+    choose_term(panel.terms, term)
+    # A path holds the groups of each cut fixed, so it has no use for splits.
+    solution = solve_aloud(
+        panel, Options.from_keywords(settings | {"vcov": "known_groups"}), nesting
+    )
+    result = Result(solution)
     if psis:
         frame = result.tuning_surface(psis, thresholds) if thresholds else result.psi_path(psis)
     else:
-        frame = _threshold_path(result, max_groups)
+        frame = _threshold_path(solution, max_groups)
     fitted = {"psi": result.psi, "threshold": result.threshold, "n_groups": result.n_groups}
     record = export.to_json({"kind": kind, **fitted, "warnings": result.warnings, "path": frame})
     if destination:
         picture = png(partial(result.plot_path, frame, term=term))
         contents = export.to_csv(frame), f"{record}\n", picture
         destination.write(dict(zip(names, contents, strict=True)))
-    console.say(record if as_json else _report(kind, result, frame, max_groups, term))
+    console.say(record if as_json else _report(kind, solution, frame, max_groups, term))
 
 
-def _threshold_path(result: "Result", max_groups: int) -> "pd.DataFrame":
+def _threshold_path(solution: "Solution", max_groups: int) -> "pd.DataFrame":
+    from tpwd_jax.results.frames import threshold_path
     from tpwd_jax.results.summary import groups_at_cut
 
-    own, n_units = groups_at_cut(result._solution), len(result._solution.tree.order)
-    frame = result.threshold_path([*range(1, min(max_groups, n_units) + 1), own])
+    own, n_units = groups_at_cut(solution), len(solution.tree.order)
+    frame = threshold_path(solution, [*range(1, min(max_groups, n_units) + 1), own])
     # Asking for a cut's standard errors keeps its row even if tied merges put it out of reach.
     return frame[(frame["threshold"] < frame["threshold_upper"]) | (frame["n_groups"] == own)]
 
 
 def _report(
-    kind: str, result: "Result", frame: "pd.DataFrame", max_groups: int, term: str | None
+    kind: str, solution: "Solution", frame: "pd.DataFrame", max_groups: int, term: str | None
 ) -> "Document":
     from tpwd_jax.results.digits import figure
     from tpwd_jax.results.document import Document, Section
     from tpwd_jax.results.summary import groups_at_cut, left_out_notes, model_facts
 
-    solution, notes, marks = result._solution, [], {}
+    notes, marks = [], {}
     if kind == "threshold_path":
         own = frame["n_groups"] == groups_at_cut(solution)
         frame = frame[(frame["n_groups"] <= max_groups) | own].iloc[::-1]
         marks[""] = ["*" if mark else "" for mark in own[frame.index]]
         notes.append(
-            f"* The fit's cut, at {figure(result.threshold)}. A row holds from its threshold up."
+            f"* The fit's cut, at {figure(solution.threshold)}. A row holds from its threshold up."
         )
         if len(frame) < len(own):
             notes.append(f"{len(frame)} of {len(own):,} cuts; --json and --out have them all.")
+        if solution.panel.terms:
+            notes.append(
+                "Standard errors take each cut's groups as known: report those of tpwd fit."
+            )
         if solution.options.refine:
             notes.append("These partitions are not refined.")
     if solution.sample is not None and kind != "psi_path":

@@ -15,7 +15,7 @@ class Comparison:
     """A row an estimator; a column a term, then a column a derived quantity."""
 
     params: pd.DataFrame
-    std_errors: pd.DataFrame  # clustered by unit; NaN where the estimator has none
+    std_errors: pd.DataFrame  # as the notes say; NaN where the estimator has none
     n_groups: pd.Series  # missing where the estimator forms none
     nobs: int
     notes: tuple[str, ...]  # what was left out, and why, and the warnings
@@ -45,7 +45,7 @@ class Comparison:
         shown = [_entries(self.params[term], self.std_errors[term]) for term in self.params]
         shown.append(self.n_groups.astype("string").fillna("").rename("groups"))
         table = pd.concat(shown, axis=1).rename_axis(None).to_string()
-        heading = f"{self.nobs:,} observations. In parentheses: standard errors clustered by unit."
+        heading = f"{self.nobs:,} observations. In parentheses: standard errors."
         notes = [textwrap.fill(note, _NOTE_WIDTH, subsequent_indent="  ") for note in self.notes]
         return "\n".join([*(line.rstrip() for line in table.splitlines()), "", heading, *notes])
 

@@ -14,10 +14,11 @@ from tpwd_jax.comparators.inputs import Problem, checked_counts, opened, start_s
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
 from tpwd_jax.core.model import residuals, stacked
 from tpwd_jax.core.nuclear.completion import nnr
-from tpwd_jax.core.projection.regression import has_own_variation
+from tpwd_jax.core.projection.regression import has_own_variation, negligible_variation
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve, svd
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted
+from tpwd_jax.estimator.sandwich import without_zeros
 from tpwd_jax.estimator.tuning.rules import paper_psi
 
 _MAX_STEPS = 10_000
@@ -30,6 +31,7 @@ class _Inference(NamedTuple):
     clustered: Array  # (K, K)
     by_cell: Array  # (K, K)
     ssr: Array
+    exact: Array
     identified: Array  # (K,)
 
 
@@ -69,11 +71,13 @@ def ife(
             f"ife did not converge in {_MAX_STEPS:,} steps. Try other starts or fewer factors."
         )
         warnings.warn(message, TPWDWarning, stacklevel=2)
+    cov = found.clustered if clustered else found.by_cell
     return slope_result(
         panel,
         beta - found.bias if bias_correction else beta,
-        found.clustered if clustered else found.by_cell,
+        without_zeros(cov, np.diagonal(found.by_cell), bool(found.exact)),
         float(found.ssr),
+        bool(found.exact),
     )
 
 
@@ -173,5 +177,7 @@ def _infer(y: Array, x: Array, beta: Array, n_factors: int) -> _Inference:
         clustered=matmul(by_unit.T, by_unit),
         by_cell=matmul(by_cell.T, by_cell),
         ssr=squares.sum(),
+        exact=jnp.sqrt(squares.sum())
+        <= _FINE * jnp.linalg.norm(remainder) + negligible_variation(y[..., None], None)[0],
         identified=has_own_variation(to_slope, x),
     )

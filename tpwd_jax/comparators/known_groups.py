@@ -10,6 +10,7 @@ from tpwd_jax.comparators.inputs import Problem, opened
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.estimator.sandwich import sandwich
 from tpwd_jax.panel import Panel
 
 
@@ -52,7 +53,7 @@ def grouped_result(panel: Panel, problem: Problem, labels: Any) -> ComparatorRes
             f"{panel.terms[fit.identified.argmin()]}. Use fewer groups, or remove it."
         )
     return replace(
-        slope_result(panel, fit.beta, fit.cov, float(np.sum(fit.errors**2))),
+        slope_result(panel, fit.beta, sandwich(fit), float(fit.ssr), fit.exact),
         groups=pd.Series(groups.astype(np.int64), panel.units, name="group"),
         group_effects=pd.DataFrame(
             np.array(fit.alpha, dtype=float), pd.RangeIndex(n_groups, name="group"), panel.periods

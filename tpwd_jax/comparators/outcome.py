@@ -1,11 +1,14 @@
 """What every comparator returns."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
+from tpwd_jax.errors import TPWDWarning
+from tpwd_jax.estimator.sandwich import no_error_warnings
 from tpwd_jax.panel import Panel
 
 
@@ -38,9 +41,16 @@ class ComparatorResult:
 
 
 def slope_result(
-    panel: Panel, beta: ArrayLike, cov: ArrayLike | None = None, ssr: float | None = None
+    panel: Panel,
+    beta: ArrayLike,
+    cov: ArrayLike | None = None,
+    ssr: float | None = None,
+    exact: bool = False,
 ) -> ComparatorResult:
-    """A slope (K,) and its covariance (K, K) under the panel's labels."""
+    """A slope (K,) and its covariance (K, K) under the panel's labels. NaN in it is explained."""
+    if cov is not None:
+        for message in no_error_warnings(panel.terms, np.asarray(cov), exact):
+            warnings.warn(message, TPWDWarning, stacklevel=4)
     terms = pd.Index(panel.terms, name="term")
     return ComparatorResult(
         params=pd.Series(np.array(beta, dtype=float), terms, name="estimate"),

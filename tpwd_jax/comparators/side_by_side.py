@@ -18,13 +18,19 @@ from tpwd_jax.comparators.spectral_slope import spectral
 from tpwd_jax.core.projection.effects import GROUP_TIME
 from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion
+from tpwd_jax.estimator.arrays import to_device
 from tpwd_jax.estimator.first_step import preliminary_slope
 from tpwd_jax.estimator.options import FIRST_STEPS, Options
+from tpwd_jax.estimator.partitions import project
+from tpwd_jax.estimator.sandwich import sandwich
 from tpwd_jax.inference.intervals import delta_method
 from tpwd_jax.inference.solution import Solution, solve
-from tpwd_jax.panel import panel_from_table
+from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.panel.nesting import nested_panel
 from tpwd_jax.progress import progress_bar
 from tpwd_jax.results.derived import LONG_RUN, Derived, long_run_effects, resolve
+from tpwd_jax.results.summary import clustering
+from tpwd_jax.results.tables import describe_errors
 
 _COMPARATORS: dict[str, Callable] = {
     "gfe": gfe,
@@ -68,11 +74,11 @@ def compare(
     checked = Options.from_keywords(options)
     asked = [estimators] if isinstance(estimators, str) else list(estimators or ())
     parsed = {name: _parse(name) for name in asked or _DEFAULT}
-    panel = panel_from_table(formula, data, unit, time)
+    panel, nesting = nested_panel(formula, data, unit, time, checked.cluster)
     if derived is None and long_run_effects(panel):
         derived = LONG_RUN
     functions = resolve(panel, derived)
-    solution = solve(panel, checked)
+    solution = solve(panel, checked, nesting)
     panel, doubts = solution.panel, list(solution.warnings)
 
     rows: dict[str, _Row] = {}
@@ -88,6 +94,7 @@ def compare(
                     raise
                 notes.append(f"No row for {name}: {error}")
             advance(1 / len(parsed))
+    notes += _error_notes(solution, rows)
     if any(name.startswith("ife") for name in rows):
         notes.append("ife counts factors, and is the local minimum reached from the NNR slope.")
     if checked.effects != GROUP_TIME and not set(parsed) <= set(_OWN):
@@ -131,8 +138,10 @@ def _rows(
     """The rows of one estimator. Its warnings are appended to `doubts`."""
     panel, found = solution.panel, len(solution.alpha)
     if kind == "tpwd":
+        # The rounds have only the errors that take groups as known, clustered by unit.
+        plain = solution.options.covariance == "known_groups" and solution.clusters is None
         rounds = {
-            f"tpwd_round_{number}": _Row(step.beta, step.cov, len(step.sizes))
+            f"tpwd_round_{number}": _Row(step.beta, step.cov if plain else None, len(step.sizes))
             for number, step in enumerate(solution.history, 1)
             if step.stage == "threshold" and panel.terms
         }
@@ -152,7 +161,26 @@ def _rows(
             f"gfe_bic_{2 * n_groups}."
         )
     cov = None if result.cov is None else result.cov.to_numpy()
+    if solution.clusters is not None:
+        cov = None if result.groups is None else _clustered(solution, result.groups.to_numpy())
     return {name: _Row(result.params.to_numpy(), cov, result.n_groups or n_groups)}
+
+
+def _clustered(solution: Solution, groups: np.ndarray) -> np.ndarray:
+    """A grouping comparator's sandwich, at the level of the fit's clusters."""
+    panel, dtype = solution.panel, solution.options.dtype
+    with precision(dtype):
+        fit = project(to_device(panel.y, panel.x, dtype), groups, GROUP_TIME)
+    return sandwich(fit, solution.clusters)
+
+
+def _error_notes(solution: Solution, rows: Mapping[str, _Row]) -> list[str]:
+    vcov, level = solution.options.covariance, clustering(solution)
+    others = [name for name, row in rows.items() if row.cov is not None and name != "tpwd"]
+    if vcov == "known_groups" or "tpwd" not in rows:
+        return [f"Standard errors {describe_errors('known_groups', level)}."]
+    rest = " The others take their groups or factors as known, and are too small on most panels."
+    return [f"The standard errors of tpwd {describe_errors(vcov, level)}.{rest * bool(others)}"]
 
 
 def _explosive(rows: Mapping[str, _Row], functions: Mapping[str, Callable]) -> list[str]:
@@ -182,7 +210,7 @@ def _figures(row: _Row, derived: Mapping[str, Callable]) -> np.ndarray:
     cov = np.full((len(row.beta),) * 2, np.nan) if row.cov is None else row.cov
     figures = [np.stack([row.beta, np.sqrt(np.diagonal(cov))])]
     for name, function in derived.items():
-        value = delta_method(function, row.beta, cov, 0.95)
+        value = delta_method(function, row.beta, Covariance(cov, np.full(len(cov), np.inf)), 0.95)
         if value.ndim != 1:
             raise TPWDError(f"derived[{name!r}] returns several numbers. Give each its own name.")
         figures.append(value[["estimate", "std_error"]].to_numpy(float)[:, None])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-_LEAST = 32
+_LEAST = 48
 # Buckets to each doubling, up to each size: padding is free where the compiler takes the time, and
 # must be slight where memory does.
 _STEPS = ((256, 2), (8192, 4), (2**17, 8))

@@ -20,8 +20,12 @@ MOST_PROGRAMS = 64
 # XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
 _LEAN = {"xla_cpu_use_fusion_emitters": False}
 # On a small panel a step runs in under a millisecond however it is compiled, so what the user
-# waits for is the compiler.
-_HASTY = _LEAN | {"xla_backend_optimization_level": 0}
+# waits for is the compiler. Dividing such work among threads costs more than it gains.
+_HASTY = _LEAN | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_multi_thread_eigen": False,
+}
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
 _SMALL_CELLS = 10_000
 

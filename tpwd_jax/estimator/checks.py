@@ -161,7 +161,7 @@ def _absorbed(values: np.ndarray, effects: str) -> str | None:
 
 def explained_by(x: np.ndarray, term: int, options: Options) -> list[int]:
     """The earlier regressors of x (N, T, K) that take part in explaining regressor `term`."""
-    if term == 0:
+    if term == 0 or _absorbed(x[..., term], options.effects):
         return []
     fit = project_pooled(to_device(x[..., term], x[..., :term], options.dtype), options.effects)
     contributions = np.abs(fit.beta) / np.sqrt(np.diagonal(fit.bread))

@@ -13,9 +13,11 @@ CHOICES = {
     "distance": ("triad", "triad_mean", "euclidean"),
     "linkage": ("average", "complete", "single", "average_squared"),
     "effects": ("group_time", "group_time+unit", "group"),
+    "vcov": ("auto", "split", "known_groups"),
     "dtype": ("float64", "float32"),
 }
 FIRST_STEPS = ("nnr", "nn")
+SPLITS = 12
 MIN_UNITS = 3  # a pair and a witness
 MIN_PERIODS = 3  # psi holds log log T
 
@@ -40,6 +42,9 @@ class Options:
     dtype: str | None = None
     seed: int = 0
     progress: str | bool = "auto"
+    vcov: str = "auto"
+    splits: int = SPLITS
+    cluster: str | None = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -55,9 +60,10 @@ class Options:
             "first_step": _first_step(self.first_step),
             "refine": _flag("refine", self.refine, "True or False"),
             "min_periods": whole_number("min_periods", self.min_periods, 1),
+            "splits": whole_number("splits", self.splits, 2),
             "seed": whole_number("seed", self.seed, 0),
         }
-        for name in ("tuning", "distance", "linkage", "effects"):
+        for name in ("tuning", "distance", "linkage", "effects", "vcov"):
             checked[name] = _choice(name, getattr(self, name), CHOICES[name])
         if self.dtype is not None:
             named = getattr(self.dtype, "__name__", str(self.dtype))
@@ -73,9 +79,22 @@ class Options:
             checked["subsample"] = whole_number("subsample", self.subsample, MIN_UNITS, others)
         if str(self.progress) != "auto":
             checked["progress"] = _flag("progress", self.progress, '"auto", True or False')
+        if isinstance(self.cluster, Integral):  # a frame's columns may be numbered
+            checked["cluster"] = str(self.cluster)
+        elif not isinstance(self.cluster, str | None):
+            raise TPWDError(
+                f"cluster must be the name of one column, not a {type(self.cluster).__name__}."
+            )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_combinations()
+
+    @property
+    def covariance(self) -> str:
+        """What `vcov` comes to: "split" or "known_groups"."""
+        if self.vcov != "auto":
+            return self.vcov
+        return "known_groups" if self.tuning == "paper" else "split"
 
     def for_terms(self, terms: tuple[str, ...]) -> "Options":
         """These options with a labelled `first_step` put in the order of `terms`."""

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.projection.regression import Regression, effect_errors, regress
+from tpwd_jax.core.projection.regression import Regression, regress
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
 from tpwd_jax.estimator.arrays import Data
+from tpwd_jax.estimator.sandwich import sandwich
 
 _MATERIAL_STANDARD_ERRORS = 3.0
 _MATERIAL_NOISE_SHARE = 0.25
@@ -52,18 +53,9 @@ def project_pooled(data: Data, effects: str) -> Regression:
     return project(data, np.zeros(data.n_units, np.int32), effects)
 
 
-def errors_of_effects(data: Data, groups: np.ndarray, fit: Regression, effects: str) -> np.ndarray:
-    """(G, T) standard errors of `fit.alpha`, which take the groups as known."""
-    n_rows, n_groups = len(data.y), len(fit.alpha)
-    errors, labels, influence = (padded(v, n_rows) for v in (fit.errors, groups, fit.influence))
-    x_paths = padded(fit.x_paths, group_slots(n_groups, n_rows))
-    found = run(effect_errors, errors, data.observed, labels, influence, x_paths, effects=effects)
-    return np.array(found[:n_groups])
-
-
 def record(stage: str, threshold: float, groups: np.ndarray, fit: Regression) -> Round:
     sizes = tuple(np.bincount(groups).tolist())
-    return Round(stage, threshold, sizes, fit.beta, fit.cov, float(fit.ssr))
+    return Round(stage, threshold, sizes, fit.beta, sandwich(fit), float(fit.ssr))
 
 
 def misfit(outcome: Round, n_cells: int, group_price: float) -> float:
@@ -77,7 +69,7 @@ def misfit(outcome: Round, n_cells: int, group_price: float) -> float:
 def slopes_disagree(other: Round, reference: Round, pooled_bread: np.ndarray) -> bool:
     """Whether two slopes differ beyond sampling error, and by enough to blur the groups."""
     shift = (other.beta - reference.beta).astype(float)
-    if not np.any(np.abs(shift) > _MATERIAL_STANDARD_ERRORS * reference.std_errors):
+    if np.all(np.abs(shift) <= _MATERIAL_STANDARD_ERRORS * np.nan_to_num(reference.std_errors)):
         return False
     scales = np.sqrt(np.diagonal(pooled_bread)).astype(float)
     correlations = pooled_bread / np.outer(scales, scales)

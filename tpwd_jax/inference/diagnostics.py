@@ -33,6 +33,8 @@ class Diagnostics:
             changes by 20%. NaN without regressors, with `refine` or with `n_groups`.
         misclassification_bias: The largest estimated bias of a slope from misclassified units, in
             standard errors. NaN without regressors.
+
+    The standard errors are those that the fit reports, and a slope without one is passed over.
     """
 
     threshold_range: tuple[float, float]
@@ -44,7 +46,12 @@ class Diagnostics:
 
 
 def diagnose(
-    panel: Panel, estimate: PointEstimate, verdict: Verdict, trials: Trials, options: Options
+    panel: Panel,
+    estimate: PointEstimate,
+    verdict: Verdict,
+    std_errors: np.ndarray,
+    trials: Trials,
+    options: Options,
 ) -> Diagnostics:
     groups, fit, _, rounds = estimate
     low, high = threshold_range(rounds.linkage.tree, int(rounds.groups.max()) + 1)
@@ -55,25 +62,30 @@ def diagnose(
         singletons=panel.units[np.bincount(groups)[groups] == 1],
         between=panel.units[verdict.doubt >= _BETWEEN],
         misclassified_share=float(verdict.doubt.mean()),
-        threshold_sensitivity=_threshold_sensitivity(trials, rounds) if by_threshold else np.nan,
-        misclassification_bias=in_standard_errors(bias, np.sqrt(np.diagonal(fit.cov))),
+        threshold_sensitivity=_threshold_sensitivity(trials, rounds, std_errors)
+        if by_threshold
+        else np.nan,
+        misclassification_bias=in_standard_errors(bias, std_errors),
     )
 
 
 def in_standard_errors(shift: np.ndarray, std_errors: np.ndarray) -> float:
-    if shift.size == 0:
-        return np.nan
-    size = np.where(np.isnan(shift), np.inf, np.abs(shift))
-    return float(np.max(size / np.maximum(std_errors, np.finfo(np.float32).tiny, dtype=float)))
+    """The largest of `shift` (K,) over the terms that have a standard error; NaN if none has."""
+    sizes = (np.where(np.isnan(shift), np.inf, np.abs(shift)) / std_errors)[std_errors > 0]
+    return float(sizes.max()) if sizes.size else np.nan
 
 
-def _threshold_sensitivity(trials: Trials, rounds: Rounds) -> float:
-    last, tree, shifts = rounds.history[-1], rounds.linkage.tree, [0.0]
+def _threshold_sensitivity(trials: Trials, rounds: Rounds, std_errors: np.ndarray) -> float:
+    last, tree, shifts = (
+        rounds.history[-1],
+        rounds.linkage.tree,
+        [in_standard_errors(0 * std_errors, std_errors)],
+    )
     for factor in (1 - THRESHOLD_CHANGE, 1 + THRESHOLD_CHANGE):
         n_groups = count_groups(tree, factor * last.threshold)
         if n_groups != len(last.sizes):
             moved = trials.project(cut(tree, n_groups)).beta - last.beta
-            shifts.append(in_standard_errors(moved, last.std_errors))
+            shifts.append(in_standard_errors(moved, std_errors))
     return max(shifts)
 
 

@@ -18,12 +18,13 @@ from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_sta
 from tpwd_jax.panel import Panel
 
 _POORLY_SEPARATED = 0.1  # share misclassified
+_FEW_CLUSTERS = 9.5
 _UNSETTLED = 0.25  # standard errors
 _FLOAT32_ERROR = 2e-3  # relative rounding error at which float32 is doubted
 _ABSORBED = 0.2  # the share of a regressor's variance that the groups take up
 
 
-def partition_warnings(diagnostics: Diagnostics, n_units: int, refined: bool) -> Iterator[str]:
+def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options) -> Iterator[str]:
     if len(diagnostics.singletons) > n_units / 2:
         yield (
             f"Most units are alone: {len(diagnostics.singletons):,} of {n_units:,} form a group of "
@@ -31,10 +32,16 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, refined: bool) ->
             "not fall into groups."
         )
     if diagnostics.misclassified_share > _POORLY_SEPARATED:
+        known = options.covariance == "known_groups"
+        ignored = ", which the standard errors do not allow for" if known else ""
         yield (
             f"The groups are poorly separated: about {diagnostics.misclassified_share:.0%} of the "
-            "units may be in the wrong one, which the standard errors do not allow for. "
-            + ("More periods would help." if refined else "Try refine=True, or more periods.")
+            f"units may be in the wrong one{ignored}. "
+            + (
+                "More periods would help."
+                if options.refine
+                else "Try refine=True, or more periods."
+            )
         )
     if diagnostics.threshold_sensitivity > 2:
         size = diagnostics.threshold_sensitivity
@@ -52,14 +59,23 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, refined: bool) ->
 
 
 def procedure_warnings(
-    panel: Panel, start: Start, rounds: Rounds, n_groups: int, options: Options
+    panel: Panel,
+    start: Start,
+    rounds: Rounds,
+    n_groups: int,
+    std_errors: np.ndarray,
+    options: Options,
 ) -> Iterator[str]:
     if not start.converged:
         yield (
             f"The first step did not converge in {counted(start.steps, 'step')}. Check that "
             'first_step="nn" or another psi gives the same groups.'
         )
-    if rounds.status in ("cycle", "cap") and not options.refine and _still_moving(rounds):
+    if (
+        rounds.status in ("cycle", "cap")
+        and not options.refine
+        and _still_moving(rounds, std_errors)
+    ):
         how = "cycles between partitions" if rounds.status == "cycle" else "was still changing"
         yield (
             f"The iteration {how} after {counted(len(rounds.history), 'round')}; the result is the "
@@ -74,25 +90,39 @@ def procedure_warnings(
         )
 
 
-def _still_moving(rounds: Rounds) -> bool:
+def _still_moving(rounds: Rounds, std_errors: np.ndarray) -> bool:
     """Whether the slope, and not just a few borderline units, differs among the last rounds."""
     last, *earlier = rounds.history[:-4:-1]
     shifts = [other.beta - last.beta for other in earlier if other.stage == last.stage]
-    return any(in_standard_errors(shift, last.std_errors) > _UNSETTLED for shift in shifts)
+    return any(in_standard_errors(shift, std_errors) > _UNSETTLED for shift in shifts)
 
 
-def refinement_warnings(history: list[Round], rounds: Rounds) -> Iterator[str]:
+def refinement_warnings(
+    history: list[Round], rounds: Rounds, std_errors: np.ndarray
+) -> Iterator[str]:
     """BIC merges groups that are close, and a regressor that follows them takes up the gap."""
     unrefined = rounds.history[-1]
     for refined in (outcome for outcome in history if outcome.stage == "refine"):
-        std_errors = np.maximum(refined.std_errors, unrefined.std_errors)
-        shift = in_standard_errors(refined.beta - unrefined.beta, std_errors)
+        widest = np.max([std_errors, refined.std_errors, unrefined.std_errors], axis=0)
+        shift = in_standard_errors(refined.beta - unrefined.beta, widest)
         if shift > 2 and len(refined.sizes) < len(unrefined.sizes):
             yield (
                 f"Refinement merges {len(unrefined.sizes)} groups into {len(refined.sizes)} and "
                 f"moves the slope by {shift:.1f} standard errors. The slope depends on the "
                 "number of groups: look at threshold_path(), and report both fits."
             )
+
+
+def cluster_warnings(clusters: np.ndarray | None) -> Iterator[str]:
+    if clusters is None:
+        return
+    shares = np.bincount(clusters) / len(clusters)
+    if (equivalent := 1 / float(shares @ shares)) < _FEW_CLUSTERS:
+        uneven = f", as uneven as {equivalent:.1f} equal ones" * (equivalent < 0.8 * len(shares))
+        yield (
+            f"There are only {len(shares):,} clusters{uneven}. Standard errors from so few are "
+            "imprecise, and tend to be too small. Compare them with those of a finer level."
+        )
 
 
 def design_warnings(

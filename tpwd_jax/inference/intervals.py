@@ -1,4 +1,4 @@
-"""Normal-theory inference from an estimate and its covariance."""
+"""Tests and intervals from an estimate and its covariance."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,26 +7,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from tpwd_jax.device.precision import widest_precision
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator.options import real_number
+from tpwd_jax.inference.splitting import Covariance
+
+_CANCELLED = 1e-13
 
 
-def inference_table(estimates: pd.Series, cov: np.ndarray, level: float) -> pd.DataFrame:
+def inference_table(estimates: pd.Series, covariance: Covariance, level: float) -> pd.DataFrame:
     """A row an estimate: estimate, std_error, tstat, pvalue, and the interval's lower and upper."""
     if not real_number("level", level) < 1:
         raise TPWDError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
-    values, errors = estimates.to_numpy(), np.sqrt(np.diagonal(cov))
+    values, errors = estimates.to_numpy(), np.sqrt(np.diagonal(covariance.cov))
     with np.errstate(divide="ignore", invalid="ignore"):
         tstats = values / errors
-    reach = ndtri((1 + level) / 2) * errors
+    df, upper, lower = covariance.df, (1 + level) / 2, -np.abs(tstats)
+    reach = np.where(np.isinf(df), ndtri(upper), stdtrit(df, upper)) * errors
     columns = {
         "estimate": values,
         "std_error": errors,
         "tstat": tstats,
-        "pvalue": 2 * ndtr(-np.abs(tstats)),
+        "pvalue": 2 * np.where(np.isinf(df), ndtr(lower), stdtr(df, lower)),
         "lower": values - reach,
         "upper": values + reach,
     }
@@ -34,7 +38,7 @@ def inference_table(estimates: pd.Series, cov: np.ndarray, level: float) -> pd.D
 
 
 def delta_method(
-    function: Callable[[jax.Array], Any], beta: np.ndarray, cov: np.ndarray, level: float
+    function: Callable[[jax.Array], Any], beta: np.ndarray, covariance: Covariance, level: float
 ) -> pd.Series | pd.DataFrame:
     """`inference_table` for function(beta): its one row if that is a scalar."""
     if not callable(function):
@@ -62,8 +66,19 @@ def delta_method(
             "Check it for a division by zero or the logarithm of a negative number."
         )
     jacobian = jacobian.reshape(values.size, len(beta))
-    table = inference_table(pd.Series(values.ravel()), jacobian @ cov @ jacobian.T, level)
+    table = inference_table(pd.Series(values.ravel()), _propagated(jacobian, covariance), level)
     return table.iloc[0].rename(None) if values.ndim == 0 else table
+
+
+def _propagated(jacobian: np.ndarray, covariance: Covariance) -> Covariance:
+    """For the combinations `jacobian` (D, K). Each depends only on the terms that it uses."""
+    used, cov = jacobian != 0, np.nan_to_num(covariance.cov)
+    variances = np.einsum("dk,kl,dl->d", jacobian, cov, jacobian)
+    # With fewer clusters than terms, the errors of some combination cancel.
+    cancelled = variances <= _CANCELLED * (jacobian**2 @ np.diagonal(cov))
+    lost = cancelled | (used & np.isnan(np.diagonal(covariance.cov))).any(1)
+    df = np.where(used, covariance.df, np.inf).min(1, initial=np.inf)
+    return Covariance(np.diag(np.where(lost, np.nan, variances)), df)
 
 
 def _refuse_reading_past_the_end(function: Callable[[jax.Array], Any], point: jax.Array) -> None:

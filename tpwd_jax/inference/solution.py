@@ -1,25 +1,39 @@
 """The whole estimator, from a panel and options to plain NumPy values."""
 
+from collections.abc import Hashable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import count
 
 import numpy as np
+import pandas as pd
 
 from tpwd_jax.core.clustering import Dendrogram
+from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.device.precision import precision, resolve_dtype
+from tpwd_jax.device.threads import meanwhile
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator import checks
 from tpwd_jax.estimator.arrays import Data, to_device
 from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
+from tpwd_jax.estimator.linking import ONE_PROGRAM_BELOW, link
 from tpwd_jax.estimator.membership import classifier, error_law, judge
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.partitions import Round, errors_of_effects, project_pooled
+from tpwd_jax.estimator.partitions import Round, project_pooled
 from tpwd_jax.estimator.point import Clustered, estimate_from, to_cluster
 from tpwd_jax.estimator.refinement import refined_verdict
+from tpwd_jax.estimator.sandwich import no_error_warnings, sandwich
 from tpwd_jax.estimator.subsampling import draw_sample
 from tpwd_jax.inference import doubts
 from tpwd_jax.inference.diagnostics import Diagnostics, diagnose
+from tpwd_jax.inference.effect_errors import errors_of_effects
+from tpwd_jax.inference.refits import Splits, split, split_warnings
+from tpwd_jax.inference.splitting import Covariance, fingerprints
+from tpwd_jax.mixture.classification import Verdict
 from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.panel import Panel, drop_short_units
+from tpwd_jax.panel.nesting import cluster_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +58,19 @@ class Solution:
     tree_beta: np.ndarray  # the slope at which `tree` was built
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
+    df: np.ndarray | None = None  # (K,): of each term's Student t; None for the normal
+    known_cov: np.ndarray | None = None  # that takes the groups as known; None if `cov` does
+    splits: Splits | None = None
+    clusters: np.ndarray | None = None  # (N,); None if each unit is its own
+
+    @property
+    def covariance(self) -> Covariance:
+        df = np.full(len(self.beta), np.inf) if self.df is None else self.df
+        return Covariance(self.cov.astype(float), df)
+
+    @property
+    def known_std_errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.cov if self.known_cov is None else self.known_cov))
 
     def clustered_data(self) -> Data:
         """The units that the dendrogram covers. Call it inside `precision`."""
@@ -51,7 +78,8 @@ class Solution:
         return to_device(self.panel.y[units], self.panel.x[units], self.options.dtype)
 
 
-def solve(panel: Panel, options: Options) -> Solution:
+def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> Solution:
+    """`nesting` holds each unit's cluster, if `options.cluster` asks for one."""
     options = replace(options.for_terms(panel.terms), dtype=resolve_dtype(options.dtype))
     checks.check_size(panel)
     panel = drop_short_units(panel, options.min_periods)
@@ -60,42 +88,49 @@ def solve(panel: Panel, options: Options) -> Solution:
     n_clustered = len(panel.y if sample is None else sample)
     checks.check_options(panel, n_clustered, options)
     checks.check_memory(n_clustered, options)
+    clusters = cluster_codes(nesting, panel.units)
 
     with precision(options.dtype):
         data = to_device(panel.y, panel.x, options.dtype)
         clustered = to_cluster(data, sample, options)
-        _check_identification(panel, data, clustered, options)
-        start = preliminary_slope(clustered.data, options)
-        estimate = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options)
+        with _compiling_ahead(clustered.data, options):
+            _check_identification(panel, data, clustered, options)
+            start = preliminary_slope(clustered.data, options)
+            estimate = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options)
         groups, fit, history, rounds = estimate
         if not fit.identified.all():
             checks.refuse_unidentified(panel.terms[fit.identified.argmin()], groups, options)
 
         effects = options.effects
-        alpha_se = errors_of_effects(data, groups, fit, effects)
-        law = error_law(fit.errors, data.observed, groups, effects)
-        verdict = judge(
-            data, classifier(fit.beta, fit.alpha, np.bincount(groups), law), effects, groups
-        )
+        alpha_se, law, verdict = _appraise(data, groups, fit, clusters, effects)
         if options.refine and sample is None:
             verdict = refined_verdict(
                 data, groups, fit.beta, law, verdict, panel.lagged_outcome, effects
             )
-        diagnostics = diagnose(panel, estimate, verdict, clustered.trials, options)
+        covariance = known = known_groups(fit, clusters)
+        splits, cautions = None, [*no_error_warnings(panel.terms, known.cov, fit.exact)]
+        if options.covariance == "split":
+            keys = fingerprints((clustered.pooled if sample is None else fit).errors)
+            covariance, splits = split(panel, estimate, keys, known, clusters, options)
+            cautions += split_warnings(panel.terms, splits, covariance, known)
+        std_errors = np.sqrt(np.diagonal(covariance.cov))
+        diagnostics = diagnose(panel, estimate, verdict, std_errors, clustered.trials, options)
         warnings = (
             *panel.warnings,
+            *cautions,
+            *doubts.cluster_warnings(clusters),
             *doubts.design_warnings(panel, data, clustered, fit, effects),
-            *doubts.refinement_warnings(history, rounds),
-            *doubts.procedure_warnings(panel, start, rounds, len(fit.alpha), options),
+            *doubts.refinement_warnings(history, rounds, std_errors),
+            *doubts.procedure_warnings(panel, start, rounds, len(fit.alpha), std_errors, options),
             *doubts.precision_warnings(panel, fit, rounds, options),
-            *doubts.partition_warnings(diagnostics, data.n_units, options.refine),
+            *doubts.partition_warnings(diagnostics, data.n_units, options),
         )
     return Solution(
         panel=panel,
         options=options,
         groups=groups,
         beta=np.asarray(fit.beta),
-        cov=np.asarray(fit.cov),
+        cov=covariance.cov,
         alpha=np.array(fit.alpha),
         alpha_se=alpha_se,
         errors=np.asarray(fit.errors),
@@ -109,7 +144,46 @@ def solve(panel: Panel, options: Options) -> Solution:
         tree_beta=rounds.linkage.beta,
         diagnostics=diagnostics,
         warnings=warnings,
+        df=covariance.df,
+        known_cov=known.cov,
+        splits=splits,
+        clusters=clusters,
     )
+
+
+def known_groups(fit: Regression, clusters: np.ndarray | None) -> Covariance:
+    """The paper's sandwich and its normal law, or Student's t for the few clusters of `cluster`."""
+    df = np.inf if clusters is None else float(clusters.max())
+    return Covariance(sandwich(fit, clusters), np.full(len(fit.beta), df))
+
+
+def _appraise(
+    data: Data, groups: np.ndarray, fit: Regression, clusters: np.ndarray | None, effects: str
+) -> tuple[np.ndarray, ErrorLaw, Verdict]:
+    law = error_law(fit.errors, data.observed, groups, effects)
+    model = classifier(fit.beta, fit.alpha, np.bincount(groups), law)
+    verdict = judge(data, model, effects, groups)
+    return errors_of_effects(data, groups, fit, clusters, effects), law, verdict
+
+
+def _compiling_ahead(data: Data, options: Options) -> AbstractContextManager[None]:
+    """On a small panel of a new shape, rehearse the later steps while the first ones compile."""
+    shape = (data.x.shape, data.observed.shape, options.dtype, options.effects, options.tuning)
+    if len(data.y) >= ONE_PROGRAM_BELOW or next(_fits_of(shape)):
+        return nullcontext()
+
+    def rehearse() -> None:
+        link(data, np.zeros(data.n_terms, options.dtype), options)
+        pooled = project_pooled(data, options.effects)
+        if pooled.identified.all():
+            _appraise(data, np.zeros(data.n_units, np.int32), pooled, None, options.effects)
+
+    return meanwhile(rehearse)
+
+
+@lru_cache(maxsize=8)
+def _fits_of(shape: Hashable) -> Iterator[int]:
+    return count()
 
 
 def _check_identification(panel: Panel, data: Data, clustered: Clustered, options: Options) -> None:

@@ -151,7 +151,7 @@ def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction
 
 def estimates(solution: Solution, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
     """The columns of `Result.tidy`, with a row a term and then a row a derived quantity."""
-    beta, cov = solution.beta.astype(float), solution.cov.astype(float)
+    beta, cov = solution.beta.astype(float), solution.covariance
     table = inference_table(
         pd.Series(beta, pd.Index(solution.panel.terms, name="term")), cov, level
     )

@@ -25,6 +25,9 @@ def estimate_format(estimate: float, std_error: float) -> str:
 
 def with_error(estimate: float, std_error: float, decimals: int | None = None) -> tuple[str, str]:
     """("0.730", "(0.039)"). `decimals` overrides the choice of digits."""
+    if math.isnan(std_error):
+        style = estimate_format(estimate, std_error) if decimals is None else f"z.{decimals}f"
+        return format(estimate, style), "(-)"
     if decimals is not None:
         return f"{estimate:z.{decimals}f}", f"({std_error:.{decimals}f})"
     style = estimate_format(estimate, std_error)

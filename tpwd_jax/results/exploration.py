@@ -21,6 +21,7 @@ from tpwd_jax.estimator.linking import distances, link
 from tpwd_jax.estimator.membership import classifier, judge
 from tpwd_jax.estimator.partitions import project
 from tpwd_jax.estimator.point import estimate_from, to_cluster
+from tpwd_jax.estimator.sandwich import sandwich
 from tpwd_jax.inference.solution import Solution
 
 
@@ -50,8 +51,11 @@ def standard_errors_at(solution: Solution, group_counts: list[int]) -> np.ndarra
     """(len(group_counts), K), from a projection at each of these cuts."""
     with precision(solution.options.dtype):
         data, effects = solution.clustered_data(), solution.options.effects
+        clusters = solution.clusters
+        if clusters is not None and solution.sample is not None:
+            clusters = clusters[solution.sample]
         fits = (project(data, cut(solution.tree, count), effects) for count in group_counts)
-        return np.array([np.sqrt(np.diagonal(fit.cov)) for fit in fits])
+        return np.array([np.sqrt(np.diagonal(sandwich(fit, clusters))) for fit in fits])
 
 
 def first_steps(solution: Solution, psis: np.ndarray) -> FirstSteps:

@@ -5,16 +5,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.inference.solution import Solution
+from tpwd_jax.results.result import Result
 from tpwd_jax.results.summary import formula
 from tpwd_jax.results.text import for_spreadsheet, labels
-
-if TYPE_CHECKING:
-    from tpwd_jax.results.result import Result
 
 FORMAT_VERSION = 1
 
@@ -58,10 +57,11 @@ def _cell(value: Any) -> Any:
     return " ".join(map(str, value)) if isinstance(value, tuple) else for_spreadsheet(value)
 
 
-def fit_record(result: "Result", estimates: pd.DataFrame) -> dict[str, Any]:
+def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
     """What `tpwd fit --json` prints. `estimates` is the table of `derived.estimates`."""
-    solution, panel = result._solution, result._solution.panel
+    result, panel = Result(solution), solution.panel
     terms, derived = estimates.iloc[: len(panel.terms)], estimates.iloc[len(panel.terms) :]
+    clusters, parts = solution.clusters, result.split_params
     options = asdict(solution.options)
     del options["progress"]
     left_out = [
@@ -76,6 +76,11 @@ def fit_record(result: "Result", estimates: pd.DataFrame) -> dict[str, Any]:
         "pvalues": terms["pvalue"],
         "conf_int": {term: [row.lower, row.upper] for term, row in terms.iterrows()},
         "cov": result.cov.to_dict(),
+        "vcov": result.vcov,
+        "df": result.df,
+        "known_groups_std_errors": result.known_groups_std_errors,
+        "n_clusters": len(panel.units) if clusters is None else clusters.max() + 1,
+        "unidentified_parts": None if parts is None else parts.isna().sum(),
         "derived": derived.to_dict("index"),
         "nobs": result.nobs,
         "n_units": len(panel.units),
@@ -97,22 +102,23 @@ def fit_record(result: "Result", estimates: pd.DataFrame) -> dict[str, Any]:
         "group_effects": solution.alpha,
         "group_effects_se": solution.alpha_se,
         "groups": result.groups,
+        "group_stability": result.group_stability,
     }
 
 
-def memberships(result: "Result") -> pd.DataFrame:
-    """A row a unit: unit, group and, where the model has one, unit_effect."""
-    groups, own_levels = result.groups, result.unit_effects
+def memberships(solution: Solution) -> pd.DataFrame:
+    """A row a unit: unit, group and, where the fit has them, unit_effect and stability."""
+    result = Result(solution)
+    groups, extras = result.groups, (result.unit_effects, result.group_stability)
     frame = pd.DataFrame({"unit": groups.index, "group": groups.to_numpy()})
-    return frame if own_levels is None else frame.assign(unit_effect=own_levels.to_numpy())
+    return frame.assign(**{str(e.name): e.to_numpy() for e in extras if e is not None})
 
 
-def group_effects(result: "Result") -> pd.DataFrame:
+def group_effects(solution: Solution) -> pd.DataFrame:
     """A row for each group and period: group, period, effect, std_error and n_units observed."""
-    solution = result._solution
     counts = pd.DataFrame(solution.panel.observed).groupby(solution.groups).sum().to_numpy()
     cells = pd.MultiIndex.from_product(
-        [range(result.n_groups), solution.panel.periods], names=["group", "period"]
+        [range(len(solution.alpha)), solution.panel.periods], names=["group", "period"]
     )
     values = {"effect": solution.alpha, "std_error": solution.alpha_se, "n_units": counts}
     return pd.DataFrame({name: grid.ravel() for name, grid in values.items()}, cells).reset_index()

@@ -54,6 +54,15 @@ def history(solution: Solution) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(stage) + 1, name="round"))
 
 
+def split_slopes(solution: Solution) -> pd.DataFrame | None:
+    if solution.splits is None:
+        return None
+    slopes = solution.splits.slopes
+    index = pd.MultiIndex.from_product(map(range, slopes.shape[:2]), names=["split", "part"])
+    terms = pd.Index(solution.panel.terms, name="term")
+    return pd.DataFrame(slopes.reshape(len(index), len(terms)).copy(), index, terms)
+
+
 def threshold_path(solution: Solution, std_errors_at: Iterable[int] | int) -> pd.DataFrame:
     n_units = len(solution.tree.order)
     asked = [whole_number("std_errors_at", n, 1) for n in _listed(std_errors_at)]

@@ -52,7 +52,7 @@ class Result(TablePlugin):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """Clustered by unit, with no small-sample factor."""
+        """As `vcov` says. NaN for a term that has no standard error, which a warning explains."""
         terms = self.params.index
         return pd.DataFrame(np.array(self._solution.cov, dtype=float), index=terms, columns=terms)
 
@@ -61,12 +61,32 @@ class Result(TablePlugin):
         return self.tidy()["std_error"]
 
     @property
+    def known_groups_std_errors(self) -> pd.Series:
+        """The paper's sandwich, which takes the groups as known. Too small on most real panels."""
+        return self._by_term(self._solution.known_std_errors, "std_error")
+
+    @property
+    def vcov(self) -> str:
+        """What `std_errors`, and all that follows from them, are: "split" or "known_groups"."""
+        return self._solution.options.covariance
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each term's Student t; infinite where it is the normal."""
+        return self._by_term(self._solution.covariance.df, "df")
+
+    @property
+    def split_params(self) -> pd.DataFrame | None:
+        """The slopes of each part of each split, NaN where not identified. None without splits."""
+        return frames.split_slopes(self._solution)
+
+    @property
     def tstats(self) -> pd.Series:
         return self.tidy()["tstat"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution."""
+        """Two-sided, from Student's t with `df` degrees of freedom."""
         return self.tidy()["pvalue"]
 
     @property
@@ -79,7 +99,7 @@ class Result(TablePlugin):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row a term: estimate, std_error, tstat, pvalue, lower, upper."""
-        return inference_table(self.params, self._solution.cov.astype(float), level)
+        return inference_table(self.params, self._solution.covariance, level)
 
     def delta(self, f: Callable[[Any], Any], level: float = 0.95) -> pd.Series | pd.DataFrame:
         """The columns of `tidy` for f(beta), by the delta method and autodiff.
@@ -87,7 +107,7 @@ class Result(TablePlugin):
         `beta` is a JAX vector in the order of `params`. A scalar f gives a Series, and a vector
         a frame with a row an entry.
         """
-        return delta_method(f, self._solution.beta, self._solution.cov.astype(float), level)
+        return delta_method(f, self._solution.beta, self._solution.covariance, level)
 
     # The groups
 
@@ -103,6 +123,12 @@ class Result(TablePlugin):
             solution.groups.astype(np.int64), solution.panel.units.copy(), name="group"
         )
 
+    @property
+    def group_stability(self) -> pd.Series | None:
+        """From 0 to 1: how steadily each unit keeps its companions. None without splits."""
+        splits, units = self._solution.splits, self._solution.panel.units
+        return splits and pd.Series(splits.stability.copy(), units.copy(), name="stability")
+
     def _by_group(self, values: np.ndarray) -> pd.DataFrame:
         groups = pd.RangeIndex(self.n_groups, name="group")
         periods = self._solution.panel.periods.copy()
@@ -115,7 +141,7 @@ class Result(TablePlugin):
 
     @property
     def group_effects_se(self) -> pd.DataFrame:
-        """G x T; NaN where fewer than two units are observed."""
+        """G x T; NaN where fewer than two clusters are seen. They take the groups as known."""
         return self._by_group(self._solution.alpha_se)
 
     @property
@@ -247,6 +273,12 @@ class Result(TablePlugin):
         from tpwd_jax.results.plots.groups import plot_groups
 
         return plot_groups(self._solution, groups, ax)
+
+    def plot_stability(self, ax: "Axes | None" = None) -> "Axes":
+        """Each unit's `group_stability`, by group."""
+        from tpwd_jax.results.plots.stability import plot_stability
+
+        return plot_stability(self._solution, ax)
 
     def plot_dendrogram(self, ax: "Axes | None" = None) -> "Axes":
         """The last round's dendrogram with its cut; only its top if there are many units."""

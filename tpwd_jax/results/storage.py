@@ -18,6 +18,7 @@ from tpwd_jax.estimator.first_step import Start
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.partitions import Round
 from tpwd_jax.inference.diagnostics import Diagnostics
+from tpwd_jax.inference.refits import Splits
 from tpwd_jax.inference.solution import Solution
 from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.panel import LeftOut, Panel, Source
@@ -36,6 +37,7 @@ _TYPES: dict[str, Any] = {
     "round": Round,
     "dendrogram": Dendrogram,
     "diagnostics": Diagnostics,
+    "splits": Splits,
 }
 # What a record that was stored without a field had in effect, where that is not the default.
 _BEFORE_THE_FIELD: dict[str, dict[str, Any]] = {"options": {"vcov": "known_groups"}}

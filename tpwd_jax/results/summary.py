@@ -8,7 +8,8 @@ import pandas as pd
 from tpwd_jax.errors import counted
 from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE
 from tpwd_jax.inference.solution import Solution
-from tpwd_jax.results.digits import estimate_format, figure, with_error
+from tpwd_jax.results.coefficients import coefficients, law_of_tests
+from tpwd_jax.results.digits import figure
 from tpwd_jax.results.document import Document, Section
 from tpwd_jax.results.text import labels, printable, shortened
 
@@ -79,20 +80,37 @@ def model_facts(solution: Solution) -> Iterator[Fact]:
 
 
 def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
-    if estimates.empty:
-        return Section("Coefficients", notes=["None: the model has no regressors."])
-    rows = []
-    for name, row in estimates.iterrows():
-        style = estimate_format(row.estimate, row.std_error)
-        z = f"{row.tstat:z.2f}" if abs(row.tstat) < 1e4 else f"{row.tstat:.1e}"
-        p = "<0.001" if row.pvalue < 0.001 else f"{row.pvalue:.3f}"
-        both = " ".join(with_error(row.estimate, row.std_error))
-        rows.append((str(name), both, z, p, f"[{row.lower:{style}}, {row.upper:{style}}]"))
-    notes = ["Standard errors are clustered by unit, and take the groups as known."]
+    is_split = solution.options.covariance == "split"
+    known = solution.known_std_errors if is_split else None
+    notes = [*error_notes(solution), "The errors of the group effects take the groups as known."]
     if derived := list(estimates.index[len(solution.beta) :]):
         notes.append(f"By the delta method: {', '.join(derived)}.")
-    header = ("Term", "Estimate (s.e.)", "z", "p", "95% interval")
-    return Section("Coefficients", rows, "lrrrr", header, notes)
+    return coefficients(estimates, solution.covariance.df, known, notes)
+
+
+def clustering(solution: Solution) -> str:
+    """The level at which errors are clustered."""
+    return solution.options.cluster or "unit"
+
+
+def error_notes(solution: Solution) -> Iterator[str]:
+    level, splits = clustering(solution), solution.splits
+    if solution.clusters is not None:
+        level += f" ({counted(solution.clusters.max() + 1, 'cluster')})"
+    law = law_of_tests(solution.covariance.df)
+    if solution.options.covariance == "known_groups":
+        yield f"Standard errors are clustered by {level}, and take the groups as known.{law}"
+        return
+    how = ""
+    if splits is not None:
+        n_shuffles, n_parts, _ = splits.slopes.shape
+        parts = "halves" if n_parts == 2 else f"{n_parts} parts"
+        how = f", by refitting {counted(n_shuffles, 'split')} into {parts}"
+    yield (
+        f"Standard errors are clustered by {level}, and count the uncertainty of the groups{how} "
+        f"({_OURS}). Tests, intervals and stars use them.{law}"
+    )
+    yield "Known: the standard error if the groups were known, as in the paper."
 
 
 def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
@@ -180,6 +198,9 @@ def _diagnostics(solution: Solution) -> Iterator[Fact]:
     alone = f"{_count_and_names(found.singletons)}, whose effects have no standard errors"
     yield "Groups of one", alone if len(found.singletons) else "none"
     yield "Between groups", _count_and_names(found.between) if len(found.between) else "none"
+    if solution.splits is not None:
+        steadiness = np.mean(solution.splits.stability)
+        yield "Stability", f"{steadiness:.0%} of a unit's companions recur across splits"
     yield "Misclassified", f"{found.misclassified_share:.1%} of the units, by estimate"
     if not np.isnan(size := found.threshold_sensitivity):
         moves = f"moves by {size:.1f} s.e." if np.isfinite(size) else "is unidentified"

@@ -1,5 +1,6 @@
 """The facts under a table's coefficients, and the attributes by which maketables reads them."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 
 from tpwd_jax.inference.solution import Solution
 from tpwd_jax.results.derived import estimates
-from tpwd_jax.results.summary import EFFECTS
+from tpwd_jax.results.summary import EFFECTS, clustering
+from tpwd_jax.results.tables import Column, describe_errors
 
 LABELS = {
     "effects": "Effects",
@@ -58,10 +60,16 @@ def _tuning(solution: Solution) -> str:
 
 
 class TablePlugin:
-    """The plug-in format of the package maketables."""
+    """What `table` reads, and the plug-in format of the package maketables."""
 
     __slots__ = ()
     _solution: Solution
+
+    def __table_column__(self) -> Column:
+        solution = self._solution
+        facts = {title: statistic(solution, key) for key, title in LABELS.items()}
+        errors = describe_errors(solution.options.covariance, clustering(solution))
+        return Column(solution.panel, partial(estimates, solution), facts, errors)
 
     def _names(self) -> dict[str, str]:
         source = self._solution.panel.source
@@ -88,7 +96,9 @@ class TablePlugin:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": "clustered", "clustervar": self._names()["unit"]}
+        options = self._solution.options
+        split, level = options.covariance == "split", options.cluster or self._names()["unit"]
+        return {"vcov_type": "split" if split else "clustered", "clustervar": level}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -2,23 +2,40 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few, suggestion
 from tpwd_jax.estimator.options import whole_number
-from tpwd_jax.results import table_plugin
-from tpwd_jax.results.derived import Derived, estimates, resolve_each
+from tpwd_jax.panel import Panel
+from tpwd_jax.results.derived import Derived, resolve_each
 from tpwd_jax.results.digits import with_error
 from tpwd_jax.results.document import text_width
-from tpwd_jax.results.result import Result
 from tpwd_jax.results.text import for_latex, for_markdown
 
 _STARS = (0.1, 0.05, 0.01)
-_NOTE = "Unit-clustered standard errors in parentheses."
 _STAR_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
+
+
+class Column(NamedTuple):
+    """What a result of any model gives to a table."""
+
+    panel: Panel  # names the outcome and the terms
+    estimates: Callable[[Derived], pd.DataFrame]  # as `derived.estimates`
+    facts: dict[str, Any]  # by title
+    errors: str  # from `describe_errors`
+
+
+@runtime_checkable
+class Tabular(Protocol):
+    def __table_column__(self) -> Column: ...
+
+
+def describe_errors(vcov: str, level: str) -> str:
+    groups = "allow for estimated groups" if vcov == "split" else "take the groups as known"
+    return f"are clustered by {level}, and {groups}"
 
 
 class _Figure(NamedTuple):
@@ -32,7 +49,7 @@ Row = list[str | _Figure]
 
 
 def table(
-    results: Result | Iterable[Result] | Mapping[str, Result],
+    results: Tabular | Iterable[Tabular] | Mapping[str, Tabular],
     format: str = "markdown",
     *,
     derived: Derived = None,
@@ -55,13 +72,12 @@ def table(
         hint = suggestion(format, formats)
         raise TPWDError(f'format must be "markdown" or "latex", not {format!r}.{hint}')
     decimals = None if decimals is None else whole_number("decimals", decimals, 0)
-    headings, fits = _columns(results)
-    solutions = [result._solution for result in fits]
-    functions = resolve_each([solution.panel for solution in solutions], derived)
-    frames = [estimates(*pair) for pair in zip(solutions, functions, strict=True)]
-    terms = [term for solution in solutions for term in solution.panel.terms]
+    headings, columns = _columns(results)
+    functions = resolve_each([column.panel for column in columns], derived)
+    frames = [column.estimates(some) for column, some in zip(columns, functions, strict=True)]
+    terms = [term for column in columns for term in column.panel.terms]
     names = list(dict.fromkeys([*terms, *(name for frame in frames for name in frame.index)]))
-    outcomes = [solution.panel.outcome for solution in solutions]
+    outcomes = [column.panel.outcome for column in columns]
     label = _labeller(labels, [*names, *outcomes])
 
     slopes: list[Row] = []
@@ -69,22 +85,31 @@ def table(
         cells = [_cells(frame, name, decimals, stars) for frame in frames]
         slopes += [[label(name), *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
     facts: list[Row] = [["Outcome", *map(label, outcomes)]]
-    for key, title in table_plugin.LABELS.items():
-        values = [table_plugin.statistic(solution, key) for solution in solutions]
+    for title in dict.fromkeys(title for column in columns for title in column.facts):
+        values = [column.facts.get(title, "") for column in columns]
         facts.append([title, *(f"{v:,}" if isinstance(v, int) else str(v) for v in values)])
-    notes = [_NOTE, _STAR_NOTE] if stars else [_NOTE]
+    notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars
     return formats[format](["", *headings], slopes, facts, notes if slopes else [])
 
 
-def _columns(results: Any) -> tuple[list[str], list[Result]]:
+def _error_notes(headings: list[str], columns: list[Column]) -> list[str]:
+    where: dict[str, list[str]] = {}
+    for heading, column in zip(headings, columns, strict=True):
+        where.setdefault(column.errors, []).append(heading)
+    if len(where) == 1:
+        return [f"Standard errors in parentheses {columns[0].errors}."]
+    return [f"Standard errors in {', '.join(some)} {errors}." for errors, some in where.items()]
+
+
+def _columns(results: Any) -> tuple[list[str], list[Column]]:
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, Iterable) else [results]
         results = {f"({number})": result for number, result in enumerate(listed, 1)}
-    if not results or not all(isinstance(result, Result) for result in results.values()):
+    if not results or not all(isinstance(result, Tabular) for result in results.values()):
         raise TPWDError(
             "table takes a result of fit, a list of them, or a dict of them by heading."
         )
-    return [str(heading) for heading in results], list(results.values())
+    return [str(heading) for heading in results], [r.__table_column__() for r in results.values()]
 
 
 def _labeller(labels: Mapping[str, str] | None, names: list[str]) -> Callable[[str], str]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from tpwd_jax.core.model import as_panel, demean, real_units, residuals, stacked
+from tpwd_jax.core.model import as_panel, demean, presence, real_units, residuals, stacked
 from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME, Grouping
 from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise
 from tpwd_jax.errors import TPWDError
@@ -31,11 +31,7 @@ class Regression(NamedTuple):
     bread: AnyArray  # (K, K), the inverse of x'x within groups
     identified: AnyArray  # (K,): whether the effects and the earlier regressors leave any variation
     ssr: AnyArray
-
-    @property
-    def cov(self) -> AnyArray:
-        """(K, K): the sandwich clustered by unit, from fields that are on the host."""
-        return self.influence.T @ self.influence
+    exact: AnyArray  # whether the residuals are only rounding error
 
 
 @partial(jax.jit, static_argnames="max_groups")
@@ -61,19 +57,21 @@ def regress(
 ) -> Regression:
     """`project` for every kind of effects, on the observed cells."""
     grouping = Grouping(groups, max_groups, observed, effects, like=y)
-    within, paths = grouping.absorb(stacked(y, x))
+    z = stacked(y, x)
+    (within, paths), negligible = grouping.absorb(z), negligible_variation(z, observed)
     x_paths = paths[..., :-1]
 
     # Everything is worked out in an orthonormal basis of the regressors: forming x'x would
     # square their condition number.
     basis, to_slope = orthonormalise(within[..., :-1])
     own_variation = jnp.abs(jnp.sum(basis * within[..., :-1], axis=(0, 1)))
-    identified = own_variation > negligible_variation(x, observed)
+    identified = own_variation > negligible[:-1]
     to_slope = jnp.where(jnp.all(identified), to_slope, jnp.nan)
     coordinates = jnp.sum(basis * within[..., -1:], axis=(0, 1))
     beta = matmul(to_slope, coordinates)
     errors = residuals(within[..., -1], basis, coordinates)
     scores = jnp.sum(basis * errors[..., None], axis=1)
+    ssr = jnp.sum(errors**2)
     seen = grouping.counts.sum(1, keepdims=True) if effects == GROUP else grouping.counts
     return Regression(
         beta=beta,
@@ -83,7 +81,8 @@ def regress(
         x_paths=x_paths,
         bread=matmul(to_slope, to_slope.T),
         identified=identified,
-        ssr=jnp.sum(errors**2),
+        ssr=ssr,
+        exact=jnp.sqrt(ssr) <= negligible[-1],
     )
 
 
@@ -93,21 +92,31 @@ def effect_errors(
     groups: Array,
     influence: Array,
     x_paths: Array,
+    clusters: Array | None,
     effects: str,
 ) -> Array:
-    """(G, T) standard errors of a `Regression`'s effects; NaN where under two units are seen."""
+    """(G, T) standard errors of a `Regression`'s effects; NaN where under two clusters are seen.
+
+    `clusters` (2, N) numbers each unit's cluster, and its pair of cluster and group. None stands
+    for a cluster a unit.
+    """
+
+    def with_fellows(values: Array, level: int) -> Array:
+        if clusters is None:
+            return values
+        return jax.ops.segment_sum(values, clusters[level], len(values))[clusters[level]]
+
     grouping = Grouping(groups, len(x_paths), observed, effects, like=errors)
-    # A unit moves alpha_gt through its share of the group's mean, and through the slope.
-    shares = grouping.shares(errors)
+    # A cluster moves alpha_gt through its share of the group's mean, and through the slope.
+    shares, joint = grouping.shares(errors), with_fellows(influence, 0)
     variance = (
-        grouping.total(shares**2)
-        - 2 * jnp.sum(x_paths * grouping.total(shares[..., None] * influence[:, None]), axis=-1)
-        + einsum("gtk,kl,gtl->gt", x_paths, matmul(influence.T, influence), x_paths)
+        grouping.total(shares * with_fellows(shares, 1))
+        - 2 * jnp.sum(x_paths * grouping.total(shares[..., None] * joint[:, None]), axis=-1)
+        + einsum("gtk,kl,gtl->gt", x_paths, matmul(influence.T, joint), x_paths)
     )
-    members = grouping.counts
-    if effects == GROUP:
-        members = grouping.total(real_units(errors, observed)[:, None])
-    return jnp.where(members > 1, jnp.sqrt(jnp.maximum(variance, 0)), jnp.nan)
+    seen = real_units(errors, observed)[:, None] if effects == GROUP else presence(errors, observed)
+    n_clusters = grouping.total(seen / jnp.maximum(with_fellows(seen, 1), 1))
+    return jnp.where((n_clusters > 1.5) & (variance > 0), jnp.sqrt(variance), jnp.nan)
 
 
 def has_own_variation(to_slope: Array, x: Array) -> Array:

@@ -1,0 +1,8 @@
+"""Fits for the tests of the point estimate, which need not pay for the splits."""
+
+from functools import partial
+
+import tpwd_jax as tpwd
+
+fit = partial(tpwd.fit, vcov="known_groups")
+fit_arrays = partial(tpwd.fit_arrays, vcov="known_groups")

@@ -1,0 +1,57 @@
+"""Several fits at once. XLA compiles and runs without Python's lock, so threads overlap."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from typing import Any, TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_MOST_THREADS = 4  # beyond, they only queue for Python's lock
+
+
+def concurrently(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+    """`map`, with one item's work on the host overlapping another's on the device."""
+    with _pool(min(_cores(), _MOST_THREADS)) as pool:
+        yield from pool.map(_with_callers_settings(function), items)
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do `work` beside the block, if there is a core to spare. Its outcome is not used."""
+    with _pool(1) as pool:
+        if _cores() > 1:
+            pool.submit(_with_callers_settings(work))
+        yield
+
+
+@contextmanager
+def _pool(n_threads: int) -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the queue
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _with_callers_settings(function: Callable[..., Value]) -> Callable[..., Value]:
+    """JAX's precision and default device are local to a thread, and a new one has neither."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+    context = copy_context()
+
+    def carried(*arguments: Any) -> Value:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return context.copy().run(function, *arguments)
+
+    return carried
