@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 import tpwd_jax as tpwd
 from tests import naive
 from tpwd_jax import core
-from tpwd_jax.core.projection.effects import invert_information
 from tpwd_jax.core.projection.regression import effect_errors, regress
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -53,14 +52,6 @@ def test_a_new_number_of_groups_compiles_nothing(drawn):
     compiled = core.project._cache_size()
     core.project(drawn.y, drawn.x, np.arange(24) % 7, 8)
     assert core.project._cache_size() == compiled
-
-
-def test_periods_that_no_unit_joins_get_the_pseudo_inverse():
-    seen = np.array([[1, 1, 0, 0, 0, 0], [0, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 0]], float)
-    information = sum(np.diag(row) - np.outer(row, row) / row.sum() for row in seen)
-    assert_allclose(
-        jax.jit(invert_information)(information), np.linalg.pinv(information), atol=1e-12
-    )
 
 
 def test_without_regressors_the_effects_are_means(drawn):

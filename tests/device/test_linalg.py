@@ -72,3 +72,20 @@ def test_values_and_derivatives_are_those_of_jax(x64, ours, theirs, shape):
     )
     for one, other in zip(found, expected, strict=True):
         assert_allclose(one, other, rtol=1e-9, atol=1e-11)
+
+
+def test_the_singular_values_of_a_tall_matrix_take_no_square_factor():
+    tall = np.zeros((5000, 3), np.float32)
+    for function in (linalg.singular_values, linalg.svd):
+        exported = jax.export.export(jax.jit(function), platforms=["cpu", "cuda", "tpu"])(tall)
+        assert "5000x5000" not in exported.mlir_module()
+
+
+def test_an_accelerator_sums_a_few_groups_by_a_product(x64):
+    values, labels = np.random.default_rng(0).normal(size=(9, 4, 2)), np.arange(9) % 3
+    expected = [values[labels == label].sum(0) for label in range(4)]
+    assert_allclose(linalg._sum_by_product(values, labels, 4), expected)
+    total = jax.jit(lambda values: linalg.sum_by_label(values, labels, 4))
+    for platform in ("cpu", "cuda", "tpu"):
+        text = jax.export.export(total, platforms=[platform])(values).mlir_module()
+        assert ("stablehlo.scatter" in text) == (platform == "cpu")

@@ -8,12 +8,13 @@ from jax import Array
 
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.model import demean, presence, residuals, stacked
-from tpwd_jax.core.projection.effects import (
-    GROUP,
-    absorb_common,
-    couples_periods,
-    information_row,
-    invert_information,
+from tpwd_jax.core.projection.effects import GROUP, absorb_common, couples_periods
+from tpwd_jax.core.projection.ragged import (
+    Run,
+    information,
+    is_ragged,
+    over_marked,
+    solve_information,
 )
 from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve
 
@@ -31,7 +32,8 @@ def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects:
 
     A merge adds to the within-group moments of z = (x, y) a term that depends only on the two
     clusters' sums. Every cluster is a run of `tree.order`, so those sums are differences of one
-    cumulative sum, and all merges are worked out at once.
+    cumulative sum, and all merges are worked out at once. Beside unit effects, a merge of units
+    that differ in their periods takes a T x T system of its own.
     """
     n_units, _, n_terms = x.shape
     pooled = absorb_common(stacked(y, x), observed, effects)
@@ -73,17 +75,30 @@ def _merge_increments(z: Array, observed: Array | None, tree: Dendrogram, effect
         return sums[tree.middle] - sums[tree.start], sums[tree.end] - sums[tree.middle]
 
     present = presence(z, observed)
-    if couples_periods(effects, observed):
-        # The formula below, with matrices in place of the counts.
-        periods = jnp.arange(z.shape[1])
-        a, b = sides(jax.vmap(information_row, (None, 0), 1)(present, periods))
-        sum_a, sum_b = sides(z)
-        gap = matmul(invert_information(a), sum_a) - matmul(invert_information(b), sum_b)
-        weighted = matmul(a, matmul(invert_information(a + b), matmul(b, gap)))
-    else:
-        if effects == GROUP:
-            z, present = z.sum(1, keepdims=True), present.sum(1, keepdims=True)
-        (a, b), (sum_a, sum_b) = sides(present[..., None]), sides(z)
-        gap = sum_a / jnp.maximum(a, 1) - sum_b / jnp.maximum(b, 1)
-        weighted = a * b / jnp.maximum(a + b, 1) * gap
-    return einsum("mtk,mtl->mkl", gap, weighted)
+    if effects == GROUP:
+        z, present = z.sum(1, keepdims=True), present.sum(1, keepdims=True)
+    (a, b), (sum_a, sum_b) = sides(present[..., None]), sides(z)
+    means = sum_a / jnp.maximum(a, 1), sum_b / jnp.maximum(b, 1)
+    gap = means[0] - means[1]
+    increments = einsum("mtk,mtl->mkl", gap, a * b / jnp.maximum(a + b, 1) * gap)
+    if not couples_periods(effects, observed):
+        return increments
+
+    sizes = tree.middle - tree.start, tree.end - tree.middle
+    ragged = is_ragged(a[..., 0], sizes[0]), is_ragged(b[..., 0], sizes[1])
+
+    def merge(m: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # A ragged cluster keeps its path in the row where its run starts.
+        increments, paths = state
+        start, middle, end = jnp.stack([tree.start, tree.middle, tree.end])[:, m]
+        runs = Run(tree.order, start, middle), Run(tree.order, middle, end)
+        matrices = [information(present, run) for run in runs]
+        joint = solve_information(matrices[0] + matrices[1], sum_a[m] + sum_b[m])
+        added = jnp.zeros_like(increments[0])
+        for run, matrix, stored, mean in zip(runs, matrices, ragged, means, strict=True):
+            shift = jnp.where(stored[m], paths[run.start], mean[m]) - joint
+            added += matmul(shift.T, matmul(matrix, shift))
+        return increments.at[m].set(added), paths.at[start].set(joint)
+
+    merged = is_ragged((a + b)[..., 0], sizes[0] + sizes[1])
+    return over_marked(merged, merge, (increments, jnp.zeros_like(z)))[0]

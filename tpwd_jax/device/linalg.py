@@ -22,6 +22,7 @@ from jax.custom_batching import custom_vmap
 AnyArray = Any
 
 _BLOCK_FLOATS = 2**22
+_FEW_LABELS = 128
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -32,6 +33,25 @@ def matmul(a: Array, b: Array) -> Array:
 def einsum(subscripts: str, *operands: Array) -> Array:
     """`jnp.einsum`."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def sum_by_label(values: Array, labels: Array, n_labels: int) -> Array:
+    """(n_labels, ...): the sums of the finite rows of `values` (N, ...) with each label.
+
+    On an accelerator, additions scattered onto a few places queue up, and their order is not
+    reproducible. A product with the labels' indicators has neither fault.
+    """
+    scattered = partial(jax.ops.segment_sum, num_segments=n_labels)
+    if n_labels > _FEW_LABELS:
+        return scattered(values, labels)
+    return lax.platform_dependent(
+        values, labels, cpu=scattered, default=partial(_sum_by_product, n_labels=n_labels)
+    )
+
+
+def _sum_by_product(values: Array, labels: Array, n_labels: int) -> Array:
+    members = jax.nn.one_hot(labels, n_labels, dtype=values.dtype)
+    return jnp.tensordot(members, values, (0, 0), precision=lax.Precision.HIGHEST)
 
 
 def _never_batched(factorise: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,13 +1,21 @@
 """The three kinds of fixed effects, fitted by sums over groups and never by a dummy matrix."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import demean, has_holes, masked, observed_mean, presence
-from tpwd_jax.device.linalg import einsum, inverse, matmul
+from tpwd_jax.core.model import demean, has_holes, masked, observed_mean, presence, real_units
+from tpwd_jax.core.projection.ragged import (
+    Run,
+    information,
+    is_ragged,
+    over_marked,
+    solve_information,
+)
+from tpwd_jax.device.linalg import matmul, sum_by_label
 
 GROUP_TIME, GROUP_TIME_UNIT, GROUP = "group_time", "group_time+unit", "group"
 
@@ -27,30 +35,6 @@ def couples_periods(effects: str, observed: Array | None) -> bool:
     return effects == GROUP_TIME_UNIT and has_holes(observed)
 
 
-def information_row(present: Array, period: Array) -> Array:
-    """(N, T): one row of each unit's normal equations for a path, after its own effect is out."""
-    own = jnp.arange(present.shape[1]) == period
-    return present[:, period, None] * (
-        own - present / jnp.maximum(present.sum(1, keepdims=True), 1)
-    )
-
-
-def invert_information(information: Array) -> Array:
-    """Pseudo-inverses of (..., T, T) sums of `information_row`, with no rank tolerance.
-
-    Each is the Laplacian of the graph that joins the periods in which one unit is seen, so its
-    null space is known exactly: a constant on each connected set of periods.
-    """
-    n_periods = information.shape[-1]
-    identity = jnp.eye(n_periods, dtype=information.dtype)
-    linked = jnp.maximum(information < -0.5 / n_periods, identity)
-    for _ in range(n_periods.bit_length()):
-        linked = jnp.minimum(matmul(linked, linked), 1)
-    null_projector = linked / linked.sum(-1, keepdims=True)
-    scale = 1 + jnp.max(information, axis=(-1, -2), keepdims=True)
-    return inverse(information + scale * null_projector) - null_projector / scale
-
-
 class Grouping:
     """The least squares fit of one partition's effects, as linear maps of the data.
 
@@ -62,17 +46,12 @@ class Grouping:
     ) -> None:
         self.groups, self.max_groups = groups, max_groups
         self.observed, self.effects = observed, effects
-        present = presence(like, observed)
-        self.periods = jnp.arange(present.shape[1])
-        self.counts = self.total(present)  # (G, T)
-        self.inverse = None
-        if couples_periods(effects, observed):
-            rows = jax.lax.map(lambda t: self.total(information_row(present, t)), self.periods)
-            self.inverse = invert_information(rows.swapaxes(0, 1))
+        self.present = presence(like, observed)
+        self.counts = self.total(self.present)  # (G, T)
 
     def total(self, values: Array) -> Array:
         """Sums by group: (N, ...) to (G, ...)."""
-        return jax.ops.segment_sum(values, self.groups, self.max_groups)
+        return sum_by_label(values, self.groups, self.max_groups)
 
     def absorb(self, z: Array) -> Absorbed:
         """Regress each column of z (N, T, C) on the effects."""
@@ -82,21 +61,46 @@ class Grouping:
         else:
             level = observed_mean(z, self.observed, (0, 1) if self.effects == GROUP else 0)
             z = masked(z - level, self.observed)
-        if self.inverse is None:
-            paths = self._average(self.total(z), self.counts)
-        else:
-            paths = einsum("gts,gsc->gtc", self.inverse, self.total(z))
+        sums = self.total(z)
+
+        def fit(group: Array, _: Run, matrix: Array, paths: Array) -> Array:
+            return paths.at[group].set(solve_information(matrix, sums[group]))
+
+        paths = self._where_ragged(fit, self._average(sums, self.counts))
         within = masked(z - paths[self.groups], self.observed)
-        if self.inverse is not None:
+        if couples_periods(self.effects, self.observed):
             within = demean(within, self.observed, 1)
         return Absorbed(within, paths + level)
 
     def shares(self, errors: Array) -> Array:
         """(N, T): what each unit's residuals (N, T) contribute to its group's path."""
-        inverse = self.inverse
-        if inverse is None:
-            return self._average(errors[..., None], self.counts[self.groups])[..., 0]
-        return jax.lax.map(lambda t: jnp.sum(inverse[self.groups, t] * errors, 1), self.periods).T
+
+        def share(_: Array, run: Run, matrix: Array, shares: Array) -> Array:
+            inverse = solve_information(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+            def store(shares: Array, units: Array, inside: Array) -> Array:
+                at = jnp.where(inside, units, len(shares))
+                return shares.at[at].set(matmul(jnp.take(errors, units, 0), inverse), mode="drop")
+
+            return run.fold(store, shares)
+
+        means = self._average(errors[..., None], self.counts[self.groups])[..., 0]
+        return self._where_ragged(share, means)
+
+    def _where_ragged(self, mend: Callable[..., Array], values: Array) -> Array:
+        """Apply `mend(group, run, information, values)` for each group whose path is no mean."""
+        if not couples_periods(self.effects, self.observed):
+            return values
+        labels, order = self.groups, jnp.arange(len(self.groups), dtype=jnp.int32)
+        if self.max_groups > 1:
+            _, order = jax.lax.sort_key_val(labels, order)
+
+        def step(group: Array, values: Array) -> Array:
+            run = Run(order, jnp.sum(labels < group), jnp.sum(labels <= group))
+            return mend(group, run, information(self.present, run), values)
+
+        sizes = self.total(real_units(self.present, self.observed))
+        return over_marked(is_ragged(self.counts, sizes), step, values)
 
     def _average(self, sums: Array, counts: Array) -> Array:
         if self.effects == GROUP:

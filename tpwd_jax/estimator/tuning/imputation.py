@@ -1,10 +1,11 @@
 """Filling missing residuals, for the distances alone (ours)."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.core.model import patterns, real_units
-from tpwd_jax.device.linalg import eigh, map_rows, matmul, solve
+from tpwd_jax.device.linalg import eigh, matmul
 from tpwd_jax.estimator.tuning.robust import centre_periods, outlier_weights
 
 
@@ -13,17 +14,20 @@ def fill_missing(v: Array, observed: Array, free_level: bool) -> Array:
 
     With `free_level` a unit's mean is taken to carry no information, as under unit effects.
     """
-    n_periods = v.shape[1]
     weights = outlier_weights(v, observed)
     centred = centre_periods(v[..., None], observed, weights)[..., 0]
     precision = _precision(centred * weights[:, None], observed, free_level)
 
-    def fill(row: Array, seen: Array) -> Array:
-        # Minimise row' precision row over the missing entries.
-        system = jnp.where(seen[:, None] | seen, jnp.eye(n_periods, dtype=v.dtype), precision)
-        return solve(system, jnp.where(seen, 0, -matmul(precision, row)))
+    def fill(row: Array, missing: Array) -> Array:
+        # Minimise row' precision row over the missing entries. Conjugate gradients take about a
+        # step a hole at most, and each step is one product for all the units.
+        def times(values: Array) -> Array:
+            return missing * matmul(values, precision)
 
-    filled = map_rows(fill, (centred, patterns(v, observed) > 0), floats_per_row=n_periods**2)
+        tolerance = 4 * float(jnp.finfo(v.dtype).eps)
+        return jax.scipy.sparse.linalg.cg(times, -times(row), tol=tolerance)[0]
+
+    filled = jax.vmap(fill)(centred, 1 - patterns(v, observed))
     period_means = jnp.sum(v - centred, axis=0) / jnp.maximum(observed.sum(0), 1).astype(v.dtype)
     return jnp.where(observed, v, period_means + filled) * real_units(v, observed)[:, None]
 

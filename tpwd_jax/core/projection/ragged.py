@@ -1,0 +1,81 @@
+"""Paths beside unit effects, for groups whose units differ in their periods.
+
+Such a group's normal equations are a full T x T system. Any other group's path is a mean, so only
+the ragged groups are visited, one at a time: time follows their number, and memory is one matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tpwd_jax.device.linalg import matmul, solve
+
+_FEWEST_ROWS, _MOST_ROWS, _CHUNKS = 32, 4096, 64
+
+
+class Run(NamedTuple):
+    """The units `order[start:stop]`."""
+
+    order: Array
+    start: Array
+    stop: Array
+
+    def fold(self, step: Callable[[Any, Array, Array], Any], state: Any) -> Any:
+        """Apply `step(state, units, inside)` to chunks; `inside` marks the run's own units."""
+        length = min(max(len(self.order) // _CHUNKS, _FEWEST_ROWS), _MOST_ROWS)
+
+        def one_chunk(index: Array, state: Any) -> Any:
+            at = self.start + index * length + jnp.arange(length, dtype=self.start.dtype)
+            return step(state, jnp.take(self.order, at, mode="clip"), at < self.stop)
+
+        return lax.fori_loop(0, -((self.start - self.stop) // length), one_chunk, state)
+
+
+def is_ragged(counts: Array, sizes: Array) -> Array:
+    """(G,) from the groups' numbers of units by period (G, T) and in all (G,)."""
+    return jnp.any((counts > 0) & (counts < sizes[:, None]), axis=1)
+
+
+def over_marked(marked: Array, step: Callable[[Array, Any], Any], state: Any) -> Any:
+    """Apply `step(index, state)` at each index where `marked` is true, in order."""
+    indices = jnp.arange(len(marked), dtype=jnp.int32)
+
+    def after(index: Array | int) -> Array:
+        return jnp.where(marked & (indices > index), indices, len(marked)).min()
+
+    return lax.while_loop(
+        lambda at: at[0] < len(marked), lambda at: (after(at[0]), step(*at)), (after(-1), state)
+    )[1]
+
+
+def information(present: Array, run: Run) -> Array:
+    """(T, T): the normal equations for a run's path, after each unit's own effect is out."""
+
+    def add(total: Array, units: Array, inside: Array) -> Array:
+        rows = present[units] * inside[:, None]
+        shares = rows / jnp.maximum(rows.sum(1, keepdims=True), 1)
+        return total + jnp.diag(rows.sum(0)) - matmul(shares.T, rows)
+
+    return run.fold(add, jnp.zeros((present.shape[1],) * 2, present.dtype))
+
+
+def solve_information(matrix: Array, sums: Array) -> Array:
+    """The pseudo-inverse of an `information` matrix times `sums` (T, C), with no rank tolerance.
+
+    It is the Laplacian of the graph that joins the periods in which one unit is seen, so its null
+    space is known exactly: a constant on each connected set of periods.
+    """
+    n_periods = len(matrix)
+    linked = (matrix < -0.5 / n_periods) | jnp.eye(n_periods, dtype=bool)
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        earliest = jnp.where(linked, state[0], n_periods).min(1)
+        return earliest[earliest], jnp.any(earliest != state[0])
+
+    periods = jnp.arange(n_periods, dtype=jnp.int32)
+    earliest, _ = lax.while_loop(lambda state: state[1], spread, (periods, jnp.array(True)))
+    together = (earliest[:, None] == earliest).astype(matrix.dtype)
+    null_projector, scale = together / together.sum(1), 1 + matrix.max()
+    return solve(matrix + scale * null_projector, sums) - matmul(null_projector, sums) / scale
