@@ -50,3 +50,22 @@ def test_missing_cells_are_refused_by_name(estimator, gappy):
 def test_what_one_comparator_cannot_take(call, message, draw):
     with pytest.raises(TPWDError, match=message):
         call(draw)
+
+
+@pytest.mark.parametrize("estimator", [gfe, spectral, post_spectral, ife])
+def test_a_nearby_size_compiles_nothing(estimator, draw, caplog):
+    estimator(draw.y, draw.x, 3)
+    with jax.log_compiles():
+        estimator(draw.y[:-7], draw.x[:-7], 3)
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("estimator", "module", "starts"), [(gfe, "alternation", 1000), (ife, "interactive", 20)]
+)
+def test_an_accelerators_batches_of_starts_give_the_same_slope(
+    estimator, module, starts, draw, monkeypatch
+):
+    expected = estimator(draw.y, draw.x, 3, starts=starts).params
+    monkeypatch.setattr(f"tpwd_jax.comparators.{module}.on_cpu", lambda: False)
+    np.testing.assert_allclose(estimator(draw.y, draw.x, 3, starts=starts).params, expected, 1e-7)

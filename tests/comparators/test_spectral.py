@@ -34,8 +34,10 @@ def test_post_spectral_matches_the_loop(draw, seed):
 
 @pytest.mark.parametrize("scale", [0.01, 1, 40])
 def test_skipping_radii_changes_nothing(draw, scale, x64):
-    assert_array_equal(run(classify, scale * draw.y, n_groups=3), naive.classify(scale * draw.y, 3))
+    assert_array_equal(
+        run(classify, scale * draw.y, 90, n_groups=3), naive.classify(scale * draw.y, 3)
+    )
 
 
 def test_an_outcome_in_large_units_ends(draw, x64):
-    assert len(set(run(classify, 1e30 * draw.y, n_groups=3))) in (2, 3)
+    assert len(set(run(classify, 1e30 * draw.y, 90, n_groups=3))) in (2, 3)

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import demean, residuals, stacked
+from tpwd_jax.core.model import demean, has_holes, residuals, stacked
 from tpwd_jax.device.compiling import run_loop
 from tpwd_jax.device.linalg import AnyArray, matmul, orthonormalise, solve
+from tpwd_jax.device.sharding import on_cpu
 
-_POOL_ELEMENTS = 2**15  # of the (G, pool, N) scores: small enough to stay in the cache
-_MAX_POOL = 64
+# Most elements of the (G, pool, N) scores, and most starts in a pool. On a CPU the scores stay in
+# the cache; on an accelerator a step must far outlast its launch.
+_CPU, _ACCELERATOR = (2**15, 64), (2**25, 1024)
 
 
 class _Pool(NamedTuple):
@@ -38,19 +40,23 @@ def best_partition(
     """(N,) labels with the least sum of squares over the starts' local minima.
 
     Start s takes the slope `slopes[s]` (K,), and as paths the residuals of the G units
-    `founders[s]`.
+    `founders[s]`. The labels of padding mean nothing.
     """
-    return run_loop(_search, y, x, observed, slopes, founders)
+    elements, most = _CPU if on_cpu() else _ACCELERATOR
+    n_slots = max(1, min(elements // (len(y) * founders.shape[1]), most, len(founders)))
+    return run_loop(_search, y, x, observed, slopes, founders, n_slots=n_slots)
 
 
-def _search(y: Array, x: Array, observed: Array | None, slopes: Array, founders: Array) -> Array:
+def _search(
+    y: Array, x: Array, observed: Array | None, slopes: Array, founders: Array, n_slots: int
+) -> Array:
     n_units, n_starts, n_groups = len(y), *founders.shape
     # Period means and a change of basis alter no partition's fit, and keep the moments accurate.
     z = demean(stacked(y, x), observed, 0)
     x, to_slope = orthonormalise(z[..., :-1])
     z = stacked(z[..., -1], x).swapaxes(1, 2)  # (N, K + 1, T)
     slopes = solve(to_slope, slopes.T).T
-    present = None if observed is None else observed.astype(y.dtype)
+    present = jnp.ones_like(y[:, :1]) if observed is None else observed.astype(y.dtype)
     unit_moments = jnp.sum(z[:, :, None] * z[:, None], axis=-1)
     moments = unit_moments.sum(0)
 
@@ -78,19 +84,19 @@ def _search(y: Array, x: Array, observed: Array | None, slopes: Array, founders:
             jnp.where(better, groups[winner], search.best_groups),
         )
 
-    slots = jnp.arange(max(1, min(_POOL_ELEMENTS // (n_units * n_groups), _MAX_POOL, n_starts)))
+    slots = jnp.arange(n_slots)
     search = _Search(begin(slots), slots, jnp.array(jnp.inf, y.dtype), jnp.zeros(n_units, "int32"))
     return jax.lax.while_loop(lambda s: s.start.min() < n_starts, advance, search).best_groups
 
 
-def _assign(z: Array, present: Array | None, unit_moments: Array, pool: _Pool) -> Array:
+def _assign(z: Array, present: Array, unit_moments: Array, pool: _Pool) -> Array:
     """(B, N): each unit's nearest path; the worst-fitted unit refills an empty group."""
     n_groups, n_slots, _ = pool.alpha.shape
     weights = jnp.concatenate([-pool.beta, jnp.ones_like(pool.ssr)[:, None]], axis=1)
     # Squared distances less the unit's own sum of squares, which is the same for every path.
     directions = (-2 * weights[..., None] * pool.alpha[:, :, None]).reshape(n_groups, n_slots, -1)
     squares = pool.alpha**2
-    lengths = squares.sum(-1, keepdims=True) if present is None else matmul(squares, present.T)
+    lengths = matmul(squares, present.T) if has_holes(present) else squares.sum(-1, keepdims=True)
     scores = matmul(directions, z.reshape(len(z), -1).T)
     scores += jnp.where(pool.empty[..., None], jnp.inf, lengths)
     # Unrolled, as `argmin` is several times slower on a CPU.
@@ -102,17 +108,18 @@ def _assign(z: Array, present: Array | None, unit_moments: Array, pool: _Pool) -
     def refill() -> Array:
         products = (weights[:, :, None] * weights[:, None]).reshape(n_slots, -1)
         misfit = least + matmul(products, unit_moments.reshape(len(z), -1).T)
+        misfit = jnp.where(present.any(1), misfit, -jnp.inf)
         moves = (jnp.arange(len(z)) == misfit.argmax(1)[:, None]) & pool.empty.any(0)[:, None]
         return jnp.where(moves, pool.empty.argmax(0).astype("int32")[:, None], groups)
 
     return jax.lax.cond(pool.empty.any(), refill, lambda: groups)
 
 
-def _refit(z: Array, present: Array | None, moments: Array, groups: Array, n_groups: int) -> _Pool:
+def _refit(z: Array, present: Array, moments: Array, groups: Array, n_groups: int) -> _Pool:
     """Least squares for each slot's partition (B, N), from its sums by group."""
     members = (groups == jnp.arange(n_groups, dtype="int32")[:, None, None]).astype(z.dtype)
     sums = matmul(members, z.reshape(len(z), -1)).reshape(*members.shape[:2], *z.shape[1:])
-    counts = matmul(members, jnp.ones_like(z[:, 0, :1]) if present is None else present)
+    counts = matmul(members, present)
     means = sums / jnp.maximum(counts, 1)[:, :, None]
     within = moments - jnp.sum(sums[:, :, :, None] * means[:, :, None], axis=(0, -1))
     # The ridge is rounding error beside orthonormal regressors. It lets a start pass through a

@@ -75,4 +75,5 @@ def _search(
     slopes, founders = draw_starts(problem, n_groups, seed, starts)
     if n_groups == 1:
         return grouped_result(panel, problem, np.zeros(problem.n_units, np.int32))
-    return grouped_result(panel, problem, best_partition(*problem.data, slopes, founders))
+    labels = best_partition(*problem.arrays, slopes, founders)
+    return grouped_result(panel, problem, labels[: problem.n_units])

@@ -3,14 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from tpwd_jax.core.model import has_holes
 from tpwd_jax.core.projection.effects import GROUP_TIME
 from tpwd_jax.core.projection.regression import Regression
-from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.estimator import checks
@@ -21,25 +19,16 @@ from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.from_arrays import float_copy
 
 
-class Arrays(NamedTuple):
-    """Without padding, and with zero in the missing cells."""
-
-    y: AnyArray  # (N, T)
-    x: AnyArray  # (N, T, K)
-    observed: AnyArray  # (N, T); None if balanced
-
-
 class Problem:
     """A comparator's panel, for its own steps and for the projection that it shares with TPWD."""
 
-    def __init__(self, padded: Data) -> None:
-        y, x, observed = (np.asarray(values)[: padded.n_units] for values in padded.arrays)
-        self.y, self.data = y, Arrays(y, x, observed if has_holes(padded.observed) else None)
-        self.n_units, self.n_periods, self.n_terms = x.shape
+    def __init__(self, data: Data) -> None:
+        self.arrays = data.arrays  # padded to a size bucket
+        self.n_units, self.n_periods, self.n_terms = data.n_units, data.n_periods, data.n_terms
         self.regress: Callable[[np.ndarray], Regression] = partial(
-            project, padded, effects=GROUP_TIME
+            project, data, effects=GROUP_TIME
         )
-        self.pooled = project_pooled(padded, GROUP_TIME)
+        self.pooled = project_pooled(data, GROUP_TIME)
 
 
 @contextmanager

@@ -13,10 +13,11 @@ from jax import Array
 from tpwd_jax.comparators.inputs import Problem, checked_counts, opened, start_slopes
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
 from tpwd_jax.core.model import residuals, stacked
-from tpwd_jax.core.nuclear.completion import nnr
+from tpwd_jax.core.nuclear.completion import complete
 from tpwd_jax.core.projection.regression import has_own_variation, negligible_variation
 from tpwd_jax.device.compiling import run
-from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve, svd
+from tpwd_jax.device.linalg import eigh, einsum, map_rows, matmul, orthonormalise, solve, svd
+from tpwd_jax.device.sharding import on_cpu
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted
 from tpwd_jax.estimator.sandwich import without_zeros
 from tpwd_jax.estimator.tuning.rules import paper_psi
@@ -57,10 +58,11 @@ def ife(
     n_factors, seed = checked_counts(n_groups, seed)
     with opened(y, x, "ife", balanced=True) as (panel, problem):
         _require_spare_cells(problem, n_factors)
-        y, x, _ = problem.data
-        slopes = _starts(starts, problem, seed)
-        beta, converged = run(least_squares, y, x, slopes, n_factors=n_factors)
-        found = run(_infer, y, x, beta, n_factors=n_factors)
+        y, x, observed = problem.arrays
+        slopes = _starts(starts, problem, float(panel.y.std()), seed)
+        layout = {"wide": problem.n_units < problem.n_periods, "at_once": not on_cpu()}
+        beta, converged = run(least_squares, y, x, slopes, n_factors=n_factors, **layout)
+        found = run(_infer, y, x, observed, beta, n_factors=n_factors)
     if not found.identified.all():
         raise TPWDError(
             f"The factors of ife absorb the regressor {panel.terms[found.identified.argmin()]}. "
@@ -82,7 +84,7 @@ def ife(
 
 
 def _require_spare_cells(problem: Problem, n_factors: int) -> None:
-    n_units, n_periods = problem.y.shape
+    n_units, n_periods = problem.n_units, problem.n_periods
     if problem.n_terms == 0:
         raise TPWDError("ife estimates only a slope. Add regressors.")
     if max(n_units - n_factors, 0) * max(n_periods - n_factors, 0) <= problem.n_terms:
@@ -92,7 +94,7 @@ def _require_spare_cells(problem: Problem, n_factors: int) -> None:
         )
 
 
-def _starts(starts: Any, problem: Problem, seed: int) -> np.ndarray:
+def _starts(starts: Any, problem: Problem, spread: float, seed: int) -> np.ndarray:
     if not isinstance(starts, str):
         return start_slopes(starts, problem, np.random.default_rng(seed))
     if starts != "nnr":
@@ -100,20 +102,28 @@ def _starts(starts: Any, problem: Problem, seed: int) -> np.ndarray:
             f"starts={starts!r} is unknown. Give 'nnr', or a number of random starts such as 100."
         )
     # The printed penalty presumes an outcome whose spread is near 1, and at least 3 periods.
-    psi = paper_psi(problem.n_units, max(problem.n_periods, 3)) * problem.y.std()
-    return np.asarray(run(nnr, problem.data.y, problem.data.x, psi).beta)[None]
+    psi = paper_psi(problem.n_units, max(problem.n_periods, 3)) * spread
+    return run(_nuclear_start, *problem.arrays, np.array(psi))[None]
 
 
-def least_squares(y: Array, x: Array, slopes: Array, n_factors: int) -> tuple[Array, Array]:
+def _nuclear_start(y: Array, x: Array, observed: Array, psi: Array) -> Array:
+    return complete(y, x, observed, psi).first_step.beta
+
+
+def least_squares(
+    y: Array, x: Array, slopes: Array, n_factors: int, wide: bool, at_once: bool
+) -> tuple[Array, Array]:
     """The best local minimum (K,) from the starts (S, K), and whether it converged.
 
     Each step takes the residuals' principal components, then the slope given those factors. Both
-    need only the columns' cross-products over the panel's longer side, formed once.
+    need only the columns' cross-products over the panel's longer side, formed once: over periods
+    if it is `wide`. With `at_once` the starts descend together, which pays on an accelerator alone,
+    since each then takes as many steps as the slowest.
     """
     basis, to_slope = orthonormalise(x)
     pooled = jnp.sum(basis * y[..., None], axis=(0, 1))
     z = stacked(residuals(y, basis, pooled), basis)
-    z = z if y.shape[0] >= y.shape[1] else z.swapaxes(0, 1)
+    z = z.swapaxes(0, 1) if wide else z
     products = einsum("itc,isd->cdts", z, z)
 
     def step(state: tuple) -> tuple:
@@ -138,7 +148,10 @@ def least_squares(y: Array, x: Array, slopes: Array, n_factors: int) -> tuple[Ar
     beta = solve(to_slope, slopes.T).T - pooled
     best = beta[0]
     if len(beta) > 1:
-        beta, ssr, change, _ = jax.lax.map(partial(descend, tolerance=_ROUGH), beta)
+        roughly = partial(descend, tolerance=_ROUGH)
+        beta, ssr, change, _ = (
+            map_rows(roughly, (beta,), products.size) if at_once else jax.lax.map(roughly, beta)
+        )
         best = beta[jnp.argmin(jnp.where(jnp.isfinite(change), ssr, jnp.inf))]
     best, _, _, steps = descend(best, _FINE)
     return matmul(to_slope, pooled + best), steps < _MAX_STEPS
@@ -148,7 +161,7 @@ def _annihilator(vectors: Array) -> Array:
     return jnp.eye(len(vectors), dtype=vectors.dtype) - matmul(vectors, vectors.T)
 
 
-def _infer(y: Array, x: Array, beta: Array, n_factors: int) -> _Inference:
+def _infer(y: Array, x: Array, observed: Array, beta: Array, n_factors: int) -> _Inference:
     n_periods = y.shape[1]
     remainder = residuals(y, x, beta)
     left, values, right = svd(remainder)
@@ -178,6 +191,6 @@ def _infer(y: Array, x: Array, beta: Array, n_factors: int) -> _Inference:
         by_cell=matmul(by_cell.T, by_cell),
         ssr=squares.sum(),
         exact=jnp.sqrt(squares.sum())
-        <= _FINE * jnp.linalg.norm(remainder) + negligible_variation(y[..., None], None)[0],
-        identified=has_own_variation(to_slope, x),
+        <= _FINE * jnp.linalg.norm(remainder) + negligible_variation(y[..., None], observed)[0],
+        identified=has_own_variation(to_slope, x, observed),
     )

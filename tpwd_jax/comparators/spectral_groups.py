@@ -16,6 +16,7 @@ from tpwd_jax.comparators.spectral_slope import (
     spectral_slope,
 )
 from tpwd_jax.core.model import residuals
+from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import eigh, matmul
 from tpwd_jax.errors import TPWDError, counted
@@ -45,14 +46,17 @@ def post_spectral(
             name = "post_spectral, on each half of the units,"
             require_spare_eigenvalues(name, n_groups, n_units // 2, n_periods)
         first_half = np.random.default_rng(seed).permutation(n_units) < n_units // 2
-        by_half = run(_profiles, problem.data.y, problem.data.x, first_half, n_groups=n_groups)
+        y, x, _ = problem.arrays
+        halves = padded(np.column_stack([first_half, ~first_half]), len(y)).T
+        by_half = run(_profiles, y, x, halves, n_groups=n_groups)
         source = first_half if cross_fit else ~first_half
         profiles = by_half[source.astype(int), np.arange(n_units)]
-        labels = run(classify, require_finite("post_spectral", profiles), n_groups=n_groups)
-        return grouped_result(panel, problem, labels)
+        profiles = padded(require_finite("post_spectral", profiles), len(y))
+        labels = run(classify, profiles, n_units, n_groups=n_groups)
+        return grouped_result(panel, problem, labels[:n_units])
 
 
-def _profiles(y: Array, x: Array, first_half: Array, n_groups: int) -> Array:
+def _profiles(y: Array, x: Array, halves: Array, n_groups: int) -> Array:
     """(2, N, T): residuals at each half's slope, projected on that half's top eigenvectors."""
 
     def seen_from(half: Array) -> Array:
@@ -60,15 +64,16 @@ def _profiles(y: Array, x: Array, first_half: Array, n_groups: int) -> Array:
         factors = eigh(matmul(errors.T * half, errors))[1][:, -n_groups:]
         return matmul(matmul(errors, factors), factors.T)
 
-    return jax.lax.map(seen_from, jnp.stack([first_half, ~first_half]))
+    return jax.lax.map(seen_from, halves)
 
 
-def classify(profiles: Array, n_groups: int) -> Array:
+def classify(profiles: Array, n_units: Array, n_groups: int) -> Array:
     """(N,) labels at the smallest radius on the grid that opens at most `n_groups` groups.
 
-    Each unit in turn joins the first group whose mean lies within the radius, or opens one.
+    Each of the first `n_units` rows in turn joins the first group whose mean lies within the
+    radius, or opens one.
     """
-    n_units, n_periods = profiles.shape
+    n_rows, n_periods = profiles.shape
     slots = jnp.arange(n_groups + 1)
 
     def place(state: tuple) -> tuple:
@@ -97,5 +102,5 @@ def classify(profiles: Array, n_groups: int) -> Array:
         # costs no walk along the whole grid.
         return jnp.ceil(refusal / _RADIUS_STEP) * _RADIUS_STEP, counts[-1] > 0, labels
 
-    start = (jnp.array(_FIRST_RADIUS, profiles.dtype), True, jnp.zeros(n_units, slots.dtype))
+    start = (jnp.array(_FIRST_RADIUS, profiles.dtype), True, jnp.zeros(n_rows, slots.dtype))
     return jax.lax.while_loop(lambda state: state[1], attempt, start)[2]

@@ -27,8 +27,8 @@ def spectral(y: Any, x: Any, n_groups: int, seed: int = 0) -> ComparatorResult:
                 "spectral estimates only a slope. Add regressors, or use post_spectral."
             )
         require_spare_eigenvalues("spectral", n_groups, *panel.y.shape)
-        everyone = np.ones(problem.n_units, bool)
-        beta = run(spectral_slope, problem.data.y, problem.data.x, everyone, n_groups=n_groups)
+        y, x, observed = problem.arrays
+        beta = run(spectral_slope, y, x, np.asarray(observed)[:, 0], n_groups=n_groups)
     return slope_result(panel, require_finite("spectral", beta))
 
 

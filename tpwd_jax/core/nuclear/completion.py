@@ -58,7 +58,7 @@ def nn(y: ArrayLike, x: ArrayLike) -> FirstStep:
 
 def _full_rank(x: Array) -> Array:
     _, to_slope = orthonormalise(jax.lax.stop_gradient(x))
-    return jnp.all(has_own_variation(to_slope, x))
+    return jnp.all(has_own_variation(to_slope, x, None))
 
 
 def _nan_unless(valid: Array, found: FirstStep) -> FirstStep:

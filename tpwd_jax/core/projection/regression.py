@@ -119,9 +119,9 @@ def effect_errors(
     return jnp.where((n_clusters > 1.5) & (variance > 0), jnp.sqrt(variance), jnp.nan)
 
 
-def has_own_variation(to_slope: Array, x: Array) -> Array:
+def has_own_variation(to_slope: Array, x: Array, observed: Array | None) -> Array:
     """(K,) from the triangle that `orthonormalise` gave for x, or for what is left of it."""
-    return jnp.abs(jnp.diagonal(to_slope)) * negligible_variation(x, None) < 1
+    return jnp.abs(jnp.diagonal(to_slope)) * negligible_variation(x, observed) < 1
 
 
 def negligible_variation(x: Array, observed: Array | None) -> Array:
