@@ -1,16 +1,18 @@
 """Which float type a device has, and the scope in which JAX works in it."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from contextlib import contextmanager
 
 import jax
 
+from tpwd_jax.device.sharding import devices, local_cpu
 from tpwd_jax.errors import TPWDError
+
+_WITHOUT_FLOAT64 = ("tpu", "metal", "mps")  # the last two are Apple's GPUs
 
 
 def _has_float64() -> bool:
-    return jax.default_backend() != "tpu"
+    return devices()[0].platform.lower() not in _WITHOUT_FLOAT64
 
 
 def resolve_dtype(requested: str | None) -> str:
@@ -20,17 +22,24 @@ def resolve_dtype(requested: str | None) -> str:
     return requested or ("float64" if has_float64 else "float32")
 
 
-def precision(dtype: str | None) -> AbstractContextManager[Any]:
-    """The scope in which JAX works in `dtype`. It holds for the calling thread alone."""
-    return jax.enable_x64(dtype == "float64")
+@contextmanager
+def precision(dtype: str | None) -> Iterator[None]:
+    """The scope in which JAX works in `dtype`. It holds for the calling thread alone.
+
+    A result in float64 may be opened where the device has none. Its work then goes to the CPU.
+    """
+    device = jax.default_device.value
+    if dtype == "float64" and not _has_float64() and (device := local_cpu()) is None:
+        raise TPWDError(
+            "This result is in float64, which this device lacks. Add cpu to JAX_PLATFORMS."
+        )
+    with jax.enable_x64(dtype == "float64"), jax.default_device(device):
+        yield
 
 
 @contextmanager
 def widest_precision() -> Iterator[None]:
     """The scope for a few numbers: float64 on the CPU, or else the default device's best."""
-    try:
-        device, dtype = jax.local_devices(backend="cpu")[0], "float64"
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        device, dtype = None, resolve_dtype(None)
-    with precision(dtype), jax.default_device(device):
+    cpu = local_cpu()
+    with jax.default_device(cpu), precision("float64" if cpu else resolve_dtype(None)):
         yield

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
 import numpy as np
@@ -42,6 +43,14 @@ def devices() -> list:
 def on_cpu() -> bool:
     """Whether this thread's work runs on the CPU."""
     return devices()[0].platform == "cpu"
+
+
+def local_cpu() -> Any:
+    """This process's first CPU device; None if JAX_PLATFORMS leaves the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def row_of_devices() -> Mesh:

@@ -12,6 +12,7 @@ import pandas as pd
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.device.precision import precision, resolve_dtype
+from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.device.threads import meanwhile
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator import checks
@@ -96,7 +97,8 @@ def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> S
         with _compiling_ahead(clustered.data, options):
             _check_identification(panel, data, clustered, options)
             start = preliminary_slope(clustered.data, options)
-            estimate = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options)
+            with with_all_processes():
+                estimate = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options)
         groups, fit, history, rounds = estimate
         if not fit.identified.all():
             checks.refuse_unidentified(panel.terms[fit.identified.argmin()], groups, options)

@@ -46,13 +46,16 @@ def test_four_devices_equal_one(tmp_path, on_one_device):
     np.testing.assert_array_equal(saved["distances"], on_one_device)
 
 
-def test_each_of_two_processes_gets_what_one_device_does(tmp_path, on_one_device):
+def test_two_processes_share_a_fits_rounds_and_nothing_else(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    for saved in run_workers([[tmp_path / f"{i}.npz", port, i] for i in (0, 1)], devices_each=1):
+    both = run_workers([[tmp_path / f"{i}.npz", port, i] for i in (0, 1)], devices_each=1)
+    for saved in both:
         assert saved["devices"] == 2
         np.testing.assert_array_equal(saved["distances"], on_one_device)
+    # One round, four halves, and the first process's plot.
+    assert [saved["sharers"].tolist() for saved in both] == [[2] + [1] * 5, [2] + [1] * 4]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
