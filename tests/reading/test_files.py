@@ -67,6 +67,7 @@ ORDINARY = {
     "title": "Growth, 1990-2005\n\n" + CSV,
     "padded title": "Growth;;;\nSource: survey;2020;;\n;;;\n" + EUROPEAN,
     "title with commas": "Income, growth, trade, and all that\n" + CSV,
+    "years in the title": "Growth,1990,2005\n" + CSV,
     "comments": "# one, two, three, four\n# five\n" + CSV,
     "empty rows": "\n" + CSV.replace("\nNA", "\n\n,,,\n  \nNA") + ",,,\n\n",
     "trailing delimiters": CSV.replace("\n", ",\n"),

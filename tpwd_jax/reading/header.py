@@ -20,6 +20,7 @@ def find_header(rows: Sequence[Sequence[str]], header_row: int | None, name: str
     """The position of the header among the first rows of a file, whose cells are trimmed.
 
     It is the fullest row of words above the first row of data: titles and notes fill fewer cells.
+    In a wide table it is a row of periods.
     """
     filled = [[cell for cell in row if cell] for row in rows]
     if header_row is not None:
@@ -37,11 +38,11 @@ def find_header(rows: Sequence[Sequence[str]], header_row: int | None, name: str
     if usual_numeric == 0:  # nothing but text: no header stands out
         return next(i for i in wide if len(filled[i]) >= typical - 1)
     first_data = next(i for i in wide if numeric[i] >= usual_numeric)
-    for i in (i for i in wide if i <= first_data):
-        if not numeric[i] and len(filled[i]) >= len(filled[first_data]) - 1:
-            break  # a full row of names comes first
-        if _names_periods(filled[i]):
-            return i
+    fullest = max((i for i in wide if i <= first_data), key=lambda i: len(filled[i]))
+    if _names_periods(filled[fullest]) and all(
+        len(filled[i]) < len(filled[fullest]) - 1 for i in words if i <= first_data + 1
+    ):
+        return fullest
     # A header may have some numbers for names, and a row of data may lack most of its numbers.
     above = [i for i in words if i < first_data] or [i for i in wide if i < first_data]
     if not above:
