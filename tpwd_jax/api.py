@@ -10,11 +10,18 @@ from tpwd_jax.estimator.options import Options
 from tpwd_jax.inference.solution import Solution, solve
 from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.nesting import clusters_from_labels, nested_panel
+from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.results.result import Result
 
 
 def fit(
-    formula: str, data: Any, unit: str | None = None, time: str | None = None, **options: Any
+    formula: str,
+    data: Any,
+    unit: str | None = None,
+    time: str | None = None,
+    *,
+    na_values: NaValues = None,
+    **options: Any,
 ) -> Result:
     """Estimate y_it = x_it'b + a_{g(i),t} + v_it, the groups and their number included.
 
@@ -22,6 +29,8 @@ def fit(
         formula: As in `"y ~ lag(y) + log(income)"`; `"y ~ 1"` has no regressors.
         data: A long pandas or polars frame, or the path of a CSV, Stata, Excel or Parquet file.
         unit, time: The columns that identify a row. A (unit, time) MultiIndex can replace them.
+        na_values: More marks for a missing value, such as `[-99, "refused"]`, in every column but
+            those two; or a dict of them by column.
 
     Options, with the default first:
         tuning: `"auto"`, a rule for psi and the threshold that is free of the data's units, or
@@ -55,7 +64,7 @@ def fit(
         TPWDWarning: For a doubtful result. The summary repeats each warning.
     """
     checked = Options.from_keywords(options)
-    panel, nesting = nested_panel(formula, data, unit, time, checked.cluster)
+    panel, nesting = nested_panel(formula, data, unit, time, checked.cluster, na_values)
     return Result(solve_aloud(panel, checked, nesting))
 
 

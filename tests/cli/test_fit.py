@@ -1,4 +1,5 @@
 import inspect
+import pickle
 from dataclasses import asdict, fields
 
 import pandas as pd
@@ -136,3 +137,22 @@ def test_bad_input_exits_with_2_and_one_message(tmp_path, flags, message):
     outcome = run("fit", *model(tmp_path), "--json", *flags.split(), code=2)
     assert message in outcome.stderr
     assert (outcome.stdout, outcome.stderr.count("Error")) == ("", 1)
+
+
+def test_na_values_in_the_command_and_in_python(tmp_path):
+    arguments = model(tmp_path)
+    data = pd.read_csv(arguments[0]).astype({"y": object})
+    data["unit"] = pd.factorize(data["unit"])[0]
+    data.loc[[3, 14, 25], "y"] = [5, "refused", "?"]  # 5 is a unit too
+    data.to_csv(arguments[0], index=False)
+    assert "--na-values" in run("fit", *arguments, code=2).output
+    marks = ("--na-values", "5,refused", "--na-values", "?")
+    record = strict_json(run("fit", *arguments, *SETTINGS, *marks, "--json").stdout)
+    assert {"reason": "missing value in y", "rows": 3, "units": []} in record["left_out"]
+
+    call = (arguments[1], arguments[0], "unit", "time")
+    options = {"tuning": "paper", "n_groups": 3, "na_values": [5, "refused", "?"]}
+    result = tpwd.fit(*call, **options)
+    assert result.params.to_dict() == record["params"]
+    assert tpwd.compare(*call, estimators="tpwd", **options).nobs == result.nobs
+    assert len(pickle.loads(pickle.dumps(result)).predict(arguments[0])) == len(result.groups)

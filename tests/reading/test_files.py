@@ -263,6 +263,11 @@ def test_names_in_an_older_stata_format(tmp_path, version, encoding, ids):
             assert (build(path).units.tolist(), build(path).warnings) == (ids, ())
 
 
+def test_last_rows_of_new_words_are_data(saved):
+    rows = "name,code,kind,size\nAland,AL,island,3\nBorduria,BO,state,\nDorne,DO,,\n"
+    assert len(read_table(saved(rows))) == len(read_table(saved(rows.replace("3", "big")))) == 3
+
+
 def test_october_survives_in_a_file(saved):
     months = ["2000.8", "2000.9", "2000.10", "2000.11"]
     panel = build(saved(long_table(periods=months).to_csv(index=False)))

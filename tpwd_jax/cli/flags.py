@@ -13,6 +13,7 @@ from tpwd_jax.estimator.options import CHOICES, FIRST_STEPS, Options
 
 Decorator = Callable[[Any], Any]
 READING = ("encoding", "delimiter", "decimal", "header_row", "sheet")
+_KEYS = ("unit", "time", "sender", "receiver")  # the flags for the columns that identify a row
 _MOST_GRID_POINTS = 10_000
 
 
@@ -129,11 +130,17 @@ estimator = together(
 )
 
 reading = together(
-    click.option("--encoding", help="Of a text file, such as cp1250. By default, detected."),
+    click.option("--encoding", help="Of a text or older Stata file, such as cp1250."),
     click.option("--delimiter", help="Of a text file: one character, or tab."),
     click.option("--decimal", metavar="[.|,]", help="The decimal mark."),
     click.option("--header-row", type=int, help="The row with the column names, counted from 1."),
     click.option("--sheet", help="Of a workbook: its name, or its position counted from 1."),
+    click.option(
+        "--na-values",
+        multiple=True,
+        metavar="MARK,...",
+        help="More marks for a missing value, such as -99,refused. Repeatable.",
+    ),
 )
 
 derive = click.option(
@@ -159,10 +166,13 @@ output = together(
 def read(file: Path, settings: dict[str, Any]) -> Any:
     """The table in `file`. Takes the reading flags out of `settings`, leaving the fit's options."""
     how = {name: settings.pop(name) for name in READING}
+    marks = [mark for text in settings.pop("na_values") for mark in (text, *text.split(","))]
     Options.from_keywords(settings)  # a bad option should not wait for a large file
     from tpwd_jax.reading import read_table
+    from tpwd_jax.reading.marks import checked_marks, without_marks
 
-    return read_table(file, **how)
+    keys = [click.get_current_context().params.get(key) for key in _KEYS]
+    return without_marks(read_table(file, **how), checked_marks(marks), spared=keys)
 
 
 def read_panel(file: Path, formula: str, unit: str, time: str, settings: dict[str, Any]) -> Any:

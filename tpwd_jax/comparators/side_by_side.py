@@ -28,6 +28,7 @@ from tpwd_jax.inference.solution import Solution, solve
 from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.panel.nesting import nested_panel
 from tpwd_jax.progress import progress_bar
+from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.results.derived import LONG_RUN, Derived, long_run_effects, resolve
 from tpwd_jax.results.summary import clustering
 from tpwd_jax.results.tables import describe_errors
@@ -60,6 +61,7 @@ def compare(
     *,
     estimators: Iterable[str] | None = None,
     derived: Derived = None,
+    na_values: NaValues = None,
     **options: Any,
 ) -> Comparison:
     """Fit TPWD as `fit` does, with its `options`, and other estimators on the same cells.
@@ -70,11 +72,12 @@ def compare(
             that cannot take the panel is an error if named here, and otherwise a note.
         derived: More columns: "name=expression", a list of those, or a dict from names to
             functions of the slope. By default, the long-run effects where the model has them.
+        na_values: As in `fit`.
     """
     checked = Options.from_keywords(options)
     asked = [estimators] if isinstance(estimators, str) else list(estimators or ())
     parsed = {name: _parse(name) for name in asked or _DEFAULT}
-    panel, nesting = nested_panel(formula, data, unit, time, checked.cluster)
+    panel, nesting = nested_panel(formula, data, unit, time, checked.cluster, na_values)
     if derived is None and long_run_effects(panel):
         derived = LONG_RUN
     functions = resolve(panel, derived)

@@ -11,17 +11,23 @@ from tpwd_jax.panel.data import Panel
 from tpwd_jax.panel.from_table import panel_from_table
 from tpwd_jax.panel.long_table import Table, canonical, distinct_values
 from tpwd_jax.reading import read_table
+from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.reading.numerals import BLANK
 
 
 def nested_panel(
-    formula: str, data: Any, unit: str | None, time: str | None, cluster: str | None
+    formula: str,
+    data: Any,
+    unit: str | None,
+    time: str | None,
+    cluster: str | None,
+    na_values: NaValues = None,
 ) -> tuple[Panel, pd.Series | None]:
     """`panel_from_table`, and each unit's cluster if a column is named for it."""
     if cluster is None:
-        return panel_from_table(formula, data, unit, time), None
+        return panel_from_table(formula, data, unit, time, na_values), None
     data = read_table(data) if isinstance(data, str | os.PathLike) else data
-    panel = panel_from_table(formula, data, unit, time)
+    panel = panel_from_table(formula, data, unit, time, na_values)
     return panel, clusters_from_table(panel, data, cluster)
 
 
@@ -30,7 +36,8 @@ def clusters_from_table(panel: Panel, data: Any, column: str) -> pd.Series:
     source = panel.source
     assert source is not None
     name, used = canonical(column), source.cells >= 0
-    codes, values = distinct_values(Table(data).column(name), name)
+    table = Table(data, source.na_values, keys=(source.unit, source.time))
+    codes, values = distinct_values(table.column(name), name)
     codes = np.append(np.where(values.isin(BLANK), -1, np.arange(len(values))), -1)[codes[used]]
     units, periods = np.divmod(source.cells[used], len(panel.periods))
 

@@ -64,8 +64,8 @@ def _parsed_column(table: Table, name: str, grid: Grid) -> np.ndarray:
             "or give the mark with --decimal (decimal= in read_table)."
         )
     raise TPWDError(
-        f"{found}{others}, which is not a number. Correct it, or mark it as missing with NA or an "
-        f"empty cell. {as_categories}"
+        f"{found}{others}, which is not a number. Correct it, or mark it as missing with NA, an "
+        f"empty cell or --na-values (na_values= in Python). {as_categories}"
     )
 
 

@@ -45,11 +45,11 @@ def read_excel(
     header = find_header(rows[: HEAD_ROWS + (header_row or 0)], header_row, file.name)
     while not any(rows[-1]):  # formatted, but empty
         rows.pop()
-    notes = rows_of_notes(rows[header + 1 :][-TAIL_ROWS:], sum(map(bool, rows[header])))
-    rows = rows[header : len(rows) - notes]
-    width = max(map(len, rows))
-    cells = np.array([row + [""] * (width - len(row)) for row in rows], dtype=object)
-    return typed_frame(cells[0].tolist(), list(cells[1:].T), decimal, ".")
+    width = max(map(len, rows[header:]))
+    names, *body = (row + [""] * (width - len(row)) for row in rows[header:])
+    notes = rows_of_notes(body[-TAIL_ROWS:], sum(map(bool, names)))
+    cells = np.array([names, *body[: len(body) - notes]], dtype=object)
+    return typed_frame(names, list(cells[1:].T), decimal, ".")
 
 
 def _fill_merged_cells(page: Any, rows: list[list[str]]) -> None:

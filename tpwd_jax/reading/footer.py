@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from tpwd_jax.reading.numerals import NO_NUMBER, is_date_or_number
 
@@ -13,34 +14,48 @@ _WORD = re.compile(r"[^\s,;|]+")
 
 
 def rows_of_notes(rows: Sequence[Sequence[str]], named: int) -> int:
-    """How many of the last rows, whose cells are trimmed, are notes under `named` columns.
-
-    A cell looks like data if it is a number, a date or a missing value, or if its column has it
-    higher up. A note has no such cell; or one, if it reads as prose or an empty row sets it off.
-    """
-    seen: set[tuple[int, str]] = set()
-    last_data, set_off = None, False
+    """How many of the last rows, whose cells are trimmed, are notes under `named` columns."""
+    data, end, set_off = _Data(named), 0, False
     for position, row in enumerate(rows):
-        cells = [(j, cell) for j, cell in enumerate(row) if cell]
-        if not cells:
+        if not any(row):
             set_off = True
-            continue
-        if last_data is not None:
-            first = cells[0][1]
-            like_data = sum(
-                (j, cell) in seen or cell in NO_NUMBER or is_date_or_number(cell)
-                for j, cell in cells
-            )
-            # A file that was cut short ends in the first letters of a unit.
-            cut_short = not set_off and any(c.startswith(first) for c in rows[last_data][:1])
-            apart = (set_off or _PROSE.match(first)) and len(cells) != named
-            if (cells[0] not in seen and _LABELLED.match(first)) or not (
-                like_data > bool(apart) or cut_short or is_mostly_figures(" ".join(row))
-            ):
-                continue
-        seen.update(cells)
-        last_data, set_off = position, False
-    return 0 if last_data is None else len(rows) - 1 - last_data
+        elif not end or not data.is_note(row, set_off):
+            data.add(row)
+            end, set_off = position + 1, False
+    return len(rows) - end
+
+
+@dataclass
+class _Data:
+    """What the rows of data so far are like."""
+
+    named: int
+    cells: set[tuple[int, str]] = field(default_factory=set)  # each with its column
+    numeric: set[int] = field(default_factory=set)  # the columns that have held a number
+    last_start: str = ""
+
+    def add(self, row: Sequence[str]) -> None:
+        self.cells.update(enumerate(row))
+        self.numeric.update(j for j, cell in enumerate(row) if is_date_or_number(cell))
+        self.last_start = row[0]
+
+    def is_note(self, row: Sequence[str], set_off: bool) -> bool:
+        """Whether a row is labelled as a note, or unlike data. `set_off`: by an empty row above."""
+        cells = [(j, cell) for j, cell in enumerate(row) if cell]
+        first = cells[0][1]
+        if cells[0] not in self.cells and _LABELLED.match(first):
+            return True
+        if is_mostly_figures(" ".join(row)):
+            return False
+        like_data = sum(
+            (j, cell) in self.cells or cell in NO_NUMBER or is_date_or_number(cell)
+            for j, cell in cells
+        )
+        if self.numeric and (set_off or _PROSE.match(first)) and len(cells) != self.named:
+            return like_data <= 1
+        cut_short = self.last_start.startswith(first)  # the file ends within a unit's name
+        words_fit = len(row) >= self.named and not any(j in self.numeric for j, _ in cells)
+        return not (like_data or cut_short or (words_fit and len(cells) > 1))
 
 
 def is_mostly_figures(line: str) -> bool:

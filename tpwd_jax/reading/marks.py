@@ -12,11 +12,11 @@ from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.reading import numerals
 from tpwd_jax.reading.cells import DECIMAL_MARKS, lossless_numbers, trim
 
-NaValues = str | float | Iterable[str | float] | Mapping[str, Any] | None
+NaValues = str | float | Iterable[str | float] | Mapping[Any, Any] | None
 Marks = dict[str | None, tuple[str, ...]]  # by column; None stands for all columns
 
 
-def checked_marks(na_values: NaValues | Marks) -> Marks:
+def checked_marks(na_values: NaValues) -> Marks:
     """`na_values` in one form, which holds only plain values."""
     if na_values is None:
         return {}

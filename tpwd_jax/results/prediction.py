@@ -11,8 +11,8 @@ from tpwd_jax.panel import panel_like
 from tpwd_jax.results.exploration import assign
 
 
-def predict(solution: Solution, data: Any, x: Any) -> pd.Series:
-    new = panel_like(solution.panel, data, x)
+def predict(solution: Solution, data: Any, x: Any, na_values: Any = None) -> pd.Series:
+    new = panel_like(solution.panel, data, x, na_values)
     least = solution.options.min_periods
     long_enough = new.observed.sum(1) >= least
     labels: Any = (

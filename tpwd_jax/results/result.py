@@ -213,12 +213,13 @@ class Result(TablePlugin):
 
     # Further questions
 
-    def predict(self, data: Any, x: Any = None) -> pd.Series:
+    def predict(self, data: Any, x: Any = None, *, na_values: Any = None) -> pd.Series:
         """The most probable group of each new unit, taking the groups' sizes into account.
 
         `data` is a table like the fit's; after `fit_arrays` it is the new y, and `x` the new x.
+        `na_values` is by default that of the fit.
         """
-        return prediction.predict(self._solution, data, x)
+        return prediction.predict(self._solution, data, x, na_values)
 
     def threshold_path(self, std_errors_at: Iterable[int] | int = ()) -> pd.DataFrame:
         """A row for every cut of the last round's dendrogram, from the lowest threshold up.
