@@ -58,8 +58,9 @@ def fit(
     from tpwd_jax.api import solve_aloud
     from tpwd_jax.results import derived, export
 
-    functions = derived.resolve(panel, derive)
+    derived.resolve(panel, derive)  # a mistake in it should not wait for the fit
     solution = solve_aloud(panel, Options(**settings), nesting)
+    functions = derived.resolve(solution.panel, derive)
     estimates = derived.estimates(solution, functions)
     # Files first: a reader that closes the pipe early must not cost them.
     if destination:

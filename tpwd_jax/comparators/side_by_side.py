@@ -30,7 +30,7 @@ from tpwd_jax.panel.nesting import nested_panel
 from tpwd_jax.progress import progress_bar
 from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.results.derived import LONG_RUN, Derived, long_run_effects, resolve
-from tpwd_jax.results.summary import clustering
+from tpwd_jax.results.summary import absorbed_notes, clustering
 from tpwd_jax.results.tables import describe_errors
 
 _COMPARATORS: dict[str, Callable] = {
@@ -80,12 +80,14 @@ def compare(
     panel, nesting = nested_panel(formula, data, unit, time, checked.cluster, na_values)
     if derived is None and long_run_effects(panel):
         derived = LONG_RUN
-    functions = resolve(panel, derived)
+    resolve(panel, derived)  # a mistake in it should not wait for the fit
     solution = solve(panel, checked, nesting)
     panel, doubts = solution.panel, list(solution.warnings)
+    functions = resolve(panel, derived)
 
     rows: dict[str, _Row] = {}
     notes = [f"{counted(part.rows, 'row')} left out: {part.reason}." for part in panel.left_out]
+    notes += absorbed_notes(panel)
     with progress_bar("Comparators", checked.progress) as advance:
         for name, (kind, n_groups) in parsed.items():
             try:

@@ -33,7 +33,7 @@ from tpwd_jax.inference.refits import Splits, split, split_warnings
 from tpwd_jax.inference.splitting import Covariance, fingerprints
 from tpwd_jax.mixture.classification import Verdict
 from tpwd_jax.mixture.law import ErrorLaw
-from tpwd_jax.panel import Panel, drop_short_units
+from tpwd_jax.panel import Panel, drop_short_units, leave_out_absorbed
 from tpwd_jax.panel.nesting import cluster_codes
 
 
@@ -41,7 +41,7 @@ from tpwd_jax.panel.nesting import cluster_codes
 class Solution:
     """Everything that a fit found, without labels other than the panel's."""
 
-    panel: Panel  # less the units that were too short
+    panel: Panel  # less the units that were too short, and the levels that are absorbed
     options: Options  # with the dtype filled in
     groups: np.ndarray  # (N,)
     beta: np.ndarray  # (K,)
@@ -81,10 +81,11 @@ class Solution:
 
 def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> Solution:
     """`nesting` holds each unit's cluster, if `options.cluster` asks for one."""
-    options = replace(options.for_terms(panel.terms), dtype=resolve_dtype(options.dtype))
     checks.check_size(panel)
     panel = drop_short_units(panel, options.min_periods)
     checks.check_size(panel)
+    panel = leave_out_absorbed(panel, options.effects)
+    options = replace(options.for_terms(panel.terms), dtype=resolve_dtype(options.dtype))
     sample = draw_sample(len(panel.y), options)
     n_clustered = len(panel.y if sample is None else sample)
     checks.check_options(panel, n_clustered, options)

@@ -16,6 +16,14 @@ class LeftOut:
     units: tuple[object, ...] = ()  # the units that lost all their rows for this reason
 
 
+@dataclass(frozen=True)
+class Expansion:
+    """The regressors that a term with categories, or one crossed with such a term, expands to."""
+
+    references: dict[str, int]  # by label: how many of its factors are at their reference level
+    named: bool  # whether the formula names the term itself
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """How a long table became the panel: enough to map results back and to read new units."""
@@ -47,6 +55,8 @@ class Panel:
     warnings: tuple[str, ...] = ()
     lagged_outcome: bool = False  # whether a regressor is a lag of the outcome
     array_shape: tuple[int, int] | None = None  # of the caller's y, when the panel came as arrays
+    expansions: tuple[Expansion, ...] = ()  # not yet checked against the fixed effects
+    absorbed: tuple[str, ...] = ()  # the regressors that this check left out
 
     @property
     def observed(self) -> np.ndarray:

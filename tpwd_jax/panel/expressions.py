@@ -1,223 +1,211 @@
-"""Evaluation of a formula's expressions on the grid.
+"""The value of a formula's expression on the table's own rows, as pandas computes it.
 
-formulaic's own evaluation knows nothing of units, lets one NaN spoil `center(x)` and turns a
-missing x into False in `x > 0`. So the calls that need care are evaluated here, innermost first,
-and a value is missing wherever one that it is made from is missing.
+formulaic evaluates a factor in one go, so that a missing x becomes False in `x > 0`, one NaN
+spoils `center(x)`, and `x.mean()` is computed anew for new data. Here each operation is run in
+turn, and passes on which rows have no value.
 """
 
 import ast
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel import vocabulary
-from tpwd_jax.panel.formula import Factor, Formula
-from tpwd_jax.panel.grid import Grid
-from tpwd_jax.panel.long_table import Table
+from tpwd_jax.panel.formula import Formula
+from tpwd_jax.panel.operands import COMPARISONS, as_number, prepared
+from tpwd_jax.panel.rows import Rows
+from tpwd_jax.panel.values import FILLS, FINE, MISSING, Value, any_in_row, derived
 from tpwd_jax.panel.variables import label_column, number_column
+from tpwd_jax.panel.vocabulary import LEARNING, check_call, functions, operation
 
-Need = tuple[str, int]  # a column, and how many periods back it is read
-
-
-@dataclass(frozen=True, eq=False)
-class Value:
-    """What an expression comes to."""
-
-    data: Any  # (N * T,) or (N * T, columns) floats, a Series of labels, or a constant
-    needs: frozenset[Need] = frozenset()
-    sets_missing: bool = False  # whether the expression itself says what is missing
-    coding: dict[str, Any] | None = None  # the other arguments of C(), if it is one
-
-    @property
-    def missing(self) -> np.ndarray:
-        """(N * T,)."""
-        missing = np.asarray(pd.isna(self.data))
-        return np.asarray(missing.any(axis=1)) if missing.ndim == 2 else missing
+_ON_LABELS = {".map", ".replace", ".groupby", ".nunique", ".min", ".max", "len", *FILLS}
+_ARRAYS: Any = (np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray, tuple, list, set)
 
 
 @dataclass(eq=False)
 class Evaluator:
-    """Evaluates factors on one table. What transforms learn is kept in `state`, and reused."""
+    """Evaluates on one table. What is learned from whole columns is kept in `state`."""
 
     formula: Formula
-    table: Table
-    grid: Grid
+    rows: Rows
     state: dict[str, Any]
+    fitted: bool  # whether `state` is complete, and the rows are new
     columns: dict[tuple[str, bool], Value] = field(default_factory=dict)
 
-    def factor(self, factor: Factor) -> Value:
-        try:
-            with np.errstate(all="ignore"):  # results that are not finite are reported by cell
-                return self._evaluate(ast.parse(factor.code, mode="eval").body)
-        except (TPWDError, MemoryError):
-            raise
-        except Exception as error:  # a formula is code, and can fail in any way
-            cause = self.formula.unaliased(str(error)).rstrip(".")
-            hint = "".join(
-                text for sign, text in vocabulary.OPERATOR_HINTS.items() if sign in factor.code
-            )
-            raise TPWDError(f"{factor.label!r} cannot be computed: {cause}.{hint}") from error
-
-    def _evaluate(self, node: ast.expr, labels: bool = False) -> Value:
+    def value(self, node: Any, labels: bool | None = False) -> Value:
+        """A column is read as numbers, as `labels`, or with None as whichever it holds."""
         if isinstance(node, ast.Name):
-            return self._column(self.formula.aliases.get(node.id, node.id), labels)
-        if not (isinstance(node, ast.Call) and vocabulary.needs_care(node)):
-            return self._python(node)
-        if isinstance(node.func, ast.Attribute):
-            key = self._key(node)  # x.mean() must mean the same for new units
-            if key not in self.state:
-                if (
-                    ast.unparse(node.func.value) == "np"
-                    and f"nan{node.func.attr}" in vocabulary.SUMMARIES
-                ):
-                    node.func.attr = f"nan{node.func.attr}"  # holes in the grid are NaN
-                summary = self._python(node)
-                if summary.needs:  # by row after all, as np.max([a, b], axis=0) is
-                    return summary
-                self.state[key] = summary.data
-            return Value(self.state[key])
-        name = ast.unparse(node.func)
-        if not node.args:
-            raise TypeError(f"{name}() needs a column")
-        inner = self._evaluate(node.args[0], labels=name == "C" or (labels and name == "lag"))
-        if inner.coding is not None or not inner.needs:
-            raise TypeError(f"{name}() takes a column or an expression of columns, and no C()")
-        args = [self._python(arg).data for arg in node.args[1:]]
-        keywords = {str(item.arg): self._python(item.value).data for item in node.keywords}
-        if name == "C":
+            return self.column(self.formula.unaliased(node.id), labels)
+        if isinstance(node, ast.Constant):
+            return Value(node.value)
+        name = operation(node)
+        if name in ("lag", "diff", "C", *LEARNING):
+            if not node.args:
+                raise TypeError(f"{name}() needs a column")
+            return self._lagged(node, labels) if name in ("lag", "diff") else self._transform(node)
+        key = self.formula.unaliased(ast.unparse(node))
+        return Value(self.state[key]) if key in self.state else self._python(node, name, key)
+
+    def column(self, name: str, labels: bool | None) -> Value:
+        if labels is None:
+            try:
+                return self.column(name, False)
+            except TPWDError:
+                labels = True
+        if (name, labels) not in self.columns:
+            data = (label_column if labels else number_column)(self.rows, name)
+            status, reads = pd.isna(data) * MISSING, frozenset({(name, 0)})
+            self.columns[name, labels] = Value(pd.Series(data, copy=False), status, reads)
+        return self.columns[name, labels]
+
+    def _argument(self, node: Any, labels: bool | None = False) -> Value:
+        value = self.value(node, labels)
+        if value.coding is not None or not value.reads:
+            raise TypeError("a transform takes a column or an expression of columns, and no C()")
+        return value
+
+    def _lagged(self, call: Any, labels: bool | None, steps: int = 0) -> Value:
+        """The value `steps` periods earlier. Lags of lags need no row in the periods between."""
+        if (name := operation(call)) in ("lag", "diff") and call.args:
+            count, *others = [self.value(arg).data for arg in call.args[1:]] or [1]
+            if call.keywords or others or type(count) is not int or count < 1:
+                raise TypeError(
+                    f"{name}() takes no keywords, and a whole number from 1: {name}(x, 2)"
+                )
+            before = self._lagged(call.args[0], name == "lag" and labels, steps + count)
+            if name == "lag":
+                return before
+            now = self._lagged(call.args[0], False, steps)
+            return self._made(now.data - before.data, [now, before])
+        value, earlier = self._argument(call, labels), self.rows.earlier
+        data = as_number(value.data)
+        if data.dtype == np.float64:
+            data = earlier(np.asarray(data), steps, np.nan)
+        else:
+            data = data.array.take(earlier(np.arange(len(data)), steps, -1), allow_fill=True)
+        reads, fills = (frozenset((c, b + steps) for c, b in s) for s in (value.reads, value.fills))
+        data = pd.Series(data, copy=False) if data.ndim == 1 else data
+        return Value(data, earlier(value.status, steps, MISSING), reads, fills=fills)
+
+    def _transform(self, call: Any) -> Value:
+        inner = self._argument(call.args[0], labels=call.func.id == "C")
+        args = [self._operand(arg, False).data for arg in call.args[1:]]
+        keywords = {item.arg: self._operand(item.value, False).data for item in call.keywords}
+        if np.ndim(inner.data) != 1:
+            raise TypeError("a transform takes a single column")
+        if call.func.id == "C":
             coding = dict(zip(["contrasts"], args, strict=False)) | keywords
             if len(args) > 1 or set(coding) - {"contrasts", "levels"}:
                 raise TypeError("C() takes a column, its contrasts and levels=")
-            return Value(inner.data, inner.needs, inner.sets_missing, coding)
-        if name in vocabulary.LEARNING:
-            keywords["_state"] = self.state.setdefault(self._key(node), {})
-            return _transform(vocabulary.functions()[name], inner, args, keywords)
-        if keywords:
-            raise TypeError(f"{name}() takes no keywords; write {name}(x, 2)")
-        return self._lag(name, inner, args or [1])
+            return replace(inner, data=as_number(inner.data), coding=coding)
+        data = inner.blanked().to_numpy(dtype=np.float64, copy=True)
+        if (finite := np.isfinite(data)).any():
+            if (key := self.formula.unaliased(ast.unparse(call))) not in self.state:
+                self._keep(key, {}, set())
+            keywords["_state"] = self.state[key]
+            result = functions()[call.func.id](data[finite], *args, **keywords)
+            result = getattr(result, "__wrapped__", result)
+            result = np.column_stack([*result.values()]) if isinstance(result, dict) else result
+            if result.ndim == 2:
+                data = np.repeat(data[:, None], result.shape[1], axis=1)
+            data[finite] = result
+        return self._made(data, [inner])
 
-    def _key(self, node: ast.expr) -> str:
-        return self.formula.unaliased(ast.unparse(node))
+    def _operand(self, node: Any, labels: bool | None) -> Value:
+        name = getattr(node, "id", None)
+        if name in functions() and name not in self.rows.table.names:
+            return Value(functions()[name])
+        if (value := self.value(node, labels)).coding is not None:
+            raise TypeError("C() cannot stand inside an expression; write x:C(g)")
+        return value
 
-    def _column(self, name: str, labels: bool) -> Value:
-        if (name, labels) not in self.columns:
-            data = (label_column if labels else number_column)(self.table, name, self.grid)
-            self.columns[name, labels] = Value(data, frozenset({(name, 0)}))
-        return self.columns[name, labels]
+    def _python(self, node: Any, name: str, key: str) -> Value:
+        """One operation of Python, NumPy or pandas."""
+        keywords = len(getattr(node, "keywords", ()))
+        if isinstance(node, ast.Call | ast.Attribute):
+            arguments = [self.formula.unaliased(ast.unparse(a)) for a in getattr(node, "args", ())]
+            check_call(name, arguments, keywords)
+        code, parts = _hoisted(node, name)
+        given, known = len(parts) - keywords, set(self.state)
+        values = [self._operand(part, _reads_labels(name, parts[:given])) for part in parts]
+        data = [value.blanked() if name in FILLS else value.data for value in values]
+        data[:given] = prepared(name, data[:given])
 
-    def _lag(self, name: str, inner: Value, counts: list[Any]) -> Value:
-        steps = counts[0]
-        if len(counts) > 1 or type(steps) is not int or steps < 1:
-            raise TypeError(f"the number of periods is a whole number from 1, as in {name}(x, 2)")
-        if isinstance(inner.data, pd.Series):
-            origins = self.grid.shift(np.arange(self.grid.size), steps, -1)
-            earlier = pd.Series(inner.data.array.take(origins, allow_fill=True))
-        else:
-            earlier = self.grid.shift(inner.data, steps, np.nan)
-        needs = frozenset((column, back + steps) for column, back in inner.needs)
-        if name == "lag":
-            return Value(earlier, needs, inner.sets_missing)
-        return Value(inner.data - earlier, needs | inner.needs, inner.sets_missing)
+        def run(operands: list[Any]) -> Any:
+            return eval(code, functions() | {f"_{j}_": x for j, x in enumerate(operands)})
 
-    def _python(self, node: ast.expr) -> Value:
-        """Ordinary Python, once columns and careful calls are replaced by their values."""
-        words = {getattr(part, "attr", None) for part in ast.walk(node)}
-        if across := words & vocabulary.ACROSS_ROWS:
-            raise TypeError(f".{across.pop()} would run from unit to unit; use lag() or diff()")
-        inputs: dict[str, Value] = {}
-        tree = ast.Expression(self._substituted(node, inputs, top=True))
-        scope = vocabulary.functions() | {
-            name: _as_series(value.data) for name, value in inputs.items()
-        }
-        scope["_counting_"] = _counting
-        result = eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), scope)
-        by_row = [value for value in inputs.values() if value.needs]
-        if not by_row or np.ndim(result) == 0:
-            return Value(result)
-        if len(result) != self.grid.size:
-            raise TypeError("it does not give a value for each row")
-        sets_missing = bool(words & vocabulary.ABOUT_MISSING)
-        missing = ~self.grid.present.ravel()
-        for value in [] if sets_missing else by_row:
-            missing |= value.missing
-        needs = frozenset().union(*(value.needs for value in by_row))
-        sets_missing |= any(value.sets_missing for value in by_row)
-        if np.asarray(result).dtype.kind not in "biuf":
-            return Value(pd.Series(result).mask(missing), needs, sets_missing)
-        numbers = np.array(result, dtype=np.float64)
-        numbers[missing] = np.nan
-        return Value(numbers, needs, sets_missing)
+        result = run(data)
+        is_data = pd.api.types.is_scalar(result) or isinstance(result, _ARRAYS)
+        if not any(value.reads for value in values):
+            if is_data and (learned := set(self.state) - known):
+                self._keep(key, result, learned)
+            marks = name == "np.nan" or any(value.status for value in values)
+            return Value(result, MISSING if marks else FINE)
+        by_unit = name == ".groupby" and any((self.rows.unit, 0) in v.reads for v in values[1:])
+        if self.fitted and name in (".rank", ".groupby") and not by_unit:
+            raise TypeError(f"{name}() of new units is not that of the fit. Make it a column")
+        if not is_data or name in ("List", "Tuple") or self._is_by_row(result):
+            return self._made(result, values, node, data)
+        if name == "Subscript" and np.ndim(result) == 0:
+            raise TypeError("it picks a row by its position, and rows may come in any order")
+        if np.any(pd.isna(result)):  # NumPy's summaries do not skip missing values
+            whole = ~np.any([pd.isna(x) for x in data if self._is_by_row(x)], axis=0)
+            result = run([x[whole] if self._is_by_row(x) else x for x in data])
+        self._keep(key, result, set(self.state) - known)
+        return Value(result)
 
-    def _substituted(
-        self, node: Any, inputs: dict[str, Value], labels: bool = False, top: bool = False
-    ) -> Any:
-        """A copy of the tree with a name from `inputs` for each column and careful call."""
-        if isinstance(node, list):
-            return [self._substituted(item, inputs, labels) for item in node]
-        if not isinstance(node, ast.AST):
-            return node
-        if isinstance(node, ast.Name):
-            hoist = node.id in self.table.names or node.id in self.formula.aliases
-            hoist = hoist or not (
-                node.id in vocabulary.functions() or node.id in ("int", "float", "str")
-            )
-        else:
-            hoist = isinstance(node, ast.Call) and vocabulary.needs_care(node) and not top
-        if hoist:
-            value = self._evaluate(node, labels)  # type: ignore[arg-type]
-            if value.coding is not None:
-                raise TypeError("C() cannot stand inside an expression; write x:C(g)")
-            inputs[name := f"_input_{len(inputs)}_"] = value
-            return ast.Name(name, ast.Load())
-        parts: dict[str, Any] = {}
-        for name, part in ast.iter_fields(node):
-            if name == "func" and isinstance(part, ast.Name):
-                vocabulary.require_function(part.id)
-                parts[name] = part
-            elif isinstance(node, ast.Attribute) and getattr(part, "id", "") in ("np", "contr"):
-                parts[name] = part
-            else:
-                parts[name] = self._substituted(part, inputs, vocabulary.reads_labels(node))
-        if isinstance(node, ast.Compare) and vocabulary.reads_labels(node):
-            _refuse_numbers([parts["left"], *parts["comparators"]], inputs)
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            # NumPy's sum of two comparisons is their logical or.
-            parts["left"] = ast.Call(ast.Name("_counting_", ast.Load()), [parts["left"]], [])
-        return type(node)(**parts)
+    def _keep(self, key: str, summary: Any, steps: set[str]) -> None:
+        """Freeze a summary, without the `steps` to it, which may be as long as a column."""
+        if self.fitted:
+            raise TypeError(f"the stored result does not hold {key}. Fit the model again")
+        for step in steps:
+            del self.state[step]
+        self.state[key] = summary
+
+    def _is_by_row(self, data: Any) -> bool:
+        if isinstance(data, pd.Series):
+            return data.index.equals(pd.RangeIndex(self.rows.size))
+        return np.shape(data)[:1] == (self.rows.size,) if isinstance(data, _ARRAYS) else False
+
+    def _made(self, result: Any, values: list[Value], node: Any = None, data: Any = ()) -> Value:
+        """The `result` of an operation on `values`, which it was handed as `data`."""
+        if not self._is_by_row(result):
+            return derived(result, False, values, node, data)
+        array = np.asarray(result)
+        if array.ndim == 1:
+            result = pd.Series(array if array.dtype.kind in "biuf" else result, copy=False)
+        return derived(result, any_in_row(pd.isna(array)), values, node, data)
 
 
-def _refuse_numbers(sides: list[Any], inputs: dict[str, Value]) -> None:
-    for side in sides:
-        value = inputs.get(getattr(side, "id", ""))
-        if value is not None and value.needs and value.data.dtype.kind == "f":
-            raise TypeError("it compares numbers with text. In a Stata file, use the label's code")
+def _hoisted(node: Any, name: str) -> tuple[Any, list[Any]]:
+    """The node compiled with _0_, _1_, ... in place of its operands, and those operands."""
+    parts: list[Any] = []
+
+    def hoist(part: Any) -> Any:
+        if isinstance(part, list):
+            return [hoist(item) for item in part]
+        if isinstance(part, ast.keyword):
+            return ast.keyword(part.arg, hoist(part.value))
+        if isinstance(part, ast.expr):
+            parts.append(part)
+            return ast.Name(f"_{len(parts) - 1}_", ast.Load())
+        return part
+
+    named = getattr(node, "func", node)
+    if name.startswith("."):
+        named = ast.Attribute(hoist(named.value), named.attr, ast.Load())
+    if not isinstance(node, ast.Attribute):
+        fields = {f: named if f == "func" else hoist(part) for f, part in ast.iter_fields(node)}
+        named = type(node)(**fields)
+    return compile(ast.fix_missing_locations(ast.Expression(named)), "<formula>", "eval"), parts
 
 
-def _counting(operand: Any) -> Any:
-    return operand * 1 if getattr(operand, "dtype", None) == np.bool_ else operand
-
-
-def _as_series(data: Any) -> Any:
-    is_column = isinstance(data, np.ndarray) and data.ndim == 1
-    return pd.Series(data, copy=False) if is_column else data
-
-
-def _transform(function: Any, inner: Value, args: list[Any], keywords: dict[str, Any]) -> Value:
-    """One of formulaic's stateful transforms, applied to the finite values alone."""
-    if np.ndim(inner.data) != 1:
-        raise TypeError("a transform takes a single column")
-    finite = np.isfinite(inner.data)
-    if not finite.any():
-        return inner
-    result = function(inner.data[finite], *args, **keywords)
-    result = getattr(result, "__wrapped__", result)
-    if isinstance(result, dict):
-        result = np.column_stack(list(result.values()))
-    data = inner.data.copy()
-    if np.ndim(result) == 2:
-        data = np.repeat(data[:, None], result.shape[1], axis=1)
-    data[finite] = result
-    return Value(data, inner.needs, inner.sets_missing)
+def _reads_labels(name: str, parts: list[Any]) -> bool | None:
+    """Whether the columns right under an operation are labels; None if they may be."""
+    if name not in COMPARISONS and name not in _ON_LABELS:
+        return name in (".str", ".dt")
+    items = [x for part in parts for x in getattr(part, "elts", getattr(part, "keys", [part]))]
+    constants = [item.value for item in items if isinstance(item, ast.Constant)]
+    return any(isinstance(value, str) for value in constants) if constants else None

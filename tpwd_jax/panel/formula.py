@@ -3,42 +3,58 @@
 import ast
 import keyword
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.long_table import canonical
+from tpwd_jax.panel.term_algebra import named_terms
 
 _EXAMPLE = "as in 'y ~ lag(y) + x'"
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 _WORDS = re.compile(r"[^\W\d]\w*(?:[ .]+\w+)*")
 _QUOTED = r"""`([^`]+)`|\bQ\(\s*(?:"([^"]+)"|'([^']+)')\s*\)|("[^"]*"|'[^']*')"""
-_STATA = re.compile(r"#+|(?<![\w.])(?:[LlDd]\d*|[ic])\.(?=[^\W\d]\w*\b(?![(.]))")
+_STATA = re.compile(r"#+|(?<![\w.])((?:[LDF]\d*)+|[ldfc]\d*|L\([\d/ ]+\)|ib?n?\d*)\.(?=(\w+|\())")
+_SIGNED = re.compile(r"(?!I\()(.*\w\W*[-+*/:^]\W*\w|-\w)")
 _ALIAS = re.compile(r"_column_\d+_")
 
 
-@dataclass(frozen=True)
-class Factor:
-    """A column or an expression; a term is a product of these."""
-
-    label: str  # as written
-    code: str  # Python, with aliases in place of awkward column names
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Formula:
-    """A parsed formula, without its intercept."""
+    """A parsed formula, without its intercept. A factor is labelled as it was written."""
 
-    outcome: Factor
-    terms: tuple[tuple[Factor, ...], ...]
+    outcome: str
+    terms: tuple[tuple[str, ...], ...]  # each a product of factors
+    named: set[frozenset[str]]  # the terms that were written out, and not made by `*`
+    factors: dict[str, ast.expr]  # the outcome first
     aliases: dict[str, str]  # an identifier in the factors' code, to the column it stands for
 
     def unaliased(self, code: str) -> str:
         """Code with the columns' own names."""
         return _ALIAS.sub(lambda alias: self.aliases.get(alias[0], alias[0]), code)
+
+    @contextmanager
+    def computing(self, label: str, part: str = "") -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):  # results that are not finite are reported by row
+                yield
+        except (TPWDError, MemoryError):
+            raise
+        except Exception as error:  # a formula is code, and can fail in any way
+            cause = self.unaliased(str(error)).replace("\0", "").rstrip(".")
+            if "truth value" in cause:
+                cause = (
+                    "write (a > 0) & (b > 0) for 'and', | for 'or', ~ for 'not', np.where() for "
+                    "'if', np.maximum(a, b) for max and np.minimum(a, b) for min"
+                )
+            stop = "" if cause.endswith("?") else "."
+            raise TPWDError(f"{part}{label!r} cannot be computed: {cause}{stop}") from error
 
 
 def parse_formula(text: object, columns: Iterable[str]) -> Formula:
@@ -46,8 +62,8 @@ def parse_formula(text: object, columns: Iterable[str]) -> Formula:
     if not isinstance(text, str):
         raise TPWDError(f"The formula must be text, {_EXAMPLE}, not {type(text).__name__}.")
     text = canonical(text)
-    awkward = {name for name in columns if name in text and _is_awkward(name)}
-    return _parse(text, tuple(sorted(awkward, key=lambda name: (-len(name), name))))
+    names = {name for name in columns if name in text}
+    return _parse(text, tuple(sorted(names, key=lambda name: (-len(name), name))))
 
 
 def _is_awkward(name: str) -> bool:
@@ -58,58 +74,50 @@ def _is_awkward(name: str) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _parse(text: str, awkward: tuple[str, ...]) -> Formula:
-    import formulaic
+def _parse(text: str, names: tuple[str, ...]) -> Formula:
+    from formulaic.parser import DefaultFormulaParser
     from formulaic.parser.algos.tokenize import tokenize
 
-    code, aliases, written = _with_aliases(text, awkward)
-    if stata := _STATA.search(re.sub(_QUOTED, "", code)):
-        raise TPWDError(
-            f"The formula {text!r} has Stata's {stata[0]!r}. Write lag(x) for L.x, diff(x) for "
-            "D.x, C(g) for i.g, a:b for a#b and a*b for a##b."
-        )
+    code, aliases, written = _with_aliases(text, [name for name in names if _is_awkward(name)])
+    code = re.sub(r"(?<![\w.\"'])(as|is)\.(?=\w+\()", r"\1_", code)  # R's, to reach their hints
+    spelling: dict[str, str] = {}
 
     def as_written(fragment: str) -> str:
-        if fragment in aliases:
-            return aliases[fragment]
-        return _ALIAS.sub(lambda alias: written.get(alias[0], alias[0]), fragment)
+        fragment = spelling.get(fragment, fragment)
+        return aliases.get(fragment) or _ALIAS.sub(lambda a: written.get(a[0], a[0]), fragment)
 
     try:
-        tokens = list(tokenize(code))
-        _check_operators(tokens, text)
-        parsed: Any = formulaic.Formula(code, _ordering="none")
+        _check_names(re.sub(_QUOTED, "", code), names)
+        _check_operators(tokens := list(tokenize(code)))
         # formulaic respaces expressions; the tokens still have the user's spelling.
-        spelling = {
-            ast.unparse(ast.parse(token.token.strip())): token.token.strip()
-            for token in tokens
-            if token.kind is token.Kind.PYTHON
-        }
-    except TPWDError:
-        raise
+        expressions = [token.token.strip() for token in tokens if token.kind is token.Kind.PYTHON]
+        spelling |= {ast.unparse(ast.parse(expression)): expression for expression in expressions}
+        parser = DefaultFormulaParser(include_intercept=False)
+        tree: Any = parser.get_ast(code)
+        named = named_terms(tree.args[1], as_written)
+        parsed: Any = parser.get_terms(code)
+    except TPWDError as error:
+        raise TPWDError(f"The formula {text!r} {error}.") from None
     except Exception as error:  # the parser lets errors of several kinds through
         cause = as_written(str(error).splitlines()[0]).rstrip(".")
         raise TPWDError(
-            f"The formula {text!r} cannot be read: {cause}. Write it {_EXAMPLE}, and put a "
-            "column name that has spaces or signs in backticks: `GDP (US$)`."
+            f"The formula {text!r} cannot be read: {cause}. Write it {_EXAMPLE}, with arithmetic "
+            "inside I(), as in I(2 * x), and a name that has signs in backticks: `GDP (US$)`."
         ) from None
 
-    def factor(parsed_factor: Any) -> Factor:
-        expr = parsed_factor.expr
-        label = as_written(spelling.get(expr, expr))
-        if parsed_factor.eval_method.value == "lookup" and expr not in aliases:
-            aliases[alias := f"_column_{len(aliases)}_"] = label
-            return Factor(label, alias)
-        return Factor(label, expr)
-
-    factors = {f.expr: factor(f) for term in (*parsed.lhs, *parsed.rhs) for f in term.factors}
-    _check_removals(tokens, as_written, text)
-    terms = [tuple(factors[f.expr] for f in term.factors) for term in parsed.rhs if term != "1"]
-    return Formula(factors[parsed.lhs[0].factors[0].expr], tuple(terms), aliases)
+    terms = [term.factors for term in (*parsed.lhs, *parsed.rhs) if term != "1"]
+    factors = {factor.expr: factor.eval_method.value for term in terms for factor in term}
+    code_of: dict[str, Any] = {
+        as_written(expr): ast.Name(expr) if how == "lookup" else ast.parse(expr, mode="eval").body
+        for expr, how in factors.items()
+    }
+    if len(code_of) < len(factors):
+        raise TPWDError(f"The formula {text!r} has a name both with and without backticks.")
+    (outcome,), *labels = (tuple(as_written(factor.expr) for factor in term) for term in terms)
+    return Formula(outcome, tuple(labels), named, code_of, aliases)
 
 
-def _with_aliases(
-    text: str, awkward: tuple[str, ...]
-) -> tuple[str, dict[str, str], dict[str, str]]:
+def _with_aliases(text: str, awkward: list[str]) -> tuple[str, dict[str, str], dict[str, str]]:
     """The text with identifiers for quoted and awkward names, so that no name is run as code.
 
     Also each identifier's column, and how the text spelt it.
@@ -131,7 +139,26 @@ def _with_aliases(
     return re.sub(_QUOTED + bare, substitute, text), aliases, written
 
 
-def _check_operators(tokens: list[Any], text: str) -> None:
+def _check_names(code: str, names: tuple[str, ...]) -> None:
+    """Refuse unquoted text that would not be read as the columns that it names."""
+    for name in filter(_SIGNED.match, names):
+        escaped = re.escape(name)
+        if re.search(rf"(?<![\w.])(?<!\bI\((?={escaped}\))){escaped}(?!\w)", code):
+            raise TPWDError(
+                f"is ambiguous. Write `{name}` in backticks for the column, or I({name})"
+            )
+    for found in _STATA.finditer(code):
+        if not (found[1] in names and hasattr(pd.Series, found[2])):
+            kind = {"L.": "lag", "D.": "diff", "I.": "C"}.get(found[0].upper())
+            own = f" Write {kind}({found[2]})." if kind and found[2] in names else ""
+            raise TPWDError(
+                f"has Stata's {found[0]!r}.{own} Here lag(x, 2) stands for L2.x, diff(x) for D.x, "
+                "x for c.x, C(g) for i.g, C(g, contr.treatment(3)) for ib3.g, a:b for a#b and a*b "
+                "for a##b. There are no leads"
+            )
+
+
+def _check_operators(tokens: list[Any]) -> None:
     """Refuse what the formula language would take, but not as the arithmetic it looks like."""
     signs = [
         "" if token.kind in (token.Kind.NAME, token.Kind.PYTHON) else token.token
@@ -149,22 +176,7 @@ def _check_operators(tokens: list[Any], text: str) -> None:
         problem = "has a '|'. Fixed effects are set by the option 'effects', not in the formula"
     elif "." in signs or any(token.token == "." for token in tokens):
         problem = "has a '.'. Name each regressor"
-    elif any(sign in ("^", "**") and before != ")" for before, sign in pairwise(signs)):
-        problem = "has a power outside I(), where it would have no effect. Write I(x**2)"
     elif "/" in signs:
         problem = "has a '/' outside I(). Write I(a / b) for a ratio, or a + a:b for nesting"
     if problem:
-        raise TPWDError(f"The formula {text!r} {problem}.")
-
-
-def _check_removals(tokens: list[Any], as_written: Callable[[str], str], text: str) -> None:
-    """Refuse `a - b` where b was never added: it is meant as a difference, and would give a."""
-    seen = set()
-    for before, token in pairwise(tokens):
-        is_factor = token.kind in (token.Kind.NAME, token.Kind.PYTHON)
-        if is_factor and before.token.endswith("-") and token.token not in seen:
-            raise TPWDError(
-                f"The formula {text!r} removes {as_written(token.token)!r}, which is not among "
-                "its terms. For a difference, write I(a - b)."
-            )
-        seen.add(token.token)
+        raise TPWDError(problem)

@@ -9,7 +9,6 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.data import Panel, Source
 from tpwd_jax.panel.design import Design
-from tpwd_jax.panel.expressions import Evaluator
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.panel.grid import (
@@ -23,6 +22,7 @@ from tpwd_jax.panel.grid import (
 from tpwd_jax.panel.layout import keep_cells, leave_out, require_rows
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import Timeline, order_periods, uneven_grid_warning
+from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.unit_ids import doubts_about_units
 
 
@@ -40,20 +40,21 @@ def panel_from_table(
     parsed = parse_formula(formula, table.names)
     unit, time = key_names(table, unit, time)
     grid, timeline = _grid_of(table, unit, time)
-    state: dict[str, Any] = {}
-    design = Design(Evaluator(parsed, table, grid, state))
-    usable, account = leave_out(grid.present, design.reasons(), grid.units)
+    design = Design(parsed, rows := PanelRows(table, grid))
+    reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in design.reasons())
+    usable, account = leave_out(grid.present, reasons, grid.units)
     require_rows(usable, account)
-    y, x, terms = design.arrays(usable)
+    y = design.outcome(used := rows.off_grid(usable))
+    x, terms, expansions = design.regressors(used)
     warnings = [*doubts_about_units(table, grid), *timeline.warnings]
-    if design.has_lags:
+    if design.lags:
         warnings += uneven_grid_warning(timeline)
     whole = Panel(
         y=y,
         x=x,
         units=grid.units,
         periods=grid.periods,
-        outcome=parsed.outcome.label,
+        outcome=parsed.outcome,
         terms=terms,
         source=Source(
             formula,
@@ -63,15 +64,17 @@ def panel_from_table(
             grid.cells,
             grid.periods,
             design.column_names,
-            state,
+            design.state,
             table.na_values,
         ),
         left_out=account,
         warnings=tuple(warnings),
         lagged_outcome=design.lags_outcome(),
+        expansions=expansions,
     )
-    del design  # its columns take as much memory as the panel
+    del design, y, x  # the columns take as much memory as the panel
     panel = keep_cells(whole, usable)
+    del whole
     if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
         return replace(panel, lagged_outcome=True)
     return panel

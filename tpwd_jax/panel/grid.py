@@ -1,4 +1,4 @@
-"""Each row's place on the grid of units and periods, and columns laid on that grid."""
+"""Each row's place on the grid of units and periods."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -48,13 +48,6 @@ class Grid:
         flat = np.full(self.size, fill, dtype=by_row.dtype)
         flat[self.cells] = by_row
         return flat
-
-    def shift(self, flat: np.ndarray, steps: int, fill: float) -> np.ndarray:
-        """In each cell, what the same unit has `steps` periods earlier."""
-        by_unit = flat.reshape(*self.shape, -1)
-        shifted = np.full_like(by_unit, fill)
-        shifted[:, steps:] = by_unit[:, : max(self.shape[1] - steps, 0)]
-        return shifted.reshape(flat.shape)
 
     def describe(self, cell: int) -> str:
         """A cell in words: "country 'Chile', year 1975"."""

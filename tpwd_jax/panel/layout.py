@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,30 +45,42 @@ def require_rows(usable: np.ndarray, account: Iterable[LeftOut]) -> None:
 def keep_cells(panel: Panel, usable: np.ndarray, periods: np.ndarray | None = None) -> Panel:
     """The panel without the units and periods that have no usable cell, and NaN in other holes.
 
-    `periods` gives the positions of the periods to keep, whether empty or not.
+    `periods` gives the positions of the periods to keep, whether empty or not. y and x cover the
+    whole grid, or else just its usable cells, as (n,) and (n, K).
     """
     units = np.flatnonzero(usable.any(axis=1))
     if periods is None:
         periods = np.flatnonzero(usable.any(axis=0))
-    if (len(units), len(periods)) == usable.shape and usable.all():
-        return panel
-    block = np.ix_(units, periods)
-    holes = ~usable[block]
-    source = panel.source
-    if source is not None:
+    is_whole = (len(units), len(periods)) == usable.shape
+    kept = usable if is_whole else usable[:, periods][units]
+    is_full = is_whole and usable.all()
+    if not is_full and (source := panel.source) is not None:
         # The extra last entry sends the rows that were already left out, at -1, to -1 again.
         moved = np.full(usable.size + 1, -1, dtype=source.cells.dtype)
-        targets = np.arange(holes.size, dtype=moved.dtype).reshape(holes.shape)
-        targets[holes] = -1
-        moved[:-1].reshape(usable.shape)[block] = targets
-        del targets
-        source = replace(source, cells=moved[source.cells])
+        moved[:-1][usable.ravel()] = np.flatnonzero(kept)
+        panel = replace(panel, source=replace(source, cells=moved[source.cells]))
         del moved
-    y, x = panel.y[block], panel.x[block]
-    y[holes] = x[holes] = np.nan
-    return replace(
-        panel, y=y, x=x, units=panel.units[units], periods=panel.periods[periods], source=source
-    )
+    y, x = panel.y, panel.x
+    if y.ndim == 1:
+        y, x = padded(y, kept, np.nan), padded(x, kept, np.nan)
+    elif not is_full:
+        y, x = y[np.ix_(units, periods)], x[np.ix_(units, periods)]
+        y[~kept] = x[~kept] = np.nan
+    if is_whole:
+        return replace(panel, y=y, x=x)
+    return replace(panel, y=y, x=x, units=panel.units[units], periods=panel.periods[periods])
+
+
+def padded(values: np.ndarray, present: np.ndarray, fill: Any) -> np.ndarray:
+    """(N, T, ...) from the (n, ...) values of the n present cells."""
+    shape = (*present.shape, *values.shape[1:])
+    if len(values) == present.size:
+        return values.reshape(shape)
+    whole = np.full(shape, fill, dtype=values.dtype)
+    # A mask of the full shape is applied as it is; any other is first turned into indices.
+    mask = present if values.ndim == 1 else np.broadcast_to(present[:, :, None], shape)
+    whole[mask] = values.ravel()
+    return whole
 
 
 def drop_short_units(panel: Panel, min_periods: int) -> Panel:

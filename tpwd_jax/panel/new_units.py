@@ -1,5 +1,6 @@
 """New units laid out like a fitted panel."""
 
+import re
 from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
@@ -9,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
+from tpwd_jax.panel.absorption import with_terms
 from tpwd_jax.panel.data import LeftOut, Panel, Source
 from tpwd_jax.panel.design import Design
-from tpwd_jax.panel.expressions import Evaluator
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.from_arrays import checked_arrays, float_copy, lay_out_arrays
 from tpwd_jax.panel.grid import key_names, key_values, place_rows, sorted_units
 from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import match_periods
+from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.unit_ids import doubts_about_units
 
 
@@ -73,25 +75,35 @@ def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
     grid = place_rows(unit_codes[known], units, period_codes[known], periods)
     fitted = periods.get_indexer(panel.periods)
     formula = parse_formula(source.formula, source.columns)
-    design = Design(Evaluator(formula, table.rows(known), grid, deepcopy(source.state)))
+    rows = PanelRows(table.rows(known), grid)
+    design = Design(formula, rows, _learned(source))
+    reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in design.reasons())
     unfitted = [(UNKNOWN_PERIOD, ~np.isin(np.arange(len(periods)), fitted))]
-    usable, account = leave_out(grid.present, chain(design.reasons(), unfitted), units)
+    usable, account = leave_out(grid.present, chain(reasons, unfitted), units)
     account = _with_unknown_rows(account, int((~known).sum()), units[~grid.present.any(axis=1)])
     require_rows(usable, account)
-    y, x, _ = design.arrays(usable)
+    y = design.outcome(used := rows.off_grid(usable))
+    x, terms, _ = design.regressors(used)
     cells = np.full(len(known), -1)
     cells[known] = grid.cells
     whole = replace(
         panel,
         y=y,
         x=x,
+        terms=terms,
         units=units,
         periods=periods,
         source=replace(source, index=table.index, cells=cells),
         left_out=account,
         warnings=tuple(doubts_about_units(table, grid)),
     )
-    return keep_cells(whole, usable, fitted)
+    return with_terms(keep_cells(whole, usable, fitted), panel.terms)
+
+
+def _learned(source: Source) -> dict[str, Any]:
+    """A copy of the fit's state. Earlier versions spelt np.mean as np.nanmean in nested keys."""
+    respelt = {re.sub(r"np\.nan(?=\w+\()", "np.", key): part for key, part in source.state.items()}
+    return deepcopy(respelt | source.state)
 
 
 def _with_unknown_rows(

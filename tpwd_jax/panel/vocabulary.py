@@ -1,60 +1,66 @@
-"""The functions that a formula may call, and which of them need care on a panel."""
+"""The functions that a formula may call, and the hints for those that it may not."""
 
 import ast
 import builtins
+import re
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from tpwd_jax.errors import TPWDError, suggestion
+from tpwd_jax.errors import suggestion
 
-# Transforms that learn from the data, and summaries of a column: new units reuse their values.
 LEARNING = {"center", "scale", "standardize", "poly", "bs", "cc", "cr", "cs"}
-SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
-SUMMARIES |= {f"nan{name}" for name in SUMMARIES}
-# On the grid, these would run on from one unit into the next.
-ACROSS_ROWS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "gradient"}
-ACROSS_ROWS |= {"cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill", "interpolate"}
-ACROSS_ROWS |= {"sort", "sort_values"}
-# An expression with one of these decides for itself what is missing.
-ABOUT_MISSING = {"nan", "isnan", "nan_to_num", "fillna", "isna", "notna", "isnull", "notnull"}
-OPERATOR_HINTS = {
-    "^": " A power is written x**2.",
-    "max(": " The larger of two values is np.maximum(a, b).",
-    "min(": " The smaller of two values is np.minimum(a, b).",
-} | {sign: f" {sign} works on comparisons, such as (a == 1)." for sign in "&|~"}
-_LABEL_METHODS = {"isin", "eq", "ne", "map", "str", "dt"}
+_ACROSS_ROWS = re.compile(
+    r"(^|^np.*)\.(shift|e?diff(1d)?|pct_change|roll(ing)?|expanding|ewm|gradient|(nan)?cum\w+|accumulate"
+    r"|[fb]fill|interpolate|(arg)?sort(_values)?|flip)$"
+)
+# What R and Stata call a function, and how it is written here.
+_HABITS = {
+    "l|L|Lag": "Write lag({all}).",
+    "d|D": "Write diff({all}).",
+    "f|F|lead": "There are no leads.",
+    "i|c|(as_)?factor": "Write C({first}), or C({first}):x for a slope at each level.",
+    "relevel": "Write C(g, contr.treatment(level)).",
+    "ifelse|cond": "Write np.where({all}).",
+    "pmax|pmin": "Write np.maximum({all}) or np.minimum({all}).",
+    "is_na|missing": "Write {first}.isna().",
+    "(np.)?(log|ln)": "It takes no base: write log10({first}), or I(log({first}) / log(base)).",
+}
 
 
 @cache
 def functions() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS
 
-    ours = {"sqrt": np.sqrt, "log1p": np.log1p, "ln": np.log, "exp10": lambda x: 10.0**x}
+    ours: dict[str, Any] = {"sqrt": np.sqrt, "log1p": np.log1p, "ln": np.log}
+    ours |= {"exp10": lambda x: 10.0**x, "int": int, "float": float, "str": str, "bool": bool}
     return {name: f for name, f in TRANSFORMS.items() if name not in ("hashed", "Q")} | ours
 
 
-def needs_care(call: ast.Call) -> bool:
-    """Whether the call depends on the grid or on the fitted data."""
-    if isinstance(call.func, ast.Attribute):
-        return call.func.attr in SUMMARIES and ast.unparse(call.func) != "contr.sum"
-    return getattr(call.func, "id", "") in {"lag", "diff", "C", *LEARNING}
+def operation(node: Any) -> str:
+    """What a node does: "lag", "np.where", ".mean", "Add", "Lt", "Name", "Constant", ..."""
+    named = getattr(node, "func", node)
+    if isinstance(named, ast.Attribute):
+        dotted = ast.unparse(named)
+        return dotted if re.fullmatch(r"(np|contr)(\.\w+)+", dotted) else f".{named.attr}"
+    if isinstance(node, ast.Call):
+        return ast.unparse(named)
+    return type(node.ops[0] if hasattr(node, "ops") else getattr(node, "op", node)).__name__
 
 
-def reads_labels(node: ast.AST) -> bool:
-    """Whether the columns right under this node are compared with text, not computed with."""
-    if isinstance(node, ast.Compare):
-        sides = [node.left, *node.comparators]
-        return any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides)
-    return isinstance(node, ast.Attribute) and node.attr in _LABEL_METHODS
-
-
-def require_function(name: str) -> None:
-    if name not in functions() and not hasattr(builtins, name):
-        hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
-        raise TPWDError(
-            f"The formula calls {name!r}, which is not one of its functions."
-            f"{hint or suggestion(name, [*functions(), 'diff'])} For a function of your own, "
-            "add its result to the table as a column."
-        )
+def check_call(name: str, arguments: list[str], keywords: int) -> None:
+    """Refuse a call that is unknown, or that would not do what it seems to."""
+    if _ACROSS_ROWS.search(name):
+        raise TypeError(f"{name} would run from unit to unit; use lag() or diff()")
+    in_numpy = getattr(np, name.removeprefix("np."), None)
+    function = functions().get(name, in_numpy if "." in name else getattr(builtins, name, None))
+    hint = next((text for names, text in _HABITS.items() if re.fullmatch(names, name)), "")
+    hint = hint.format(first=[*arguments, "x"][0], all=", ".join(arguments))
+    if function is None and name != "diff" and (hint or "." not in name):
+        guess = f"Did you mean np.{name}?" if in_numpy else suggestion(name, [*functions(), "diff"])
+        own = "For a function of your own, add its result to the table as a column"
+        raise TypeError(f"it calls {name!r}, which is unknown. {hint or guess.strip() or own}")
+    # A ufunc would write its result into the extra argument.
+    if isinstance(function, np.ufunc) and len(arguments) + keywords * bool(hint) > function.nin:
+        raise TypeError(f"{name}() has too many arguments. {hint}".strip())

@@ -97,6 +97,7 @@ def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
         "history": result.history,
         "diagnostics": vars(result.diagnostics),
         "left_out": left_out,
+        "absorbed": panel.absorbed,
         "warnings": result.warnings,
         "periods": panel.periods,
         "group_effects": solution.alpha,

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import counted
+from tpwd_jax.errors import counted, first_few
 from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE
 from tpwd_jax.inference.solution import Solution
+from tpwd_jax.panel import Panel
 from tpwd_jax.results.coefficients import coefficients, law_of_tests
 from tpwd_jax.results.digits import figure
 from tpwd_jax.results.document import Document, Section
@@ -216,3 +217,12 @@ def left_out_notes(solution: Solution) -> Iterator[str]:
         lost = pd.Index(part.units, tupleize_cols=False)
         whole = f" This leaves no row for {_count_and_names(lost)}." if len(lost) else ""
         yield f"- {counted(part.rows, 'row')}: {part.reason}.{whole}"
+    yield from (f"- {note}" for note in absorbed_notes(solution.panel))
+
+
+def absorbed_notes(panel: Panel) -> Iterator[str]:
+    if panel.absorbed:
+        yield (
+            f"{counted(len(panel.absorbed), 'regressor')} left out, as a reference level or "
+            f"absorbed by the fixed effects: {first_few(panel.absorbed, _MOST_NAMES)}."
+        )

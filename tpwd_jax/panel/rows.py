@@ -1,0 +1,89 @@
+"""The rows that a formula is evaluated on: those of any table, or those of a panel."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tpwd_jax.panel.grid import Grid
+from tpwd_jax.panel.layout import padded
+from tpwd_jax.panel.long_table import Table
+
+
+class Rows:
+    """A table's rows in their own order. They have no units, and so no lags."""
+
+    unit: str | None = None
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.size = self.cells = len(table.index)  # `cells` counts the holes of a grid too
+
+    def arranged(self, by_row: np.ndarray) -> np.ndarray:
+        """A column of the table in the order of these rows."""
+        return by_row
+
+    def describe(self, row: int) -> str:
+        return f"data row {row + 1:,}"
+
+    def recall(self, values: Any, row: int, back: int) -> str:
+        """The value that a row reads `back` periods earlier, in words."""
+        return str(values[row])
+
+    def earlier(self, values: np.ndarray, steps: int, fill: Any) -> np.ndarray:
+        """In each row, what the same unit has `steps` periods earlier."""
+        raise TypeError("this table has no periods, and so no lag() or diff()")
+
+    def without_lags(self, lags: set[int]) -> Iterator[tuple[str, np.ndarray]]:
+        """The rows that have no row to take one of these lags from, by reason."""
+        yield from ()
+
+
+class PanelRows(Rows):
+    """Sorted by unit and period, so that the table's own order changes no bit of a sum."""
+
+    def __init__(self, table: Table, grid: Grid) -> None:
+        super().__init__(table)
+        self.grid, self.unit, self.cells = grid, str(grid.units.name), grid.size
+        self._in_order = bool((grid.cells[1:] > grid.cells[:-1]).all())
+
+    def on_grid(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """(N, T, ...) from (rows, ...)."""
+        return padded(values, self.grid.present, fill)
+
+    def off_grid(self, whole: np.ndarray) -> np.ndarray:
+        """(rows, ...) from (N, T, ...)."""
+        is_full = self.size == self.cells
+        return whole.reshape(self.size, *whole.shape[2:]) if is_full else whole[self.grid.present]
+
+    def arranged(self, by_row: np.ndarray) -> np.ndarray:
+        if self._in_order:
+            return by_row
+        return self.off_grid(self.grid.spread(by_row, 0).reshape(self.grid.shape))
+
+    def _cell(self, row: int) -> int:
+        return int(np.flatnonzero(self.grid.present)[row])
+
+    def describe(self, row: int) -> str:
+        return self.grid.describe(self._cell(row))
+
+    def recall(self, values: Any, row: int, back: int) -> str:
+        source = self.earlier(np.arange(self.size), back, -1)[row]
+        period = self.grid.periods[(self._cell(row) - back) % self.grid.shape[1]]
+        return f"{values[source] if source >= 0 else 'missing'}{f' in {period}' if back else ''}"
+
+    def earlier(self, values: np.ndarray, steps: int, fill: Any) -> np.ndarray:
+        return self.off_grid(_shifted(self.on_grid(values, fill), steps, fill)) if steps else values
+
+    def without_lags(self, lags: set[int]) -> Iterator[tuple[str, np.ndarray]]:
+        present = self.grid.present
+        entered = _shifted(np.logical_or.accumulate(present, axis=1), max(lags), False)
+        yield "no earlier period to lag from", ~self.off_grid(entered)
+        whole = np.logical_and.reduce([_shifted(present, back, False) for back in lags])
+        yield "a gap in the unit's periods leaves no row to lag from", ~self.off_grid(whole)
+
+
+def _shifted(by_unit: np.ndarray, steps: int, fill: Any) -> np.ndarray:
+    shifted = np.full_like(by_unit, fill)
+    shifted[:, steps:] = by_unit[:, : max(by_unit.shape[1] - steps, 0)]
+    return shifted
