@@ -27,6 +27,7 @@ _HASTY = _LEAN | {
     "xla_cpu_multi_thread_eigen": False,
 }
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
+_UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SMALL_CELLS = 10_000
 
 
@@ -44,6 +45,11 @@ def run_loop(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
 def program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
     """`step` as a fully optimised function of its arrays, whose results stay on the device."""
     return partial(_call, step, static, _WIDE)
+
+
+def undivided_program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
+    """`program` for a caller that keeps the cores busy with calls from several threads."""
+    return partial(_call, step, static, _WIDE | _UNDIVIDED)
 
 
 def fetch(values: Any) -> Any:

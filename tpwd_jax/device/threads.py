@@ -15,9 +15,11 @@ Value = TypeVar("Value")
 _MOST_THREADS = 4  # beyond, they only queue for Python's lock
 
 
-def concurrently(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+def concurrently(
+    function: Callable[[Item], Value], items: Iterable[Item], most: int = _MOST_THREADS
+) -> Iterator[Value]:
     """`map`, with one item's work on the host overlapping another's on the device."""
-    with _pool(min(_cores(), _MOST_THREADS)) as pool:
+    with _pool(min(_cores(), most)) as pool:
         yield from pool.map(_with_callers_settings(function), items)
 
 

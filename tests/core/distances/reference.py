@@ -8,7 +8,13 @@ from tpwd_jax.core.distances.schedule import Schedule
 N, T = 203, 4
 TILED = Schedule(side=24, step=2, batch=4, prune=False)
 PRUNED = TILED._replace(prune=True)
-ROUTES = {"planned": None, "tiled": TILED, "pruned": PRUNED}
+SCREENED = TILED._replace(batch=1, lap=4)
+ROUTES = {
+    "planned": None,
+    "tiled": TILED,
+    "pruned": PRUNED,
+    "screened": SCREENED._replace(prune=True),
+}
 
 
 def naive_distances(v, witnesses=None, kind="triad"):

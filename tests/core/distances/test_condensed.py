@@ -107,7 +107,7 @@ def test_progress_comes_in_parts_that_sum_to_one_and_can_stop_the_work(monkeypat
 def test_peak_bytes_covers_the_compiled_programs_within_three_n_squared():
     n_units = 10_000
     v = np.zeros((bucket(n_units), 7))
-    schedule = plan(*v.shape, on_cpu=True)
+    schedule = plan(*v.shape, on_cpu=True, screen=True)
     preparing = jax.jit(lambda v: prepare(v, v, n_units, "triad", schedule)).lower(v)
     batches = np.zeros((condensed._batches_per_call(len(v), schedule), schedule.batch, 2), np.int32)
     deal = partial(dealt_tiles, kind="triad", schedule=schedule, mesh=row_of_devices(), gather=True)
@@ -116,5 +116,5 @@ def test_peak_bytes_covers_the_compiled_programs_within_three_n_squared():
     for program in (preparing, dealing):
         memory = program.compile().memory_analysis()
         used += memory.temp_size_in_bytes + memory.output_size_in_bytes
-    assert used < peak_bytes(n_units, "float64") < 2 * 8 * n_units**2
+    assert used < peak_bytes(n_units, "float64") < 2.25 * 8 * n_units**2
     assert peak_bytes(n_units, "float32") < 3 * 4 * n_units**2

@@ -13,12 +13,15 @@ from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
 from tpwd_jax.core.distances.square import square_distances
 from tpwd_jax.device.buckets import bucket, padded
-from tpwd_jax.device.compiling import program
+from tpwd_jax.device.compiling import program, undivided_program
 from tpwd_jax.device.sharding import devices, on_cpu, replicate, row_of_devices
+from tpwd_jax.device.threads import concurrently
 
 # Pairs times witnesses for one device between two reports of progress: a fraction of a second on
 # a CPU. It is not adapted to the clock, because all processes must make the same calls.
 _CALL_WORK = 2**31
+_SCREENED_AT_A_TIME = 6  # tiles; few, so that the threads end together
+_MOST_THREADS = 16
 # What XLA takes to compile the largest of the programs, with a margin.
 _COMPILER_BYTES = 192 * 2**20
 
@@ -44,7 +47,7 @@ def condensed_distances(
     The programs depend on N only through its bucket, and do no work on the padding.
     """
     n_units, n_rows = len(v), bucket(len(v))
-    schedule = _schedule or _plan_here(n_rows, v.shape[1])
+    schedule = _schedule or _plan_here(n_rows, v.shape[1], kind, v.dtype)
     advance = advance or (lambda _: None)
     given = [padded(np.asarray(rows), n_rows) for rows in (v, witnesses)]
     given.append(np.array(n_units, np.int32))
@@ -56,36 +59,50 @@ def condensed_distances(
     mesh = row_of_devices()
     tables = program(prepare, kind=kind, schedule=schedule)(*(replicate(a, mesh) for a in given))
     gather = mesh.is_multi_process
-    deal = program(dealt_tiles, kind=kind, schedule=schedule, mesh=mesh, gather=gather)
+    # Screening's steps are too short to be divided among cores, so whole calls are.
+    in_threads = schedule.lap and not gather
+    compiled = undivided_program if in_threads else program
+    deal = compiled(dealt_tiles, kind=kind, schedule=schedule, mesh=mesh, gather=gather)
     tiles, count = schedule.tiles(n_units), _batches_per_call(n_rows, schedule)
     condensed = np.empty(n_units * (n_units - 1) // 2)
-    for first in range(0, len(tiles), count * schedule.batch):
+
+    def work(first: int) -> float:
         share = tiles[first : first + count * schedule.batch]
         found = np.asarray(deal(tables, replicate(schedule.batches(share, count), mesh)))
         found = found.reshape(-1, schedule.side, schedule.side)
         for (top, left), tile in zip((share * schedule.side).tolist(), found, strict=False):
             _store(condensed, n_units, top, left, tile[: n_units - top, : n_units - left])
-        advance(len(share) / len(tiles))
+        return len(share) / len(tiles)
+
+    calls = range(0, len(tiles), count * schedule.batch)
+    for done in concurrently(work, calls, _MOST_THREADS) if in_threads else map(work, calls):
+        advance(done)
     return condensed
 
 
 def peak_bytes(n_units: int, dtype: DTypeLike) -> int:
     """A bound on the host memory that `condensed_distances` takes, beyond arrays of size N T.
 
-    Each device holds the Gram matrix, so it counts here once for each CPU device.
+    Each device holds the Gram matrix, and its copy in 16 bits if that is screened, so they count
+    here once for each CPU device.
     """
     n_rows = bucket(n_units)
-    schedule = _plan_here(n_rows, n_periods=1)
-    gram = (n_rows + schedule.step) * schedule.blocks(n_rows) * schedule.side if on_cpu() else 0
+    # The unscreened route has the larger workspace.
+    schedule = plan(n_rows, 1, on_cpu(), len(devices()))
     # Two calls' results are alive at a time, each gathered and reordered, beside the workspace.
     batches = 4 * _batches_per_call(n_rows, schedule) + 6
-    floats = gram + batches * schedule.batch * schedule.side**2
-    on_devices = len(devices()) * floats * np.dtype(dtype).itemsize
-    return on_devices + 4 * n_units**2 + _COMPILER_BYTES
+    size = np.dtype(dtype).itemsize
+    on_device = batches * schedule.batch * schedule.side**2 * size
+    if on_cpu():
+        schedule = _plan_here(n_rows, 1, "triad", dtype)
+        entries = (n_rows + schedule.step) * schedule.blocks(n_rows) * schedule.side
+        on_device += entries * size + (entries * 17 // 8 if schedule.lap else 0)
+    return len(devices()) * on_device + 4 * n_units**2 + _COMPILER_BYTES
 
 
-def _plan_here(n_rows: int, n_periods: int) -> Schedule:
-    return plan(n_rows, n_periods, on_cpu(), len(devices()))
+def _plan_here(n_rows: int, n_periods: int, kind: str, dtype: DTypeLike) -> Schedule:
+    screen = kind == "triad" and np.dtype(dtype) == np.float64
+    return plan(n_rows, n_periods, on_cpu(), len(devices()), screen)
 
 
 def _batches_per_call(n_rows: int, schedule: Schedule) -> int:
@@ -93,6 +110,7 @@ def _batches_per_call(n_rows: int, schedule: Schedule) -> int:
     blocks, n_devices = schedule.blocks(n_rows), len(devices())
     per_device = ceil_div(blocks * (blocks + 1) // 2, schedule.batch * n_devices)
     most = max(_CALL_WORK // (schedule.batch * schedule.side**2 * n_rows), 1)
+    most = _SCREENED_AT_A_TIME if schedule.lap else most
     return even_part(per_device, most) * n_devices
 
 

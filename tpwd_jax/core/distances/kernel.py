@@ -4,13 +4,15 @@ With the Gram matrix M = W V'/T, mean_t (v_it - v_jt) w_kt is M_ki - M_kj. Each 
 compares two columns of a table, which takes O(N^3) operations in all and not O(N^3 T).
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tpwd_jax.core.distances import screening
 from tpwd_jax.core.distances.pruning import Bound, order_witnesses, search
 from tpwd_jax.core.distances.schedule import Schedule
 from tpwd_jax.core.distances.tile import both_sides, fold, in_whole_steps, larger, sum_of_squares
@@ -24,7 +26,7 @@ class Tables(NamedTuple):
     """Without padding. The witnesses beyond are zero."""
 
     table: Array
-    """The Gram matrix, a column a unit; for the Euclidean distance, V'/sqrt(T)."""
+    """The Gram matrix, a column a unit, unless `screen` holds it; for Euclid's, V'/sqrt(T)."""
     order: Array
     """(N,): the witness in each row of the Gram matrix."""
     fingerprints: Array
@@ -32,6 +34,7 @@ class Tables(NamedTuple):
     valid: Array
     """Whether the input is finite, and small enough for its products to be."""
     bound: Bound | None
+    screen: screening.Screen | None = None
 
 
 def centred(v: Array, n_units: Array | int) -> Array:
@@ -63,7 +66,16 @@ def prepare(
     witnesses = witnesses / n_periods
     if kind == "triad" and schedule.prune:
         order, bound = order_witnesses(v, witnesses, schedule)
-        witnesses = witnesses[order]
+    elif kind == "triad" and schedule.lap:
+        # Long witnesses win most often, and side by side they stay in the cache.
+        order = jnp.argsort(-jnp.sum(witnesses**2, axis=1))
+    witnesses = witnesses if order is rows else witnesses[order]
+    if kind == "triad" and schedule.lap:
+        position = jnp.zeros_like(rows).at[order].set(rows, unique_indices=True)
+        screen = screening.make_screen(
+            v, witnesses, position[jnp.minimum(columns, n_units - 1)], schedule
+        )
+        return Tables(n_units, v[:0], order, _fingerprints(v), valid, bound, screen)
     table = matmul(in_whole_steps(witnesses, schedule), v.T)
     if kind == "triad":
         # `larger` passes over NaN, so this leaves out k = i and k = j without a mask.
@@ -80,14 +92,29 @@ def tile_distances(
     over_gaps = partial(fold, tables.table, tiles, schedule, lambda gap, _: gap)
     empty, steps = jnp.zeros(identical.shape, tables.table.dtype), None
     all_steps = -(-tables.n_units // schedule.step)
+
+    def over_witnesses(visit: Callable, state: Any, at_least: Callable, settled: Array) -> tuple:
+        if tables.bound is None:
+            return visit(state, jnp.int32(0), all_steps), None
+        return search(visit, state, at_least, tables.bound, tiles, schedule, settled)
+
     if kind == "euclidean":
         found = sum_of_squares(tables.table, tiles, schedule)
     elif kind == "triad_mean":
         found = over_gaps(lax.add, empty, 0, all_steps) / tables.n_units
-    elif tables.bound is None:
-        found = over_gaps(larger, empty, 0, all_steps)
+    elif tables.screen is None:
+        found, steps = over_witnesses(
+            partial(over_gaps, larger), empty, lambda best: best, identical
+        )
     else:
-        found, steps = search(partial(over_gaps, larger), tables.bound, tiles, schedule, identical)
+        place = tables.screen, tiles, schedule
+        lead, steps = over_witnesses(
+            partial(screening.advance, *place),
+            screening.own_steps(*place),
+            partial(screening.at_least, tables.screen),
+            identical | screening.beyond_levels(*place),
+        )
+        found = screening.finish(*place, lead, identical)
     found = lax.select(identical, empty, found)
     return lax.select(tables.valid, found, jnp.full_like(found, jnp.nan)), steps
 

@@ -11,7 +11,7 @@ it has not, `_shrunken_radii` makes up for much of the difference.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +19,8 @@ from jax import Array, lax
 from tpwd_jax.core.distances.schedule import Schedule
 from tpwd_jax.core.distances.tile import both_sides, in_whole_steps, sum_of_squares
 from tpwd_jax.device.linalg import eigh, matmul
+
+State = TypeVar("State")
 
 # The ellipsoid ignores this many extreme witnesses, lest a few outliers set its shape.
 _IGNORED = 8
@@ -73,34 +75,36 @@ def order_witnesses(v: Array, witnesses: Array, schedule: Schedule) -> tuple[Arr
 
 
 def search(
-    visit: Callable[[Array, Array, Array], Array],
+    visit: Callable[[State, Array, Array], State],
+    state: State,
+    at_least: Callable[[State], Array],
     bound: Bound,
     tiles: Array,
     schedule: Schedule,
     settled: Array,
-) -> tuple[Array, Array]:
-    """Apply `visit(best, start, stop)` to steps of witnesses until none that is left can win.
+) -> tuple[State, Array]:
+    """Apply `visit(state, start, stop)` to steps of witnesses until none that is left can win.
 
-    `settled` (batch, side, side) marks the pairs that need no search. Returns the largest gaps
-    and the number of steps taken.
+    `at_least(state)` bounds the gaps found from below, and `settled` marks the pairs that need no
+    search: both (batch, side, side). Returns the last state and the number of steps taken.
     """
     left, right = both_sides(bound.slack, tiles, schedule)
     reach = jnp.sqrt(sum_of_squares(bound.points, tiles, schedule)) + left + right
 
-    def stage(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        best, start, stop = state
-        best = visit(best, start, stop)
+    def stage(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state = visit(*carry)
+        best, stop = at_least(state), carry[2]
         safe_radius = lax.select(settled, jnp.full_like(best, jnp.inf), best / reach).min()
         # Counted this way round, a NaN or an overflow in the bound rules nothing out.
         needed = len(bound.radii) - jnp.sum(bound.radii < safe_radius, dtype=stop.dtype)
         # Gaps yet to be found lower what is needed, so go part of the way and look again.
         ahead = jnp.maximum((needed - stop) // 2, _STEPS_BETWEEN_LOOKS)
-        return best, stop, jnp.minimum(stop + ahead, needed)
+        return state, stop, jnp.minimum(stop + ahead, needed)
 
     first_stop = min(_STEPS_BETWEEN_LOOKS, len(bound.radii))
-    first = (jnp.zeros_like(reach), jnp.int32(0), jnp.int32(first_stop))
-    best, steps, _ = lax.while_loop(lambda state: state[1] < state[2], stage, first)
-    return best, steps
+    first = (state, jnp.int32(0), jnp.int32(first_stop))
+    state, steps, _ = lax.while_loop(lambda carry: carry[1] < carry[2], stage, first)
+    return state, steps
 
 
 def _shrunken_radii(points: Array) -> Array:

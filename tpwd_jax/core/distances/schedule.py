@@ -15,6 +15,10 @@ _COLUMNS_AT_A_TIME = 4
 # Outside these limits the bound rules out too few witnesses to repay its cost.
 _PRUNE_FROM_UNITS = 1500
 _PRUNE_UP_TO_PERIODS = 14
+# Screening is for the CPU. Below so many units it saves less time than it takes to compile.
+_SCREEN_FROM_UNITS = 1900
+# A side that is no power of two keeps the steps of a lap out of each other's cache lines.
+_SCREENED_SIDE, _LAP = 160, 16
 
 
 class Schedule(NamedTuple):
@@ -28,6 +32,8 @@ class Schedule(NamedTuple):
     """Tiles that a device works on together."""
     prune: bool
     """Whether to skip the witnesses that cannot win."""
+    lap: int = 0
+    """Steps that are screened in 16 bits at a time; 0 for no screening."""
 
     def blocks(self, n_units: int) -> int:
         """The number of blocks, of which the last may be partly empty."""
@@ -49,15 +55,21 @@ class Schedule(NamedTuple):
         return batches
 
 
-def plan(n_units: int, n_periods: int, on_cpu: bool, n_devices: int = 1) -> Schedule:
-    """The schedule that suits a panel and its hardware."""
+def plan(
+    n_units: int, n_periods: int, on_cpu: bool, n_devices: int = 1, screen: bool = False
+) -> Schedule:
+    """The schedule that suits a panel and its hardware. `screen` allows screening, which
+    is for the triad distance in float64: beside float32 it gains too little for its memory.
+    """
     longest, step, most = _CPU if on_cpu else _ACCELERATOR
     if n_units < 2 * longest:
         return Schedule(n_units, step, batch=1, prune=False)
+    prune = n_units >= _PRUNE_FROM_UNITS and n_periods <= _PRUNE_UP_TO_PERIODS
+    if screen and on_cpu and n_units >= _SCREEN_FROM_UNITS:
+        return Schedule(_SCREENED_SIDE, step, 1, prune, _LAP)
     blocks = ceil_div(n_units, longest)
     side = ceil_div(n_units, blocks * _VECTOR_LANES) * _VECTOR_LANES
     batch = even_part(ceil_div(blocks * (blocks + 1) // 2, n_devices), most)
-    prune = n_units >= _PRUNE_FROM_UNITS and n_periods <= _PRUNE_UP_TO_PERIODS
     return Schedule(side, step, batch, prune)
 
 

@@ -46,7 +46,10 @@ def square_distances(
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _triad(v: Array, schedule: Schedule | None) -> Array:
-    return _on_platform(lambda v, plan: square_distances(v, v, len(v), "triad", plan), v, schedule)
+    def run(v: Array, chosen: Schedule) -> Array:
+        return square_distances(v, v, len(v), "triad", chosen)
+
+    return _on_platform(run, v, schedule, screen=v.dtype == jnp.float64)
 
 
 @_triad.defjvp
@@ -73,14 +76,16 @@ def _distances_and_winners(v: Array, schedule: Schedule) -> tuple[Array, Array]:
     return _assemble(lambda at: tile_winners(tables, at, schedule), len(v), schedule)
 
 
-def _on_platform(run: Callable[[Array, Schedule], Any], v: Array, schedule: Schedule | None) -> Any:
+def _on_platform(
+    run: Callable[[Array, Schedule], Any], v: Array, schedule: Schedule | None, screen: bool = False
+) -> Any:
     """`run` under the given schedule, or else under that of the platform it is compiled for."""
     if schedule is not None:
         return run(v, schedule)
     n_units, n_periods = v.shape
     return lax.platform_dependent(
         v,
-        cpu=lambda v: run(v, plan(n_units, n_periods, on_cpu=True)),
+        cpu=lambda v: run(v, plan(n_units, n_periods, on_cpu=True, screen=screen)),
         default=lambda v: run(v, plan(n_units, n_periods, on_cpu=False)),
     )
 
