@@ -59,6 +59,15 @@ def where_w(frame, values):
         ("np.where(w > 0, x, np.nan)", lambda f: f.x.where(f.w > 0)),
         ("np.where(w > 0, 1, x.fillna(0))", lambda f: where_w(f, f.x.mask(f.w > 0, 1))),
         ("I(np.where(x > 0, x, np.nan) > 1)", lambda f: (f.x > 1).mul(1.0).where(f.x > 0)),
+        (
+            "w.fillna(w.groupby(id).transform('mean'))",
+            lambda f: f.w.fillna(f.groupby("id").w.transform("mean")),
+        ),
+        ("d.map({0: np.nan, 1: 2}):x", lambda f: 2 * f.x.where(f.d == 1)),
+        (
+            "np.select([x > 0, x < -1], [log(x), w], default=np.nan)",
+            lambda f: np.log(f.x.where(f.x > 0)).mask(f.x < -1, f.w),
+        ),
         ("np.where(w.isna(), x, w)", lambda f: f.w.fillna(f.x)),
         ("I(w.notna() & (w > 0))", lambda f: f.w > 0),
         ("np.where(x > 0, log(x), 0)", lambda f: np.log(f.x.where(f.x > 0, 1))),

@@ -35,6 +35,8 @@ def test_there_is_never_an_intercept(terms, k):
         "C(g, contr.sum) + C(n)",
         "C(g, contr.treatment('v'))*C(n)",
         "C(g, levels=['w', 'v', 'u'])",
+        "C(g, np.array([[1, 0], [0, 1], [-1, -1]])) + C(n, contr.diff)",
+        "x:C(g) + x:C(n)",
         "(x + z + n)**2",
         "center(x) + scale(z) + poly(x, 2) + bs(z, df=4)",
         "I(g == 'u') + np.sqrt(x) + {x / 2} + I(x - x.mean())",

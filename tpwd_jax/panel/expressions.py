@@ -45,6 +45,8 @@ class Evaluator:
             if not node.args:
                 raise TypeError(f"{name}() needs a column")
             return self._lagged(node, labels) if name in ("lag", "diff") else self._transform(node)
+        if name == "np.select" and all(hasattr(arg, "elts") for arg in node.args[:2]):
+            return self.value(_as_where(*node.args, **{k.arg: k.value for k in node.keywords}))
         key = self.formula.unaliased(ast.unparse(node))
         return Value(self.state[key]) if key in self.state else self._python(node, name, key)
 
@@ -177,6 +179,14 @@ class Evaluator:
         if array.ndim == 1:
             result = pd.Series(array if array.dtype.kind in "biuf" else result, copy=False)
         return derived(result, any_in_row(pd.isna(array)), values, node, data)
+
+
+def _as_where(condlist: Any, choicelist: Any, default: Any = None) -> ast.expr:
+    """np.select as nested np.where, which tells the operand that each row takes."""
+    where, node = ast.Attribute(ast.Name("np", ast.Load()), "where", ast.Load()), default
+    for condition, choice in zip(condlist.elts[::-1], choicelist.elts[::-1], strict=True):
+        node = ast.Call(where, [condition, choice, node or ast.Constant(0)], [])
+    return node
 
 
 def _hoisted(node: Any, name: str) -> tuple[Any, list[Any]]:

@@ -19,7 +19,7 @@ from tpwd_jax.panel.values import Value
 from tpwd_jax.reading.numerals import whole_if_possible
 
 _MOST_LEVELS = 1000
-_VALUES_AT_ONCE = 2**19  # formulaic copies each column several times
+_VALUES_AT_ONCE = 2**20  # formulaic copies each column several times
 _MARK = "\0"  # starts each factor's part of a column's name; a label may hold any other sign
 
 
@@ -37,8 +37,10 @@ class Categories(NamedTuple):
 
 def categories(label: str, value: Value, usable: np.ndarray, state: dict[str, Any]) -> Categories:
     """A factor C(...), on the levels that the fit's usable rows have."""
+    from formulaic.transforms.contrasts import TreatmentContrasts
+
     coding: Any = value.coding
-    codes, found = pd.factorize(value.data[usable], sort=True)
+    codes, found = pd.factorize(pd.Series(value.data.array[usable], copy=False), sort=True)
     found = (whole_if_possible(found.to_numpy()) if found.dtype.kind == "f" else found).tolist()
     levels = state.setdefault(f"levels of {label}", list(coding.get("levels", found)))
     if not 2 <= len(levels) <= _MOST_LEVELS or len({*map(str, levels)}) < len(levels):
@@ -58,7 +60,8 @@ def categories(label: str, value: Value, usable: np.ndarray, state: dict[str, An
     index = pd.Index(levels, dtype=object, tupleize_cols=False)
     contrasts = coding.get("contrasts")
     contrasts = contrasts() if isinstance(contrasts, type) else contrasts
-    base = contrasts.get_drop_field(levels, False) if hasattr(contrasts, "base") else levels[0]
+    is_treatment = isinstance(contrasts, TreatmentContrasts)
+    base = contrasts.get_drop_field(levels, False) if is_treatment else levels[0]
     if base not in position:  # "2008Q4" among dates, or 2004 among texts
         dtype = value.data.dtype
         is_time = dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
@@ -110,7 +113,9 @@ def model_matrix(formula: Formula, factors: dict[str, Any], usable: np.ndarray) 
                 spec = matrix.model_spec
                 order, labels, expansions = _arrangement(formula, factors, spec)
                 x = np.empty((n, len(order)))
-            x[done : (done := done + size)] = np.asarray(matrix).take(order, axis=1)
+            # Without "clip", `take` writes to a buffer first.
+            np.asarray(matrix).take(order, axis=1, out=x[done : done + size], mode="clip")
+            done += size
     return Regressors(x, labels, expansions)
 
 

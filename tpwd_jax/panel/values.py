@@ -15,7 +15,7 @@ from tpwd_jax.panel.vocabulary import operation
 FINE, UNDEFINED, MISSING = np.arange(3, dtype=np.int8)
 _TESTS = {".isna", ".notna", ".isnull", ".notnull", "np.isnan"}
 FILLS = {".fillna", ".combine_first", "np.nan_to_num", *_TESTS}
-_MAY_SKIP = {".replace", "np.select", "np.isfinite", "np.fmax", "np.fmin", *FILLS}
+_MAY_SKIP = {".replace", "np.isfinite", "np.fmax", "np.fmin", *FILLS}
 Reads = frozenset[tuple[str, int]]  # columns, and how many periods back
 
 
@@ -46,7 +46,10 @@ def derived(result: Any, blank: Any, values: list[Value], node: Any, data: list[
     fills = values[0].reads if name in FILLS else frozenset().union(*(v.fills for v in values))
     statuses = [value.status for value in values]
     for j, value in enumerate(values):
-        if value.reads and value.reads <= tests:  # as in w.notna() & (w > 0)
+        # A group's mean needs no value in the row, and np.nan among constants marks only its own.
+        if not value.reads or (name == ".transform" and not isinstance(data[0], pd.Series)):
+            statuses[j] = value.status * blank
+        elif value.reads <= tests:  # as in w.notna() & (w > 0)
             statuses[j] = value.status * (blank | (value.status == UNDEFINED))
         if name in COMPARISONS and value.reads and has_type(data[j], np.float64):
             statuses[j] = np.maximum(statuses[j], np.isinf(np.asarray(data[j])) * UNDEFINED)
@@ -69,7 +72,6 @@ def _status(node: Any, statuses: list[Any], data: list[Any], blank: Any) -> Any:
         used = every * blank
     else:
         return every
-    words = {*map(operation, ast.walk(node))}
-    if words & (_TESTS if name == "np.select" else {"np.nan", *FILLS}):
+    if {*map(operation, ast.walk(node))} & {"np.nan", *FILLS}:
         return used
     return np.where(every == MISSING, MISSING, used)
