@@ -84,7 +84,7 @@ def test_many_units_have_a_lower_cap_unless_rounds_are_asked_for(monkeypatch):
     counts = iter([*range(22, 12, -1), *range(22, 0, -1)])
     monkeypatch.setattr(rounds, "_choose_cut", lambda *_: (0.1, next(counts)))
     monkeypatch.setattr(rounds, "cut", lambda _, n: (np.arange(24) % n).astype(np.int32))
-    monkeypatch.setattr(rounds, "_MANY_UNITS", 23)
+    monkeypatch.setattr(rounds, "MANY_UNITS", 23)
     for asked, n_rounds in [(None, 10), (12, 12)]:
         result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", iterations=asked)
         assert len(result.history) == n_rounds
@@ -95,6 +95,25 @@ def test_warm_up_rounds_count_and_never_come_last():
     for n_rounds, n_warm in [(1, 0), (2, 1), (5, 2)]:
         stages = list(points.fit_arrays(drawn.y, drawn.x, iterations=n_rounds).history["stage"])
         assert stages == ["warm-up"] * n_warm + ["threshold"] * (n_rounds - n_warm)
+
+
+def test_among_many_units_early_rounds_stay_within_blocks(monkeypatch):
+    monkeypatch.setattr(trials, "MANY_UNITS", 50)
+    monkeypatch.setattr(trials, "BLOCK", 48)
+    drawn, order = tpwd.simulate(90, 20, 3, noise=0.1), np.random.default_rng(0).permutation(90)
+    result = points.fit_arrays(drawn.y, drawn.x)
+    assert list(result.history["stage"].unique()) == ["warm-up", "blocks", "threshold"]
+    exact = points.fit_arrays(drawn.y, drawn.x, iterations=6)
+    assert "blocks" not in list(exact.history["stage"])
+    assert_allclose(result.params, exact.params, atol=exact.std_errors.item() / 2)
+    shuffled = points.fit_arrays(drawn.y[order], drawn.x[order])
+    assert_allclose(shuffled.history["x0"], result.history["x0"], rtol=1e-9)
+
+    monkeypatch.setattr(rounds, "_SETTLED", np.inf)
+    settled = points.fit_arrays(drawn.y, drawn.x)
+    assert list(settled.history["stage"])[2:] == ["blocks", "threshold"]
+    assert settled.converged
+    assert "blocks of units; the slope has settled" in " ".join(str(settled.summary()).split())
 
 
 def dynamic_panel(seed):

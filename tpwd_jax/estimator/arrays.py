@@ -43,11 +43,11 @@ class Data(NamedTuple):
         return (path_length(effects, self.n_periods) + 1) * math.log(self.n_units)
 
 
-def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None) -> Data:
+def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None, least_rows: int = 0) -> Data:
     """y (N, T) and x (N, T, K), with NaN in the missing cells. Call it inside `precision`."""
     missing = np.isnan(y)
     n_units, n_missing = len(y), int(np.count_nonzero(missing))
-    y, x = (padded(values, bucket(n_units), dtype) for values in (y, x))
+    y, x = (padded(values, bucket(max(n_units, least_rows)), dtype) for values in (y, x))
     if n_missing:
         y[:n_units][missing] = x[:n_units][missing] = 0
     observed = padded(~missing if n_missing else ~missing[:, :1], len(y))

@@ -17,7 +17,8 @@ _AMPLE_UP_TO, _AMPLE_SLOTS, _FEW_SLOTS = 8192, 128, 16
 
 
 class Round(NamedTuple):
-    stage: str  # "warm-up", "matched warm-up", "threshold", "refine" or "assign"
+    # "warm-up", "matched warm-up", "restart", "blocks", "threshold", "refine" or "assign"
+    stage: str
     threshold: float  # NaN for the last two stages
     sizes: tuple[int, ...]
     beta: np.ndarray

@@ -29,7 +29,8 @@ def draw_sample(n_units: int, options: Options) -> np.ndarray | None:
     """The sorted positions of the units to cluster, or None for all of them."""
     size = options.subsample
     if isinstance(size, str):
-        size = AUTO_SAMPLE if n_units > EXACT_UP_TO else None
+        # The sample shrinks gradually, so that one unit more changes neither time nor result much.
+        size = max(EXACT_UP_TO - 2 * (n_units - EXACT_UP_TO), AUTO_SAMPLE)
     if size is None or size >= n_units:
         return None
     return np.sort(np.random.RandomState(options.seed % 2**32).permutation(n_units)[:size])

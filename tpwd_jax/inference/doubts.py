@@ -1,6 +1,7 @@
 """The warnings that a fit raises (ours), each with its cause and what to try."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.estimator.arrays import Data
 from tpwd_jax.estimator.first_step import Start
+from tpwd_jax.estimator.fixed_in_time import fixed_terms, rivals
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.partitions import Round, project_pooled
+from tpwd_jax.estimator.partitions import Round
 from tpwd_jax.estimator.point import Clustered
 from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.estimator.trials import trials_on
 from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_standard_errors
 from tpwd_jax.panel import Panel
 
@@ -22,6 +25,7 @@ _FEW_CLUSTERS = 9.5
 _UNSETTLED = 0.25  # standard errors
 _FLOAT32_ERROR = 2e-3  # relative rounding error at which float32 is doubted
 _ABSORBED = 0.2  # the share of a regressor's variance that the groups take up
+_AS_GOOD = 2 / 3  # of BIC's price for a group: the most by which a rival slope fits worse
 
 
 def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options) -> Iterator[str]:
@@ -125,10 +129,8 @@ def cluster_warnings(clusters: np.ndarray | None) -> Iterator[str]:
         )
 
 
-def design_warnings(
-    panel: Panel, data: Data, clustered: Clustered, fit: Regression, effects: str
-) -> Iterator[str]:
-    """What the layout of the cells and the regressors leaves open."""
+def design_warnings(panel: Panel, data: Data, effects: str) -> Iterator[str]:
+    """What the layout of the cells leaves open."""
     if has_holes(data.observed) and effects != GROUP:
         from scipy.sparse.csgraph import connected_components
 
@@ -141,17 +143,28 @@ def design_warnings(
                 f"{first_few(starts.tolist())}. Units from different sets share no period, so "
                 "their being in one group means little. Consider fitting each set on its own."
             )
-    # The nuclear norm cannot tell a regressor of rank one from the group effects.
-    x = panel.x if clustered.sample is None else panel.x[clustered.sample]
-    fixed = np.all(np.nanmin(x, axis=1) == np.nanmax(x, axis=1), axis=0)
-    related = [
-        repr(panel.terms[k])
-        for k in np.flatnonzero(fixed)
-        if 1 - project_pooled(data, effects).bread[k, k] / fit.bread[k, k] > _ABSORBED
-    ]
-    if related:
+
+
+def fixed_in_time_warnings(
+    terms: tuple[str, ...], clustered: Clustered, fit: Regression, n_cells: int, options: Options
+) -> Iterator[str]:
+    """Name each regressor fixed in time that the groups take up, or that has a rival slope."""
+    _, data, trials = clustered
+    if options.tuning != "auto":
+        options = replace(options, tuning="auto")
+        trials = trials_on(data, options)
+
+    def in_doubt(term: int) -> bool:
+        pooled = clustered.pooled.bread[term, term] * data.n_cells / n_cells
+        if 1 - pooled / fit.bread[term, term] > _ABSORBED:
+            return True
+        others = rivals(data, trials, fit.beta, term, options)
+        margin = _AS_GOOD * data.group_price(options.effects)
+        return any(rival.gains.mean() > -margin for rival in others)
+
+    if named := [repr(terms[k]) for k in fixed_terms(data, options.effects) if in_doubt(k)]:
         yield (
-            f"Fixed in time and related to the groups: {first_few(related)}. The effect of such a "
+            f"Fixed in time and related to the groups: {first_few(named)}. The effect of such a "
             "regressor can pass for differences between groups, and its slope then depends on the "
             'start. Compare other values of first_step, or use effects="group_time+unit" in its '
             "place."

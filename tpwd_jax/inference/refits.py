@@ -14,14 +14,15 @@ from tpwd_jax.estimator.first_step import preliminary_slope, uses_within
 from tpwd_jax.estimator.options import MIN_PERIODS, Options
 from tpwd_jax.estimator.point import PointEstimate, estimate_from, to_cluster
 from tpwd_jax.estimator.subsampling import draw_sample
+from tpwd_jax.estimator.trials import BLOCK, MANY_UNITS
 from tpwd_jax.inference import splitting
 from tpwd_jax.inference.companions import stability
 from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.panel import Panel
 
-# Parts are halves until they would cluster, or hold, more units than this. Then there are more and
-# smaller ones, each a copy of the whole fit to scale, which keeps their cost near the fit's own.
-_CLUSTERED_IN_PART, _UNITS_IN_PART = 250, 5000
+# Among many units there are more parts than two, each a copy of the whole fit to scale. That keeps
+# their cost near the fit's own.
+_UNITS_IN_PART = 5000
 _LEAST_SAMPLE = 100
 
 
@@ -47,7 +48,8 @@ def split(
 ) -> tuple[Covariance, Splits | None]:
     """The covariance that counts the groups' uncertainty; NaN and None on too small a panel."""
     n_units, n_clustered = len(panel.y), len(estimate.rounds.groups)
-    n_parts = max(n_clustered // _CLUSTERED_IN_PART, n_units // _UNITS_IN_PART)
+    n_blocks = -(-n_clustered // BLOCK) if n_clustered > MANY_UNITS else 2
+    n_parts = max(n_blocks, n_units // _UNITS_IN_PART)
     shuffles = splitting.deal(
         keys, clusters, min(n_parts, options.splits + 1), options.splits, options.seed
     )

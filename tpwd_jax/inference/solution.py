@@ -17,6 +17,7 @@ from tpwd_jax.device.threads import meanwhile
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator import checks
 from tpwd_jax.estimator.arrays import Data, to_device
+from tpwd_jax.estimator.fingerprints import fingerprints
 from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
 from tpwd_jax.estimator.linking import ONE_PROGRAM_BELOW, link
 from tpwd_jax.estimator.membership import classifier, error_law, judge
@@ -30,7 +31,7 @@ from tpwd_jax.inference import doubts
 from tpwd_jax.inference.diagnostics import Diagnostics, diagnose
 from tpwd_jax.inference.effect_errors import errors_of_effects
 from tpwd_jax.inference.refits import Splits, split, split_warnings
-from tpwd_jax.inference.splitting import Covariance, fingerprints
+from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.mixture.classification import Verdict
 from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.panel import Panel, drop_short_units, leave_out_absorbed
@@ -122,7 +123,8 @@ def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> S
             *panel.warnings,
             *cautions,
             *doubts.cluster_warnings(clusters),
-            *doubts.design_warnings(panel, data, clustered, fit, effects),
+            *doubts.design_warnings(panel, data, effects),
+            *doubts.fixed_in_time_warnings(panel.terms, clustered, fit, data.n_cells, options),
             *doubts.refinement_warnings(history, rounds, std_errors),
             *doubts.procedure_warnings(panel, start, rounds, len(fit.alpha), std_errors, options),
             *doubts.precision_warnings(panel, fit, rounds, options),

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from tpwd_jax.device.threads import concurrently
+from tpwd_jax.estimator.fingerprints import ranking
 from tpwd_jax.progress import progress_bar
 
 Value = TypeVar("Value")
@@ -18,7 +19,6 @@ Shuffles = list[list[np.ndarray]]  # for each shuffle, the units of each of its 
 LEAST_CLUSTERS = 4
 LEAST_UNITS = 4  # in a part: one more than a pair and its witness
 _LEAST_COMPARISONS = 2
-_DIGITS = 9  # of the keys that order the clusters; the rest is rounding error
 
 
 class Covariance(NamedTuple):
@@ -26,12 +26,6 @@ class Covariance(NamedTuple):
 
     cov: np.ndarray  # (K, K)
     df: np.ndarray  # (K,): of each term's Student t; infinite for the normal
-
-
-def fingerprints(residuals: np.ndarray) -> np.ndarray:
-    """(N,) keys for `deal` from residuals (N, T), in an order that is free of their scale."""
-    weights = 1 + np.sqrt(np.arange(2, residuals.shape[1] + 2)) % 1  # so that few units tie
-    return np.einsum("it,it,t->i", residuals, residuals, weights)
 
 
 def deal(
@@ -46,7 +40,7 @@ def deal(
     n_clusters = clusters.max() + 1
     if n_clusters < LEAST_CLUSTERS or len(keys) < 2 * LEAST_UNITS:
         return []
-    units, order = _ranking(keys), _ranking(np.bincount(clusters, keys))
+    units, order = ranking(keys), ranking(np.bincount(clusters, keys))
     n_parts = max(2, min(n_parts, n_clusters // LEAST_CLUSTERS))
     # RandomState's stream is frozen, so the parts are the same in every NumPy version.
     random, shuffles = np.random.RandomState([seed % 2**32, 1]), []
@@ -56,10 +50,6 @@ def deal(
         by_unit = part_of[clusters[units]]
         shuffles.append([units[by_unit == part] for part in range(n_parts)])
     return shuffles
-
-
-def _ranking(keys: np.ndarray) -> np.ndarray:
-    return np.argsort(np.round(keys / (keys.mean() or 1), _DIGITS), kind="stable")
 
 
 def over_parts(

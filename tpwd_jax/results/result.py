@@ -200,7 +200,7 @@ class Result(TablePlugin):
     @property
     def converged(self) -> bool:
         """Whether the first step converged and one more round would repeat the partition."""
-        return self._solution.start.converged and self._solution.status == "converged"
+        return self._solution.start.converged and self._solution.status in ("converged", "settled")
 
     @property
     def diagnostics(self) -> Diagnostics:

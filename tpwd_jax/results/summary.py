@@ -31,8 +31,13 @@ _FIRST_STEPS = {
     "given": "slope given",
     "none": "none, as there are no regressors",
 }
+_STARTS = {
+    "matched warm-up": " from matched units",
+    "restart": " from another start along a regressor fixed in time",
+}
 _ENDINGS = {
     "converged": "the partition repeats",
+    "settled": "the slope has settled",
     "stopped": "stopped as asked",
     "cycle": "ended in a cycle of partitions",
     "cap": "reached the cap while still changing",
@@ -168,9 +173,11 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
 
     steps = solution.history
     rounds = [len(step.sizes) for step in steps if step.stage not in ("refine", "assign")]
-    n_warm = sum(step.stage.endswith("warm-up") for step in steps)
+    n_warm = sum(step.stage.endswith(("warm-up", "restart")) for step in steps)
     warm_up = f", {n_warm} of them to warm up" if n_warm else ""
-    warm_up += " from matched units" if steps[0].stage.startswith("matched") else ""
+    warm_up += _STARTS.get(steps[0].stage, "")
+    if n_blocked := sum(step.stage == "blocks" for step in steps):
+        warm_up += f", the first {n_warm + n_blocked} within blocks of units"
     yield "Rounds", f"{len(rounds)}{warm_up}; {_ENDINGS[solution.status]}"
     if len(rounds) > 1:
         yield "Groups by round", ", ".join(map(str, rounds))
