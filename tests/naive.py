@@ -52,7 +52,7 @@ def agglomerate(d, threshold, summary=np.mean):
     return labels
 
 
-def dummy_regression(y, x, groups, effects="group_time"):
+def dummy_regression(y, x, groups, effects="group_time", clusters=None):
     """OLS on observed cells, clustered by unit: slope, its cov, alpha, its errors, residuals."""
     (n, periods), k, n_groups = y.shape, x.shape[-1], groups.max() + 1
     unit, period = np.nonzero(~np.isnan(y))
@@ -66,8 +66,9 @@ def dummy_regression(y, x, groups, effects="group_time"):
         last = ~np.triu(same, 1).any(1)
         to_alpha = (to_alpha - same * last[:, None])[:, ~last]
         dummies = [to_alpha[column], np.eye(n)[unit]]
+    level = unit if clusters is None else clusters[unit]
     fit = sm.OLS(y[unit, period], np.hstack([x[unit, period], *dummies])).fit(
-        cov_type="cluster", cov_kwds={"groups": unit, "use_correction": False}
+        cov_type="cluster", cov_kwds={"groups": level, "use_correction": False}
     )
     cov, path = fit.cov_params(), slice(k, k + to_alpha.shape[1])
     alpha, alpha_se = np.full((2, n_groups, periods), np.nan)
