@@ -11,10 +11,12 @@ import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.spatial.distance import pdist, squareform
+from scipy.spatial.distance import pdist
 from timing import timed
 
+from tpwd_jax.cli.agreement import distance_error, row_by_formula
 from tpwd_jax.core.distances import condensed_distances, triad_distances
+from tpwd_jax.device.precision import resolve_dtype
 from tpwd_jax.montecarlo.designs import simulate
 
 ROUTES = {
@@ -29,8 +31,7 @@ SCIPY, NUMPY = "SciPy pdist", "NumPy, O(N^3 T)"
 def run(quick: bool) -> list[dict]:
     """A row for each case and route; `ratio` is the peer's time over the kernel's."""
     middle, sizes = (512, (512, 1024)) if quick else (2048, (2048, 4096, 8192))
-    # TPUs have no float64.
-    wide = "float32" if jax.default_backend() == "tpu" else "float64"
+    wide = resolve_dtype(None)
     cases = [("small", 90, 7, wide, NUMPY), ("small", 180, 40, wide, NUMPY)]
     cases += [("dense", middle, n_periods, wide, SCIPY) for n_periods in (20, 40)]
     cases += [("dense", middle, 20, "float32", SCIPY)]
@@ -43,7 +44,8 @@ def run(quick: bool) -> list[dict]:
         for route in ROUTES if n_units in (middle, sizes[-1]) else [FIT_ROUTE]:
             with jax.enable_x64(dtype == "float64"):
                 seconds, distances = timed(partial(_finished, route, v), 2, budget=1.2)
-            _check(np.asarray(distances), v)
+            # A time counts only for a right answer.
+            assert distance_error(np.asarray(distances), v) < 100 * np.finfo(dtype).eps
             rows.append(
                 {
                     "case": case,
@@ -99,25 +101,8 @@ def _residuals(n_units, n_periods):
 def _peer_seconds(peer, n_units, n_periods):
     v = _residuals(n_units, n_periods)
     if peer == NUMPY:
-        return timed(lambda: [_row_by_formula(v, i, v) for i in range(n_units)], budget=3)[0]
+        return timed(lambda: [row_by_formula(v, i) for i in range(n_units)], budget=3)[0]
     return timed(partial(pdist, v @ v.T / n_periods, "chebyshev"), budget=3)[0]
-
-
-def _row_by_formula(v, i, others):
-    """The paper's d(i, j) for the first units j, whose rows are `others`."""
-    gaps = np.abs((v[i] - others) @ v.T) / v.shape[1]
-    gaps[:, i] = 0
-    np.fill_diagonal(gaps, 0)
-    return gaps.max(axis=1)
-
-
-def _check(distances, v):
-    """A time counts only for a right answer: compare part of a row with the formula."""
-    tolerance = 1000 * np.finfo(v.dtype).eps
-    v = v.astype(np.float64)
-    square = squareform(distances) if distances.ndim == 1 else distances
-    expected = _row_by_formula(v, len(v) - 1, v[:500])
-    np.testing.assert_allclose(square[-1, :500], expected, rtol=0, atol=tolerance)
 
 
 if __name__ == "__main__":

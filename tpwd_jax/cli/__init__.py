@@ -8,6 +8,7 @@ from tpwd_jax.cli import console
 from tpwd_jax.cli.compare import compare
 from tpwd_jax.cli.demo import demo
 from tpwd_jax.cli.fit import fit
+from tpwd_jax.cli.hardware import device
 from tpwd_jax.cli.path import path
 from tpwd_jax.cli.replicate import replicate
 from tpwd_jax.cli.simulate import simulate
@@ -36,7 +37,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, fit, path, compare, simulate, replicate],
+    commands=[demo, fit, path, compare, simulate, replicate, device],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="tpwd-jax", prog_name="tpwd")
