@@ -88,11 +88,11 @@ def split_covariance(
     kept = (df >= _LEAST_COMPARISONS) & np.isfinite(np.diagonal(known.cov))
     block, cov = np.ix_(kept, kept), np.full_like(known.cov, np.nan)
     excess = spread(estimates) - spread(sums / shares[..., None])
-    cov[block] = known.cov[block] + _positive_part(excess[block], known.cov[block])
+    cov[block] = known.cov[block] + positive_part(excess[block], known.cov[block])
     return Covariance(cov, np.where(kept, np.minimum(df, known.df), np.nan))
 
 
-def _positive_part(excess: np.ndarray, known: np.ndarray) -> np.ndarray:
+def positive_part(excess: np.ndarray, known: np.ndarray) -> np.ndarray:
     """`excess` (K, K) without the directions in which it is negative, whatever the terms' units."""
     scales = np.sqrt(np.diagonal(known))
     # With more terms than clusters `known` is singular, hence the ridge.

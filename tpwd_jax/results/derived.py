@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,26 @@ from jax import Array
 
 from tpwd_jax.errors import TPWDError, TPWDWarning, first_few, suggestion
 from tpwd_jax.inference.intervals import delta_method, inference_table
-from tpwd_jax.inference.solution import Solution
+from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.results.arithmetic import SlopeFunction, parse_expression
 
 LONG_RUN = "long_run"
 Derived = str | Iterable[str] | Mapping[str, str | SlopeFunction] | None
+
+
+class HasSlopes(Protocol):
+    """The record behind the result of any model with a slope."""
+
+    @property
+    def panel(self) -> Panel: ...
+    @property
+    def beta(self) -> np.ndarray: ...
+    @property
+    def covariance(self) -> Covariance: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +163,7 @@ def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction
     return [(name, expression)]
 
 
-def estimates(solution: Solution, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
+def estimates(solution: HasSlopes, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
     """The columns of `Result.tidy`, with a row a term and then a row a derived quantity."""
     beta, cov = solution.beta.astype(float), solution.covariance
     table = inference_table(

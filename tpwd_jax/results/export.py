@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.inference.solution import Solution
+from tpwd_jax.results.derived import HasSlopes
 from tpwd_jax.results.result import Result
+from tpwd_jax.results.slope_result import SlopeResult
 from tpwd_jax.results.summary import formula
 from tpwd_jax.results.text import for_spreadsheet, labels
 
@@ -57,13 +59,10 @@ def _cell(value: Any) -> Any:
     return " ".join(map(str, value)) if isinstance(value, tuple) else for_spreadsheet(value)
 
 
-def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
-    """What `tpwd fit --json` prints. `estimates` is the table of `derived.estimates`."""
-    result, panel = Result(solution), solution.panel
+def slope_record(solution: HasSlopes, estimates: pd.DataFrame) -> dict[str, Any]:
+    """The JSON that all models with a slope share. `estimates` is from `derived.estimates`."""
+    result, panel = SlopeResult(solution), solution.panel
     terms, derived = estimates.iloc[: len(panel.terms)], estimates.iloc[len(panel.terms) :]
-    clusters, parts = solution.clusters, result.split_params
-    options = asdict(solution.options)
-    del options["progress"]
     left_out = [
         {"reason": part.reason, "rows": part.rows, "units": pd.Index(part.units)}
         for part in panel.left_out
@@ -76,13 +75,26 @@ def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
         "pvalues": terms["pvalue"],
         "conf_int": {term: [row.lower, row.upper] for term, row in terms.iterrows()},
         "cov": result.cov.to_dict(),
-        "vcov": result.vcov,
         "df": result.df,
+        "derived": derived.to_dict("index"),
+        "nobs": result.nobs,
+        "left_out": left_out,
+        "absorbed": panel.absorbed,
+        "warnings": result.warnings,
+    }
+
+
+def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
+    """What `tpwd fit --json` prints. `estimates` is the table of `derived.estimates`."""
+    result, panel = Result(solution), solution.panel
+    clusters, parts = solution.clusters, result.split_params
+    options = asdict(solution.options)
+    del options["progress"]
+    return slope_record(solution, estimates) | {
+        "vcov": result.vcov,
         "known_groups_std_errors": result.known_groups_std_errors,
         "n_clusters": len(panel.units) if clusters is None else clusters.max() + 1,
         "unidentified_parts": None if parts is None else parts.isna().sum(),
-        "derived": derived.to_dict("index"),
-        "nobs": result.nobs,
         "n_units": len(panel.units),
         "n_periods": len(panel.periods),
         "n_groups": result.n_groups,
@@ -96,9 +108,6 @@ def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
         "options": options,
         "history": result.history,
         "diagnostics": vars(result.diagnostics),
-        "left_out": left_out,
-        "absorbed": panel.absorbed,
-        "warnings": result.warnings,
         "periods": panel.periods,
         "group_effects": solution.alpha,
         "group_effects_se": solution.alpha_se,

@@ -10,6 +10,7 @@ from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE
 from tpwd_jax.inference.solution import Solution
 from tpwd_jax.panel import Panel
 from tpwd_jax.results.coefficients import coefficients, law_of_tests
+from tpwd_jax.results.derived import HasSlopes
 from tpwd_jax.results.digits import figure
 from tpwd_jax.results.document import Document, Section
 from tpwd_jax.results.text import labels, printable, shortened
@@ -51,7 +52,7 @@ def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
     sections = [
         Section(rows=list(model_facts(solution))),
         _coefficients(solution, estimates),
-        _groups(solution),
+        group_section(solution.groups, solution.panel.units, "group"),
         Section("Tuning", list(_tuning(solution))),
         Section(f"Diagnostics ({_OURS})", list(_diagnostics(solution))),
         Section("Left out", notes=list(left_out_notes(solution))),
@@ -60,7 +61,7 @@ def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
     return Document("Grouped fixed effects by triad pairwise differencing (TPWD)", sections)
 
 
-def formula(solution: Solution) -> str:
+def formula(solution: HasSlopes) -> str:
     panel = solution.panel
     if panel.source is not None:
         return " ".join(panel.source.formula.split())
@@ -131,14 +132,14 @@ def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
         names.pop()
 
 
-def _groups(solution: Solution) -> Section:
-    sizes, units = np.bincount(solution.groups), solution.panel.units
+def group_section(groups: np.ndarray, units: pd.Index, noun: str) -> Section:
+    sizes = np.bincount(groups)
     shown = len(sizes) if len(sizes) <= _MOST_GROUPS else _MOST_GROUPS - 3
     rows = [
-        (str(group), f"{size:,}", _names(units[solution.groups == group]))
+        (str(group), f"{size:,}", _names(units[groups == group]))
         for group, size in enumerate(sizes[:shown])
     ]
-    title, notes = counted(len(sizes), "group"), []
+    title, notes = counted(len(sizes), noun), []
     if len(rest := sizes[shown:]):
         each = f"{rest[0]:,}" if rest[0] == rest[-1] else f"{rest[-1]:,} to {rest[0]:,}"
         notes = [f"{len(rest):,} more groups, of size {each}, hold {counted(rest.sum(), 'unit')}."]
@@ -219,7 +220,7 @@ def _count_and_names(units: pd.Index) -> str:
     return f"{counted(len(units), 'unit')} ({_names(units, 45)})"
 
 
-def left_out_notes(solution: Solution) -> Iterator[str]:
+def left_out_notes(solution: HasSlopes) -> Iterator[str]:
     for part in solution.panel.left_out:
         lost = pd.Index(part.units, tupleize_cols=False)
         whole = f" This leaves no row for {_count_and_names(lost)}." if len(lost) else ""
