@@ -1,17 +1,16 @@
 """Regenerate the accuracy figures: `python benchmarks/accuracy.py [SECTION ...] [--out DIR]`."""
 
 import argparse
-from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from designs import CELLS, OTHER_DESIGNS, paper_design, with_unit_effects
 
 import tpwd_jax as tpwd
 from tpwd_jax.montecarlo import run
 
-CELLS = [(g, n, t) for g in (3, 4) for n in (90, 180) for t in (7, 10, 20, 40)]
 UNIT = "group_time+unit"
 WARNINGS = {
     "poorly separated": "poorly separated",
@@ -24,7 +23,7 @@ WARNINGS = {
 
 
 def fitted(draw, seed, **options):
-    return tpwd.fit_arrays(draw.y, draw.x, **options)
+    return tpwd.fit_arrays(draw.y, draw.x, vcov="known_groups", **options)
 
 
 def oracle(draw, seed, effects="group_time"):
@@ -45,52 +44,6 @@ ESTIMATORS = {
     "auto": fitted,
     "refined": partial(fitted, refine=True),
     "oracle": oracle,
-}
-
-
-def paper_design(n_groups, n_units, n_periods, **design):
-    sizes = (22, 22, 22, 114) if (n_groups, n_units) == (4, 180) else None
-    return partial(tpwd.simulate, n_units, n_periods, n_groups, sizes=sizes, **design)
-
-
-def with_outlier(seed):
-    """One unit, in a group of its own, whose path is 100 times as large as the others."""
-    paths = tpwd.simulate(90, 20, 3).alpha
-    outlier = 100 * np.random.default_rng(seed).normal(size=(1, 20))
-    draw = tpwd.simulate(90, 20, 4, seed, paths=[*paths, np.zeros(20)], sizes=[30, 30, 29, 1])
-    alpha = np.vstack([paths, outlier])
-    return replace(draw, y=draw.y + (alpha - draw.alpha)[draw.groups], alpha=alpha)
-
-
-def with_lagged_outcome(seed):
-    """y_it = 0.5 y_i,t-1 + alpha_gt + v_it, started at its long-run mean."""
-    draw = tpwd.simulate(90, 21, 3, seed, slope=None)
-    y = draw.y.copy()
-    y[:, 0] += draw.alpha[draw.groups, 0]
-    for period in range(1, 21):
-        y[:, period] += 0.5 * y[:, period - 1]
-    dynamic = {"y": y[:, 1:], "x": y[:, :-1, None], "beta": np.array([0.5])}
-    return replace(draw, alpha=draw.alpha[:, 1:], **dynamic)
-
-
-def with_unit_effects(seed):
-    """Paths 0 and 2 differ by a constant, so they are one group here."""
-    draw = tpwd.simulate(90, 20, 3, seed, unit_effects=1)
-    alpha = draw.alpha[:2] - draw.alpha[:2].mean(1, keepdims=True)
-    return replace(draw, groups=draw.groups % 2, alpha=alpha)
-
-
-OTHER_DESIGNS = {
-    "the paper's 3 groups": paper_design(3, 90, 20),
-    "one group": paper_design(1, 90, 20),
-    "6 random paths": paper_design(6, 90, 20),
-    "10 random paths": paper_design(10, 90, 20),
-    "shares 80, 15, 5%": partial(tpwd.simulate, 90, 20, 3, sizes=[0.8, 0.15, 0.05]),
-    "AR(1) errors of 0.5": paper_design(3, 90, 20, autocorrelation=0.5),
-    "unit-specific variances": paper_design(3, 90, 20, variance_spread=0.7),
-    "t(4) errors": paper_design(3, 90, 20, tail_df=4),
-    "one outlying unit": with_outlier,
-    "lagged outcome": with_lagged_outcome,
 }
 
 

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import real_panels
-from accuracy import CELLS, paper_design
+from designs import CELLS, paper_design
 
 import tpwd_jax as tpwd
 

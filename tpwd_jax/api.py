@@ -43,7 +43,8 @@ def fit(
         distance: `"triad"`, `"triad_mean"` or `"euclidean"`.
         linkage: `"average"`, `"complete"`, `"single"` or `"average_squared"`.
         iterations: `None`, until the partition repeats, or a number of rounds.
-        refine: `False`, or `True` to refine the partition by likelihood.
+        refine: `False`; `True`, to refine the partition by likelihood; or `"soft"`, for the
+            mixture's own slope, in which each unit counts in each group by its probability.
         effects: `"group_time"`, `"group_time+unit"` or `"group"`.
         vcov: `"auto"`, which is `"known_groups"` under `tuning="paper"` and otherwise `"split"`.
             `"split"` refits halves of the units, to count the uncertainty of the groups.

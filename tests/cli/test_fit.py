@@ -42,6 +42,9 @@ def test_json_and_files_hold_the_librarys_result(tmp_path):
     assert list(pd.read_csv(out / "coefficients.csv")["term"]) == ["lag(y)", "x", "b"]
     members = pd.read_csv(out / "memberships.csv", index_col="unit")["group"].to_dict()
     assert members == result.groups.rename({"=1+1": "'=1+1"}).to_dict()
+    chances = pd.read_csv(out / "group_probabilities.csv", index_col="unit")
+    assert (list(chances.index), list(chances)) == ([*members], ["group_0", "group_1", "group_2"])
+    assert chances.to_numpy() == pytest.approx(result.group_probabilities.to_numpy())
     assert all(file.read_bytes().startswith(b"\x89PNG") for file in out.glob("*.png"))
 
 
@@ -69,6 +72,9 @@ def test_every_option_and_reading_keyword_is_a_flag(name):
         ("--vcov split --splits 5", {"vcov": "split", "splits": 5}),
         ("--first-step nn --subsample 10", {"first_step": "nn", "subsample": 10}),
         ("--refine --no-progress --seed 4", {"refine": True, "progress": False, "seed": 4}),
+        ("--refine soft", {"refine": "soft"}),
+        ("--seed 4 --refine=soft", {"refine": "soft", "seed": 4}),
+        ("--seed 4 --refine", {"refine": True, "seed": 4}),
         ("--effects group_time+unit --threshold 0", {"effects": "group_time+unit", "threshold": 0}),
     ],
 )
@@ -82,6 +88,11 @@ def test_flags_become_options(tmp_path, monkeypatch, flags, expected):
     monkeypatch.setattr(api, "solve_aloud", record_options)
     run("fit", *model(tmp_path), *flags.split())
     assert asdict(seen[0]) == asdict(Options(**expected))
+
+
+def test_a_bare_refine_leaves_the_next_word_alone(tmp_path):
+    _, *rest = model(tmp_path)
+    assert "absent.csv" in run("fit", "--refine", tmp_path / "absent.csv", *rest, code=2).stderr
 
 
 @pytest.mark.parametrize("as_json", [(), ("--json",)])
@@ -126,6 +137,7 @@ def test_out_never_replaces_the_input(tmp_path):
     [
         ("--tunning paper", "--tuning"),
         ("--linkage avrage", "Did you mean 'average'"),
+        ("--refine=hard", "--refine soft"),
         ("--subsample many", "auto or none or a whole number"),
         ("--first-step 1,nan", "numbers with commas"),
         ("--threshold 1 --n-groups 2", "only one"),

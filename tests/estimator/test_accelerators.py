@@ -15,8 +15,9 @@ from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.paths import sweep
 from tpwd_jax.core.projection.regression import effect_errors, regress
 from tpwd_jax.estimator import first_step, linking
+from tpwd_jax.mixture import likelihood
 from tpwd_jax.mixture.assignment import informed_posteriors
-from tpwd_jax.mixture.classification import Classifier, classify, fit_error_law
+from tpwd_jax.mixture.classification import Classifier, classify, fit_error_law, group_chances
 from tpwd_jax.mixture.em import Limits, Mixture, run_em, start_mixture
 from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.results import exploration
@@ -53,6 +54,24 @@ def device_steps(observed, effects, tuning):
     ]
 
 
+def soft_steps():
+    size = 2 * K + G * (T + 1 + T * K) + 2
+    point, mixture = floats(size), Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
+    axes = (floats(K, K), floats(T, T), floats(G, T), floats(G, G))
+    chart = likelihood.Chart(mixture, point, point, point, *axes, PSI, np.True_)
+    seen, model = (
+        np.ones((1, N, T), bool),
+        Classifier(BETA, floats(T), floats(G, T), floats(G), LAW),
+    )
+    blocks = likelihood.Units(floats(1, N, T, K + 1), seen, X[None], floats(1, N, T * K))
+    return [
+        likelihood.maximise(blocks, chart, PSI, True),
+        likelihood.outcome(blocks, chart, point, True),
+        likelihood.curvature(blocks, chart, point, point, True),
+        group_chances(Y, X, seen[0], model, True),
+    ]
+
+
 def public_steps():
     return [
         jax.hessian(core.nnr_objective)(BETA, Y, X, PSI),
@@ -73,11 +92,12 @@ def check_lowering(text):
     "program",
     [
         public_steps,
+        soft_steps,
         lambda: device_steps(jax.numpy.asarray(WHOLE), "group_time", "paper"),
         lambda: device_steps(jax.numpy.ones((N, T), bool), "group_time+unit", "auto"),
         lambda: device_steps(jax.numpy.asarray(WHOLE), "group", "auto"),
     ],
-    ids=["core", "paper", "unbalanced with unit effects", "time-invariant"],
+    ids=["core", "soft", "paper", "unbalanced with unit effects", "time-invariant"],
 )
 def test_steps_lower_at_full_precision_without_float64(program):
     check_lowering(jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])().mlir_module())

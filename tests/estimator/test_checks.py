@@ -24,7 +24,7 @@ FIRST = X[..., 0]
         ({"n_groups": 25}, "only 24 units"),
         ({"iterations": 0}, "from 1 up"),
         ({"iterations": True}, "whole number"),
-        ({"refine": "yes"}, "True or False"),
+        ({"refine": "yes"}, 'True, False or "soft"'),
         ({"subsample": "all"}, '"auto" or None'),
         ({"first_step": [1.0]}, "1 number for 2 regressors"),
         ({"first_step": [1.0, np.inf]}, "finite number"),

@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import tpwd_jax as tpwd
@@ -49,9 +49,20 @@ def test_every_stored_format_opens_whole(version):
     beta, cov, *_ = naive.dummy_regression(DRAWN.y, DRAWN.x, DRAWN.groups)
     assert_allclose(result.params, beta)
     assert_allclose(result.cov, cov)
+    assert_array_equal(result.group_probabilities.idxmax(axis=1), result.groups)
     assert "unit 01" in str(result.summary())
     assert_series_equal(result.predict(table()), result.groups)
     assert_allclose(result.threshold_path().iloc[-3][list(result.params.index)], beta)
+
+
+def test_a_stored_soft_fit_with_splits_opens_whole():
+    """The file holds `fitted()` with `refine="soft"` and `splits=2`."""
+    result = pickle.loads((STORED / "soft_2.pickle").read_bytes())
+    assert (result.vcov, result.split_params.shape) == ("split", (4, 2))
+    assert (result.std_errors >= result.known_groups_std_errors).all()
+    assert result.group_stability.between(0, 1).all()
+    assert_array_equal(result.group_probabilities.idxmax(axis=1), result.groups)
+    assert "The slope is the mixture's" in str(result.summary())
 
 
 def test_a_newer_format_asks_for_an_upgrade():

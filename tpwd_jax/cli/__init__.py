@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from tpwd_jax.cli import console
+from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.compare import compare
 from tpwd_jax.cli.demo import demo
 from tpwd_jax.cli.fit import fit
@@ -28,7 +28,7 @@ class _Commands(click.Group):
             ctx.fail(f"No such command {name!r}.{suggestion(name, self.commands)}")
         # Neither of these should create a cache folder.
         ctx.meta["compiles"] = name != "simulate" and set(args).isdisjoint(ctx.help_option_names)
-        return super().resolve_command(ctx, args)
+        return super().resolve_command(ctx, flags.with_refine_value(args))
 
     def invoke(self, ctx: click.Context) -> Any:
         with console.plain_failures(), console.plain_warnings():

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 FILES = (
     "coefficients.csv",
     "memberships.csv",
+    "group_probabilities.csv",
     "group_effects.csv",
     "summary.txt",
     "result.json",
@@ -91,6 +92,7 @@ def _files(
     return {
         "coefficients.csv": export.to_csv(estimates.reset_index()),
         "memberships.csv": export.to_csv(export.memberships(solution)),
+        "group_probabilities.csv": export.to_csv(export.probabilities(solution)),
         "group_effects.csv": export.to_csv(export.group_effects(solution)),
         "summary.txt": f"{summary(solution, estimates)}\n",
         "result.json": export.to_json(export.fit_record(solution, estimates)) + "\n",

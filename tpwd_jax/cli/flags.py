@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from tpwd_jax.errors import suggestion
-from tpwd_jax.estimator.options import CHOICES, FIRST_STEPS, Options
+from tpwd_jax.estimator.options import CHOICES, FIRST_STEPS, SOFT, Options
 
 Decorator = Callable[[Any], Any]
 READING = ("encoding", "delimiter", "decimal", "header_row", "sheet")
@@ -45,6 +45,25 @@ class Parsed(click.ParamType):
         except ValueError:
             allowed = " or ".join([*self._words, self._wanted])
             self.fail(f"{value!r} is not {allowed}.{suggestion(value, self._words)}", param, ctx)
+
+
+class Refine(click.ParamType):
+    """The value of --refine, which `with_refine_value` makes optional."""
+
+    name = "value"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if value not in (False, True, "", SOFT):
+            self.fail(f"{value!r} is not {SOFT}. Give --refine, or --refine {SOFT}.", param, ctx)
+        return True if value == "" else value
+
+
+def with_refine_value(args: list[str]) -> list[str]:
+    """An empty value for a bare --refine: click would take the next word, even a file's name."""
+    return [
+        "--refine=" if word == "--refine" and following != SOFT else word
+        for word, following in zip(args, [*args[1:], None], strict=True)
+    ]
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -107,7 +126,13 @@ estimator = together(
     _fit_option("distance", "The distance between two units."),
     _fit_option("linkage", "The distance between two clusters."),
     _fit_option("iterations", "Rounds to run. By default, until the partition repeats.", type=int),
-    _fit_option("refine", "Refine the partition by likelihood (beyond the paper).", is_flag=True),
+    _fit_option(
+        "refine",
+        "Refine the partition by likelihood. soft: also take the mixture's own slope. Both are "
+        "beyond the paper.",
+        type=Refine(),
+        metavar="[soft]",
+    ),
     _fit_option("effects", "A path a group; that and a level a unit; or a level a group."),
     _fit_option("vcov", "Errors that count the uncertainty of the groups, or take them as known."),
     _fit_option("splits", "Pairs of halves to refit for --vcov split.", type=int),

@@ -8,7 +8,13 @@ from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.estimator.arrays import Data
 from tpwd_jax.estimator.partitions import group_slots
-from tpwd_jax.mixture.classification import Classifier, Verdict, classify, fit_error_law
+from tpwd_jax.mixture.classification import (
+    Classifier,
+    Verdict,
+    classify,
+    fit_error_law,
+    group_chances,
+)
 from tpwd_jax.mixture.law import ErrorLaw
 
 _UNITS_FOR_LAW = 20_000
@@ -38,3 +44,16 @@ def judge(data: Data, model: Classifier, effects: str, groups: np.ndarray | None
     labels = padded(np.zeros(0) if groups is None else groups, len(data.y), np.int32)
     verdict = run(classify, *data.arrays, labels, model, free_level=effects == GROUP_TIME_UNIT)
     return Verdict._make(values[: data.n_units] for values in verdict)
+
+
+def probabilities(data: Data, model: Classifier, effects: str) -> np.ndarray:
+    """(N, G): the chances behind `judge`."""
+    chances = run(group_chances, *data.arrays, model, free_level=effects == GROUP_TIME_UNIT)
+    return chances[: data.n_units, : np.count_nonzero(model.shares)]
+
+
+def with_doubts_of(chances: np.ndarray, groups: np.ndarray, verdict: Verdict) -> Verdict:
+    """`verdict` with the rivals and doubts that other probabilities (N, G) imply."""
+    others = np.array(chances)
+    others[np.arange(len(groups)), groups] = 0
+    return verdict._replace(rival=others.argmax(1), doubt=others.sum(1))

@@ -17,6 +17,7 @@ CHOICES = {
     "dtype": ("float64", "float32"),
 }
 FIRST_STEPS = ("nnr", "nn")
+SOFT = "soft"
 SPLITS = 12
 MIN_UNITS = 3  # a pair and a witness
 MIN_PERIODS = 3  # psi holds log log T
@@ -35,7 +36,7 @@ class Options:
     distance: str = "triad"
     linkage: str = "average"
     iterations: int | None = None
-    refine: bool = False
+    refine: bool | str = False
     effects: str = "group_time"
     subsample: str | int | None = "auto"
     min_periods: int = MIN_PERIODS
@@ -58,7 +59,6 @@ class Options:
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "first_step": _first_step(self.first_step),
-            "refine": _flag("refine", self.refine, "True or False"),
             "min_periods": whole_number("min_periods", self.min_periods, 1),
             "splits": whole_number("splits", self.splits, 2),
             "seed": whole_number("seed", self.seed, 0),
@@ -77,6 +77,8 @@ class Options:
         if self.subsample is not None and str(self.subsample) != "auto":
             others = ', "auto" or None'
             checked["subsample"] = whole_number("subsample", self.subsample, MIN_UNITS, others)
+        if str(self.refine) != SOFT:
+            checked["refine"] = _flag("refine", self.refine, f'True, False or "{SOFT}"')
         if str(self.progress) != "auto":
             checked["progress"] = _flag("progress", self.progress, '"auto", True or False')
         if isinstance(self.cluster, Integral):  # a frame's columns may be numbered

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.core.projection.regression import Regression
+from tpwd_jax.estimator import soft
 from tpwd_jax.estimator.arrays import Data, to_device
-from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.options import SOFT, Options
 from tpwd_jax.estimator.partitions import Round, record
 from tpwd_jax.estimator.refinement import refine
 from tpwd_jax.estimator.rounds import Rounds, iterate
@@ -33,6 +34,7 @@ class PointEstimate(NamedTuple):
     fit: Regression
     history: list[Round]
     rounds: Rounds
+    probabilities: np.ndarray | None = None  # (N, G), where the slope is the soft one
 
 
 def to_cluster(data: Data, sample: np.ndarray | None, options: Options) -> Clustered:
@@ -49,6 +51,9 @@ def estimate_from(
     rounds = iterate(some, trials, beta, options)
     groups, history = rounds.groups, list(rounds.history)
     fit = trials.project(groups)
+    # Without a slope, or without errors, there is no bias to remove.
+    if options.refine == SOFT and data.n_terms and fit.identified.all() and not fit.exact:
+        return _soft_estimate(data, clustered, rounds, lagged_outcome, options)
     if options.refine and fit.identified.all():
         groups = refine(some, trials, rounds, lagged_outcome, options)
         fit = trials.project(groups)
@@ -57,3 +62,24 @@ def estimate_from(
         groups, fit = assign_all(data, sample, groups, fit, options)
         history.append(record("assign", np.nan, groups, fit))
     return PointEstimate(groups, fit, history, rounds)
+
+
+def _soft_estimate(
+    data: Data, clustered: Clustered, rounds: Rounds, lagged_outcome: bool, options: Options
+) -> PointEstimate:
+    (sample, some, trials), history = clustered, list(rounds.history)
+    mixtures = soft.find_mixtures(
+        some, rounds, trials.project(rounds.groups), lagged_outcome, options
+    )
+    if sample is not None:
+        groups = soft.generous_groups(mixtures, trials)
+        fit = trials.project(groups)
+        if fit.identified.all():
+            groups, fit = assign_all(data, sample, groups, fit, options)
+            history.append(record("assign", np.nan, groups, fit))
+        if not fit.identified.all():
+            return PointEstimate(groups, fit, history, rounds)
+        mixtures = soft.on_all_units(data, groups, fit, mixtures.surface.limits, options)
+    groups, fit, probabilities = soft.soften(data, mixtures)
+    history.append(record("refine", np.nan, groups, fit))
+    return PointEstimate(groups, fit, history, rounds, probabilities)

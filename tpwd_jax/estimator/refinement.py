@@ -1,12 +1,10 @@
 """Likelihood refinement of a partition (ours): EM from many small groups, merged down by BIC."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
 
 from tpwd_jax.core.clustering import count_groups, cut, relabel
 from tpwd_jax.core.projection.effects import GROUP_TIME_UNIT
@@ -19,17 +17,14 @@ from tpwd_jax.estimator.partitions import Round, misfit, record, slopes_disagree
 from tpwd_jax.estimator.rounds import Rounds
 from tpwd_jax.estimator.trials import Trials
 from tpwd_jax.mixture.assignment import informed_posteriors
-from tpwd_jax.mixture.classification import Verdict
-from tpwd_jax.mixture.em import Limits, Mixture, run_em, start_mixture
+from tpwd_jax.mixture.em import Limits, Mixture, MixtureFit, run_em, start_mixture
 from tpwd_jax.mixture.law import ErrorLaw
+from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search
 from tpwd_jax.progress import progress_bar
 
 _LEAST_START = 12
 _START_HEIGHT = 0.6  # of the threshold
-_ROOM = 16
-# Above this many components EM runs only at every few sizes, unless the best lies up there.
 _STRIDE_FROM = 24
-_STRIDE = 0.8
 # Of the noise variance that the threshold stage found. Under heavy tails the likelihood rewards a
 # perfect fit without bound, so a unit that is alone, or stuck at the end of an index, would
 # outweigh the rest.
@@ -37,56 +32,58 @@ _VARIANCE_FLOOR = 0.25
 _TOLERANCE = 0.002  # of the BIC's price for one group
 
 
-class Candidate(NamedTuple):
-    n_components: int
-    bic: float
-    mixture: Mixture
-    groups: np.ndarray
-
-
 def refine(
     data: Data, trials: Trials, rounds: Rounds, lagged_outcome: bool, options: Options
 ) -> np.ndarray:
     """(N,) labels of the mixture with the best BIC, or with `n_groups` components if given."""
-    wanted, effects, tree = options.n_groups, options.effects, rounds.linkage.tree
-    found, last = int(rounds.groups.max()) + 1, rounds.history[-1]
-    low_cut = int(count_groups(tree, _START_HEIGHT * last.threshold))
-    most = max(data.n_units // 2, wanted or 1)
-    n_start = min(max(_LEAST_START, 2 * found, low_cut), most)
+    wanted, effects, last = options.n_groups, options.effects, rounds.history[-1]
     law = error_law(trials.project(rounds.groups).errors, data.observed, rounds.groups, effects)
-    limits = _limits(data, rounds, law, lagged_outcome, effects)
-    while True:
-        z, start = _mixture_of(data, cut(tree, n_start), last.beta, law, effects)
+    limits = limits_of(data, rounds, law, lagged_outcome, effects)
+    for n_start in starting_sizes(rounds, wanted):
+        z, start, _ = mixture_of(data, cut(rounds.linkage.tree, n_start), last.beta, law, effects)
+        em = partial(_climb, z, data, limits, effects)
+        how = Search(em, data.group_price(effects), effects == GROUP_TIME_UNIT, _STRIDE_FROM)
         with progress_bar("Refining", options.progress) as advance:
-            candidates = _search(data, n_start, z, start, limits, options, advance)
+            candidates = search(how, start, n_start, wanted, advance)
         best = candidates[-1] if wanted else _choose(data, trials, candidates, last, effects)
-        if wanted or best.n_components < n_start or n_start == most:
+        if wanted or best.n_components < n_start:
             break
-        n_start = min(2 * n_start, most)
     if not _regressors_inform(data, lagged_outcome):
-        return relabel(best.groups)
-    given = (z, data.observed, best.mixture, limits.least_variance)
+        return relabel(best.fit.groups)
+    given = (z, data.observed, best.fit.mixture, limits.least_variance)
     return relabel(run(informed_posteriors, *given, effects=effects)[: data.n_units].argmax(1))
 
 
-def refined_verdict(
+def starting_sizes(rounds: Rounds, wanted: int | None) -> Iterator[int]:
+    """Numbers of components to start from: the next is for when the best had them all."""
+    found, most = int(rounds.groups.max()) + 1, max(len(rounds.groups) // 2, wanted or 1)
+    low_cut = int(count_groups(rounds.linkage.tree, _START_HEIGHT * rounds.history[-1].threshold))
+    n_start = max(_LEAST_START, 2 * found, low_cut)
+    while n_start < most:
+        yield n_start
+        n_start *= 2
+    yield most
+
+
+def _climb(z: jax.Array, data: Data, limits: Limits, effects: str, start: Mixture) -> MixtureFit:
+    fit = run_loop(run_em, z, data.observed, start, limits, effects=effects)
+    return fit._replace(groups=fit.groups[: data.n_units])
+
+
+def refined_probabilities(
     data: Data,
     groups: np.ndarray,
     beta: np.ndarray,
     law: ErrorLaw,
-    verdict: Verdict,
     lagged_outcome: bool,
     effects: str,
-) -> Verdict:
-    """`verdict` with the doubts that remain once the regressors are heard, as `refine` does."""
+) -> np.ndarray | None:
+    """(N, G) chances once the regressors are heard, as in `refine`; None if they say nothing."""
     if not _regressors_inform(data, lagged_outcome):
-        return verdict
-    z, mixture = _mixture_of(data, groups, beta, law, effects)
+        return None
+    z, mixture, _ = mixture_of(data, groups, beta, law, effects)
     given = (z, data.observed, mixture, np.zeros((), z.dtype))
-    chances = run(informed_posteriors, *given, effects=effects)
-    others = np.array(chances[: data.n_units, : groups.max() + 1])
-    others[np.arange(len(groups)), groups] = 0
-    return verdict._replace(rival=others.argmax(1), doubt=others.sum(1))
+    return run(informed_posteriors, *given, effects=effects)[: data.n_units, : groups.max() + 1]
 
 
 def _regressors_inform(data: Data, lagged_outcome: bool) -> bool:
@@ -94,55 +91,18 @@ def _regressors_inform(data: Data, lagged_outcome: bool) -> bool:
     return data.n_terms > 0 and not lagged_outcome
 
 
-def _mixture_of(
+def mixture_of(
     data: Data, groups: np.ndarray, beta: np.ndarray, law: ErrorLaw, effects: str
-) -> tuple[jax.Array, Mixture]:
-    slots, labels = room(int(groups.max()) + 1, _ROOM), padded(groups, len(data.y))
-    z, mixture = run(
+) -> tuple[jax.Array, Mixture, np.ndarray]:
+    """`start_mixture`, with z left on the device."""
+    slots, labels = room(int(groups.max()) + 1, ROOM), padded(groups, len(data.y))
+    z, mixture, to_slope = run(
         start_mixture, *data.arrays, labels, beta, law, max_groups=slots, effects=effects
     )
-    return jax.device_put(z), mixture
+    return jax.device_put(z), mixture, to_slope
 
 
-def _search(
-    data: Data,
-    n_start: int,
-    z: jax.Array,
-    start: Mixture,
-    limits: Limits,
-    options: Options,
-    advance: Callable[[float], object],
-) -> list[Candidate]:
-    effects, wanted = options.effects, options.n_groups
-    price = data.group_price(effects)
-
-    def descend(mixture: Mixture, levels: list[int]) -> list[Candidate]:
-        candidates = []
-        for level in levels:
-            merged = _merge_down(mixture, level, effects == GROUP_TIME_UNIT)
-            em = run_loop(run_em, z, data.observed, merged, limits, effects=effects)
-            mixture = em.mixture
-            bic = price * level - 2 * float(em.log_likelihood)
-            candidates.append(Candidate(level, bic, mixture, em.groups[: data.n_units]))
-            advance(1 / len(levels))
-        return candidates
-
-    levels = [n_start]
-    while levels[-1] > (wanted or 1):
-        following = int(_STRIDE * levels[-1]) if levels[-1] > _STRIDE_FROM else levels[-1] - 1
-        levels.append(max(following, wanted or 1))
-    candidates = descend(start, levels)
-    if wanted:
-        return candidates
-    best = min(range(len(levels)), key=lambda index: candidates[index].bic)
-    above, below = max(best - 1, 0), min(best + 1, len(levels) - 1)
-    if levels[above] - levels[below] > below - above:
-        skipped = list(range(levels[above] - 1, levels[below], -1))
-        candidates += descend(candidates[above].mixture, skipped)
-    return candidates
-
-
-def _limits(
+def limits_of(
     data: Data, rounds: Rounds, law: ErrorLaw, lagged_outcome: bool, effects: str
 ) -> Limits:
     last = rounds.history[-1]
@@ -164,11 +124,11 @@ def _choose(
     lagged outcome or serial correlation to stand in for them, BIC can then drop real groups. A
     group too many leaves the slope alone, so a large shift marks one too few.
     """
-    ranked = sorted(candidates, key=lambda candidate: candidate.bic)
+    ranked = sorted(candidates, key=lambda candidate: candidate.criterion)
     pooled = trials.project(np.zeros(data.n_units, np.int32))
     penalised = partial(misfit, n_cells=data.n_cells, group_price=data.group_price(effects))
     for candidate in ranked:
-        groups = relabel(candidate.groups)
+        groups = relabel(candidate.fit.groups)
         own = record("refine", np.nan, groups, trials.project(groups))
         if np.isnan(own.beta).any():
             continue
@@ -176,21 +136,3 @@ def _choose(
         if not (fits_worse and slopes_disagree(own, unrefined, pooled.bread)):
             return candidate
     return ranked[0]
-
-
-def _merge_down(mixture: Mixture, n_components: int, free_level: bool) -> Mixture:
-    """Merge the closest pair by Ward's criterion until `n_components` are left."""
-    used = np.asarray(mixture.sizes) > 0
-    paths, sizes = np.array(mixture.paths[used]), np.array(mixture.sizes[used])
-    while len(sizes) > n_components:
-        alpha = paths[..., -1] - paths[..., :-1] @ np.asarray(mixture.beta)
-        alpha = alpha - alpha.mean(1, keepdims=True) if free_level else alpha
-        costs = squareform(pdist(alpha, "sqeuclidean")) * np.outer(sizes, sizes)
-        costs /= sizes[:, None] + sizes
-        np.fill_diagonal(costs, np.inf)
-        kept, gone = pair = list(np.unravel_index(costs.argmin(), costs.shape))
-        paths[kept] = np.average(paths[pair], axis=0, weights=sizes[pair])
-        sizes[kept] += sizes[gone]
-        paths, sizes = np.delete(paths, gone, axis=0), np.delete(sizes, gone)
-    slots = room(len(sizes), _ROOM)
-    return mixture._replace(paths=padded(paths, slots), sizes=padded(sizes, slots))

@@ -32,7 +32,7 @@ class Diagnostics:
         threshold_sensitivity: The most that a slope moves, in standard errors, when the threshold
             changes by 20%. NaN without regressors, with `refine` or with `n_groups`.
         misclassification_bias: The largest estimated bias of a slope from misclassified units, in
-            standard errors. NaN without regressors.
+            standard errors. NaN without regressors, and for the soft slope, which allows for them.
 
     The standard errors are those that the fit reports, and a slope without one is passed over.
     """
@@ -53,9 +53,12 @@ def diagnose(
     trials: Trials,
     options: Options,
 ) -> Diagnostics:
-    groups, fit, _, rounds = estimate
+    groups, fit, rounds = estimate.groups, estimate.fit, estimate.rounds
     low, high = threshold_range(rounds.linkage.tree, int(rounds.groups.max()) + 1)
-    bias = _misclassification_bias(panel.y, panel.x, groups, fit, verdict, options.effects)
+    bias = np.nan
+    if estimate.probabilities is None:
+        shift = _misclassification_bias(panel.y, panel.x, groups, fit, verdict, options.effects)
+        bias = in_standard_errors(shift, std_errors)
     by_threshold = panel.terms and not (options.refine or options.n_groups)
     return Diagnostics(
         threshold_range=(float(low), float(high)),
@@ -65,7 +68,7 @@ def diagnose(
         threshold_sensitivity=_threshold_sensitivity(trials, rounds, std_errors)
         if by_threshold
         else np.nan,
-        misclassification_bias=in_standard_errors(bias, std_errors),
+        misclassification_bias=bias,
     )
 
 

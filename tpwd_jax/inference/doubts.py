@@ -12,7 +12,7 @@ from tpwd_jax.errors import counted, first_few
 from tpwd_jax.estimator.arrays import Data
 from tpwd_jax.estimator.first_step import Start
 from tpwd_jax.estimator.fixed_in_time import fixed_terms, rivals
-from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.options import SOFT, Options
 from tpwd_jax.estimator.partitions import Round
 from tpwd_jax.estimator.point import Clustered
 from tpwd_jax.estimator.rounds import Rounds
@@ -36,7 +36,7 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options)
             "not fall into groups."
         )
     if diagnostics.misclassified_share > _POORLY_SEPARATED:
-        known = options.covariance == "known_groups"
+        known = options.covariance == "known_groups" and options.refine != SOFT
         ignored = ", which the standard errors do not allow for" if known else ""
         yield (
             f"The groups are poorly separated: about {diagnostics.misclassified_share:.0%} of the "
@@ -58,7 +58,7 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options)
         yield (
             "N is large for T: misclassified units bias the slope by about "
             f"{diagnostics.misclassification_bias:.1f} standard errors, so its interval is too "
-            "narrow. More periods would help; more units would not."
+            'narrow. Try refine="soft". More periods would help; more units would not.'
         )
 
 

@@ -20,11 +20,11 @@ from tpwd_jax.estimator.arrays import Data, to_device
 from tpwd_jax.estimator.fingerprints import fingerprints
 from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
 from tpwd_jax.estimator.linking import ONE_PROGRAM_BELOW, link
-from tpwd_jax.estimator.membership import classifier, error_law, judge
+from tpwd_jax.estimator.membership import classifier, error_law, judge, with_doubts_of
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.partitions import Round, project_pooled
 from tpwd_jax.estimator.point import Clustered, estimate_from, to_cluster
-from tpwd_jax.estimator.refinement import refined_verdict
+from tpwd_jax.estimator.refinement import refined_probabilities
 from tpwd_jax.estimator.sandwich import no_error_warnings, sandwich
 from tpwd_jax.estimator.subsampling import draw_sample
 from tpwd_jax.inference import doubts
@@ -64,6 +64,7 @@ class Solution:
     known_cov: np.ndarray | None = None  # that takes the groups as known; None if `cov` does
     splits: Splits | None = None
     clusters: np.ndarray | None = None  # (N,); None if each unit is its own
+    soft_probabilities: np.ndarray | None = None  # (N, G); None unless the slope is the soft one
 
     @property
     def covariance(self) -> Covariance:
@@ -101,16 +102,19 @@ def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> S
             start = preliminary_slope(clustered.data, options)
             with with_all_processes():
                 estimate = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options)
-        groups, fit, history, rounds = estimate
+        groups, fit, history, rounds, soft_chances = estimate
         if not fit.identified.all():
             checks.refuse_unidentified(panel.terms[fit.identified.argmin()], groups, options)
 
         effects = options.effects
         alpha_se, law, verdict = _appraise(data, groups, fit, clusters, effects)
-        if options.refine and sample is None:
-            verdict = refined_verdict(
-                data, groups, fit.beta, law, verdict, panel.lagged_outcome, effects
+        chances = soft_chances
+        if chances is None and options.refine and sample is None:
+            chances = refined_probabilities(
+                data, groups, fit.beta, law, panel.lagged_outcome, effects
             )
+        if chances is not None:
+            verdict = with_doubts_of(chances, groups, verdict)
         covariance = known = known_groups(fit, clusters)
         splits, cautions = None, [*no_error_warnings(panel.terms, known.cov, fit.exact)]
         if options.covariance == "split":
@@ -153,6 +157,7 @@ def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> S
         known_cov=known.cov,
         splits=splits,
         clusters=clusters,
+        soft_probabilities=soft_chances,
     )
 
 

@@ -67,6 +67,17 @@ def log_joint(
     return joint, distances / (model.law.variance * metric.dimension[..., None])
 
 
+def group_chances(
+    y: Array, x: Array, observed: Array | None, model: Classifier, free_level: bool
+) -> Array:
+    """(N, G) probabilities of the groups, in blocks."""
+
+    def chances(y_i: Array, x_i: Array, seen: Array | None) -> Array:
+        return jax.nn.softmax(log_joint(y_i, x_i, seen, model, free_level)[0])
+
+    return map_rows(chances, (y, x, observed), floats_per_row=8 * len(model.shares))
+
+
 def classify(
     y: Array, x: Array, observed: Array | None, groups: Array, model: Classifier, free_level: bool
 ) -> Verdict:

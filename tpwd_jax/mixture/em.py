@@ -53,15 +53,18 @@ def start_mixture(
     law: ErrorLaw,
     max_groups: int,
     effects: str,
-) -> tuple[Array, Mixture]:
-    """z = (x, y), centred and with x orthonormal, and the mixture that a partition implies."""
+) -> tuple[Array, Mixture, Array]:
+    """z = (x, y), centred and with x orthonormal, and the mixture that a partition implies.
+
+    The last value (K, K) turns a mixture's slope into one for the x that was given.
+    """
     z = absorb_common(stacked(y, x), observed, effects)
     basis, to_slope = orthonormalise(z[..., :-1])
     z = stacked(z[..., -1], basis)
     grouping = Grouping(groups, max_groups, observed, effects, like=y)
     slope = solve(to_slope, beta) if beta.size else beta
     sizes = grouping.total(real_units(y, observed))
-    return z, Mixture(slope, grouping.absorb(z).paths, sizes, law)
+    return z, Mixture(slope, grouping.absorb(z).paths, sizes, law), to_slope
 
 
 def run_em(

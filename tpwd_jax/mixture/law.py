@@ -17,7 +17,7 @@ from scipy.special import gammaln
 from tpwd_jax.device.linalg import matmul
 
 _TAIL_GRID = np.array([3.0, 4, 6, 9, 14, 22, 40, 80, 200, 1000])
-_MAX_CORRELATION = 0.95
+MAX_CORRELATION = 0.95
 
 
 class ErrorLaw(NamedTuple):
@@ -144,9 +144,15 @@ def improve_law(
     information = (1 + jnp.sum(counted * metric.n_links)) / (1 - law.correlation**2)
     correlation = law.correlation + score / information
 
+    fits = tail_fits(distances, posteriors, metric, law._replace(variance=variance))
+    tail = jnp.argmax(fits).astype(jnp.int32)
+    return ErrorLaw(variance, jnp.clip(correlation, -MAX_CORRELATION, MAX_CORRELATION), tail)
+
+
+def tail_fits(distances: Array, posteriors: Array, metric: Metric, law: ErrorLaw) -> Array:
+    """The log likelihood of the units' expected distances, for each tail in the grid."""
     expected = jnp.sum(posteriors * distances, axis=1, keepdims=True)
-    fits = jax.vmap(
-        lambda tail: log_density(expected, metric, ErrorLaw(variance, law.correlation, tail))
-    )(jnp.arange(len(_TAIL_GRID)))
-    tail = jnp.argmax(jnp.sum(fits[..., 0] * counted, axis=1)).astype(jnp.int32)
-    return ErrorLaw(variance, jnp.clip(correlation, -_MAX_CORRELATION, _MAX_CORRELATION), tail)
+    fits = jax.vmap(lambda tail: log_density(expected, metric, law._replace(tail=tail)))(
+        jnp.arange(len(_TAIL_GRID))
+    )
+    return jnp.sum(fits[..., 0] * posteriors.sum(1), axis=1)

@@ -18,9 +18,10 @@ from tpwd_jax.device.precision import precision
 from tpwd_jax.estimator.arrays import Data, to_device
 from tpwd_jax.estimator.first_step import nuclear_first_step
 from tpwd_jax.estimator.linking import distances, link
-from tpwd_jax.estimator.membership import classifier, judge
+from tpwd_jax.estimator.membership import classifier, judge, probabilities
 from tpwd_jax.estimator.partitions import project
 from tpwd_jax.estimator.point import estimate_from, to_cluster
+from tpwd_jax.estimator.refinement import refined_probabilities
 from tpwd_jax.estimator.sandwich import sandwich
 from tpwd_jax.inference.solution import Solution
 
@@ -102,6 +103,21 @@ def assign(solution: Solution, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     model = classifier(solution.beta, solution.alpha, np.bincount(solution.groups), solution.law)
     with precision(solution.options.dtype):
         return judge(to_device(y, x, solution.options.dtype), model, solution.options.effects).best
+
+
+def group_probabilities(solution: Solution) -> np.ndarray:
+    """(N, G): the chances that the diagnostics' doubts came from."""
+    if solution.soft_probabilities is not None:
+        return solution.soft_probabilities
+    panel, options, groups = solution.panel, solution.options, solution.groups
+    with precision(options.dtype):
+        data = to_device(panel.y, panel.x, options.dtype)
+        if options.refine and solution.sample is None:
+            given = (groups, solution.beta, solution.law, panel.lagged_outcome, options.effects)
+            if (chances := refined_probabilities(data, *given)) is not None:
+                return chances
+        model = classifier(solution.beta, solution.alpha, np.bincount(groups), solution.law)
+        return probabilities(data, model, options.effects)
 
 
 def distance_matrix(solution: Solution, units: np.ndarray) -> np.ndarray:

@@ -124,6 +124,11 @@ def memberships(solution: Solution) -> pd.DataFrame:
     return frame.assign(**{str(e.name): e.to_numpy() for e in extras if e is not None})
 
 
+def probabilities(solution: Solution) -> pd.DataFrame:
+    """A row a unit: unit, then its chance of each group in group_0, group_1 and so on."""
+    return Result(solution).group_probabilities.add_prefix("group_").reset_index(names="unit")
+
+
 def group_effects(solution: Solution) -> pd.DataFrame:
     """A row for each group and period: group, period, effect, std_error and n_units observed."""
     counts = pd.DataFrame(solution.panel.observed).groupby(solution.groups).sum().to_numpy()

@@ -9,7 +9,7 @@ import pandas as pd
 from tpwd_jax.errors import counted
 from tpwd_jax.inference.diagnostics import Diagnostics
 from tpwd_jax.inference.solution import Solution
-from tpwd_jax.results import frames, prediction
+from tpwd_jax.results import exploration, frames, prediction
 from tpwd_jax.results.derived import Derived, estimates
 from tpwd_jax.results.document import Document
 from tpwd_jax.results.slope_result import SlopeResult
@@ -57,6 +57,14 @@ class Result(SlopeResult, TablePlugin):
         return pd.Series(
             solution.groups.astype(np.int64), solution.panel.units.copy(), name="group"
         )
+
+    @property
+    def group_probabilities(self) -> pd.DataFrame:
+        """N x G: each unit's chance of being in each group, if the fitted groups are right."""
+        chances = exploration.group_probabilities(self._solution).astype(float)
+        chances /= chances.sum(1, keepdims=True)  # a float32 fit's are one to seven digits only
+        groups = pd.RangeIndex(self.n_groups, name="group")
+        return pd.DataFrame(chances, self._solution.panel.units.copy(), groups)
 
     @property
     def group_stability(self) -> pd.Series | None:

@@ -21,6 +21,9 @@ EFFECTS = {
     "group": "group, constant over time",
 }
 _OURS = "beyond the paper"
+_SOFT_NOTE = (
+    f"The slope is the mixture's: each unit counts in each group by its probability ({_OURS})."
+)
 _MOST_GROUPS = 15
 _MOST_NAMES = 12
 _NAMES_WIDTH = 60
@@ -90,6 +93,8 @@ def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
     is_split = solution.options.covariance == "split"
     known = solution.known_std_errors if is_split else None
     notes = [*error_notes(solution), "The errors of the group effects take the groups as known."]
+    if solution.soft_probabilities is not None:
+        notes.insert(0, _SOFT_NOTE)
     if derived := list(estimates.index[len(solution.beta) :]):
         notes.append(f"By the delta method: {', '.join(derived)}.")
     return coefficients(estimates, solution.covariance.df, known, notes)
@@ -105,8 +110,10 @@ def error_notes(solution: Solution) -> Iterator[str]:
     if solution.clusters is not None:
         level += f" ({counted(solution.clusters.max() + 1, 'cluster')})"
     law = law_of_tests(solution.covariance.df)
+    is_soft = solution.soft_probabilities is not None
     if solution.options.covariance == "known_groups":
-        yield f"Standard errors are clustered by {level}, and take the groups as known.{law}"
+        known = "the number of groups" if is_soft else "the groups"
+        yield f"Standard errors are clustered by {level}, and take {known} as known.{law}"
         return
     how = ""
     if splits is not None:
@@ -117,7 +124,10 @@ def error_notes(solution: Solution) -> Iterator[str]:
         f"Standard errors are clustered by {level}, and count the uncertainty of the groups{how} "
         f"({_OURS}). Tests, intervals and stars use them.{law}"
     )
-    yield "Known: the standard error if the groups were known, as in the paper."
+    if is_soft:
+        yield "Known: the mixture's own standard error, if the number of groups were known."
+    else:
+        yield "Known: the standard error if the groups were known, as in the paper."
 
 
 def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:

@@ -56,7 +56,10 @@ def _tuning(solution: Solution) -> str:
         cut = "groups given"
     elif options.threshold is not None:
         cut = f"threshold {options.threshold:g}"
-    return cut + ", refined" * options.refine + ", subsample" * (solution.sample is not None)
+    cut += (
+        ", soft" if solution.soft_probabilities is not None else ", refined" * bool(options.refine)
+    )
+    return cut + ", subsample" * (solution.sample is not None)
 
 
 class TablePlugin:
