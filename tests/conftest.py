@@ -34,6 +34,11 @@ def five_year_dta():
 
 
 @pytest.fixture(scope="session")
+def trade_csv():
+    return _shared_file("trade2006.csv")
+
+
+@pytest.fixture(scope="session")
 def published_csv():
     return _shared_file("published_tables.csv")
 

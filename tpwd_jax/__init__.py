@@ -7,7 +7,7 @@ from tpwd_jax.errors import TPWDError, TPWDWarning
 
 if TYPE_CHECKING:
     from tpwd_jax import comparators, core, montecarlo
-    from tpwd_jax.api import fit, fit_arrays
+    from tpwd_jax.api import fit, fit_arrays, fit_network
     from tpwd_jax.comparators import compare
     from tpwd_jax.montecarlo.designs import simulate
     from tpwd_jax.reading import read_table
@@ -23,6 +23,7 @@ __all__ = [
     "core",
     "fit",
     "fit_arrays",
+    "fit_network",
     "montecarlo",
     "read_table",
     "simulate",
@@ -35,6 +36,7 @@ _HOMES = {
     "compare": "comparators",
     "fit": "api",
     "fit_arrays": "api",
+    "fit_network": "api",
     "read_table": "reading",
     "simulate": "montecarlo.designs",
     "table": "results.tables",

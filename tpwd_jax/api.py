@@ -1,4 +1,4 @@
-"""The two ways in: a formula with a table, or arrays."""
+"""The ways in: a formula with a table, or arrays."""
 
 import warnings
 from typing import Any
@@ -8,9 +8,13 @@ import pandas as pd
 from tpwd_jax.errors import TPWDWarning
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.inference.solution import Solution, solve
+from tpwd_jax.network.gravity import NetworkSolution, solve_network
+from tpwd_jax.network.network_options import NetworkOptions
 from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.nesting import clusters_from_labels, nested_panel
+from tpwd_jax.panel.pairs import panel_from_pairs
 from tpwd_jax.reading.marks import NaValues
+from tpwd_jax.results.network_result import NetworkResult
 from tpwd_jax.results.result import Result
 
 
@@ -81,9 +85,59 @@ def fit_arrays(y: Any, x: Any = None, **options: Any) -> Result:
     return Result(solve_aloud(panel, checked, nesting))
 
 
+def fit_network(
+    formula: str,
+    data: Any,
+    sender: str | None = None,
+    receiver: str | None = None,
+    *,
+    na_values: NaValues = None,
+    **options: Any,
+) -> NetworkResult:
+    """Estimate E y_ij = exp(x_ij'b) a_i c_j w_{g(i),h(j)}, the groups and their numbers included.
+
+    The model is the paper's, and the estimator ours: Poisson pseudo-likelihood with found groups.
+
+    Args:
+        formula: As in `"trade ~ log(dist) + rta"`. The outcome is the flow, zero or more.
+        data: A frame or a file, as for `fit`, with a row for each pair. A pair may be missing.
+        sender, receiver: The columns that identify a row. A MultiIndex of the two can replace them.
+        na_values: More marks for a missing value, as for `fit`.
+
+    Options, with the default first:
+        n_groups: `None`, to find both numbers; one number for both sides; or a pair such as
+            `(3, 2)` or `(3, None)`, the senders first. With 1 it is two-way PPML.
+        vcov: `"auto"` is `"known_groups"` with `n_groups=1`, and else `"split"`.
+            `"known_groups"` clusters by both units of a pair, and corrects for leverage. `"split"`
+            adds the uncertainty of the groups, by refitting halves of the network. `"two_way"`
+            and `"robust"` are the customary sandwiches, and too small on real flows.
+        splits: 12 pairs of halves, half of them of the senders and half of the receivers.
+        dtype, seed, progress: As for `fit`. The seed draws the splits alone.
+
+    Raises:
+        TPWDError: For bad input, with its cause and remedy.
+
+    Warns:
+        TPWDWarning: For a doubtful result, and for zeros that have no finite fit and are left out.
+    """
+    checked = NetworkOptions.from_keywords(options)
+    panel = panel_from_pairs(formula, data, sender, receiver, na_values)
+    return NetworkResult(solve_network_aloud(panel, checked))
+
+
+def solve_network_aloud(panel: Panel, options: NetworkOptions) -> NetworkSolution:
+    solution = solve_network(panel, options)
+    _warn(solution.warnings)
+    return solution
+
+
 def solve_aloud(panel: Panel, options: Options, nesting: pd.Series | None) -> Solution:
     """`solve`, with its warnings raised."""
     solution = solve(panel, options, nesting)
-    for message in solution.warnings:
-        warnings.warn(message, TPWDWarning, stacklevel=3)
+    _warn(solution.warnings)
     return solution
+
+
+def _warn(messages: tuple[str, ...]) -> None:
+    for message in messages:
+        warnings.warn(message, TPWDWarning, stacklevel=4)

@@ -8,6 +8,7 @@ from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.compare import compare
 from tpwd_jax.cli.demo import demo
 from tpwd_jax.cli.fit import fit
+from tpwd_jax.cli.flows_command import network
 from tpwd_jax.cli.hardware import device
 from tpwd_jax.cli.path import path
 from tpwd_jax.cli.replicate import replicate
@@ -37,7 +38,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, fit, path, compare, simulate, replicate, device],
+    commands=[demo, fit, path, compare, network, simulate, replicate, device],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="tpwd-jax", prog_name="tpwd")

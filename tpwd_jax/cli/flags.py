@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from tpwd_jax.errors import suggestion
-from tpwd_jax.estimator.options import CHOICES, FIRST_STEPS, SOFT, Options
+from tpwd_jax.estimator.options import CHOICES, FIRST_STEPS, SOFT, Keywords, Options
 
 Decorator = Callable[[Any], Any]
 READING = ("encoding", "delimiter", "decimal", "header_row", "sheet")
@@ -104,11 +104,26 @@ def _fit_option(name: str, help: str, **settings: Any) -> Decorator:
     return click.option(flag, default=default, show_default=True, help=help, **settings)
 
 
-model = together(
+file_and_formula = together(
     click.argument("file", type=click.Path(path_type=Path, readable=False)),
     click.argument("formula"),
+)
+model = together(
+    file_and_formula,
     click.option("--unit", required=True, metavar="COL", help="The column that names the unit."),
     click.option("--time", required=True, metavar="COL", help="The column that names the period."),
+)
+
+splits = _fit_option("splits", "Pairs of halves to refit for --vcov split.", type=int)
+running = together(
+    _fit_option("dtype", "By default float64, where the device has it."),
+    _fit_option("seed", "The same seed gives the same result.", type=int),
+    click.option(
+        "--progress/--no-progress",
+        default=None,
+        callback=lambda ctx, param, value: "auto" if value is None else value,
+        help="A bar on stderr. By default, for long work at a terminal.",
+    ),
 )
 
 estimator = together(
@@ -135,7 +150,7 @@ estimator = together(
     ),
     _fit_option("effects", "A path a group; that and a level a unit; or a level a group."),
     _fit_option("vcov", "Errors that count the uncertainty of the groups, or take them as known."),
-    _fit_option("splits", "Pairs of halves to refit for --vcov split.", type=int),
+    splits,
     _fit_option("cluster", "Cluster errors by this column, which nests the units.", metavar="COL"),
     _fit_option(
         "subsample",
@@ -144,14 +159,7 @@ estimator = together(
         metavar="[auto|none|N]",
     ),
     _fit_option("min_periods", "Leave out units observed in fewer periods.", type=int),
-    _fit_option("dtype", "By default float64, where the device has it."),
-    _fit_option("seed", "The same seed gives the same result.", type=int),
-    click.option(
-        "--progress/--no-progress",
-        default=None,
-        callback=lambda ctx, param, value: "auto" if value is None else value,
-        help="A bar on stderr. By default, for long work at a terminal.",
-    ),
+    running,
 )
 
 reading = together(
@@ -188,11 +196,11 @@ output = together(
 )
 
 
-def read(file: Path, settings: dict[str, Any]) -> Any:
+def read(file: Path, settings: dict[str, Any], options: type[Keywords] = Options) -> Any:
     """The table in `file`. Takes the reading flags out of `settings`, leaving the fit's options."""
     how = {name: settings.pop(name) for name in READING}
     marks = [mark for text in settings.pop("na_values") for mark in (text, *text.split(","))]
-    Options.from_keywords(settings)  # a bad option should not wait for a large file
+    options.from_keywords(settings)  # a bad option should not wait for a large file
     from tpwd_jax.reading import read_table
     from tpwd_jax.reading.marks import checked_marks, without_marks
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 from tpwd_jax.errors import TPWDError, suggestion
 
@@ -24,7 +24,21 @@ MIN_PERIODS = 3  # psi holds log log T
 
 
 @dataclass(frozen=True)
-class Options:
+class Keywords:
+    """The options of any model."""
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        known = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                hint = suggestion(name, known) or f" The options are {', '.join(known)}."
+                raise TPWDError(f"Unknown option {name!r}.{hint}")
+        return cls(**keywords)
+
+
+@dataclass(frozen=True)
+class Options(Keywords):
     """See `tpwd_jax.fit` for the meaning of each."""
 
     tuning: str = "auto"
@@ -47,15 +61,6 @@ class Options:
     splits: int = SPLITS
     cluster: str | None = None
 
-    @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
-        for name in keywords:
-            if name not in known:
-                hint = suggestion(name, known) or f" The options are {', '.join(known)}."
-                raise TPWDError(f"Unknown option {name!r}.{hint}")
-        return cls(**keywords)
-
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "first_step": _first_step(self.first_step),
@@ -64,10 +69,10 @@ class Options:
             "seed": whole_number("seed", self.seed, 0),
         }
         for name in ("tuning", "distance", "linkage", "effects", "vcov"):
-            checked[name] = _choice(name, getattr(self, name), CHOICES[name])
+            checked[name] = choice(name, getattr(self, name), CHOICES[name])
         if self.dtype is not None:
             named = getattr(self.dtype, "__name__", str(self.dtype))
-            checked["dtype"] = _choice("dtype", named, CHOICES["dtype"])
+            checked["dtype"] = choice("dtype", named, CHOICES["dtype"])
         for name in ("constant", "threshold", "psi"):
             if getattr(self, name) is not None:
                 checked[name] = real_number(name, getattr(self, name), zero=name == "threshold")
@@ -160,7 +165,7 @@ def _flag(name: str, value: Any, allowed: str) -> bool:
     return bool(value)
 
 
-def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise TPWDError(
@@ -171,7 +176,7 @@ def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
 
 def _first_step(value: Any) -> str | tuple[float, ...] | dict[str, float]:
     if isinstance(value, str):
-        return _choice("first_step", value, FIRST_STEPS)
+        return choice("first_step", value, FIRST_STEPS)
     value = _plain(value)
     if hasattr(value, "items"):  # a dict or a Series
         return {str(label): _finite_numbers([number])[0] for label, number in value.items()}

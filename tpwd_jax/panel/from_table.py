@@ -9,7 +9,7 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.data import Panel, Source
 from tpwd_jax.panel.design import Design
-from tpwd_jax.panel.formula import parse_formula
+from tpwd_jax.panel.formula import Formula, parse_formula
 from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.panel.grid import (
     Grid,
@@ -34,21 +34,33 @@ def panel_from_table(
     A (unit, time) MultiIndex may stand in for `unit` and `time`. Units come out sorted and periods
     in order of time. Every row that is not used is counted in `left_out`.
     """
-    if isinstance(data, str) and "~" in data and not (isinstance(formula, str) and "~" in formula):
-        raise TPWDError("The formula comes first, then the data: fit('y ~ x', data, ...).")
+    require_formula_first(formula, data, "fit")
     table = Table(data, na_values, keys=(unit, time))
     parsed = parse_formula(formula, table.names)
     unit, time = key_names(table, unit, time)
     grid, timeline = _grid_of(table, unit, time)
-    design = Design(parsed, rows := PanelRows(table, grid))
+    panel = evaluate(formula, parsed, PanelRows(table, grid), timeline)
+    if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
+        return replace(panel, lagged_outcome=True)
+    return panel
+
+
+def require_formula_first(formula: object, data: object, function: str) -> None:
+    if isinstance(data, str) and "~" in data and not (isinstance(formula, str) and "~" in formula):
+        raise TPWDError(f"The formula comes first, then the data: {function}('y ~ x', data, ...).")
+
+
+def evaluate(formula: str, parsed: Formula, rows: PanelRows, timeline: Timeline | None) -> Panel:
+    """The formula on the rows' grid, whose columns are periods if it has a `timeline`."""
+    table, grid, design = rows.table, rows.grid, Design(parsed, rows)
     reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in design.reasons())
     usable, account = leave_out(grid.present, reasons, grid.units)
     require_rows(usable, account)
     y = design.outcome(used := rows.off_grid(usable))
     x, terms, expansions = design.regressors(used)
-    warnings = [*doubts_about_units(table, grid), *timeline.warnings]
-    if design.lags:
-        warnings += uneven_grid_warning(timeline)
+    warnings = doubts_about_units(table, grid)
+    if timeline is not None:
+        warnings += [*timeline.warnings, *(uneven_grid_warning(timeline) if design.lags else ())]
     whole = Panel(
         y=y,
         x=x,
@@ -58,8 +70,8 @@ def panel_from_table(
         terms=terms,
         source=Source(
             formula,
-            unit,
-            time,
+            str(grid.units.name),
+            str(grid.periods.name),
             table.index,
             grid.cells,
             grid.periods,
@@ -73,11 +85,7 @@ def panel_from_table(
         expansions=expansions,
     )
     del design, y, x  # the columns take as much memory as the panel
-    panel = keep_cells(whole, usable)
-    del whole
-    if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
-        return replace(panel, lagged_outcome=True)
-    return panel
+    return keep_cells(whole, usable)
 
 
 def _grid_of(table: Table, unit: str, time: str) -> tuple[Grid, Timeline]:

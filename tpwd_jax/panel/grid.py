@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,22 @@ _SPARSE_REMEDY = (
     "Check the unit and time columns. If times are stamps that differ from unit to unit, round "
     "them to common periods, such as days or months."
 )
+
+
+class Wording(NamedTuple):
+    """How messages speak of a grid."""
+
+    whole: str = "panel"
+    row: str = "unit"
+    column: str = "period"
+    if_sparse: str = _SPARSE_REMEDY
+    if_repeated: str = (
+        "A unit has one row a period at most: remove or combine the duplicates, or check the "
+        "choice of unit and time columns."
+    )
+
+
+_OF_PANELS = Wording()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +93,14 @@ def key_names(table: Table, unit: object, time: object) -> tuple[str, str]:
 
 
 def key_values(table: Table, name: str, role: str) -> tuple[np.ndarray, pd.Index]:
-    """Codes by row and distinct values of the "unit" or "period" column, none of them missing."""
+    """Codes by row and distinct values of a column of ids or of the "period", none missing."""
     codes, values = distinct_values(table.column(name), name)
     blank = np.zeros(len(values), dtype=bool)
     if values.dtype.kind == "f":
         blank = ~np.isfinite(values.to_numpy())
         values = pd.Index(whole_if_possible(values.to_numpy(dtype=np.float64)))
     elif values.dtype.kind == "O":
-        markers = BLANK if role == "unit" else MISSING  # NA is Namibia
+        markers = MISSING if role == "period" else BLANK  # NA is Namibia
         blank[:] = [isinstance(v, str) and v.strip() in markers for v in values.tolist()]
     if blank.any() or codes.min() < 0:
         rows = np.flatnonzero(np.append(blank, True)[codes])
@@ -100,9 +117,9 @@ def key_values(table: Table, name: str, role: str) -> tuple[np.ndarray, pd.Index
     return codes, values.rename(name)
 
 
-def sorted_units(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
+def sorted_units(table: Table, name: str, role: str = "unit") -> tuple[np.ndarray, pd.Index]:
     """Each row's position among the sorted units, and those units."""
-    codes, units = key_values(table, name, "unit")
+    codes, units = key_values(table, name, role)
     if labels := table.value_labels.get(name):
         named = pd.Index([labels.get(code) for code in units.tolist()], name=name)
         if named.is_unique and not named.hasnans:
@@ -123,14 +140,19 @@ def sorted_units(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def place_rows(
-    unit_codes: np.ndarray, units: pd.Index, period_codes: np.ndarray, periods: pd.Index
+    unit_codes: np.ndarray,
+    units: pd.Index,
+    period_codes: np.ndarray,
+    periods: pd.Index,
+    words: Wording = _OF_PANELS,
 ) -> Grid:
     """The grid of rows with these positions, one row a cell at most. Overwrites `unit_codes`."""
     size = len(units) * len(periods)
     require_memory(
         size * _WORKING_BYTES_PER_CELL,
-        f"A panel of {counted(len(units), 'unit')} by {counted(len(periods), 'period')}",
-        _SPARSE_REMEDY,
+        f"A {words.whole} of {counted(len(units), words.row)} by "
+        + counted(len(periods), words.column),
+        words.if_sparse,
     )
     unit_codes *= len(periods)
     unit_codes += period_codes
@@ -140,9 +162,8 @@ def place_rows(
         repeated = np.flatnonzero(counts > 1)
         shown = "; ".join(f"{grid.describe(c)} ({counts[c]} rows)" for c in repeated[:5])
         raise TPWDError(
-            f"Duplicate rows for {counted(len(repeated), 'unit-period pair')}: {shown}"
-            f"{'; ...' if len(repeated) > 5 else ''}. A unit has one row a period at most: remove "
-            "or combine the duplicates, or check the choice of unit and time columns."
+            f"Duplicate rows for {counted(len(repeated), f'{words.row}-{words.column} pair')}: "
+            f"{shown}{'; ...' if len(repeated) > 5 else ''}. {words.if_repeated}"
         )
     return grid
 

@@ -21,6 +21,8 @@ from tpwd_jax.inference.diagnostics import Diagnostics
 from tpwd_jax.inference.refits import Splits
 from tpwd_jax.inference.solution import Solution
 from tpwd_jax.mixture.law import ErrorLaw
+from tpwd_jax.network.gravity import NetworkSolution
+from tpwd_jax.network.network_options import NetworkOptions
 from tpwd_jax.panel import LeftOut, Panel, Source
 from tpwd_jax.results import pandas_parts
 
@@ -38,6 +40,8 @@ _TYPES: dict[str, Any] = {
     "dendrogram": Dendrogram,
     "diagnostics": Diagnostics,
     "splits": Splits,
+    "network": NetworkSolution,
+    "network_options": NetworkOptions,
 }
 # What a record that was stored without a field had in effect, where that is not the default.
 _BEFORE_THE_FIELD: dict[str, dict[str, Any]] = {"options": {"vcov": "known_groups"}}

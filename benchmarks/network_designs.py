@@ -1,0 +1,84 @@
+"""Simulated networks with a true slope of 1, and placebos from the trade data with one of 0."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+TRADE = Path(__file__).resolve().parents[2] / "shared" / "data" / "trade2006.csv"
+GRAVITY = "trade ~ log(dist) + cntg + lang + clny + rta"
+
+
+@dataclass(frozen=True)
+class Design:
+    """The regressor is half the log block effect, plus noise of 0.5."""
+
+    shape: tuple[int, int] = (60, 60)  # a square table has no diagonal
+    blocks: tuple = ((0.8, -0.8), (-0.8, 0.8), (0, 0))  # in logarithms
+    shares: tuple = (None, None)  # of the sender and receiver groups; equal by default
+    noise: float = 0.5  # the standard deviation of a log-normal error
+    sizes: float = 0.5  # that of the units' log effects
+    count: float | None = None  # Poisson counts around the flow, with this median mean
+    zeros: float = 0  # the share of flows set to zero at random
+    missing: float = 0
+
+    def draw(self, seed):
+        """A row a pair: sender i, receiver j, y, x, and the true groups g and h."""
+        random, blocks = np.random.default_rng(seed), np.array(self.blocks, float)
+        g, h = (
+            random.permutation(_labels(size, shares or [1] * count))
+            for size, shares, count in zip(self.shape, self.shares, blocks.shape, strict=True)
+        )
+        i, j = np.indices(self.shape).reshape(2, -1)
+        senders, receivers = (random.normal(0, self.sizes, size) for size in self.shape)
+        block = blocks[g[i], h[j]]
+        x = block / 2 + random.normal(0, 0.5, len(i))
+        error = random.normal(-(self.noise**2) / 2, self.noise, len(i))
+        y = np.exp(x + senders[i] + receivers[j] + block + error)
+        if self.count:
+            y = random.poisson(self.count * y)
+        y = y * (random.random(len(i)) >= self.zeros)
+        kept = (random.random(len(i)) >= self.missing) & ((i != j) | (len(g) != len(h)))
+        return pd.DataFrame({"i": i, "j": j, "y": y, "x": x, "g": g[i], "h": h[j]})[kept]
+
+
+def _labels(size, shares):
+    return np.searchsorted(np.cumsum(shares) / sum(shares), (np.arange(size) + 0.5) / size)
+
+
+_UNEQUAL = ((6, 3, 1), (7, 3))
+_NONE = ((0,),)
+DESIGNS = {
+    "n=60, noise 0.5": Design(),
+    "n=60, noise 1": Design(noise=1),
+    "n=120, noise 1": Design((120, 120), noise=1),
+    "counts": Design((100, 100), shares=_UNEQUAL, noise=0, count=0.8, missing=0.1),
+    "sparse counts": Design((100, 100), shares=_UNEQUAL, noise=0, count=0.3, missing=0.1),
+    "dispersed counts": Design((100, 100), shares=_UNEQUAL, noise=0.7, count=0.8, missing=0.1),
+    "no blocks": Design(blocks=_NONE, noise=1),
+    "no blocks, counts": Design(blocks=_NONE, noise=0.5, count=0.5, sizes=1),
+    "one side": Design(blocks=((0.8,), (-0.8,), (0,))),
+    "30 by 150": Design((30, 150), noise=0.7),
+    "unequal flows": Design(sizes=2),
+    "zeros": Design((80, 80), zeros=0.3),
+    "weak blocks": Design((80, 80), ((0.25, -0.25), (-0.25, 0.25), (0, 0))),
+    "five blocs": Design((100, 100), tuple(np.eye(5).tolist()), noise=0.7),
+    "n=24": Design((24, 24)),
+}
+
+
+@cache
+def trade():
+    return pd.read_csv(TRADE)
+
+
+def trade_placebo(regressor, seed):
+    """The trade data with `x`: a regressor after the countries have swapped names at random."""
+    table = trade()
+    countries = np.unique(table["exporter"])
+    other = dict(zip(countries, np.random.default_rng(seed).permutation(countries), strict=True))
+    values = table.set_index(["exporter", "importer"]).eval(regressor)
+    pairs = zip(table["exporter"].map(other), table["importer"].map(other), strict=True)
+    return table.assign(x=values[list(pairs)].to_numpy())

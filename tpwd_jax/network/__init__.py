@@ -1,0 +1,1 @@
+"""Ours: flows between senders and receivers that fall into hidden groups."""

@@ -1,0 +1,116 @@
+"""Moving and merging groups by Poisson likelihood, at a fixed slope.
+
+Given the other side's groups, all that matters of a unit is its flow to each and the exposure
+behind it, so a step reads the pairs once and then works on small tables.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+
+from tpwd_jax.network.flows import Groups, indicators
+
+_MOST_SWEEPS = 10
+_TINY = 1e-100
+
+
+class Candidate(NamedTuple):
+    groups: Groups
+    score: float  # the log-likelihood over the dispersion, less the `penalty`
+
+
+def penalty(groups: Groups, n_pairs: int) -> float:
+    """What it takes to write the groups down: Schwarz's price for each free effect and share, and
+    each unit's surprise at its label. The last keeps noise from being sorted into groups."""
+    n_rows, n_columns = groups.counts
+    cost = (n_rows - 1) * (n_columns - 1) * np.log(n_pairs) / 2
+    for labels in groups:
+        sizes = np.bincount(labels)
+        cost += (len(sizes) - 1) * np.log(len(labels)) / 2 - sizes @ np.log(sizes / len(labels))
+    return float(cost)
+
+
+class Coclustering:
+    """y ~ exposure * a_i * c_j * omega_gh, for y and exposure (n, m) over their dispersion.
+
+    A side never has fewer groups than `least` says.
+    """
+
+    def __init__(
+        self, y: np.ndarray, exposure: np.ndarray, groups: Groups, least: tuple[int, int]
+    ) -> None:
+        self._y, self._exposure, self._least = (y, y.T), (exposure, exposure.T), least
+        self._totals, self._n_pairs = (y.sum(1), y.sum(0)), int(np.count_nonzero(exposure))
+        self._labels, self._levels = list(groups), [np.ones(size) for size in y.shape]
+        self._flows = self._expected = np.empty((0, 0))  # (G, H)
+
+    def descend(self, most: tuple[int, int]) -> Iterator[Candidate]:
+        """Settle, merge the two groups that cost least, and so on. Yields those within `most`."""
+        while True:
+            groups = self._settle()
+            sides = [side for side in (0, 1) if groups.counts[side] > most[side]]
+            if not sides:
+                yield Candidate(groups, self._likelihood() - penalty(groups, self._n_pairs))
+                sides = [side for side in (0, 1) if groups.counts[side] > self._least[side]]
+            if not sides:
+                return
+            _, side, kept, gone = min(self._cheapest_merge(side, groups) for side in sides)
+            self._labels[side] = _compact(np.where(groups[side] == gone, kept, groups[side]))
+
+    def _settle(self) -> Groups:
+        for _ in range(_MOST_SWEEPS):
+            if not (self._reassign(1) | self._reassign(0)):
+                break
+        return Groups(*self._labels)
+
+    def _reassign(self, side: int) -> bool:
+        """Move each unit of a side to its most probable group. Whether any moved."""
+        others, before = indicators(self._labels[1 - side]), self._labels[side]
+        flows, totals = self._y[side] @ others, self._totals[side]
+        exposure = self._exposure[side] @ (others * self._levels[1 - side][:, None])
+
+        def blocks(labels: np.ndarray) -> np.ndarray:
+            members = indicators(labels).T
+            self._flows = members @ flows
+            for _ in range(2):
+                omega = self._flows / (members * self._levels[side] @ exposure + _TINY)
+                self._levels[side] = totals / ((exposure * omega[labels]).sum(1) + _TINY)
+            self._expected = members * self._levels[side] @ exposure
+            # A trace of flow, so that a unit may join a group that has sent nothing to some block.
+            trace = 1e-3 * min(self._flows.mean(), 1)
+            return (self._flows + trace) / (self._expected + trace)
+
+        omega = blocks(before)
+        scores = flows @ np.log(omega).T - totals[:, None] * np.log(exposure @ omega.T + _TINY)
+        labels = (scores + np.log(np.bincount(before))).argmax(1)
+        if (labels == before).all():
+            return False
+        if np.count_nonzero(np.bincount(labels)) < self._least[side]:
+            return False
+        self._labels[side] = _compact(labels)
+        blocks(self._labels[side])
+        return True
+
+    def _likelihood(self) -> float:
+        units = sum(xlogy(*pair).sum() for pair in zip(self._totals, self._levels, strict=True))
+        return float(units + xlogy(self._flows, self._flows / (self._expected + _TINY)).sum())
+
+    def _cheapest_merge(self, side: int, groups: Groups) -> tuple[float, int, int, int]:
+        """The loss of score, the side and the two groups."""
+        flows, expected = (t.T if side else t for t in (self._flows, self._expected))
+        pairs = np.array(np.nonzero(~np.tri(len(flows), dtype=bool)))
+        flows, fitted = flows[pairs], expected[pairs]  # (2, pairs, H)
+        for axis in (2, 0) * 3:
+            fitted *= flows.sum(axis, keepdims=True) / (fitted.sum(axis, keepdims=True) + _TINY)
+        losses = xlogy(flows, flows / (fitted + _TINY)).sum((0, 2))
+        sizes = np.bincount(groups[side])[pairs]
+        losses += xlogy(sizes, sizes / sizes.sum(0)).sum(0)
+        saved = (groups.counts[1 - side] - 1) * np.log(self._n_pairs) / 2
+        kept, gone = pairs[:, losses.argmin()]
+        return losses.min() - saved, side, kept, gone
+
+
+def _compact(labels: np.ndarray) -> np.ndarray:
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

@@ -1,0 +1,72 @@
+"""A table with a row for each pair, as a panel whose units send and whose periods receive."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tpwd_jax.errors import TPWDError, first_few
+from tpwd_jax.panel.data import Panel
+from tpwd_jax.panel.formula import parse_formula
+from tpwd_jax.panel.from_table import evaluate, require_formula_first
+from tpwd_jax.panel.grid import Grid, Wording, place_rows, sorted_units
+from tpwd_jax.panel.long_table import Table, canonical
+from tpwd_jax.panel.rows import PanelRows, Rows
+from tpwd_jax.panel.unit_ids import doubts_about_units
+
+OF_NETWORKS = Wording(
+    "network",
+    "sender",
+    "receiver",
+    "Every sender is laid out against every receiver, whether the pair has a row or not. Check "
+    "the sender and receiver columns, or use fewer units.",
+    "A pair has one row at most: add up the duplicates, or keep one year or product.",
+)
+
+
+class _PairRows(PanelRows):
+    earlier = Rows.earlier  # the receivers have no order
+
+
+def panel_from_pairs(
+    formula: str, data: Any, sender: str | None, receiver: str | None, na_values: Any = None
+) -> Panel:
+    """Senders and receivers come out sorted. A two-level index may stand in for their columns."""
+    require_formula_first(formula, data, "fit_network")
+    # With just two keys, a table that lacks one would be taken for a wide panel.
+    table = Table(data, na_values, keys=(sender, receiver, None))
+    parsed = parse_formula(formula, table.names)
+    sender, receiver = _key_names(table, sender, receiver)
+    sides = *sorted_units(table, sender, "sender"), *sorted_units(table, receiver, "receiver")
+    grid = place_rows(*sides, OF_NETWORKS)
+    panel = evaluate(formula, parsed, _PairRows(table, grid), None)
+    _require_no_negative_flow(panel)
+    senders, receivers = np.divmod(grid.cells, len(grid.periods))
+    reverse = Grid(grid.periods, grid.units, receivers * len(grid.units) + senders)
+    doubts = dict.fromkeys([*panel.warnings, *doubts_about_units(table, reverse)])
+    return replace(panel, warnings=tuple(doubts))
+
+
+def _key_names(table: Table, sender: object, receiver: object) -> tuple[str, str]:
+    if sender is None and receiver is None and len(table.levels) == 2:
+        sender, receiver = table.levels
+    if sender is None or receiver is None:
+        raise TPWDError(
+            "Name the sender and receiver columns, as in sender='exporter', receiver='importer'. "
+            f"The table's columns are {first_few(table.names, 12)}."
+        )
+    if canonical(sender) == canonical(receiver):
+        raise TPWDError(f"sender and receiver both name the column {sender!r}. They must differ.")
+    return canonical(sender), canonical(receiver)
+
+
+def _require_no_negative_flow(panel: Panel) -> None:
+    if len(cells := np.flatnonzero(panel.y < 0)):
+        pair = Grid(panel.units, panel.periods, cells).describe(cells[0])
+        others = f" (the first of {len(cells):,} such pairs)" if len(cells) > 1 else ""
+        raise TPWDError(
+            f"The flow {panel.outcome!r} is negative ({panel.y.flat[cells[0]]:g}) at "
+            f"{pair}{others}. "
+            "The outcome is the flow itself, zero or more, and not its logarithm. Correct the "
+            "value, or mark it as missing with --na-values (na_values= in Python)."
+        )
