@@ -39,6 +39,11 @@ def trade_csv():
 
 
 @pytest.fixture(scope="session")
+def prop99_csv():
+    return _shared_file("prop99.csv")
+
+
+@pytest.fixture(scope="session")
 def published_csv():
     return _shared_file("published_tables.csv")
 

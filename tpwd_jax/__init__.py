@@ -7,7 +7,7 @@ from tpwd_jax.errors import TPWDError, TPWDWarning
 
 if TYPE_CHECKING:
     from tpwd_jax import comparators, core, montecarlo
-    from tpwd_jax.api import fit, fit_arrays, fit_network
+    from tpwd_jax.api import did, fit, fit_arrays, fit_network
     from tpwd_jax.comparators import compare
     from tpwd_jax.montecarlo.designs import simulate
     from tpwd_jax.reading import read_table
@@ -21,6 +21,7 @@ __all__ = [
     "comparators",
     "compare",
     "core",
+    "did",
     "fit",
     "fit_arrays",
     "fit_network",
@@ -34,6 +35,7 @@ __all__ = [
 _HOMES = {
     "Result": "results.result",
     "compare": "comparators",
+    "did": "api",
     "fit": "api",
     "fit_arrays": "api",
     "fit_network": "api",

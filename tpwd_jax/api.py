@@ -14,8 +14,12 @@ from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.nesting import clusters_from_labels, nested_panel
 from tpwd_jax.panel.pairs import panel_from_pairs
 from tpwd_jax.reading.marks import NaValues
+from tpwd_jax.results.did_result import DidResult
 from tpwd_jax.results.network_result import NetworkResult
 from tpwd_jax.results.result import Result
+from tpwd_jax.treatment.adoption import treated_panel
+from tpwd_jax.treatment.did_options import DidOptions
+from tpwd_jax.treatment.study import Study, run_study
 
 
 def fit(
@@ -85,6 +89,47 @@ def fit_arrays(y: Any, x: Any = None, **options: Any) -> Result:
     return Result(solve_aloud(panel, checked, nesting))
 
 
+def did(
+    formula: str,
+    data: Any,
+    unit: str | None = None,
+    time: str | None = None,
+    treatment: str | None = None,
+    *,
+    na_values: NaValues = None,
+    **options: Any,
+) -> DidResult:
+    """Estimate a treatment's effect where trends are parallel only within hidden groups.
+
+    The idea is the paper's, and the estimator ours. Groups, slopes and weights come from untreated
+    cells alone, and each treated cell is compared with what they predict for it.
+
+    Args:
+        formula: The outcome and any covariates, as in `"y ~ 1"`, without the treatment.
+        data, unit, time, na_values: As for `fit`.
+        treatment: The column that is 0 until a unit is treated, and 1 from then on.
+
+    Options, with the default first:
+        n_groups: `None`, to find their number, or a number.
+        period_weights: `"fitted"` to how the errors persist, or `"equal"`, for least squares.
+            With one group, the latter is the estimator of Borusyak, Jaravel and Spiess.
+        holdout: 3 periods before treatment, for the test of earlier trends; at most a third of a
+            unit's own. With 0 there is no test. The effect uses these periods either way.
+        min_periods: 3. Units with fewer untreated periods are left out, and named.
+        vcov: `"auto"` or `"split"`, which counts the uncertainty of the groups and the weights; or
+            `"known_groups"`, which does not. With five treated units or fewer, both use placebos.
+        splits, cluster, subsample, dtype, seed, progress: As for `fit`.
+
+    Raises:
+        TPWDError: For bad input, with its cause and remedy.
+
+    Warns:
+        TPWDWarning: For a doubtful result, and for treated cells that have no comparison.
+    """
+    checked = DidOptions.from_keywords(options)
+    return DidResult(study_aloud(formula, data, (unit, time), treatment, checked, na_values))
+
+
 def fit_network(
     formula: str,
     data: Any,
@@ -123,6 +168,19 @@ def fit_network(
     checked = NetworkOptions.from_keywords(options)
     panel = panel_from_pairs(formula, data, sender, receiver, na_values)
     return NetworkResult(solve_network_aloud(panel, checked))
+
+
+def study_aloud(
+    formula: str,
+    data: Any,
+    keys: tuple[str | None, str | None],
+    treatment: str | None,
+    options: DidOptions,
+    na_values: NaValues = None,
+) -> Study:
+    study = run_study(*treated_panel(formula, data, keys, treatment, options, na_values), options)
+    _warn(study.warnings)
+    return study
 
 
 def solve_network_aloud(panel: Panel, options: NetworkOptions) -> NetworkSolution:

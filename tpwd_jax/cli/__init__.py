@@ -7,6 +7,7 @@ import click
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.compare import compare
 from tpwd_jax.cli.demo import demo
+from tpwd_jax.cli.did_command import did
 from tpwd_jax.cli.fit import fit
 from tpwd_jax.cli.flows_command import network
 from tpwd_jax.cli.hardware import device
@@ -38,7 +39,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, fit, path, compare, network, simulate, replicate, device],
+    commands=[demo, fit, path, compare, did, network, simulate, replicate, device],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="tpwd-jax", prog_name="tpwd")

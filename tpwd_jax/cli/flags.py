@@ -125,6 +125,17 @@ running = together(
         help="A bar on stderr. By default, for long work at a terminal.",
     ),
 )
+errors_and_subsample = together(
+    _fit_option("vcov", "Errors that count the uncertainty of the groups, or take them as known."),
+    splits,
+    _fit_option("cluster", "Cluster errors by this column, which nests the units.", metavar="COL"),
+    _fit_option(
+        "subsample",
+        "Cluster this many units and assign the rest. auto: only in large panels.",
+        type=Parsed(int, "a whole number", auto="auto", none=None),
+        metavar="[auto|none|N]",
+    ),
+)
 
 estimator = together(
     _fit_option("tuning", "The rule for psi and the threshold: free of units, or as printed."),
@@ -149,15 +160,7 @@ estimator = together(
         metavar="[soft]",
     ),
     _fit_option("effects", "A path a group; that and a level a unit; or a level a group."),
-    _fit_option("vcov", "Errors that count the uncertainty of the groups, or take them as known."),
-    splits,
-    _fit_option("cluster", "Cluster errors by this column, which nests the units.", metavar="COL"),
-    _fit_option(
-        "subsample",
-        "Cluster this many units and assign the rest. auto: only in large panels.",
-        type=Parsed(int, "a whole number", auto="auto", none=None),
-        metavar="[auto|none|N]",
-    ),
+    errors_and_subsample,
     _fit_option("min_periods", "Leave out units observed in fewer periods.", type=int),
     running,
 )

@@ -1,31 +1,19 @@
 """`tpwd network`: a file of pairs and a formula to a summary, JSON or a folder of results."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from tpwd_jax.cli import console, flags
+from tpwd_jax.cli import flags
+from tpwd_jax.cli.delivery import COMMON_FILES, deliver
 from tpwd_jax.cli.destination import Destination, png
 from tpwd_jax.network.network_options import VCOVS, NetworkOptions
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from tpwd_jax.network.gravity import NetworkSolution
 
-FILES = (
-    "coefficients.csv",
-    "senders.csv",
-    "receivers.csv",
-    "block_effects.csv",
-    "summary.txt",
-    "result.json",
-    "table.md",
-    "table.tex",
-    "residuals.png",
-)
+FILES = (*COMMON_FILES, "senders.csv", "receivers.csv", "block_effects.csv", "residuals.png")
 
 
 def _counts(text: str) -> Any:
@@ -75,47 +63,35 @@ def network(
     \b
     tpwd network trade.csv "trade ~ log(dist) + rta" --sender exporter --receiver importer
     """
-    destination = out and Destination(out, FILES, overwrite, file)
+    destination = Destination(out, FILES, overwrite, file) if out else None
     data = flags.read(file, settings, NetworkOptions)
     from tpwd_jax.api import solve_network_aloud
     from tpwd_jax.panel.pairs import panel_from_pairs
-    from tpwd_jax.results import derived, export
+    from tpwd_jax.results import derived
     from tpwd_jax.results.network_export import network_record
+    from tpwd_jax.results.network_result import NetworkResult
     from tpwd_jax.results.network_summary import summarise_network
 
     panel = panel_from_pairs(formula, data, sender, receiver)
     derived.resolve(panel, derive)  # a mistake in it should not wait for the fit
     solution = solve_network_aloud(panel, NetworkOptions(**settings))
-    estimates = derived.estimates(solution, derive)
-    reworded = replace(solution, warnings=tuple(map(console.in_flags, solution.warnings)))
-    summary = summarise_network(reworded, estimates)
-    record = export.to_json(network_record(solution, estimates))
-    # Files first: a reader that closes the pipe early must not cost them.
-    if destination:
-        texts = {"summary.txt": f"{summary}\n", "result.json": f"{record}\n"}
-        destination.write(_files(solution, estimates, derive) | texts)
-    console.say(record if as_json else summary)
-    if not as_json:
-        console.already_shown(solution.warnings)
+    result = NetworkResult(solution)
+    deliver(
+        result, solution, derive, summarise_network, network_record, _files, destination, as_json
+    )
 
 
-def _files(
-    solution: "NetworkSolution", estimates: "pd.DataFrame", derive: tuple[str, ...]
-) -> dict[str, str | bytes]:
+def _files(solution: "NetworkSolution") -> dict[str, str | bytes]:
     from tpwd_jax.results.export import to_csv
     from tpwd_jax.results.network_export import block_table, unit_table
     from tpwd_jax.results.network_result import NetworkResult
-    from tpwd_jax.results.tables import table
 
     result = NetworkResult(solution)
     senders = unit_table(result.sender_groups, result.sender_effects, "sender")
     receivers = unit_table(result.receiver_groups, result.receiver_effects, "receiver")
     return {
-        "coefficients.csv": to_csv(estimates.reset_index()),
         "senders.csv": to_csv(senders),
         "receivers.csv": to_csv(receivers),
         "block_effects.csv": to_csv(block_table(solution)),
-        "table.md": table(result, "markdown", derived=derive) + "\n",
-        "table.tex": table(result, "latex", derived=derive) + "\n",
         "residuals.png": png(result.plot_residuals),
     }

@@ -24,6 +24,11 @@ from tpwd_jax.panel import Panel
 # their cost near the fit's own.
 _UNITS_IN_PART = 5000
 _LEAST_SAMPLE = 100
+REMEDY = 'vcov="known_groups" gives errors that take the groups as known, and are too small.'
+TOO_SMALL = (
+    f"No standard errors: the panel is too small to split, which takes {2 * splitting.LEAST_UNITS} "
+    f"units in {splitting.LEAST_CLUSTERS} clusters or more. {REMEDY}"
+)
 
 
 class Splits(NamedTuple):
@@ -48,17 +53,12 @@ def split(
 ) -> tuple[Covariance, Splits | None]:
     """The covariance that counts the groups' uncertainty; NaN and None on too small a panel."""
     n_units, n_clustered = len(panel.y), len(estimate.rounds.groups)
-    n_blocks = -(-n_clustered // BLOCK) if n_clustered > MANY_UNITS else 2
-    n_parts = max(n_blocks, n_units // _UNITS_IN_PART)
-    shuffles = splitting.deal(
-        keys, clusters, min(n_parts, options.splits + 1), options.splits, options.seed
-    )
+    shuffles = dealt(keys, clusters, n_clustered, options)
     if not shuffles:
         return Covariance(np.nan * known.cov, np.nan * known.df), None
 
     def on_part(units: np.ndarray) -> Refit:
-        size = max(round(n_clustered * len(units) / n_units), min(n_clustered, _LEAST_SAMPLE))
-        scaled = replace(options, subsample=size, progress=False)
+        scaled = to_scale(options, n_clustered, len(units), n_units)
         return refit(panel.y[units], panel.x[units], panel.lagged_outcome, scaled)
 
     refits = splitting.over_parts(on_part, shuffles, options.progress)
@@ -70,6 +70,21 @@ def split(
     known = known._replace(df=np.minimum(known.df, n_clusters - 1))
     covariance = splitting.split_covariance(slopes, shuffles, estimate.fit.influence, known)
     return covariance, Splits(slopes, stability(estimate.groups, labelled))
+
+
+def dealt(
+    keys: np.ndarray, clusters: np.ndarray | None, n_clustered: int, options: Options
+) -> splitting.Shuffles:
+    """The parts to refit, for a fit that clustered so many of the units."""
+    n_blocks = -(-n_clustered // BLOCK) if n_clustered > MANY_UNITS else 2
+    n_parts = min(max(n_blocks, len(keys) // _UNITS_IN_PART), options.splits + 1)
+    return splitting.deal(keys, clusters, n_parts, options.splits, options.seed)
+
+
+def to_scale(options: Options, n_clustered: int, n_in_part: int, n_units: int) -> Options:
+    """The options under which a part clusters the same share of its units as the whole."""
+    size = max(round(n_clustered * n_in_part / n_units), min(n_clustered, _LEAST_SAMPLE))
+    return replace(options, subsample=size, progress=False)
 
 
 def refit(y: np.ndarray, x: np.ndarray, lagged_outcome: bool, options: Options) -> Refit:
@@ -121,20 +136,15 @@ def _estimate_or_lost_terms(
 def split_warnings(
     terms: tuple[str, ...], splits: Splits | None, covariance: Covariance, known: Covariance
 ) -> Iterator[str]:
-    remedy = 'vcov="known_groups" gives errors that take the groups as known, and are too small.'
     if splits is None:
         if terms:
-            yield (
-                "No standard errors: the panel is too small to split, which takes "
-                f"{2 * splitting.LEAST_UNITS} units in {splitting.LEAST_CLUSTERS} clusters or "
-                f"more. {remedy}"
-            )
+            yield TOO_SMALL
         return
     n_failed, n_parts = np.isnan(splits.slopes).sum((0, 1)), math.prod(splits.slopes.shape[:2])
     parts = "halves" if splits.slopes.shape[1] == 2 else "parts"
     lost = np.isnan(covariance.df) & np.isfinite(np.diagonal(known.cov))
     for chosen, consequence in [
-        (lost, f"That leaves no standard error. Raise splits, or remove the term. {remedy}"),
+        (lost, f"That leaves no standard error. Raise splits, or remove the term. {REMEDY}"),
         (
             (n_failed > 0) & np.isfinite(covariance.df),
             "The standard error rests on the others, and the interval is wider for it. "

@@ -38,7 +38,7 @@ def panel_from_table(
     table = Table(data, na_values, keys=(unit, time))
     parsed = parse_formula(formula, table.names)
     unit, time = key_names(table, unit, time)
-    grid, timeline = _grid_of(table, unit, time)
+    grid, timeline = grid_of(table, unit, time)
     panel = evaluate(formula, parsed, PanelRows(table, grid), timeline)
     if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
         return replace(panel, lagged_outcome=True)
@@ -88,7 +88,7 @@ def evaluate(formula: str, parsed: Formula, rows: PanelRows, timeline: Timeline 
     return keep_cells(whole, usable)
 
 
-def _grid_of(table: Table, unit: str, time: str) -> tuple[Grid, Timeline]:
+def grid_of(table: Table, unit: str, time: str) -> tuple[Grid, Timeline]:
     unit_codes, units = sorted_units(table, unit)
     time_codes, times = key_values(table, time, "period")
     require_common_periods(len(unit_codes), units, times)

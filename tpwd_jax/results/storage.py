@@ -25,6 +25,9 @@ from tpwd_jax.network.gravity import NetworkSolution
 from tpwd_jax.network.network_options import NetworkOptions
 from tpwd_jax.panel import LeftOut, Panel, Source
 from tpwd_jax.results import pandas_parts
+from tpwd_jax.treatment.adoption import Adoption
+from tpwd_jax.treatment.did_options import DidOptions
+from tpwd_jax.treatment.study import Breakdown, Study
 
 FORMAT_VERSION = 2
 _KIND = "__kind__"
@@ -40,6 +43,10 @@ _TYPES: dict[str, Any] = {
     "dendrogram": Dendrogram,
     "diagnostics": Diagnostics,
     "splits": Splits,
+    "study": Study,
+    "adoption": Adoption,
+    "did_options": DidOptions,
+    "breakdown": Breakdown,
     "network": NetworkSolution,
     "network_options": NetworkOptions,
 }

@@ -77,12 +77,15 @@ def groups_at_cut(solution: Solution) -> int:
 
 
 def model_facts(solution: Solution) -> Iterator[Fact]:
-    panel, source = solution.panel, solution.panel.source
-    nobs, periods = int(panel.observed.sum()), labels(panel.periods)
-    holes = panel.y.size - nobs
-    unit, time = (f" ({source.unit})", f" ({source.time})") if source else ("", "")
     yield "Model", formula(solution)
     yield "Effects", EFFECTS[solution.options.effects]
+    yield from panel_facts(solution.panel)
+
+
+def panel_facts(panel: Panel) -> Iterator[Fact]:
+    nobs, periods, source = int(panel.observed.sum()), labels(panel.periods), panel.source
+    holes = panel.y.size - nobs
+    unit, time = (f" ({source.unit})", f" ({source.time})") if source else ("", "")
     yield "Units", f"{len(panel.units):,}{unit}"
     yield "Periods", f"{len(periods):,}{time}, from {periods[0]} to {periods[-1]}"
     balance = f"unbalanced: {counted(holes, 'cell')} missing" if holes else "balanced"

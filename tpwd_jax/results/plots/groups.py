@@ -28,11 +28,11 @@ def plot_groups(solution: Solution, groups: Iterable[int] | None, ax: Axes | Non
     panel, sizes = solution.panel, np.bincount(solution.groups)
     colours = _colours(groups, len(sizes))
     ax = canvas.axes(ax)
-    time = _time_axis(ax, panel.periods)
+    time = time_axis(ax, panel.periods)
     handles = [_draw_path(ax, solution, time, group, colours) for group in colours]
     others = [group for group in range(len(sizes)) if group not in colours]
     for group in others[:_MOST_GREY]:
-        line = _line(
+        line = line_with_gaps(
             ax, time, solution.alpha[group], color=canvas.GREY, lw=0.6, alpha=0.5, zorder=0.5
         )
     if others:
@@ -72,7 +72,7 @@ def _colours(groups: Iterable[int] | None, n_groups: int) -> dict[int, str]:
     return {group: canvas.colour(group) if group < most else next(spare) for group in chosen}
 
 
-def _line(
+def line_with_gaps(
     ax: Axes, time: np.ndarray, path: np.ndarray, marked: bool = False, **style: Any
 ) -> Line2D:
     # A value between two gaps has no line, so it needs its marker.
@@ -96,7 +96,9 @@ def _draw_path(
         "lw": 1 if alone else 2,
         "zorder": 3 + 1 / (group + 1),
     }
-    return _line(ax, time, path, len(time) <= _MOST_MARKERS, label=f"{group}: {who}", **style)
+    return line_with_gaps(
+        ax, time, path, len(time) <= _MOST_MARKERS, label=f"{group}: {who}", **style
+    )
 
 
 def _draw_members(
@@ -112,7 +114,7 @@ def _draw_members(
     return len(members)
 
 
-def _time_axis(ax: Axes, periods: pd.Index) -> np.ndarray:
+def time_axis(ax: Axes, periods: pd.Index) -> np.ndarray:
     """Each period's place: its own value if a number, else its position from 0."""
     numeric = periods.dtype.kind in "iuf"
     places = periods.to_numpy(float) if numeric else np.arange(len(periods), dtype=float)

@@ -1,0 +1,90 @@
+"""Untreated outcomes and who is treated when, for benchmarks/treatment.py. No effect is added."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import real_panels
+
+
+class Draw(NamedTuple):
+    y: np.ndarray  # (N, T)
+    treated: np.ndarray  # (N, T)
+    groups: np.ndarray | None = None  # (N,), where they are known
+    x: np.ndarray | None = None  # (N, T)
+
+    @property
+    def formula(self):
+        return "y ~ 1" if self.x is None else "y ~ x"
+
+    @property
+    def frame(self):
+        unit, time = np.indices(self.y.shape)
+        columns = {"unit": unit, "time": time, "y": self.y, "treated": self.treated, "x": self.x}
+        return pd.DataFrame({k: v.ravel() for k, v in columns.items() if v is not None})
+
+
+def three_groups(seed, before=15, after=5, n_units=120, staggered=False):
+    """Paths are random walks, and treatment favours one group.
+
+    `staggered` spreads the start over seven dates, adds a regressor that follows the paths, and
+    removes a tenth of the cells.
+    """
+    random, n_periods = np.random.default_rng(seed), before + after
+    groups = np.arange(n_units) % 3
+    paths = 0.4 * random.normal(size=(3, n_periods)).cumsum(1)[groups]
+    y = paths + random.normal(size=(n_units, 1)) + random.normal(size=paths.shape) / 3
+    chosen = random.random(n_units) < np.array([0.6, 0.3, 0.1])[groups]
+    start, x = np.where(chosen, before, n_periods), None
+    if staggered:
+        start += chosen * random.integers(-3, 4, n_units)
+        x = paths / 2 + random.normal(size=y.shape) / 2
+        y = np.where(random.random(y.shape) < 0.1, np.nan, y + x)
+    return Draw(y, np.arange(n_periods) >= start[:, None], groups, x)
+
+
+def parallel(seed, n_units=120, before=15, after=5, share=1 / 3, persistence=0.0):
+    """One path for all, and errors that are autoregressive."""
+    random, n_periods = np.random.default_rng(seed), before + after
+    errors = random.normal(size=(n_units, n_periods)) / 3
+    for period in range(1, n_periods):
+        errors[:, period] += persistence * errors[:, period - 1]
+    y = 0.4 * random.normal(size=n_periods).cumsum() + random.normal(size=(n_units, 1)) + errors
+    return Draw(y, np.outer(np.arange(n_units) < share * n_units, np.arange(n_periods) >= before))
+
+
+def factors(seed, n_units=60, before=15, after=5):
+    """No groups: each unit loads on two random walks, and treatment favours high loadings."""
+    random, n_periods = np.random.default_rng(seed), before + after
+    loadings = random.normal(size=(n_units, 2))
+    y = loadings @ (0.3 * random.normal(size=(2, n_periods)).cumsum(1))
+    y += random.normal(size=(n_units, 1)) + random.normal(size=y.shape) / 3
+    chosen = random.random(n_units) < 1 / (1 + np.exp(1.2 - loadings[:, 0]))
+    return Draw(y, np.outer(chosen, np.arange(n_periods) >= before))
+
+
+def placebo(name, seed, n_treated=8):
+    """A real panel's complete units, of which those that rose the most are likeliest treated."""
+    y = real_panels.arrays(name)[0]
+    y = y[np.isfinite(y).all(1)]
+    before = y.shape[1] - min(6, round(y.shape[1] / 3))
+    trends = np.polyfit(np.arange(before), y[:, :before].T, 1)[0]
+    odds = np.exp((trends - trends.mean()) / trends.std())
+    chosen = np.random.default_rng(seed).choice(len(y), n_treated, False, odds / odds.sum())
+    return Draw(y, np.outer(np.isin(np.arange(len(y)), chosen), np.arange(y.shape[1]) >= before))
+
+
+DESIGNS = {
+    "three groups": three_groups,
+    "three groups, 8 before": partial(three_groups, before=8),
+    "three groups, staggered": partial(three_groups, staggered=True),
+    "parallel": parallel,
+    "parallel, 40 units": partial(parallel, n_units=40, share=0.2),
+    "parallel, persistent": partial(parallel, persistence=0.8),
+    "factors": factors,
+    **{name: partial(placebo, name) for name in ("Produc", "Cigar", "Guns", "SumHes", "Crime")},
+    "Fatalities": partial(placebo, "Fatalities"),
+    "Gasoline": partial(placebo, "Gasoline", n_treated=3),
+    "Cigar, one treated": partial(placebo, "Cigar", n_treated=1),
+}

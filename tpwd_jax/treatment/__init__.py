@@ -1,0 +1,1 @@
+"""Ours: treatment effects where trends are parallel only within hidden groups."""
