@@ -7,7 +7,7 @@ from pandas.testing import assert_series_equal
 
 import tpwd_jax as tpwd
 from tests.estimator.test_accelerators import check_lowering
-from tests.network.samples import dummy_regression, finds_the_groups, fit, fitted, network
+from tests.network.samples import BLOCKS, dummy_regression, finds_the_groups, fit, fitted, network
 from tpwd_jax.network.concentration import Members, within
 from tpwd_jax.network.poisson import maximise
 
@@ -46,6 +46,23 @@ def test_it_finds_the_groups_and_is_the_regression_on_their_dummies(design):
 @pytest.mark.parametrize("count", [None, 1])
 def test_without_an_interaction_there_is_one_group(blocks, count):
     assert fit(network(blocks=np.array(blocks), noise=0.7, count=count)).n_groups == (1, 1)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize("blocks", [BLOCKS, np.zeros((1, 1))], ids=["blocks", "none"])
+def test_rounding_makes_no_groups_in_flows_without_noise(blocks, noise):
+    table = network(blocks=blocks, noise=noise)
+    assert finds_the_groups(fit(table), table)
+
+
+def test_equal_flows_have_one_group():
+    assert fit(network(missing=0).assign(y=3)).n_groups == (1, 1)
+
+
+def test_excess_zeros_make_no_groups():
+    tables = [network(blocks=np.zeros((1, 1)), seed=seed) for seed in range(5)]
+    kept = np.random.RandomState(0).rand(42 * 42) > 0.3
+    assert {fit(t.assign(y=t["y"] * kept[t.index])).n_groups for t in tables} == {(1, 1)}
 
 
 @pytest.mark.parametrize(("given", "found"), [(2, (2, 2)), ((5, 3), (5, 3)), ((None, 2), (3, 2))])

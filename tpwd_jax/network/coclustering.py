@@ -18,18 +18,24 @@ _TINY = 1e-100
 
 class Candidate(NamedTuple):
     groups: Groups
-    score: float  # the log-likelihood over the dispersion, less the `penalty`
+    likelihood: float  # its logarithm, over the dispersion
+    price: float  # of the groups, in the same units
 
 
-def penalty(groups: Groups, n_pairs: int) -> float:
+def _price(groups: Groups, n_pairs: int) -> float:
     """What it takes to write the groups down: Schwarz's price for each free effect and share, and
     each unit's surprise at its label. The last keeps noise from being sorted into groups."""
     n_rows, n_columns = groups.counts
-    cost = (n_rows - 1) * (n_columns - 1) * np.log(n_pairs) / 2
+    cost = (n_rows - 1) * (n_columns - 1) * _price_of_an_effect(groups, n_pairs)
     for labels in groups:
         sizes = np.bincount(labels)
         cost += (len(sizes) - 1) * np.log(len(labels)) / 2 - sizes @ np.log(sizes / len(labels))
     return float(cost)
+
+
+def _price_of_an_effect(groups: Groups, n_pairs: int) -> float:
+    """From the pairs in a block, and no lower than Akaike's."""
+    return max(np.log(n_pairs / np.prod(groups.counts)) / 2, 1)
 
 
 class Coclustering:
@@ -45,6 +51,9 @@ class Coclustering:
         self._totals, self._n_pairs = (y.sum(1), y.sum(0)), int(np.count_nonzero(exposure))
         self._labels, self._levels = list(groups), [np.ones(size) for size in y.shape]
         self._flows = self._expected = np.empty((0, 0))  # (G, H)
+        # A unit that would fit several groups need not pay in full for its label. Without this,
+        # groups that overlap would be merged.
+        self._refunds = [0.0, 0.0]
 
     def descend(self, most: tuple[int, int]) -> Iterator[Candidate]:
         """Settle, merge the two groups that cost least, and so on. Yields those within `most`."""
@@ -52,7 +61,8 @@ class Coclustering:
             groups = self._settle()
             sides = [side for side in (0, 1) if groups.counts[side] > most[side]]
             if not sides:
-                yield Candidate(groups, self._likelihood() - penalty(groups, self._n_pairs))
+                price = _price(groups, self._n_pairs) - sum(self._refunds)
+                yield Candidate(groups, self._likelihood(), price)
                 sides = [side for side in (0, 1) if groups.counts[side] > self._least[side]]
             if not sides:
                 return
@@ -84,7 +94,9 @@ class Coclustering:
 
         omega = blocks(before)
         scores = flows @ np.log(omega).T - totals[:, None] * np.log(exposure @ omega.T + _TINY)
-        labels = (scores + np.log(np.bincount(before))).argmax(1)
+        scores += np.log(np.bincount(before))
+        self._refunds[side] = np.log(np.exp(scores - scores.max(1, keepdims=True)).sum(1)).sum()
+        labels = scores.argmax(1)
         if (labels == before).all():
             return False
         if np.count_nonzero(np.bincount(labels)) < self._least[side]:
@@ -107,7 +119,7 @@ class Coclustering:
         losses = xlogy(flows, flows / (fitted + _TINY)).sum((0, 2))
         sizes = np.bincount(groups[side])[pairs]
         losses += xlogy(sizes, sizes / sizes.sum(0)).sum(0)
-        saved = (groups.counts[1 - side] - 1) * np.log(self._n_pairs) / 2
+        saved = (groups.counts[1 - side] - 1) * _price_of_an_effect(groups, self._n_pairs)
         kept, gone = pairs[:, losses.argmin()]
         return losses.min() - saved, side, kept, gone
 

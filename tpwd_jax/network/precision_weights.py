@@ -11,7 +11,8 @@ import numpy as np
 from tpwd_jax.network.flows import Flows, Groups, fit_poisson
 
 _BINS = 10
-_PROPORTIONAL = 1.6  # the power of the roots' variance from which errors count as proportional
+_PROPORTIONAL = 1.25  # the roots' variance has a power of 1 at most if the flows are Poisson's
+_SMALL_COUNTS = 0.05  # the share of the positive flows that equal the least
 _CAP = 3.0  # standard deviations
 _TRACE = 1e-6
 
@@ -20,6 +21,7 @@ class _Noise(NamedTuple):
     mean: np.ndarray  # (n, m): positive
     relative: np.ndarray  # (n, m): the variance over the squared mean
     power: float  # of the mean, in the variance: 1 for counts, 2 for proportional errors
+    seen: np.ndarray  # (n, m): neither missing, nor in a block of zeros
 
 
 def working_flows(flows: Flows, groups: Groups, dtype: str) -> Flows:
@@ -29,9 +31,10 @@ def working_flows(flows: Flows, groups: Groups, dtype: str) -> Flows:
     tails. The roots of counts do not follow it, and stay as they are. Outliers are then capped.
     Noise is what a fit with these `groups` leaves.
     """
-    y = np.sqrt(flows.y)
-    noise = _noise(y, flows.x, flows.exposure, groups, dtype)
-    if noise.power < _PROPORTIONAL:
+    y, positive = np.sqrt(flows.y), flows.y[flows.y > 0]
+    small_counts = np.count_nonzero(positive == positive.min()) > 1 + _SMALL_COUNTS * len(positive)
+    noise = None if small_counts else _noise(y, flows.x, flows.exposure, groups, dtype)
+    if noise is None or noise.power < _PROPORTIONAL:
         y = flows.y
         # The first fit follows the largest flows so closely that it understates their variance.
         weights = _weights(flows, _noise(y, flows.x, flows.exposure, groups, dtype))
@@ -39,7 +42,7 @@ def working_flows(flows: Flows, groups: Groups, dtype: str) -> Flows:
     least = y[y > 0].min()  # a count of one is no outlier, however small its mean
     y = np.minimum(y, noise.mean * (1 + _CAP * np.sqrt(noise.relative)) + least)
     weights = _weights(flows, noise)
-    weights /= _unit_dispersions(weights * np.square(y - noise.mean) / noise.mean, weights > 0)
+    weights /= _unit_dispersions(weights * np.square(y - noise.mean) / noise.mean, noise.seen)
     return Flows(weights * y, flows.x, weights)
 
 
@@ -62,16 +65,16 @@ def _noise(y: np.ndarray, x: np.ndarray, weights: np.ndarray, groups: Groups, dt
     bins = np.searchsorted(edges, used + 1e-6)  # equal means share a bin, however they are rounded
     sizes = np.bincount(bins)
     levels, relative = (np.bincount(bins, v)[sizes > 0] / sizes[sizes > 0] for v in (used, squares))
-    relative, centred = np.log(relative + 1e-8), levels - levels.mean()
+    relative, centred = np.log(relative + _TRACE), levels - levels.mean()
     # The ridge makes the errors proportional where the means hardly differ.
     slope = np.clip(centred @ relative / (centred @ centred + 1e-6), -1, 0)
     bends = np.interp(logs, levels, relative - slope * levels)
-    return _Noise(mean, np.exp(slope * logs + bends), 2 + slope)
+    return _Noise(mean, np.exp(slope * logs + bends), 2 + slope, seen)
 
 
 def _unit_dispersions(squares: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """(n, m): a factor for each sender times one for each receiver, shrunk to one."""
-    squares = (squares + 1e-8 * seen) / (squares[seen].mean() + 1e-8)
+    squares = seen * (squares + 1e-8) / (squares[seen].mean() + 1e-8)
     factors = np.ones_like(squares)
     for axis in (1, 0):
         counts = np.maximum(seen.sum(axis, keepdims=True), 1)

@@ -3,20 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import xlogy
 
-from tpwd_jax.core.clustering import Dendrogram, agglomerate, cut, relabel
-from tpwd_jax.core.distances import condensed_distances
-from tpwd_jax.network.coclustering import Candidate, Coclustering, penalty
+from tpwd_jax.network.coclustering import Candidate
 from tpwd_jax.network.flows import Flows, Groups, fit_poisson, one_group
 from tpwd_jax.network.network_options import Counts
-from tpwd_jax.network.poisson import PoissonFit
 from tpwd_jax.network.precision_weights import working_flows
+from tpwd_jax.network.proposals import best_grouping, fine_grouping
 
 MOST_ROUNDS = 8
 LEAST_UNITS = 4  # on each side, to look for groups
-_FIRST_CUT = 8
-_UNITS_A_GROUP = 3
+_LEAST_DISPERSION = 0.01  # the weights make it near 1, unless all that is left is rounding
+_MOST_FOR_ZEROS = 2  # times the dispersion
 # If the groups leave less than this share, the first weights took mostly blocks for noise.
 _MOSTLY_BLOCKS = 0.5
 
@@ -28,7 +27,8 @@ class Search(NamedTuple):
 
 class _Round(NamedTuple):
     groups: Groups
-    fit: PoissonFit
+    price: float
+    beta: np.ndarray
     deviance: float
     dispersion: float
 
@@ -49,65 +49,57 @@ def _alternate(flows: Flows, counts: Counts, dtype: str) -> tuple[Search, float]
 
     Also the share of the two-way fit's dispersion that it leaves.
     """
-    n_pairs, costs = int(np.count_nonzero(flows.exposure)), [0.0]
-    rounds, settled = [_evaluated(flows, one_group(flows.y.shape), None, dtype)], False
-    while not settled and len(rounds) <= MOST_ROUNDS:
-        groups = _propose(flows, rounds[-1], counts, dtype)
-        settled = any(all(map(np.array_equal, groups, earlier.groups)) for earlier in rounds[1:])
+    two_way = _evaluated(flows, Candidate(one_group(flows.y.shape), 0, 0), None, dtype)
+    # The two-way slope takes up, and so hides, blocks that go with the regressors. Too many groups
+    # give a slope that does not.
+    too_many = fine_grouping(flows, two_way.beta, two_way.dispersion, dtype)
+    beta = fit_poisson(flows, too_many, dtype, two_way.beta, rough=True).beta
+    rounds: list[_Round] = []
+    dispersion, settled = two_way.dispersion, False
+
+    def cost(found: _Round) -> float:
+        return found.deviance / (2 * dispersion) + found.price
+
+    while not settled and len(rounds) < MOST_ROUNDS:
+        proposed = best_grouping(flows, beta, dispersion, counts, dtype)
+        settled = any(all(map(np.array_equal, proposed.groups, r.groups)) for r in rounds)
         if not settled:
-            rounds.append(_evaluated(flows, groups, rounds[-1].fit.beta, dtype))
-            dispersion = rounds[-1].dispersion
-            costs = [r.deviance / (2 * dispersion) + penalty(r.groups, n_pairs) for r in rounds]
-            settled = len(rounds) > 2 and costs[-1] >= min(costs[1:-1])
-    first = 0 if counts == (None, None) else 1
-    best = rounds[first + int(np.argmin(costs[first:]))]
-    return Search(best.groups, settled), best.dispersion / rounds[0].dispersion
+            rounds.append(last := _evaluated(flows, proposed, beta, dtype))
+            beta, dispersion = last.beta, last.dispersion
+            settled = min(rounds, key=cost) is not last
+    if counts == (None, None):
+        rounds = [two_way, *(found for found in rounds if not _rests_on_lone_units(found.groups))]
+    best = min(rounds, key=cost)
+    return Search(best.groups, settled), best.dispersion / two_way.dispersion
 
 
-def deviance(y: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """Poisson's, for each pair."""
-    return 2 * (xlogy(y, y / np.maximum(fitted, 1e-200)) - y + fitted)
+def _rests_on_lone_units(groups: Groups) -> bool:
+    """If one side has a single group of several units, single flows sort the other side."""
+    return any(np.count_nonzero(np.bincount(labels) > 1) < 2 for labels in groups)
 
 
-def _evaluated(flows: Flows, groups: Groups, start: np.ndarray | None, dtype: str) -> _Round:
-    fit = fit_poisson(flows, groups, dtype, start, rough=True)
-    used, (n_rows, n_columns) = fit.fitted > 0, groups.counts
-    free = used.sum() - sum(used.shape) - len(flows.x) - (n_rows - 1) * (n_columns - 1)
-    pearson = (np.square(flows.y - fit.fitted)[used] / fit.fitted[used]).sum() / max(free, 1)
-    return _Round(groups, fit, deviance(flows.y, fit.fitted).sum(), max(pearson, 1e-6))
+def _evaluated(flows: Flows, candidate: Candidate, start: np.ndarray | None, dtype: str) -> _Round:
+    fit = fit_poisson(flows, candidate.groups, dtype, start, rough=True)
+    used, (n_rows, n_columns) = fit.fitted > 0, candidate.groups.counts
+    y, fitted = flows.y[used], fit.fitted[used]
+    free = len(y) - sum(used.shape) - len(flows.x) - (n_rows - 1) * (n_columns - 1)
+    pearson = max((np.square(y - fitted) / fitted).sum() / max(free, 1), _LEAST_DISPERSION)
+    deviance = 2 * (xlogy(y, y / fitted) - y + fitted).sum()
+    dispersion = _allowing_for_zeros(pearson, int((y == 0).sum()), fitted)
+    return _Round(candidate.groups, candidate.price, fit.beta, deviance, dispersion)
 
 
-def _propose(flows: Flows, last: _Round, counts: Counts, dtype: str) -> Groups:
-    """The best grouping with two groups or more a side, from cuts that are too fine, merged."""
-    baseline = flows.exposure * np.exp(np.tensordot(last.fit.beta, flows.x, 1))
-    for axis in (1, 0) * 3:
-        fitted = baseline.sum(axis, keepdims=True)
-        baseline *= flows.y.sum(axis, keepdims=True) / np.where(fitted > 0, fitted, 1)
-    trees = _tree(flows.y, baseline, dtype), _tree(flows.y.T, baseline.T, dtype)
-    limits = [max(size // _UNITS_A_GROUP, 2) for size in flows.y.shape]
-    least = (counts[0] or 2, counts[1] or 2)
-    most = (counts[0] or limits[0], counts[1] or limits[1])
-    y, baseline, fineness = flows.y / last.dispersion, baseline / last.dispersion, _FIRST_CUT
-    while True:
-        cuts = [
-            max(min(max(fineness, 2 * low), limit), low)
-            for low, limit in zip(least, limits, strict=True)
-        ]
-        start = Groups(*map(cut, trees, cuts))
-        candidates: list[Candidate] = list(Coclustering(y, baseline, start, least).descend(most))
-        best = max(candidates, key=lambda candidate: candidate.score).groups
-        sides = zip(best.counts, cuts, most, strict=True)
-        if not any(found > 0.7 * tried and tried < limit for found, tried, limit in sides):
-            return Groups(*map(relabel, best))
-        fineness *= 2
+def _allowing_for_zeros(dispersion: float, n_zeros: int, fitted: np.ndarray) -> float:
+    """The dispersion, raised until the likelihood expects as many zeros as there are.
 
+    Excess zeros would otherwise be so surprising that groups form around them.
+    """
 
-def _tree(y: np.ndarray, baseline: np.ndarray, dtype: str) -> Dendrogram:
-    """Of the rows, by the triad distance between their relative residuals."""
-    rows, columns = baseline.sum(1, keepdims=True), baseline.sum(0)
-    # A row below the median is scaled as if it were larger, lest its noise make it a group.
-    rows = np.sqrt(rows * np.maximum(rows, np.median(rows)))
-    scales = rows * np.sqrt(columns)
-    residuals = (y - baseline) / np.where(scales > 0, scales, 1)
-    residuals = (residuals / (residuals.std() or 1)).astype(dtype)
-    return agglomerate(condensed_distances(residuals, residuals, "triad"), "ward")
+    def shortfall(factor: float) -> float:
+        return n_zeros - np.exp(-fitted / (factor * dispersion)).sum()
+
+    if not n_zeros or shortfall(1) <= 0:
+        return dispersion
+    if shortfall(_MOST_FOR_ZEROS) >= 0:
+        return dispersion * _MOST_FOR_ZEROS
+    return dispersion * brentq(shortfall, 1, _MOST_FOR_ZEROS, xtol=1e-6)
