@@ -52,6 +52,17 @@ def test_a_bad_option_is_refused_by_name(options, message):
         fit(TABLE, **options)
 
 
+def test_the_logarithm_of_a_zero_distance_names_the_pair():
+    table = TABLE.assign(dist=np.where((I == 3) & (J == 5), 0, 1 + TABLE["z"]))
+    with pytest.raises(tpwd.TPWDError, match=r"log\(dist\).*not finite.*3.*5.*dist is 0"):
+        fit(table, "y ~ x + log(dist)")
+
+
+def test_a_logged_outcome_is_doubted():
+    with pytest.warns(tpwd.TPWDWarning, match="is a logarithm"):
+        fit(TABLE, "log(1 + y) ~ x + z", n_groups=1)
+
+
 def test_both_sides_must_be_named_and_differ():
     with pytest.raises(tpwd.TPWDError, match="Name the sender and receiver"):
         tpwd.fit_network("y ~ x", TABLE, "i")

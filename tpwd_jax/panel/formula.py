@@ -173,7 +173,10 @@ def _check_operators(tokens: list[Any]) -> None:
     elif [sign for sign in signs[: tildes[0]] if sign not in ("(", ")")] != [""]:
         problem = "must have one outcome before '~'. Put arithmetic inside I(), as in I(a - b)"
     elif any("|" in sign for sign in signs):
-        problem = "has a '|'. Fixed effects are set by the option 'effects', not in the formula"
+        problem = (
+            "has a '|'. Remove it and what follows: the model has its own fixed effects, which "
+            "in fit are set by the option 'effects'"
+        )
     elif "." in signs or any(token.token == "." for token in tokens):
         problem = "has a '.'. Name each regressor"
     elif "/" in signs:

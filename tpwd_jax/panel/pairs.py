@@ -1,5 +1,7 @@
 """A table with a row for each pair, as a panel whose units send and whose periods receive."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +27,7 @@ OF_NETWORKS = Wording(
 
 
 class _PairRows(PanelRows):
-    earlier = Rows.earlier  # the receivers have no order
+    earlier, recall = Rows.earlier, Rows.recall  # the receivers have no order
 
 
 def panel_from_pairs(
@@ -44,7 +46,15 @@ def panel_from_pairs(
     senders, receivers = np.divmod(grid.cells, len(grid.periods))
     reverse = Grid(grid.periods, grid.units, receivers * len(grid.units) + senders)
     doubts = dict.fromkeys([*panel.warnings, *doubts_about_units(table, reverse)])
-    return replace(panel, warnings=tuple(doubts))
+    return replace(panel, warnings=(*doubts, *_doubts_about_outcome(panel.outcome)))
+
+
+def _doubts_about_outcome(outcome: str) -> Iterator[str]:
+    if re.match(r"(np\.)?(log(1p|2|10)?|ln)\(", outcome):
+        yield (
+            f"The outcome {outcome!r} is a logarithm, but the model is exponential already, so the "
+            "slopes are not elasticities of the flow. Name the flow itself, with its zeros."
+        )
 
 
 def _key_names(table: Table, sender: object, receiver: object) -> tuple[str, str]:
