@@ -14,7 +14,7 @@ from tpwd_jax.results.network_summary import interactions
 from tpwd_jax.results.plots import canvas
 from tpwd_jax.results.text import labels
 
-_TOP_OF_SCALE = 0.9  # quantile of the ratios' distance from 1, so that outliers cannot flatten it
+_TOP_OF_SCALE = 0.8  # quantile of the ratios' distance from 1, so that outliers cannot flatten it
 _NO_PAIR = "#bdbdbd"
 
 
@@ -33,7 +33,9 @@ def plot_residuals(solution: NetworkSolution, ax: Axes | None) -> Axes:
     )
     bar = ax.figure.colorbar(image, ax=ax, label="flow over prediction", extend="both")
     ticks = top ** np.linspace(-1, 1, 5)
-    bar.set_ticks(ticks.tolist(), labels=[f"{tick:.3g}" for tick in ticks])
+    bar.set_ticks(
+        ticks.tolist(), labels=[f"{tick:.2g}" if tick < 10 else f"{tick:,.0f}" for tick in ticks]
+    )
     bar.ax.yaxis.set_minor_locator(NullLocator())
 
     width, height = canvas.size_in_points(ax)
@@ -63,5 +65,6 @@ def _mark(axis: Any, line: Any, units: pd.Index, groups: np.ndarray, points: flo
         axis.set_tick_params(length=0, labelrotation=90 * (axis.axis_name == "x"))
         axis.set_label_text(name)
     else:
-        axis.set_ticks(ends - sizes / 2, map(str, range(len(sizes))), fontsize=canvas.SMALL)
+        named = np.flatnonzero(sizes / len(units) * points >= canvas.SMALL)
+        axis.set_ticks((ends - sizes / 2)[named], map(str, named), fontsize=canvas.SMALL)
         axis.set_label_text(f"group of {name}")
