@@ -34,6 +34,11 @@ def five_year_dta():
 
 
 @pytest.fixture(scope="session")
+def savings_csv():
+    return _shared_file("savings.csv")
+
+
+@pytest.fixture(scope="session")
 def trade_csv():
     return _shared_file("trade2006.csv")
 

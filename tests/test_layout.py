@@ -16,6 +16,7 @@ LAYERS = [
     "panel",
     "estimator",
     "inference",
+    "slopes",
     "treatment",
     "network",
     "results",

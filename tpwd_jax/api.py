@@ -7,7 +7,8 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDWarning
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.inference.solution import Solution, solve
+from tpwd_jax.inference.fitted import Fitted
+from tpwd_jax.inference.solution import solve
 from tpwd_jax.network.gravity import NetworkSolution, solve_network
 from tpwd_jax.network.network_options import NetworkOptions
 from tpwd_jax.panel import Panel, panel_from_arrays
@@ -17,6 +18,7 @@ from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.results.did_result import DidResult
 from tpwd_jax.results.network_result import NetworkResult
 from tpwd_jax.results.result import Result
+from tpwd_jax.slopes.slope_solution import solve_slopes
 from tpwd_jax.treatment.adoption import treated_panel
 from tpwd_jax.treatment.did_options import DidOptions
 from tpwd_jax.treatment.study import Study, run_study
@@ -53,7 +55,11 @@ def fit(
         iterations: `None`, until the partition repeats, or a number of rounds.
         refine: `False`; `True`, to refine the partition by likelihood; or `"soft"`, for the
             mixture's own slope, in which each unit counts in each group by its probability.
-        effects: `"group_time"`, `"group_time+unit"` or `"group"`.
+        effects: `"group_time"`, `"group_time+unit"` or `"group"`; or `"unit"` or `"time+unit"`,
+            under which groups can differ by their slopes alone.
+        slopes: `"common"`; `"group"`, for slopes that all differ by group; or a list of the terms
+            whose slopes differ. A mixture then finds the groups, and of the options above only
+            `n_groups`, `refine` and `effects` apply.
         vcov: `"auto"`, which is `"known_groups"` under `tuning="paper"` and otherwise `"split"`.
             `"split"` refits halves of the units, to count the uncertainty of the groups.
             `"known_groups"` is the paper's sandwich: quicker, and too small on most real panels.
@@ -189,9 +195,9 @@ def solve_network_aloud(panel: Panel, options: NetworkOptions) -> NetworkSolutio
     return solution
 
 
-def solve_aloud(panel: Panel, options: Options, nesting: pd.Series | None) -> Solution:
-    """`solve`, with its warnings raised."""
-    solution = solve(panel, options, nesting)
+def solve_aloud(panel: Panel, options: Options, nesting: pd.Series | None) -> Fitted:
+    """The solution that the options call for, with its warnings raised."""
+    solution = (solve_slopes if options.departure else solve)(panel, options, nesting)
     _warn(solution.warnings)
     return solution
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import click
 
 from tpwd_jax.cli import console, flags
-from tpwd_jax.cli.fit import summary
 
 _UNITS, _PERIODS, _GROUPS = 90, 20, 3
 
@@ -52,7 +51,8 @@ def demo(seed: int, as_json: bool) -> None:
         "--out panel.csv",
         'tpwd fit panel.csv "y ~ x" --unit unit --time time --out results',
     ]
-    report = summary(solution, estimates)
+    reworded = tuple(map(console.in_flags, result.warnings))
+    report = Result(replace(solution, warnings=reworded)).summary()
     closing = [
         Section("The estimate beside the truth", rows, "lrr", ("", "Estimate", "Truth"), [verdict]),
         Section("The same from a file, with tables and plots", notes=commands),

@@ -1,19 +1,20 @@
 """`tpwd fit`: a file and a formula to a summary, JSON or a folder of results."""
 
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from tpwd_jax.cli import console, flags
+from tpwd_jax.cli import flags
+from tpwd_jax.cli.delivery import deliver
 from tpwd_jax.cli.destination import Destination, png
-from tpwd_jax.estimator.options import Options
+from tpwd_jax.estimator.options import COMMON, Options
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tpwd_jax.inference.solution import Solution
+    from tpwd_jax.inference.fitted import Fitted
     from tpwd_jax.results.document import Document
 
 FILES = (
@@ -30,6 +31,7 @@ FILES = (
     "distances.png",
     "path.png",
     "stability.png",
+    "slopes.png",
 )
 
 
@@ -54,53 +56,48 @@ def fit(
     \b
     tpwd fit panel.csv "y ~ lag(y) + log(income)" --unit country --time year
     """
-    destination = out and Destination(out, FILES, overwrite, file)
+    destination = Destination(out, FILES, overwrite, file) if out else None
     panel, nesting = flags.read_panel(file, formula, unit, time, settings)
     from tpwd_jax.api import solve_aloud
     from tpwd_jax.results import derived, export
+    from tpwd_jax.results.result import Result
+    from tpwd_jax.slopes.slope_solution import SlopeSolution
 
     derived.resolve(panel, derive)  # a mistake in it should not wait for the fit
     solution = solve_aloud(panel, Options(**settings), nesting)
-    functions = derived.resolve(solution.panel, derive)
-    estimates = derived.estimates(solution, functions)
-    # Files first: a reader that closes the pipe early must not cost them.
-    if destination:
-        destination.write(_files(solution, estimates, functions))
-    if as_json:
-        console.say(export.to_json(export.fit_record(solution, estimates)))
-    else:
-        console.say(summary(solution, estimates))
-        console.already_shown(solution.warnings)
+
+    def summarise(reworded: "Fitted", _: object) -> "Document":
+        return Result(reworded).summary(derive)
+
+    def record(found: "Fitted", estimates: "pd.DataFrame") -> dict[str, Any]:
+        more = export.group_slope_record(found, derive) if isinstance(found, SlopeSolution) else {}
+        return export.fit_record(found, estimates) | more
+
+    files = partial(_files, derive=derive)
+    deliver(Result(solution), solution, derive, summarise, record, files, destination, as_json)
 
 
-def summary(solution: "Solution", estimates: "pd.DataFrame") -> "Document":
-    """The summary, with its advice in terms of flags."""
-    from tpwd_jax.results.summary import summarise
-
-    reworded = tuple(map(console.in_flags, solution.warnings))
-    return summarise(replace(solution, warnings=reworded), estimates)
-
-
-def _files(
-    solution: "Solution", estimates: "pd.DataFrame", functions: Any
-) -> dict[str, str | bytes]:
+def _files(solution: "Fitted", derive: tuple[str, ...]) -> dict[str, str | bytes]:
+    from tpwd_jax.core.projection.effects import path_length
     from tpwd_jax.results import export
+    from tpwd_jax.results.group_rows import all_estimates
     from tpwd_jax.results.result import Result
-    from tpwd_jax.results.tables import table
 
-    result = Result(solution)
+    result, options = Result(solution), solution.options
+    tables = {
+        "coefficients": all_estimates(solution, derive).reset_index(),
+        "memberships": export.memberships(solution),
+        "group_probabilities": export.probabilities(solution),
+        "group_effects": export.group_effects(solution),
+    }
+    applies = {
+        "groups": path_length(options.effects, len(solution.panel.periods)),
+        **dict.fromkeys(("dendrogram", "distances", "path"), not options.departure),
+        "stability": solution.splits,
+        "slopes": options.slopes != COMMON,
+    }
+    plots = (name for name, has_it in applies.items() if has_it)
     return {
-        "coefficients.csv": export.to_csv(estimates.reset_index()),
-        "memberships.csv": export.to_csv(export.memberships(solution)),
-        "group_probabilities.csv": export.to_csv(export.probabilities(solution)),
-        "group_effects.csv": export.to_csv(export.group_effects(solution)),
-        "summary.txt": f"{summary(solution, estimates)}\n",
-        "result.json": export.to_json(export.fit_record(solution, estimates)) + "\n",
-        "table.md": table(result, "markdown", derived=functions) + "\n",
-        "table.tex": table(result, "latex", derived=functions) + "\n",
-        "groups.png": png(result.plot_groups),
-        "dendrogram.png": png(result.plot_dendrogram),
-        "distances.png": png(result.plot_distances),
-        "path.png": png(result.plot_path),
-        **({"stability.png": png(result.plot_stability)} if solution.splits else {}),
+        **{f"{name}.csv": export.to_csv(table) for name, table in tables.items()},
+        **{f"{name}.png": png(getattr(result, f"plot_{name}")) for name in plots},
     }

@@ -9,7 +9,15 @@ from typing import Any
 import click
 
 from tpwd_jax.errors import suggestion
-from tpwd_jax.estimator.options import CHOICES, FIRST_STEPS, SOFT, Keywords, Options
+from tpwd_jax.estimator.options import (
+    CHOICES,
+    COMMON,
+    EVERY_SLOPE,
+    FIRST_STEPS,
+    SOFT,
+    Keywords,
+    Options,
+)
 
 Decorator = Callable[[Any], Any]
 READING = ("encoding", "delimiter", "decimal", "header_row", "sheet")
@@ -71,6 +79,19 @@ def numbers(text: str) -> tuple[float, ...]:
     if not all(map(math.isfinite, values)):
         raise ValueError(text)
     return values
+
+
+def terms(text: str) -> tuple[str, ...]:
+    """Split at the commas that lie outside brackets and backticks."""
+    names, depth, quoted = [""], 0, False
+    for character in text:
+        quoted ^= character == "`"
+        depth += 0 if quoted else (character in "([{") - (character in ")]}")
+        if character == "," and not (depth or quoted):
+            names.append("")
+        else:
+            names[-1] += character
+    return tuple(name.strip() for name in names)
 
 
 def grid(text: str) -> tuple[float, ...]:
@@ -159,7 +180,15 @@ estimator = together(
         type=Refine(),
         metavar="[soft]",
     ),
-    _fit_option("effects", "A path a group; that and a level a unit; or a level a group."),
+    _fit_option(
+        "effects", "A path a group; that and a level a unit; a level a group; or none by group."
+    ),
+    _fit_option(
+        "slopes",
+        "Which slopes differ by group: none, all, or these terms. Beyond the paper.",
+        type=Parsed(terms, "a list of terms", **{word: word for word in (COMMON, EVERY_SLOPE)}),
+        metavar="[common|group|TERM,...]",
+    ),
     errors_and_subsample,
     _fit_option("min_periods", "Leave out units observed in fewer periods.", type=int),
     running,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -70,6 +70,7 @@ def path(
     names = [f"{kind}.{suffix}" for suffix in ("csv", "json", "png")]
     destination = out and Destination(out, names, overwrite, file)
     panel, nesting = flags.read_panel(file, formula, unit, time, settings)
+    Options.from_keywords(settings).require_the_papers_procedure("A path")
     from tpwd_jax.api import solve_aloud
     from tpwd_jax.results import export
     from tpwd_jax.results.derived import choose_term
@@ -77,9 +78,8 @@ def path(
 
     choose_term(panel.terms, term)
     # A path holds the groups of each cut fixed, so it has no use for splits.
-    solution = solve_aloud(
-        panel, Options.from_keywords(settings | {"vcov": "known_groups"}), nesting
-    )
+    options = Options.from_keywords(settings | {"vcov": "known_groups"})
+    solution = cast("Solution", solve_aloud(panel, options, nesting))
     result = Result(solution)
     if psis:
         frame = result.tuning_surface(psis, thresholds) if thresholds else result.psi_path(psis)

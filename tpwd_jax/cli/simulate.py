@@ -12,6 +12,10 @@ from tpwd_jax.errors import TPWDError
 _SUFFIXES = (".csv", ".txt", "")
 
 
+def _slopes(text: str) -> Any:
+    return tuple(map(flags.numbers, text.split("/"))) if "/" in text else flags.numbers(text)
+
+
 @click.command(short_help="Write a simulated panel, with its true groups, as CSV.")
 @click.option("--units", default=90, show_default=True, help="N.")
 @click.option("--periods", default=20, show_default=True, help="T.")
@@ -23,9 +27,9 @@ _SUFFIXES = (".csv", ".txt", "")
 @flags.overwrite
 @click.option(
     "--slope",
-    type=flags.Parsed(flags.numbers, flags.NUMBERS, none=()),
+    type=flags.Parsed(_slopes, flags.NUMBERS, none=()),
     metavar="[B1,B2,...|none]",
-    help="One number a regressor. By default, 1.",
+    help="One number a regressor; by default, 1. For slopes by group, a list each: 0,1/1,1/2,0.",
 )
 @click.option(
     "--paths",

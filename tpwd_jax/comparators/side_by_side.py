@@ -75,6 +75,7 @@ def compare(
         na_values: As in `fit`.
     """
     checked = Options.from_keywords(options)
+    checked.require_the_papers_procedure("The comparison")
     asked = [estimators] if isinstance(estimators, str) else list(estimators or ())
     parsed = {name: _parse(name) for name in asked or _DEFAULT}
     panel, nesting = nested_panel(formula, data, unit, time, checked.cluster, na_values)

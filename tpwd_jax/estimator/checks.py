@@ -5,7 +5,7 @@ from typing import NoReturn
 import numpy as np
 
 from tpwd_jax.core.distances import peak_bytes
-from tpwd_jax.core.projection.effects import GROUP
+from tpwd_jax.core.projection.effects import has_period_effects, has_unit_effects
 from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.device.memory import OVERRIDE, available_bytes
 from tpwd_jax.errors import TPWDError, counted, first_few
@@ -152,9 +152,9 @@ def _absorbed(values: np.ndarray, effects: str) -> str | None:
 
     if flat(None):
         return "is constant"
-    if effects != GROUP and flat(0):
+    if has_period_effects(effects) and flat(0):
         return "varies only by period"
-    if effects == "group_time+unit" and flat(1):
+    if has_unit_effects(effects) and flat(1):
         return "varies only by unit"
     return None
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from tpwd_jax.core.projection.effects import GROUP_TIME_UNIT
+from tpwd_jax.core.projection.effects import has_unit_effects
 from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.estimator.arrays import Data
@@ -26,7 +26,7 @@ def error_law(errors: np.ndarray, observed: Array, groups: np.ndarray, effects: 
     sizes = np.bincount(groups)[groups[some]].astype(errors.dtype)
     arrays = (errors[some], np.asarray(observed)[some], sizes)
     given = (padded(values, bucket(len(sizes))) for values in arrays)
-    return run(fit_error_law, *given, free_level=effects == GROUP_TIME_UNIT)
+    return run(fit_error_law, *given, free_level=has_unit_effects(effects))
 
 
 def classifier(beta: np.ndarray, alpha: np.ndarray, sizes: np.ndarray, law: ErrorLaw) -> Classifier:
@@ -35,6 +35,7 @@ def classifier(beta: np.ndarray, alpha: np.ndarray, sizes: np.ndarray, law: Erro
     centre = np.nansum(mass * alpha, axis=0) / np.maximum(mass.sum(0), 1)
     paths, shares = np.nan_to_num(alpha - centre), sizes / sizes.sum()
     slots = group_slots(len(sizes), bucket(round(sizes.sum())))
+    beta = beta if beta.ndim == 1 else padded(beta, slots)
     parts = (beta, centre, padded(paths, slots), padded(shares, slots))
     return Classifier._make([*(part.astype(beta.dtype) for part in parts), law])
 
@@ -42,13 +43,13 @@ def classifier(beta: np.ndarray, alpha: np.ndarray, sizes: np.ndarray, law: Erro
 def judge(data: Data, model: Classifier, effects: str, groups: np.ndarray | None = None) -> Verdict:
     """Every unit's verdict, against its present label in `groups` (N,) if there is one."""
     labels = padded(np.zeros(0) if groups is None else groups, len(data.y), np.int32)
-    verdict = run(classify, *data.arrays, labels, model, free_level=effects == GROUP_TIME_UNIT)
+    verdict = run(classify, *data.arrays, labels, model, free_level=has_unit_effects(effects))
     return Verdict._make(values[: data.n_units] for values in verdict)
 
 
 def probabilities(data: Data, model: Classifier, effects: str) -> np.ndarray:
     """(N, G): the chances behind `judge`."""
-    chances = run(group_chances, *data.arrays, model, free_level=effects == GROUP_TIME_UNIT)
+    chances = run(group_chances, *data.arrays, model, free_level=has_unit_effects(effects))
     return chances[: data.n_units, : np.count_nonzero(model.shares)]
 
 

@@ -1,7 +1,7 @@
 """The options of a fit, checked once. Light to import: the command line reads its choices here."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, Self
@@ -12,12 +12,19 @@ CHOICES = {
     "tuning": ("auto", "paper"),
     "distance": ("triad", "triad_mean", "euclidean"),
     "linkage": ("average", "complete", "single", "average_squared"),
-    "effects": ("group_time", "group_time+unit", "group"),
+    "effects": ("group_time", "group_time+unit", "group", "unit", "time+unit"),
     "vcov": ("auto", "split", "known_groups"),
     "dtype": ("float64", "float32"),
 }
 FIRST_STEPS = ("nnr", "nn")
 SOFT = "soft"
+COMMON, EVERY_SLOPE = "common", "group"
+MOST_SLOPE_GROUPS = 64
+# The options that steer the paper's procedure, and no other.
+_OF_THE_PAPER: tuple[str, ...] = (
+    *("tuning", "constant", "threshold", "psi"),
+    *("first_step", "distance", "linkage", "iterations"),
+)
 SPLITS = 12
 MIN_UNITS = 3  # a pair and a witness
 MIN_PERIODS = 3  # psi holds log log T
@@ -60,10 +67,12 @@ class Options(Keywords):
     vcov: str = "auto"
     splits: int = SPLITS
     cluster: str | None = None
+    slopes: str | tuple[str, ...] = COMMON
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "first_step": _first_step(self.first_step),
+            "slopes": _slopes(self.slopes),
             "min_periods": whole_number("min_periods", self.min_periods, 1),
             "splits": whole_number("splits", self.splits, 2),
             "seed": whole_number("seed", self.seed, 0),
@@ -101,7 +110,28 @@ class Options(Keywords):
         """What `vcov` comes to: "split" or "known_groups"."""
         if self.vcov != "auto":
             return self.vcov
-        return "known_groups" if self.tuning == "paper" else "split"
+        return "known_groups" if self.tuning == "paper" or self.without_groups else "split"
+
+    @property
+    def without_groups(self) -> bool:
+        """Whether the model is one-way or two-way fixed effects, and no more."""
+        return self.slopes == COMMON and self.effects in ("unit", "time+unit")
+
+    @property
+    def departure(self) -> str | None:
+        """The option, as written, under which the paper's procedure does not run; if any."""
+        if self.without_groups:
+            return f'effects="{self.effects}"'
+        if self.slopes == COMMON:
+            return None
+        return f'slopes="{EVERY_SLOPE}"' if self.slopes == EVERY_SLOPE else "a list of slopes"
+
+    def require_the_papers_procedure(self, what: str) -> None:
+        if self.departure:
+            raise TPWDError(
+                f"{what} belongs to the paper's procedure, which does not run with "
+                f"{self.departure}. It needs common slopes, and effects that differ by group."
+            )
 
     def for_terms(self, terms: tuple[str, ...]) -> "Options":
         """These options with a labelled `first_step` put in the order of `terms`."""
@@ -118,12 +148,14 @@ class Options(Keywords):
         )
 
     def _check_combinations(self) -> None:
+        if self.departure:
+            self._check_departure()
         cuts = [n for n in ("constant", "threshold", "n_groups") if getattr(self, n) is not None]
         if len(cuts) > 1:
             raise TPWDError(f"{' and '.join(cuts)} each say where to cut: give only one of them.")
         if self.psi is not None and self.first_step != "nnr":
             raise TPWDError('psi is the penalty of first_step="nnr": leave out psi or first_step.')
-        if self.effects == "group_time+unit" and self.min_periods < 2:
+        if "unit" in self.effects and self.min_periods < 2:
             raise TPWDError(
                 "Unit effects absorb a unit's only period: set min_periods to 2 or more."
             )
@@ -135,6 +167,22 @@ class Options(Keywords):
             raise TPWDError(
                 'The printed threshold rule does not cover effects="group". '
                 'Use tuning="auto", or give threshold or n_groups.'
+            )
+
+    def _check_departure(self) -> None:
+        unused, why = _OF_THE_PAPER, "where a mixture finds the groups"
+        if self.without_groups:
+            unused = (*unused, "refine", "subsample", *["n_groups"] * (self.n_groups != 1))
+            why = f'which has no groups to find unless slopes="{EVERY_SLOPE}"'
+        for name in unused:
+            if getattr(self, name) != getattr(Options, name):
+                raise TPWDError(
+                    f"{name} does not apply with {self.departure}, {why}. Leave it out."
+                )
+        if (self.n_groups or 1) > MOST_SLOPE_GROUPS:
+            raise TPWDError(
+                f"n_groups is {self.n_groups}, and at most {MOST_SLOPE_GROUPS} groups can have "
+                "slopes of their own. Ask for fewer groups."
             )
 
 
@@ -172,6 +220,18 @@ def choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
             f"{name} must be one of {listed}, not {value!r}.{suggestion(value, choices)}"
         )
     return str(value)
+
+
+def _slopes(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, str):
+        return str(value) if value in (COMMON, EVERY_SLOPE) else (str(value),)
+    names = tuple(value) if isinstance(value, Iterable) and not hasattr(value, "items") else ()
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TPWDError(
+            f'slopes must be "{COMMON}", "{EVERY_SLOPE}" or a list of the terms whose slopes '
+            f"differ by group, not {value!r}."
+        )
+    return tuple(map(str, names))
 
 
 def _first_step(value: Any) -> str | tuple[float, ...] | dict[str, float]:

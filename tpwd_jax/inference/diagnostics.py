@@ -1,6 +1,6 @@
 """How far a partition can be trusted (ours): the measures behind the summary and warnings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ class Diagnostics:
 
     Attributes:
         threshold_range: Thresholds from the first up to the second cut the last round's
-            dendrogram into the same groups.
+            dendrogram into the same groups. NaN with grouped slopes, which have no threshold.
         singletons: The units that form a group of one.
         between: The units with a chance of 10% or more of belonging to another group.
         misclassified_share: The expected share of units that are in the wrong group.
@@ -60,15 +60,25 @@ def diagnose(
         shift = _misclassification_bias(panel.y, panel.x, groups, fit, verdict, options.effects)
         bias = in_standard_errors(shift, std_errors)
     by_threshold = panel.terms and not (options.refine or options.n_groups)
-    return Diagnostics(
+    return replace(
+        diagnose_membership(panel, groups, verdict.doubt),
         threshold_range=(float(low), float(high)),
-        singletons=panel.units[np.bincount(groups)[groups] == 1],
-        between=panel.units[verdict.doubt >= _BETWEEN],
-        misclassified_share=float(verdict.doubt.mean()),
         threshold_sensitivity=_threshold_sensitivity(trials, rounds, std_errors)
         if by_threshold
         else np.nan,
         misclassification_bias=bias,
+    )
+
+
+def diagnose_membership(panel: Panel, groups: np.ndarray, doubt: np.ndarray) -> Diagnostics:
+    """What follows from each unit's chance (N,) of another group. The other measures are NaN."""
+    return Diagnostics(
+        threshold_range=(np.nan, np.nan),
+        singletons=panel.units[np.bincount(groups)[groups] == 1],
+        between=panel.units[doubt >= _BETWEEN],
+        misclassified_share=float(doubt.mean()),
+        threshold_sensitivity=np.nan,
+        misclassification_bias=np.nan,
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tpwd_jax.core.model import has_holes
-from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT
+from tpwd_jax.core.projection.effects import has_unit_effects, path_length
 from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.estimator.arrays import Data
@@ -30,9 +30,12 @@ _AS_GOOD = 2 / 3  # of BIC's price for a group: the most by which a rival slope 
 
 def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options) -> Iterator[str]:
     if len(diagnostics.singletons) > n_units / 2:
+        cause = (
+            "The groups may be too many" if options.departure else "The threshold may be too low"
+        )
         yield (
             f"Most units are alone: {len(diagnostics.singletons):,} of {n_units:,} form a group of "
-            "one and tell nothing about the slope. The threshold may be too low, or the units may "
+            f"one and tell nothing about the slope. {cause}, or the units may "
             "not fall into groups."
         )
     if diagnostics.misclassified_share > _POORLY_SEPARATED:
@@ -43,7 +46,7 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options)
             f"units may be in the wrong one{ignored}. "
             + (
                 "More periods would help."
-                if options.refine
+                if options.refine or options.departure
                 else "Try refine=True, or more periods."
             )
         )
@@ -87,7 +90,11 @@ def procedure_warnings(
         )
     if options.n_groups not in (None, n_groups):
         yield f"The refinement left {n_groups} of the {options.n_groups} groups with members."
-    if options.effects == GROUP_TIME_UNIT and panel.lagged_outcome:
+    yield from nickell_warnings(panel, options.effects)
+
+
+def nickell_warnings(panel: Panel, effects: str) -> Iterator[str]:
+    if has_unit_effects(effects) and panel.lagged_outcome:
         yield (
             "A lagged outcome with unit effects has a short-T (Nickell) bias of order 1/T, and T "
             f"is {len(panel.periods)}. The standard errors do not allow for it."
@@ -131,7 +138,7 @@ def cluster_warnings(clusters: np.ndarray | None) -> Iterator[str]:
 
 def design_warnings(panel: Panel, data: Data, effects: str) -> Iterator[str]:
     """What the layout of the cells leaves open."""
-    if has_holes(data.observed) and effects != GROUP:
+    if has_holes(data.observed) and path_length(effects, data.n_periods) > 1:
         from scipy.sparse.csgraph import connected_components
 
         seen = panel.observed.astype(np.float32)
@@ -172,7 +179,7 @@ def fixed_in_time_warnings(
 
 
 def precision_warnings(
-    panel: Panel, fit: Regression, rounds: Rounds, options: Options
+    panel: Panel, fit: Regression, rounds: Rounds | None, options: Options
 ) -> Iterator[str]:
     """Where rounding to float32 could have changed the slope or the groups."""
     if options.dtype != "float32":
@@ -180,13 +187,15 @@ def precision_warnings(
     eps = np.finfo(np.float32).eps
     sizes = np.sqrt(np.nansum(panel.x**2, axis=(0, 1)))
     explained = np.sqrt(np.nansum(panel.y**2)) + sizes @ np.abs(fit.beta)
-    threshold = rounds.history[-1].threshold
-    near_merge = np.abs(rounds.linkage.tree.heights - threshold) < 100 * eps * threshold
+    near_merge = False
+    if rounds is not None:
+        threshold = rounds.history[-1].threshold
+        near_merge = np.abs(rounds.linkage.tree.heights - threshold).min() < 100 * eps * threshold
     if eps * explained > _FLOAT32_ERROR * np.linalg.norm(fit.errors):
         cause = "the residuals are tiny beside the outcome or the regressors"
     elif np.any(eps * sizes * np.sqrt(np.diagonal(fit.bread)) > _FLOAT32_ERROR / 10):
         cause = "a regressor is nearly collinear with the others or with the effects"
-    elif near_merge.any() and options.n_groups is None:
+    elif near_merge and options.n_groups is None:
         cause = "two groups merge within rounding error of the threshold"
     else:
         return

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tpwd_jax.core.projection.interactions import Interacted
 from tpwd_jax.core.projection.regression import Regression, effect_errors
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
@@ -10,7 +11,11 @@ from tpwd_jax.estimator.partitions import group_slots
 
 
 def errors_of_effects(
-    data: Data, groups: np.ndarray, fit: Regression, clusters: np.ndarray | None, effects: str
+    data: Data,
+    groups: np.ndarray,
+    fit: Regression | Interacted,
+    clusters: np.ndarray | None,
+    effects: str,
 ) -> np.ndarray:
     """(G, T), clustered by unit or by `clusters` (N,)."""
     if fit.exact:

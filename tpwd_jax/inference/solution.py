@@ -28,9 +28,10 @@ from tpwd_jax.estimator.refinement import refined_probabilities
 from tpwd_jax.estimator.sandwich import no_error_warnings, sandwich
 from tpwd_jax.estimator.subsampling import draw_sample
 from tpwd_jax.inference import doubts
-from tpwd_jax.inference.diagnostics import Diagnostics, diagnose
+from tpwd_jax.inference.diagnostics import diagnose
 from tpwd_jax.inference.effect_errors import errors_of_effects
-from tpwd_jax.inference.refits import Splits, split, split_warnings
+from tpwd_jax.inference.fitted import Fitted
+from tpwd_jax.inference.refits import split, split_warnings
 from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.mixture.classification import Verdict
 from tpwd_jax.mixture.law import ErrorLaw
@@ -38,42 +39,17 @@ from tpwd_jax.panel import Panel, drop_short_units, leave_out_absorbed
 from tpwd_jax.panel.nesting import cluster_codes
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """Everything that a fit found, without labels other than the panel's."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(Fitted):
+    """Everything that the paper's procedure found."""
 
-    panel: Panel  # less the units that were too short, and the levels that are absorbed
-    options: Options  # with the dtype filled in
-    groups: np.ndarray  # (N,)
-    beta: np.ndarray  # (K,)
-    cov: np.ndarray  # (K, K)
-    alpha: np.ndarray  # (G, T)
-    alpha_se: np.ndarray  # (G, T)
-    errors: np.ndarray  # (N, T); zero in missing cells
-    law: ErrorLaw
     start: Start
     history: tuple[Round, ...]
     status: str  # as in `Rounds`
     threshold: float  # of the last round that cut the dendrogram
-    sample: np.ndarray | None  # positions of the clustered units; None if all were
     tree: Dendrogram  # of the clustered units
     tree_beta: np.ndarray  # the slope at which `tree` was built
-    diagnostics: Diagnostics
-    warnings: tuple[str, ...]
-    df: np.ndarray | None = None  # (K,): of each term's Student t; None for the normal
-    known_cov: np.ndarray | None = None  # that takes the groups as known; None if `cov` does
-    splits: Splits | None = None
-    clusters: np.ndarray | None = None  # (N,); None if each unit is its own
     soft_probabilities: np.ndarray | None = None  # (N, G); None unless the slope is the soft one
-
-    @property
-    def covariance(self) -> Covariance:
-        df = np.full(len(self.beta), np.inf) if self.df is None else self.df
-        return Covariance(self.cov.astype(float), df)
-
-    @property
-    def known_std_errors(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.cov if self.known_cov is None else self.known_cov))
 
     def clustered_data(self) -> Data:
         """The units that the dendrogram covers. Call it inside `precision`."""
@@ -81,17 +57,22 @@ class Solution:
         return to_device(self.panel.y[units], self.panel.x[units], self.options.dtype)
 
 
-def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> Solution:
-    """`nesting` holds each unit's cluster, if `options.cluster` asks for one."""
+def prepared(panel: Panel, options: Options) -> tuple[Panel, Options, np.ndarray | None]:
+    """The panel and options as they are fitted, and the positions of a subsample, if any."""
     checks.check_size(panel)
     panel = drop_short_units(panel, options.min_periods)
     checks.check_size(panel)
     panel = leave_out_absorbed(panel, options.effects)
     options = replace(options.for_terms(panel.terms), dtype=resolve_dtype(options.dtype))
     sample = draw_sample(len(panel.y), options)
-    n_clustered = len(panel.y if sample is None else sample)
-    checks.check_options(panel, n_clustered, options)
-    checks.check_memory(n_clustered, options)
+    checks.check_options(panel, len(panel.y if sample is None else sample), options)
+    return panel, options, sample
+
+
+def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> Solution:
+    """`nesting` holds each unit's cluster, if `options.cluster` asks for one."""
+    panel, options, sample = prepared(panel, options)
+    checks.check_memory(len(panel.y if sample is None else sample), options)
     clusters = cluster_codes(nesting, panel.units)
 
     with precision(options.dtype):

@@ -14,7 +14,7 @@ _LAW_STEPS = 12
 
 
 class Classifier(NamedTuple):
-    beta: AnyArray  # (K,)
+    beta: AnyArray  # (K,), or (G, K) where the slopes differ by group
     centre: AnyArray  # (T,): taken off the paths, to keep a common level out of the products
     paths: AnyArray  # (G, T)
     shares: AnyArray  # (G,); zero for unused groups
@@ -58,11 +58,19 @@ def log_joint(
     present = jnp.ones(y.shape[-1], y.dtype)
     if observed is not None and observed.shape[-1] > 1:
         present = jnp.where(observed.any(-1, keepdims=True), observed, present)
-    v = present * (residuals(y, x, model.beta) - model.centre)
-    if free_level:
-        v -= present * v.sum(-1, keepdims=True) / present.sum(-1, keepdims=True)
     metric = Metric(present, model.law.correlation, free_level)
-    distances = metric.distances(v, model.paths)
+
+    def distances_at(beta: Array, centre: Array, paths: Array) -> Array:
+        v = present * (residuals(y, x, beta) - centre)
+        if free_level:
+            v -= present * v.sum(-1, keepdims=True) / present.sum(-1, keepdims=True)
+        return metric.distances(v, paths)
+
+    if model.beta.ndim == 1:
+        distances = distances_at(model.beta, model.centre, model.paths)
+    else:
+        of_each = jax.vmap(distances_at, (0, 0, None), out_axes=-1)
+        distances = of_each(model.beta, model.centre + model.paths, 0 * model.paths[:1])[..., 0, :]
     joint = jnp.log(model.shares) + log_density(distances, metric, model.law)
     return joint, distances / (model.law.variance * metric.dimension[..., None])
 
@@ -75,7 +83,7 @@ def group_chances(
     def chances(y_i: Array, x_i: Array, seen: Array | None) -> Array:
         return jax.nn.softmax(log_joint(y_i, x_i, seen, model, free_level)[0])
 
-    return map_rows(chances, (y, x, observed), floats_per_row=8 * len(model.shares))
+    return map_rows(chances, (y, x, observed), floats_per_row=_floats_per_unit(model))
 
 
 def classify(
@@ -91,4 +99,8 @@ def classify(
         doubt = -jnp.expm1(joint[own] - marginal)
         return Verdict(best, jnp.argmax(others), doubt, misfit[best], marginal)
 
-    return map_rows(judge, (y, x, observed, groups), floats_per_row=8 * len(labels))
+    return map_rows(judge, (y, x, observed, groups), floats_per_row=_floats_per_unit(model))
+
+
+def _floats_per_unit(model: Classifier) -> int:
+    return 8 * (len(model.shares) if model.beta.ndim == 1 else model.paths.size)

@@ -47,8 +47,8 @@ def covariates(
     n_units, n_periods, n_terms = x.shape
     first = (np.arange(n_periods) == present.argmax(1)[:, None]) & (not free_level)
     heard = np.empty_like(x)
-    heard[..., ~responds] = _whitened(x[..., ~responds], present.sum())
-    heard[..., responds] = _whitened(x[..., responds] * first[..., None], n_units)
+    heard[..., ~responds] = whitened(x[..., ~responds], present.sum())
+    heard[..., responds] = whitened(x[..., responds] * first[..., None], n_units)
     n_values = max(n_periods * np.sum(~responds), 1)
     credits = np.where(responds, _CREDIT_OF_FIRST, _CREDIT / np.sqrt(n_values)).astype(x.dtype)
 
@@ -67,7 +67,7 @@ def inverse_root(moments: np.ndarray) -> np.ndarray:
     return vectors * kept / np.sqrt(np.where(kept, values, 1))
 
 
-def _whitened(x: np.ndarray, n_cells: int) -> np.ndarray:
+def whitened(x: np.ndarray, n_cells: int) -> np.ndarray:
     """x (N, T, K) as uncorrelated columns of variance one, whatever their units and order."""
     moments = np.einsum("itk,itl->kl", x, x, dtype=float) / n_cells
     scales = np.sqrt(np.diagonal(moments)) + np.finfo(float).tiny ** 0.5

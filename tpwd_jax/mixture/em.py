@@ -44,6 +44,25 @@ class MixtureFit(NamedTuple):
     groups: AnyArray  # (N,): each unit's most probable component
 
 
+class Expectation(NamedTuple):
+    posteriors: Array  # (N, G); zero for padding
+    weights: Array  # (N, G): the posteriors times the Student weights
+    best: Array  # (N,): each unit's most probable component
+    log_likelihood: Array
+
+
+def expect(
+    distances: Array, metric: Metric, law: ErrorLaw, shares: Array, real: Array
+) -> Expectation:
+    """The E step at `distances` (N, G), for components with `shares` (G,) and `real` (N, 1)."""
+    joint = jnp.log(shares) + log_density(distances, metric, law)
+    marginal = jax.nn.logsumexp(joint, axis=1, keepdims=True)
+    posteriors = real * jnp.exp(joint - marginal)
+    weights = posteriors * student_weights(distances, metric, law)
+    best = jnp.argmax(joint, axis=1).astype(jnp.int32)
+    return Expectation(posteriors, weights, best, jnp.sum(real * marginal))
+
+
 def start_mixture(
     y: Array,
     x: Array,
@@ -79,10 +98,9 @@ def run_em(
         v, paths = net_of_regressors(z, current)
         metric = Metric(present, current.law.correlation, free_level)
         distances = metric.distances(v, paths, limits.least_variance)
-        joint = jnp.log(current.sizes / real.sum()) + log_density(distances, metric, current.law)
-        marginal = jax.nn.logsumexp(joint, axis=1, keepdims=True)
-        posteriors = real * jnp.exp(joint - marginal)
-        weights = posteriors * student_weights(distances, metric, current.law)
+        posteriors, weights, best, log_likelihood = expect(
+            distances, metric, current.law, current.sizes / real.sum(), real
+        )
 
         means = _weighted_paths(z, observed, weights, current.paths, effects)
         law = improve_law(
@@ -94,8 +112,7 @@ def run_em(
             sizes=posteriors.sum(0),
             law=law._replace(correlation=jnp.where(limits.serial, law.correlation, 0)),
         )
-        best = jnp.argmax(joint, axis=1).astype(jnp.int32)
-        scored = MixtureFit(current, jnp.sum(real * marginal), best)
+        scored = MixtureFit(current, log_likelihood, best)
         return scored, following, jnp.abs(scored.log_likelihood - fit.log_likelihood), steps + 1
 
     infinity = jnp.array(jnp.inf, z.dtype)

@@ -6,6 +6,7 @@ chain starts afresh after a missing period. Functions take one unit (T,) or many
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln
 
-from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.linalg import einsum, matmul
 
 _TAIL_GRID = np.array([3.0, 4, 6, 9, 14, 22, 40, 80, 200, 1000])
 MAX_CORRELATION = 0.95
@@ -75,6 +76,17 @@ class Metric:
             return product
         return product - self.level * jnp.sum(self.level * values, axis=-1, keepdims=True)
 
+    def totals(self, weights: Array) -> Array:
+        """(G, T, T): the sums of the units' Q under each column of `weights` (N, G)."""
+        if len(self.diagonal) == 1:
+            weights = weights.sum(0, keepdims=True)
+        diagonal, beside = (matmul(weights.T, m)[:, None] for m in (self.diagonal, self.beside))
+        above = beside * jnp.eye(self.n_periods, k=1, dtype=weights.dtype)
+        total = diagonal * jnp.eye(self.n_periods, dtype=weights.dtype) + above + above.mT
+        if self.level is None:
+            return total
+        return total - einsum("ig,it,is->gts", weights, self.level, self.level)
+
     def distances(self, v: Array, paths: Array, least_variance: Array | float = 0.0) -> Array:
         """(..., G): (v - path)' Q (v - path) for paths (G, T), by matrix products alone.
 
@@ -121,9 +133,25 @@ def improve_law(
     `present` is (N, T), or (1, T) if balanced. A unit whose posteriors are all zero is ignored.
     """
 
+    def distances_in(metric: Metric) -> Array:
+        return metric.distances(v, paths, least_variance)
+
+    return improve_law_by(distances_in, law, v, present, posteriors, free_level)
+
+
+def improve_law_by(
+    distances_in: Callable[[Metric], Array],
+    law: ErrorLaw,
+    v: Array,
+    present: Array,
+    posteriors: Array,
+    free_level: bool,
+) -> ErrorLaw:
+    """`improve_law` for any distances (N, G). v (N, T) gives the size of their rounding error."""
+
     def geometry(correlation: Array) -> tuple[Array, Array]:
         metric = Metric(present, correlation, free_level)
-        return metric.distances(v, paths, least_variance), metric.log_determinant
+        return distances_in(metric), metric.log_determinant
 
     metric = Metric(present, law.correlation, free_level)
     (distances, _), (d_distances, d_log_determinant) = jax.jvp(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ _STRIDE = 0.8
 
 
 class Search(NamedTuple):
-    climb: Callable[[Mixture], Any]  # gives a record with a `mixture` and a `log_likelihood`
+    climb: Callable[[Any], Any]  # gives a record with a `mixture` and a `log_likelihood`
     price: float  # of a component, against twice the log likelihood
     free_level: bool
     stride_from: int  # above this, only every few sizes are tried, unless the best lies there
     patience: float = math.inf  # the descent ends at a criterion this many prices over the best
+    merge: Callable[[Any, int], Any] | None = None  # for a mixture that `merge_down` does not take
 
 
 class Candidate(NamedTuple):
@@ -30,17 +32,18 @@ class Candidate(NamedTuple):
 
 def search(
     how: Search,
-    start: Mixture,
+    start: Any,
     n_start: int,
     wanted: int | None,
     advance: Callable[[float], object],
 ) -> list[Candidate]:
     """Mixtures from `n_start` components down. If a number is `wanted`, the last has it."""
+    merge = how.merge or partial(merge_down, free_level=how.free_level)
 
-    def descend(mixture: Mixture, levels: list[int]) -> list[Candidate]:
+    def descend(mixture: Any, levels: list[int]) -> list[Candidate]:
         candidates, best = [], math.inf
         for level in levels:
-            fit = how.climb(merge_down(mixture, level, how.free_level))
+            fit = how.climb(merge(mixture, level))
             mixture, criterion = fit.mixture, how.price * level - 2 * float(fit.log_likelihood)
             candidates.append(Candidate(level, criterion, fit))
             advance(1 / len(levels))

@@ -28,8 +28,9 @@ class Simulation:
     y: np.ndarray  # (N, T)
     x: np.ndarray  # (N, T, K)
     groups: np.ndarray  # (N,): each unit's row of alpha
-    beta: np.ndarray  # (K,)
+    beta: np.ndarray  # (K,); the mean over the units, where slopes differ by group
     alpha: np.ndarray  # (G, T)
+    group_beta: np.ndarray | None = None  # (G, K); None where the slopes are common
 
     def to_frame(self) -> "pd.DataFrame":
         """A row an observed cell: unit and time (from 1), y, x (or x1 to xK) and the true group."""
@@ -73,7 +74,8 @@ def simulate(
     Each regressor is half the fixed effects (alpha + mu) plus normal noise of variance 1/12.
 
     Args:
-        slope: A number, one number a regressor, or None for no regressors.
+        slope: A number, one number a regressor, or None for no regressors; or a (G, K) array, for
+            slopes that differ by group.
         paths: "paper" (the default up to 4 groups); "random" (the default above 4), where the two
             closest paths differ by 1 in root mean square; "constant", levels spread evenly from 0
             to 1; or a (G, T) array.
@@ -99,8 +101,11 @@ def simulate(
     if tail_df is not None:
         _check("tail_df", tail_df, lambda value: value > 2, "above 2, for a finite variance")
     beta = np.atleast_1d(_numbers("slope", () if slope is None else slope))
-    if beta.ndim > 1:
-        raise TPWDError(f"slope has shape {beta.shape}. Give a number, a list of them, or None.")
+    if beta.shape[:-1] not in ((), (n_groups,)):
+        raise TPWDError(
+            f"slope has shape {beta.shape}. Give a number, a list of them, None, or a row for each "
+            f"of the {n_groups} groups."
+        )
     counts = _group_sizes(sizes, n_units, n_groups)
 
     # A stream a component: changing one option leaves the other components' draws as they were.
@@ -111,7 +116,7 @@ def simulate(
     if variance_spread:
         log_variance = for_scales.normal(-(variance_spread**2) / 2, variance_spread, (n_units, 1))
         y *= np.exp(log_variance / 2)
-    x = for_x.normal(0, _REGRESSOR_NOISE, (n_units, n_periods, len(beta)))
+    x = for_x.normal(0, _REGRESSOR_NOISE, (n_units, n_periods, beta.shape[-1]))
     for path, end, count in zip(alpha, np.cumsum(counts), counts, strict=True):
         y[end - count : end] += path
         x[end - count : end] += _LOADING * path[:, None]
@@ -119,12 +124,15 @@ def simulate(
         levels = for_units.normal(0, unit_effects, (n_units, 1))
         y += levels
         x += _LOADING * levels[..., None]
-    for k, coefficient in enumerate(beta):
+    groups = np.repeat(np.arange(n_groups), counts)
+    for k, coefficient in enumerate(beta if beta.ndim == 1 else beta.T[:, groups, None]):
         y += coefficient * x[..., k]
     if missing or attrition:
         gaps = _gaps(y.shape, missing, attrition, for_gaps)
         y[gaps], x[gaps] = np.nan, np.nan
-    return Simulation(y, x, np.repeat(np.arange(n_groups), counts), beta, alpha)
+    if beta.ndim == 1:
+        return Simulation(y, x, groups, beta, alpha)
+    return Simulation(y, x, groups, counts @ beta / n_units, alpha, beta)
 
 
 def _paths(paths: Any, n_groups: int, n_periods: int, rng: np.random.Generator) -> np.ndarray:

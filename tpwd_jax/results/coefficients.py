@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.results.digits import estimate_format, with_error
+from tpwd_jax.results.digits import estimate_format, p_value, with_error
 from tpwd_jax.results.document import Section
 
 
@@ -39,5 +39,4 @@ def _cells(name: str, row: pd.Series) -> list[str]:
         return [name, both, "-", "-", "-"]
     style = estimate_format(row.estimate, row.std_error)
     t = f"{row.tstat:z.2f}" if abs(row.tstat) < 1e4 else f"{row.tstat:.1e}"
-    p = "<0.001" if row.pvalue < 0.001 else f"{row.pvalue:.3f}"
-    return [name, both, t, p, f"[{row.lower:{style}}, {row.upper:{style}}]"]
+    return [name, both, t, p_value(row.pvalue), f"[{row.lower:{style}}, {row.upper:{style}}]"]

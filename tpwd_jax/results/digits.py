@@ -25,6 +25,8 @@ def estimate_format(estimate: float, std_error: float) -> str:
 
 def with_error(estimate: float, std_error: float, decimals: int | None = None) -> tuple[str, str]:
     """("0.730", "(0.039)"). `decimals` overrides the choice of digits."""
+    if math.isnan(estimate):
+        return "NaN", "(-)"
     if math.isnan(std_error):
         style = estimate_format(estimate, std_error) if decimals is None else f"z.{decimals}f"
         return format(estimate, style), "(-)"
@@ -35,6 +37,10 @@ def with_error(estimate: float, std_error: float, decimals: int | None = None) -
     if style.endswith("e") or (std_error and not float(error)):
         error = f"{std_error:.1e}"
     return format(estimate, style), f"({error})"
+
+
+def p_value(p: float) -> str:
+    return "-" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def figure(value: float, digits: int = 4) -> str:

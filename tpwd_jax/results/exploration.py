@@ -23,7 +23,10 @@ from tpwd_jax.estimator.partitions import project
 from tpwd_jax.estimator.point import estimate_from, to_cluster
 from tpwd_jax.estimator.refinement import refined_probabilities
 from tpwd_jax.estimator.sandwich import sandwich
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.inference.solution import Solution
+from tpwd_jax.mixture.classification import Classifier
+from tpwd_jax.slopes.slope_solution import SlopeSolution
 
 
 class Cuts(NamedTuple):
@@ -98,26 +101,32 @@ def surface(
     return np.concatenate(counts), Cuts(*map(np.concatenate, zip(*rows, strict=True)))
 
 
-def assign(solution: Solution, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+def assign(solution: Fitted, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(N,) most probable groups of new units, y (N, T) and x (N, T, K), NaN where missing."""
-    model = classifier(solution.beta, solution.alpha, np.bincount(solution.groups), solution.law)
+    model = _classifier(solution)
     with precision(solution.options.dtype):
         return judge(to_device(y, x, solution.options.dtype), model, solution.options.effects).best
 
 
-def group_probabilities(solution: Solution) -> np.ndarray:
+def _classifier(solution: Fitted) -> Classifier:
+    if isinstance(solution, SlopeSolution):
+        sizes = solution.mixture_shares * len(solution.groups)
+        return classifier(solution.mixture_slopes, solution.mixture_alpha, sizes, solution.law)
+    return classifier(solution.beta, solution.alpha, np.bincount(solution.groups), solution.law)
+
+
+def group_probabilities(solution: Fitted) -> np.ndarray:
     """(N, G): the chances that the diagnostics' doubts came from."""
-    if solution.soft_probabilities is not None:
+    if isinstance(solution, Solution) and solution.soft_probabilities is not None:
         return solution.soft_probabilities
     panel, options, groups = solution.panel, solution.options, solution.groups
     with precision(options.dtype):
         data = to_device(panel.y, panel.x, options.dtype)
-        if options.refine and solution.sample is None:
+        if options.refine and solution.sample is None and not options.departure:
             given = (groups, solution.beta, solution.law, panel.lagged_outcome, options.effects)
             if (chances := refined_probabilities(data, *given)) is not None:
                 return chances
-        model = classifier(solution.beta, solution.alpha, np.bincount(groups), solution.law)
-        return probabilities(data, model, options.effects)
+        return probabilities(data, _classifier(solution), options.effects)
 
 
 def distance_matrix(solution: Solution, units: np.ndarray) -> np.ndarray:

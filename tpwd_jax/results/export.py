@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.inference.solution import Solution
-from tpwd_jax.results.derived import HasSlopes
+from tpwd_jax.results.derived import Derived, HasSlopes
+from tpwd_jax.results.group_rows import by_group
 from tpwd_jax.results.result import Result
 from tpwd_jax.results.slope_result import SlopeResult
 from tpwd_jax.results.summary import formula
 from tpwd_jax.results.text import for_spreadsheet, labels
+from tpwd_jax.slopes.slope_solution import SlopeSolution
 
 FORMAT_VERSION = 1
 
@@ -84,7 +87,7 @@ def slope_record(solution: HasSlopes, estimates: pd.DataFrame) -> dict[str, Any]
     }
 
 
-def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
+def fit_record(solution: Fitted, estimates: pd.DataFrame) -> dict[str, Any]:
     """What `tpwd fit --json` prints. `estimates` is the table of `derived.estimates`."""
     result, panel = Result(solution), solution.panel
     clusters, parts = solution.clusters, result.split_params
@@ -103,8 +106,8 @@ def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
         "psi": result.psi,
         "first_step_params": result.first_step_params,
         "converged": result.converged,
-        "status": solution.status,
-        "n_clustered": len(solution.tree.order),
+        "status": solution.status if isinstance(solution, Solution) else None,
+        "n_clustered": len(solution.groups if solution.sample is None else solution.sample),
         "options": options,
         "history": result.history,
         "diagnostics": vars(result.diagnostics),
@@ -116,7 +119,18 @@ def fit_record(solution: Solution, estimates: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def memberships(solution: Solution) -> pd.DataFrame:
+def group_slope_record(solution: SlopeSolution, derived: Derived) -> dict[str, Any]:
+    """What grouped slopes add to `fit_record`: by term, a list with an entry a group."""
+    result = Result(solution)
+    return {
+        "group_params": result.group_params.to_dict("list"),
+        "group_params_se": result.group_params_se.to_dict("list"),
+        "by_group": by_group(solution, derived).reset_index(),
+        "equal_slopes_test": result.equal_slopes_test,
+    }
+
+
+def memberships(solution: Fitted) -> pd.DataFrame:
     """A row a unit: unit, group and, where the fit has them, unit_effect and stability."""
     result = Result(solution)
     groups, extras = result.groups, (result.unit_effects, result.group_stability)
@@ -124,12 +138,12 @@ def memberships(solution: Solution) -> pd.DataFrame:
     return frame.assign(**{str(e.name): e.to_numpy() for e in extras if e is not None})
 
 
-def probabilities(solution: Solution) -> pd.DataFrame:
+def probabilities(solution: Fitted) -> pd.DataFrame:
     """A row a unit: unit, then its chance of each group in group_0, group_1 and so on."""
     return Result(solution).group_probabilities.add_prefix("group_").reset_index(names="unit")
 
 
-def group_effects(solution: Solution) -> pd.DataFrame:
+def group_effects(solution: Fitted) -> pd.DataFrame:
     """A row for each group and period: group, period, effect, std_error and n_units observed."""
     counts = pd.DataFrame(solution.panel.observed).groupby(solution.groups).sum().to_numpy()
     cells = pd.MultiIndex.from_product(

@@ -10,6 +10,7 @@ import pandas as pd
 from tpwd_jax.core.clustering import threshold_range
 from tpwd_jax.errors import TPWDError, TPWDWarning, first_few
 from tpwd_jax.estimator.options import real_number, whole_number
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.inference.solution import Solution
 from tpwd_jax.results import exploration
 
@@ -54,7 +55,7 @@ def history(solution: Solution) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(stage) + 1, name="round"))
 
 
-def split_slopes(solution: Solution) -> pd.DataFrame | None:
+def split_slopes(solution: Fitted) -> pd.DataFrame | None:
     if solution.splits is None:
         return None
     slopes = solution.splits.slopes

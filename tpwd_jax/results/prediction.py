@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 
 from tpwd_jax.errors import TPWDWarning, counted, first_few
-from tpwd_jax.inference.solution import Solution
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.panel import panel_like
 from tpwd_jax.results.exploration import assign
 
 
-def predict(solution: Solution, data: Any, x: Any, na_values: Any = None) -> pd.Series:
+def predict(solution: Fitted, data: Any, x: Any, na_values: Any = None) -> pd.Series:
     new = panel_like(solution.panel, data, x, na_values)
     least = solution.options.min_periods
     long_enough = new.observed.sum(1) >= least

@@ -1,138 +1,78 @@
 """The result of a fit."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import counted
+from tpwd_jax.core.projection.effects import path_length
+from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.inference.diagnostics import Diagnostics
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.inference.solution import Solution
-from tpwd_jax.results import exploration, frames, prediction
+from tpwd_jax.results import frames, prediction
 from tpwd_jax.results.derived import Derived, estimates
 from tpwd_jax.results.document import Document
-from tpwd_jax.results.slope_result import SlopeResult
+from tpwd_jax.results.grouped_result import GroupedResult
+from tpwd_jax.results.slope_summary import summarise_slopes
 from tpwd_jax.results.summary import formula, summarise
 from tpwd_jax.results.table_plugin import TablePlugin
 from tpwd_jax.results.text import printable
+from tpwd_jax.slopes.slope_solution import SlopeSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result(SlopeResult, TablePlugin):
+class Result(GroupedResult, TablePlugin):
     """What `fit` and `fit_arrays` return. Immutable and picklable; each attribute is a copy."""
 
     __slots__ = ()
-    _solution: Solution
+    _solution: Fitted
 
-    # The slope
-
-    @property
-    def known_groups_std_errors(self) -> pd.Series:
-        """The paper's sandwich, which takes the groups as known. Too small on most real panels."""
-        return self._by_term(self._solution.known_std_errors, "std_error")
-
-    @property
-    def vcov(self) -> str:
-        """What `std_errors`, and all that follows from them, are: "split" or "known_groups"."""
-        return self._solution.options.covariance
-
-    @property
-    def split_params(self) -> pd.DataFrame | None:
-        """The slopes of each part of each split, NaN where not identified. None without splits."""
-        return frames.split_slopes(self._solution)
-
-    # The groups
-
-    @property
-    def n_groups(self) -> int:
-        return len(self._solution.alpha)
-
-    @property
-    def groups(self) -> pd.Series:
-        """Each unit's group, from 0: the largest first, ties by first unit."""
-        solution = self._solution
-        return pd.Series(
-            solution.groups.astype(np.int64), solution.panel.units.copy(), name="group"
-        )
-
-    @property
-    def group_probabilities(self) -> pd.DataFrame:
-        """N x G: each unit's chance of being in each group, if the fitted groups are right."""
-        chances = exploration.group_probabilities(self._solution).astype(float)
-        chances /= chances.sum(1, keepdims=True)  # a float32 fit's are one to seven digits only
-        groups = pd.RangeIndex(self.n_groups, name="group")
-        return pd.DataFrame(chances, self._solution.panel.units.copy(), groups)
-
-    @property
-    def group_stability(self) -> pd.Series | None:
-        """From 0 to 1: how steadily each unit keeps its companions. None without splits."""
-        splits, units = self._solution.splits, self._solution.panel.units
-        return splits and pd.Series(splits.stability.copy(), units.copy(), name="stability")
-
-    def _by_group(self, values: np.ndarray) -> pd.DataFrame:
-        groups = pd.RangeIndex(self.n_groups, name="group")
-        periods = self._solution.panel.periods.copy()
-        return pd.DataFrame(np.array(values, dtype=float), index=groups, columns=periods)
-
-    @property
-    def group_effects(self) -> pd.DataFrame:
-        """G x T; NaN where a group has no observation. With unit effects each row sums to zero."""
-        return self._by_group(self._solution.alpha)
-
-    @property
-    def group_effects_se(self) -> pd.DataFrame:
-        """G x T; NaN where fewer than two clusters are seen. They take the groups as known."""
-        return self._by_group(self._solution.alpha_se)
-
-    @property
-    def unit_effects(self) -> pd.Series | None:
-        """Each unit's own level under `effects="group_time+unit"`, else None."""
-        solution, panel = self._solution, self._solution.panel
-        if solution.options.effects != "group_time+unit":
-            return None
-        rest = panel.y - panel.x @ solution.beta - solution.alpha[solution.groups]
-        return pd.Series(np.nanmean(rest, axis=1), index=panel.units.copy(), name="unit_effect")
-
-    # The rows
-
-    @property
-    def resids(self) -> pd.Series | np.ndarray:
-        """On the input's rows, in their order, or (N, T) for arrays. NaN where left out."""
-        return self._by_row(self._solution.errors, "residual")
-
-    @property
-    def fitted_values(self) -> pd.Series | np.ndarray:
-        """The outcome less `resids`: the fixed effects are included."""
-        return self._by_row(self._solution.panel.y - self._solution.errors, "fitted_value")
+    def _of_the_paper(self, what: str) -> Solution:
+        self._solution.options.require_the_papers_procedure(what)
+        return cast(Solution, self._solution)
 
     # How it got there
 
     @property
-    def first_step_params(self) -> pd.Series:
+    def first_step_params(self) -> pd.Series | None:
+        """None with grouped slopes or without groups, as are `psi` and `threshold`."""
+        if not isinstance(self._solution, Solution):
+            return None
         return self._by_term(self._solution.start.beta, "first_step")
 
     @property
     def psi(self) -> float | None:
         """The nuclear-norm penalty; None if the first step had none."""
-        return self._solution.start.psi
+        return self._solution.start.psi if isinstance(self._solution, Solution) else None
 
     @property
-    def threshold(self) -> float:
+    def threshold(self) -> float | None:
         """The height at which the last round cut its dendrogram."""
-        return self._solution.threshold
+        return self._solution.threshold if isinstance(self._solution, Solution) else None
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row a round: stage, threshold, n_groups, sizes, the slopes, se(term) and ssr."""
-        return frames.history(self._solution)
+        """A row a round: stage, threshold, n_groups, sizes, the slopes, se(term) and ssr.
+
+        With grouped slopes, a row for each `n_groups` that was tried, with its `bic`.
+        """
+        if isinstance(self._solution, SlopeSolution):
+            return pd.DataFrame(list(self._solution.criteria), columns=["n_groups", "bic"])
+        return frames.history(self._of_the_paper("history"))
 
     @property
     def converged(self) -> bool:
-        """Whether the first step converged and one more round would repeat the partition."""
-        return self._solution.start.converged and self._solution.status in ("converged", "settled")
+        """Whether the first step converged and one more round would repeat the partition.
+
+        With grouped slopes, whether the mixture converged.
+        """
+        if isinstance(self._solution, SlopeSolution):
+            return self._solution.converged
+        solution = self._of_the_paper("converged")
+        return solution.start.converged and solution.status in ("converged", "settled")
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -155,7 +95,7 @@ class Result(SlopeResult, TablePlugin):
         and `bic`, which are NaN where the slope is not identified. `std_errors_at` lists the
         numbers of groups at which to fill in the columns `se(term)`.
         """
-        return frames.threshold_path(self._solution, std_errors_at)
+        return frames.threshold_path(self._of_the_paper("threshold_path"), std_errors_at)
 
     def psi_path(self, psis: Iterable[float]) -> pd.DataFrame:
         """A row a psi: what this fit gives with it, and its first step.
@@ -163,11 +103,11 @@ class Result(SlopeResult, TablePlugin):
         `first_step(term)` is the NNR slope, `d_first_step(term)` its derivative in psi, `rank`
         that of the low-rank part, and `converged` the first step's status.
         """
-        return frames.psi_path(self._solution, psis)
+        return frames.psi_path(self._of_the_paper("psi_path"), psis)
 
     def tuning_surface(self, psis: Iterable[float], thresholds: Iterable[float]) -> pd.DataFrame:
         """A row for each psi and threshold: `n_groups`, slopes, `ssr` and `bic` after one round."""
-        return frames.tuning_surface(self._solution, psis, thresholds)
+        return frames.tuning_surface(self._of_the_paper("tuning_surface"), psis, thresholds)
 
     # Text and pictures
 
@@ -177,7 +117,9 @@ class Result(SlopeResult, TablePlugin):
         `derived` adds rows to the coefficients: "long_run", "name=expression" in the terms, a list
         of those, or a dict from names to expressions or to functions as for `delta`.
         """
-        return summarise(self._solution, estimates(self._solution, derived))
+        if isinstance(self._solution, SlopeSolution):
+            return summarise_slopes(self._solution, derived)
+        return summarise(self._of_the_paper("summary"), estimates(self._solution, derived))
 
     def __repr__(self) -> str:
         slopes = "".join(f", {term} = {value:.4g}" for term, value in self.params.items())
@@ -200,7 +142,27 @@ class Result(SlopeResult, TablePlugin):
         """
         from tpwd_jax.results.plots.groups import plot_groups
 
+        effects = self._solution.options.effects
+        if not path_length(effects, len(self._solution.panel.periods)):
+            raise TPWDError(
+                f'With effects="{effects}" groups have no paths of their own to draw. Where their '
+                "slopes differ, use plot_slopes()."
+            )
         return plot_groups(self._solution, groups, ax)
+
+    def plot_slopes(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        terms: Iterable[str] | str | None = None,
+        level: float = 0.95,
+    ) -> "Axes":
+        """Each group's slopes with their intervals: by default all that differ by group."""
+        from tpwd_jax.results.plots.group_slopes import plot_slopes
+
+        if not (isinstance(self._solution, SlopeSolution) and any(self._solution.own)):
+            raise TPWDError('All groups have the same slopes in this fit. Fit with slopes="group".')
+        return plot_slopes(self._solution, terms, level, ax)
 
     def plot_stability(self, ax: "Axes | None" = None) -> "Axes":
         """Each unit's `group_stability`, by group."""
@@ -212,13 +174,13 @@ class Result(SlopeResult, TablePlugin):
         """The last round's dendrogram with its cut; only its top if there are many units."""
         from tpwd_jax.results.plots.dendrogram import plot_dendrogram
 
-        return plot_dendrogram(self._solution, ax)
+        return plot_dendrogram(self._of_the_paper("plot_dendrogram"), ax)
 
     def plot_distances(self, ax: "Axes | None" = None) -> "Axes":
         """The last round's distances between units, ordered by group; thinned if they are many."""
         from tpwd_jax.results.plots.heatmap import plot_distances
 
-        return plot_distances(self._solution, ax)
+        return plot_distances(self._of_the_paper("plot_distances"), ax)
 
     def plot_path(
         self,
@@ -235,4 +197,4 @@ class Result(SlopeResult, TablePlugin):
         """
         from tpwd_jax.results.plots.sensitivity import plot_path
 
-        return plot_path(self._solution, path, psis, term, ax)
+        return plot_path(self._of_the_paper("plot_path"), path, psis, term, ax)

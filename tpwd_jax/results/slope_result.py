@@ -48,7 +48,7 @@ class SlopeResult:
 
     @property
     def std_errors(self) -> pd.Series:
-        return self.tidy()["std_error"]
+        return self._of_params()["std_error"]
 
     @property
     def df(self) -> pd.Series:
@@ -57,12 +57,12 @@ class SlopeResult:
 
     @property
     def tstats(self) -> pd.Series:
-        return self.tidy()["tstat"]
+        return self._of_params()["tstat"]
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, from Student's t with `df` degrees of freedom."""
-        return self.tidy()["pvalue"]
+        return self._of_params()["pvalue"]
 
     @property
     def nobs(self) -> int:
@@ -70,10 +70,13 @@ class SlopeResult:
         return int(np.count_nonzero(self._solution.panel.observed))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        return self.tidy(level)[["lower", "upper"]]
+        return self._of_params(level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row a term: estimate, std_error, tstat, pvalue, lower, upper."""
+        return self._of_params(level)
+
+    def _of_params(self, level: float = 0.95) -> pd.DataFrame:
         return inference_table(self.params, self._solution.covariance, level)
 
     def delta(self, f: Callable[[Any], Any], level: float = 0.95) -> pd.Series | pd.DataFrame:

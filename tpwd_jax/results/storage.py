@@ -25,6 +25,8 @@ from tpwd_jax.network.gravity import NetworkSolution
 from tpwd_jax.network.network_options import NetworkOptions
 from tpwd_jax.panel import LeftOut, Panel, Source
 from tpwd_jax.results import pandas_parts
+from tpwd_jax.slopes.equality import Equality
+from tpwd_jax.slopes.slope_solution import SlopeSolution
 from tpwd_jax.treatment.adoption import Adoption
 from tpwd_jax.treatment.did_options import DidOptions
 from tpwd_jax.treatment.study import Breakdown, Study
@@ -43,6 +45,8 @@ _TYPES: dict[str, Any] = {
     "dendrogram": Dendrogram,
     "diagnostics": Diagnostics,
     "splits": Splits,
+    "slopes": SlopeSolution,
+    "equality": Equality,
     "study": Study,
     "adoption": Adoption,
     "did_options": DidOptions,

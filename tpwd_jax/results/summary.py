@@ -7,6 +7,7 @@ import pandas as pd
 
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.inference.solution import Solution
 from tpwd_jax.panel import Panel
 from tpwd_jax.results.coefficients import coefficients, law_of_tests
@@ -19,10 +20,12 @@ EFFECTS = {
     "group_time": "group by period",
     "group_time+unit": "group by period, and unit",
     "group": "group, constant over time",
+    "unit": "unit",
+    "time+unit": "period, and unit",
 }
-_OURS = "beyond the paper"
+OURS = "beyond the paper"
 _SOFT_NOTE = (
-    f"The slope is the mixture's: each unit counts in each group by its probability ({_OURS})."
+    f"The slope is the mixture's: each unit counts in each group by its probability ({OURS})."
 )
 _MOST_GROUPS = 15
 _MOST_NAMES = 12
@@ -57,11 +60,17 @@ def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
         _coefficients(solution, estimates),
         group_section(solution.groups, solution.panel.units, "group"),
         Section("Tuning", list(_tuning(solution))),
-        Section(f"Diagnostics ({_OURS})", list(_diagnostics(solution))),
+        Section(f"Diagnostics ({OURS})", list(_diagnostics(solution))),
+        *closing_sections(solution),
+    ]
+    return Document("Grouped fixed effects by triad pairwise differencing (TPWD)", sections)
+
+
+def closing_sections(solution: HasSlopes) -> list[Section]:
+    return [
         Section("Left out", notes=list(left_out_notes(solution))),
         Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
     ]
-    return Document("Grouped fixed effects by triad pairwise differencing (TPWD)", sections)
 
 
 def formula(solution: HasSlopes) -> str:
@@ -76,7 +85,7 @@ def groups_at_cut(solution: Solution) -> int:
     return next(len(step.sizes) for step in solution.history[::-1] if step.stage == "threshold")
 
 
-def model_facts(solution: Solution) -> Iterator[Fact]:
+def model_facts(solution: Fitted) -> Iterator[Fact]:
     yield "Model", formula(solution)
     yield "Effects", EFFECTS[solution.options.effects]
     yield from panel_facts(solution.panel)
@@ -103,17 +112,22 @@ def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
     return coefficients(estimates, solution.covariance.df, known, notes)
 
 
-def clustering(solution: Solution) -> str:
+def clustering(solution: Fitted) -> str:
     """The level at which errors are clustered."""
     return solution.options.cluster or "unit"
 
 
-def error_notes(solution: Solution) -> Iterator[str]:
-    level, splits = clustering(solution), solution.splits
-    if solution.clusters is not None:
-        level += f" ({counted(solution.clusters.max() + 1, 'cluster')})"
+def cluster_level(solution: Fitted) -> str:
+    """`clustering`, with the number of clusters if they are not the units."""
+    if solution.clusters is None:
+        return clustering(solution)
+    return f"{clustering(solution)} ({counted(solution.clusters.max() + 1, 'cluster')})"
+
+
+def error_notes(solution: Fitted) -> Iterator[str]:
+    level, splits = cluster_level(solution), solution.splits
     law = law_of_tests(solution.covariance.df)
-    is_soft = solution.soft_probabilities is not None
+    is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
     if solution.options.covariance == "known_groups":
         known = "the number of groups" if is_soft else "the groups"
         yield f"Standard errors are clustered by {level}, and take {known} as known.{law}"
@@ -125,7 +139,7 @@ def error_notes(solution: Solution) -> Iterator[str]:
         how = f", by refitting {counted(n_shuffles, 'split')} into {parts}"
     yield (
         f"Standard errors are clustered by {level}, and count the uncertainty of the groups{how} "
-        f"({_OURS}). Tests, intervals and stars use them.{law}"
+        f"({OURS}). Tests, intervals and stars use them.{law}"
     )
     if is_soft:
         yield "Known: the mixture's own standard error, if the number of groups were known."
@@ -165,7 +179,7 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
     options, start = solution.options, solution.start
     rule = "paper, as printed"
     if options.tuning == "auto":
-        rule = f"auto, free of the data's units ({_OURS})"
+        rule = f"auto, free of the data's units ({OURS})"
     yield "Rule", rule + (f", with the constant {options.constant:g}" if options.constant else "")
 
     first = _FIRST_STEPS[start.method]
@@ -198,13 +212,18 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
     for step in steps:
         if step.stage == "refine":
             change = f"from {counted(rounds[-1], 'group')} to {len(step.sizes):,}"
-            yield "Refinement", f"by likelihood, {change} ({_OURS})"
+            yield "Refinement", f"by likelihood, {change} ({OURS})"
+    yield from subsample_facts(solution)
+
+
+def subsample_facts(solution: Fitted) -> Iterator[Fact]:
     if solution.sample is not None:
+        seed = solution.options.seed
         size, rest = len(solution.sample), len(solution.groups) - len(solution.sample)
         yield (
             "Subsample",
-            f"{size:,} units clustered (seed {options.seed}), the other {rest:,} assigned to "
-            f"groups; the slope uses all ({_OURS})",
+            f"{size:,} units clustered (seed {seed}), the other {rest:,} assigned to "
+            f"groups; the slope uses all ({OURS})",
         )
 
 
@@ -216,7 +235,11 @@ def _diagnostics(solution: Solution) -> Iterator[Fact]:
     scope = ", before refinement" if solution.options.refine else ""
     scope += ", in the subsample" if solution.sample is not None else ""
     yield "Same partition", f"for thresholds from {figure(low, digits)} {span}{scope}"
+    yield from membership_facts(solution)
 
+
+def membership_facts(solution: Fitted) -> Iterator[Fact]:
+    found = solution.diagnostics
     alone = f"{_count_and_names(found.singletons)}, whose effects have no standard errors"
     yield "Groups of one", alone if len(found.singletons) else "none"
     yield "Between groups", _count_and_names(found.between) if len(found.between) else "none"

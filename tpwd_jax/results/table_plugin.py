@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.estimator.options import SOFT
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.inference.solution import Solution
-from tpwd_jax.results.derived import estimates
+from tpwd_jax.results.digits import p_value
+from tpwd_jax.results.group_rows import all_estimates
 from tpwd_jax.results.summary import EFFECTS, clustering
 from tpwd_jax.results.tables import Column, describe_errors
+from tpwd_jax.slopes.slope_solution import SlopeSolution
 
 LABELS = {
     "effects": "Effects",
@@ -19,6 +23,7 @@ LABELS = {
     "n_periods": "Periods",
     "N": "Observations",
 }
+_EQUAL_SLOPES = "Equal slopes, p"
 _COLUMNS = {
     "estimate": "b",
     "std_error": "se",
@@ -31,34 +36,41 @@ _FIXED_EFFECTS = {
     "group_time": "group-{time}",
     "group_time+unit": "group-{time}+{unit}",
     "group": "group",
+    "unit": "{unit}",
+    "time+unit": "{time}+{unit}",
 }
 
 
-def statistic(solution: Solution, key: str) -> Any:
+def statistic(solution: Fitted, key: str) -> Any:
     """None for a key that we do not have."""
     panel = solution.panel
-    return {
+    facts = {
         "effects": EFFECTS[solution.options.effects],
-        "tuning": _tuning(solution),
         "n_groups": len(solution.alpha),
         "n_units": len(panel.units),
         "n_periods": len(panel.periods),
         "N": int(np.count_nonzero(panel.observed)),
-        "threshold": solution.threshold,
-        "psi": solution.start.psi,
-    }.get(key)
+    }
+    if isinstance(solution, Solution):
+        facts |= {"threshold": solution.threshold, "psi": solution.start.psi}
+    elif isinstance(solution, SlopeSolution) and solution.equality:
+        facts["equal_slopes"] = p_value(solution.equality.pvalue)
+    return _tuning(solution) if key == "tuning" else facts.get(key)
 
 
-def _tuning(solution: Solution) -> str:
+def _tuning(solution: Fitted) -> str:
     options = solution.options
+    if options.without_groups:
+        return "none"
     cut = options.tuning + (f", constant {options.constant:g}" if options.constant else "")
+    is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
+    if options.departure:
+        cut, is_soft = "BIC", options.refine == SOFT
     if options.n_groups is not None:
         cut = "groups given"
     elif options.threshold is not None:
         cut = f"threshold {options.threshold:g}"
-    cut += (
-        ", soft" if solution.soft_probabilities is not None else ", refined" * bool(options.refine)
-    )
+    cut += ", soft" if is_soft else ", refined" * bool(options.refine)
     return cut + ", subsample" * (solution.sample is not None)
 
 
@@ -66,13 +78,17 @@ class TablePlugin:
     """What `table` reads, and the plug-in format of the package maketables."""
 
     __slots__ = ()
-    _solution: Solution
+    _solution: Fitted
 
     def __table_column__(self) -> Column:
         solution = self._solution
         facts = {title: statistic(solution, key) for key, title in LABELS.items()}
+        if test := statistic(solution, "equal_slopes"):
+            facts[_EQUAL_SLOPES] = test
         errors = describe_errors(solution.options.covariance, clustering(solution))
-        return Column(solution.panel, partial(estimates, solution), facts, errors)
+        if solution.options.without_groups:
+            errors = f"are clustered by {clustering(solution)}"
+        return Column(solution.panel, partial(all_estimates, solution), facts, errors)
 
     def _names(self) -> dict[str, str]:
         source = self._solution.panel.source
@@ -84,7 +100,7 @@ class TablePlugin:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return estimates(self._solution).rename(columns=_COLUMNS)
+        return all_estimates(self._solution).rename(columns=_COLUMNS)
 
     def __maketables_stat__(self, key: str) -> Any:
         return statistic(self._solution, key)
@@ -105,7 +121,7 @@ class TablePlugin:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return LABELS | {"threshold": "Threshold"}
+        return LABELS | {"threshold": "Threshold", "equal_slopes": _EQUAL_SLOPES}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

@@ -13,6 +13,7 @@ from tpwd_jax.panel import Panel
 from tpwd_jax.results.derived import Derived, resolve_each
 from tpwd_jax.results.digits import with_error
 from tpwd_jax.results.document import text_width
+from tpwd_jax.results.group_rows import IN_GROUP
 from tpwd_jax.results.text import for_latex, for_markdown
 
 _STARS = (0.1, 0.05, 0.01)
@@ -122,7 +123,12 @@ def _labeller(labels: Mapping[str, str] | None, names: list[str]) -> Callable[[s
                 f"labels has {name!r}, which is not in the table.{suggestion(name, names)} Its "
                 f"names are {first_few(list(dict.fromkeys(names)), 10)}."
             )
-    return lambda name: str(given.get(name, name))
+
+    def label(name: str) -> str:
+        stem = name if name in given else IN_GROUP.sub("", name)
+        return f"{given.get(stem, stem)}{name[len(stem) :]}"
+
+    return label
 
 
 def _cells(frame: pd.DataFrame, name: str, decimals: int | None, stars: bool) -> Row:

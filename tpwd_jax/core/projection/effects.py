@@ -1,4 +1,4 @@
-"""The three kinds of fixed effects, fitted by sums over groups and never by a dummy matrix."""
+"""The kinds of fixed effects, fitted by sums over groups and never by a dummy matrix."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from tpwd_jax.core.projection.ragged import (
 from tpwd_jax.device.linalg import matmul, sum_by_label
 
 GROUP_TIME, GROUP_TIME_UNIT, GROUP = "group_time", "group_time+unit", "group"
+UNIT, TIME_UNIT = "unit", "time+unit"  # no effect of these belongs to a group
 
 
 class Absorbed(NamedTuple):
@@ -27,7 +28,17 @@ class Absorbed(NamedTuple):
 
 def path_length(effects: str, n_periods: int) -> int:
     """The number of free effects in one group's path."""
+    if effects in (UNIT, TIME_UNIT):
+        return 0
     return 1 if effects == GROUP else n_periods - (effects == GROUP_TIME_UNIT)
+
+
+def has_unit_effects(effects: str) -> bool:
+    return effects in (GROUP_TIME_UNIT, UNIT, TIME_UNIT)
+
+
+def has_period_effects(effects: str) -> bool:
+    return effects in (GROUP_TIME, GROUP_TIME_UNIT, TIME_UNIT)
 
 
 def couples_periods(effects: str, observed: Array | None) -> bool:
@@ -39,11 +50,14 @@ class Grouping:
     """The least squares fit of one partition's effects, as linear maps of the data.
 
     With unit effects, each group's path sums to zero over the periods in which it is observed.
+    `TIME_UNIT` is `GROUP_TIME_UNIT` with all units in group 0.
     """
 
     def __init__(
         self, groups: Array, max_groups: int, observed: Array | None, effects: str, like: Array
     ) -> None:
+        if effects == TIME_UNIT:
+            groups, effects = jnp.zeros_like(groups), GROUP_TIME_UNIT
         self.groups, self.max_groups = groups, max_groups
         self.observed, self.effects = observed, effects
         self.present = presence(like, observed)
@@ -55,6 +69,9 @@ class Grouping:
 
     def absorb(self, z: Array) -> Absorbed:
         """Regress each column of z (N, T, C) on the effects."""
+        if self.effects == UNIT:
+            no_paths = jnp.zeros((self.max_groups, *z.shape[1:]), z.dtype)
+            return Absorbed(demean(z, self.observed, 1), no_paths)
         # Taking a common level out first keeps it from swamping the sums by group.
         if self.effects == GROUP_TIME_UNIT:
             z, level = demean(z, self.observed, 1), jnp.zeros((), z.dtype)

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.estimator.options import whole_number
-from tpwd_jax.inference.solution import Solution
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.results.plots import canvas
 from tpwd_jax.results.text import labels
 
@@ -24,7 +24,7 @@ _MOST_MARKERS = 25
 _MOST_TICKS = 10
 
 
-def plot_groups(solution: Solution, groups: Iterable[int] | None, ax: Axes | None) -> Axes:
+def plot_groups(solution: Fitted, groups: Iterable[int] | None, ax: Axes | None) -> Axes:
     panel, sizes = solution.panel, np.bincount(solution.groups)
     colours = _colours(groups, len(sizes))
     ax = canvas.axes(ax)
@@ -82,7 +82,7 @@ def line_with_gaps(
 
 
 def _draw_path(
-    ax: Axes, solution: Solution, time: np.ndarray, group: int, colours: dict[int, str]
+    ax: Axes, solution: Fitted, time: np.ndarray, group: int, colours: dict[int, str]
 ) -> Line2D:
     path, reach = solution.alpha[group], ndtri(0.975) * solution.alpha_se[group]
     opacity = 0.25 if len(colours) <= _COLOURED_AMONG_MANY else 0.12
@@ -102,7 +102,7 @@ def _draw_path(
 
 
 def _draw_members(
-    ax: Axes, solution: Solution, time: np.ndarray, group: int, colour: str, most: int
+    ax: Axes, solution: Fitted, time: np.ndarray, group: int, colour: str, most: int
 ) -> int:
     """Draw up to `most` members, less their regressors and own levels, and count them."""
     members = canvas.evenly(np.flatnonzero(solution.groups == group), most)

@@ -5,14 +5,14 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.solution import Solution
+from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.results.plots import canvas
 from tpwd_jax.results.text import labels
 
 _MOST_UNITS = 400
 
 
-def plot_stability(solution: Solution, ax: Axes | None) -> Axes:
+def plot_stability(solution: Fitted, ax: Axes | None) -> Axes:
     if solution.splits is None:
         raise TPWDError(
             'Stability comes from the splits, and this fit has none. Fit with vcov="split", on a '

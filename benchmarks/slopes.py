@@ -1,0 +1,139 @@
+"""The figures of docs/slopes.md: `python benchmarks/slopes.py [SECTION ...] [--draws N]`."""
+
+import argparse
+import warnings
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import real_panels
+from scipy.optimize import linear_sum_assignment
+from slope_designs import DIFFERENT, EQUAL, su_shi_phillips
+from timing import timed
+
+import tpwd_jax as tpwd
+from tpwd_jax.device.precision import precision
+from tpwd_jax.estimator.arrays import to_device
+from tpwd_jax.slopes.grouped_point import project_by_group
+from tpwd_jax.slopes.standardising import Model
+
+SIZES = [(100, 15), (100, 25), (200, 15)]
+QUICK = {"slopes": "group", "vcov": "known_groups"}
+SAVINGS = "saving ~ lag_saving + inflation + interest + growth"
+
+
+def matched(truth, found):
+    """For each true group the found one, one to one where there are enough; and the share right."""
+    overlaps = pd.crosstab(truth, found).to_numpy()
+    rows, columns = linear_sum_assignment(overlaps, maximize=True)
+    match = overlaps.argmax(1)
+    match[rows] = columns
+    return match, overlaps[rows, columns].sum() / len(truth)
+
+
+def oracle(drawn, effects):
+    """(G, K): least squares with the true groups."""
+    model = Model(effects, (True,) * drawn.x.shape[-1], False)
+    with precision("float64"):
+        fit = project_by_group(to_device(drawn.y, drawn.x, "float64"), drawn.groups, model)
+    return fit.coefficients.reshape(drawn.slopes.shape)
+
+
+def scores(design, effects, draws, **options):
+    """The RMSE is the first slope's, over groups weighted by their shares."""
+    rows = []
+    for drawn in map(design, range(draws)):
+        result = tpwd.fit_arrays(drawn.y, drawn.x, effects=effects, **(QUICK | options))
+        match, right = matched(drawn.groups, result.groups.to_numpy())
+        shares = np.bincount(drawn.groups) / len(drawn.groups)
+        ours, best = result.group_params.to_numpy()[match], oracle(drawn, effects)
+        bounds = result.tidy()[len(result.params) :][["lower", "upper"]].to_numpy()
+        lower, upper = bounds.reshape(len(result.params), -1, 2).T[:, match]
+        rows.append(
+            {
+                "finds_G": result.n_groups == len(shares),
+                "placed": right,
+                "rmse": shares @ (ours - drawn.slopes)[:, 0] ** 2,
+                "oracle": shares @ (best - drawn.slopes)[:, 0] ** 2,
+                "covers": np.mean((lower <= drawn.slopes) & (drawn.slopes <= upper)),
+                "std_error": shares @ result.group_params_se.to_numpy()[match, 0],
+                "test_rejects": result.equal_slopes_test["pvalue"] < 0.05,
+            }
+        )
+    found = pd.DataFrame(rows).mean()
+    found[["rmse", "oracle"]] **= 0.5
+    return found.to_dict() | {"over_oracle": found["rmse"] / found["oracle"]}
+
+
+def first_design(draws):
+    for (n, t), refine in product(SIZES, [False, "soft"]):
+        case = {"N": n, "T": t, "refine": refine}
+        yield case | scores(su_shi_phillips(n, t), "unit", draws, refine=refine)
+
+
+def other_designs(draws):
+    for name, (effects, design) in DIFFERENT.items():
+        yield {"design": name} | scores(design, effects, draws)
+
+
+def equal_slopes(draws):
+    for name, (effects, design) in EQUAL.items():
+        fits = (tpwd.fit_arrays(*design(s)[:2], effects=effects, **QUICK) for s in range(draws))
+        rejects = [fit.equal_slopes_test["pvalue"] < 0.05 for fit in fits]
+        yield {"design": name, "test_rejects": np.mean(rejects)}
+
+
+def placebo(draws, names=real_panels.FOUR):
+    for name, effects in product(names, ["unit", "time+unit", "group_time", "group_time+unit"]):
+        # The test is the same for any number of groups, and quickest for one.
+        panels = (real_panels.placebo(name, seed) for seed in range(draws))
+        fits = (tpwd.fit_arrays(*two, effects=effects, n_groups=1, **QUICK) for two in panels)
+        rejects = [fit.equal_slopes_test["pvalue"] < 0.05 for fit in fits]
+        yield {"panel": name, "effects": effects, "test_rejects": np.mean(rejects)}
+
+
+def coverage(draws):
+    cases = {
+        "first design, N = 100, T = 25": ("unit", su_shi_phillips(100, 25)),
+        "first design, N = 100, T = 15": ("unit", su_shi_phillips(100, 15)),
+        "t(3), unequal, K = 3, G = 4": DIFFERENT["t(3), unequal, K = 3, G = 4"],
+    }
+    for name, (effects, design) in cases.items():
+        yield {"design": name} | scores(design, effects, draws, vcov="split")
+
+
+def speed(_):
+    """Warm, and with the test of equal slopes."""
+    savings = pd.read_csv(real_panels.DEMOCRACY.with_name("savings.csv"))
+    for vcov in ("known_groups", "split"):
+        options = {"effects": "unit", "slopes": "group", "vcov": vcov}
+        seconds, _ = timed(lambda o=options: tpwd.fit(SAVINGS, savings, "country", "year", **o), 3)
+        yield {"panel": "savings", "vcov": vcov, "seconds": seconds}
+    before = np.nan
+    for n_units in (100, 1000, 10_000, 100_000):
+        drawn = su_shi_phillips(n_units, 15)(0)
+        seconds, fit = timed(lambda d=drawn: tpwd.fit_arrays(*d[:2], effects="unit", **QUICK), 3)
+        yield {"N": n_units, "groups": fit.n_groups, "seconds": seconds, "growth": seconds / before}
+        before = seconds
+
+
+SECTIONS = {
+    "first_design": first_design,
+    "other_designs": other_designs,
+    "equal_slopes": equal_slopes,
+    "placebo": placebo,
+    "other_panels": lambda draws: placebo(draws, real_panels.OTHERS),
+    "coverage": coverage,
+    "speed": speed,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--draws", type=int, default=200)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", tpwd.TPWDWarning)
+    for section in given.sections or SECTIONS:
+        for row in SECTIONS[section](given.draws):
+            shown = (f"{k} {v:.3f}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items())
+            print(section, *shown, sep="  ", flush=True)

@@ -1,0 +1,96 @@
+"""What the summary says of a fit with grouped slopes, or of one without groups."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tpwd_jax.estimator.options import SOFT
+from tpwd_jax.results import summary
+from tpwd_jax.results.coefficients import coefficients, law_of_tests
+from tpwd_jax.results.derived import Derived, estimates
+from tpwd_jax.results.digits import p_value
+from tpwd_jax.results.document import Document, Section
+from tpwd_jax.results.group_rows import by_group
+from tpwd_jax.results.summary import Fact
+from tpwd_jax.slopes.slope_solution import SlopeSolution
+
+_RIVALS = 3
+
+
+def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
+    title = f"Groups with slopes of their own ({summary.OURS})"
+    sections = [Section(rows=list(summary.model_facts(solution)))]
+    if any(solution.own):
+        sections += [
+            _group_slopes(solution, derived),
+            _mean_slopes(solution, derived),
+            _equality(solution),
+            summary.group_section(solution.groups, solution.panel.units, "group"),
+            Section("Search", list(_search(solution))),
+            Section("Diagnostics", list(summary.membership_facts(solution))),
+        ]
+    else:
+        title = f"{'One' if solution.options.effects == 'unit' else 'Two'}-way fixed effects"
+        note = f"Standard errors are clustered by {summary.cluster_level(solution)}"
+        note += ", and widened by the splits." if solution.splits else "."
+        df = solution.covariance.df
+        sections += [
+            coefficients(estimates(solution, derived), df, None, [note + law_of_tests(df)])
+        ]
+    return Document(title, [*sections, *summary.closing_sections(solution)])
+
+
+def _group_slopes(solution: SlopeSolution, derived: Derived) -> Section:
+    own, notes = list(solution.own), []
+    if solution.options.refine == SOFT:
+        notes.append("Each unit counts in each group by its probability.")
+    if solution.splits is not None:
+        notes.append("Each split looks for as many groups, which are matched by their members.")
+    known = solution.group_known_errors[:, own].T.ravel()
+    known_or_none = known if solution.options.covariance == "split" else None
+    table, df = by_group(solution, derived), solution.group_df[:, own]
+    notes = [" ".join([*notes, law_of_tests(df).strip()]).strip()]
+    section = coefficients(table, df, known_or_none, [note for note in notes if note])
+    rows: list[list[str]] = []
+    for (name, group), (_, *cells) in zip(table.index, section.rows, strict=True):
+        rows += [[name, *[""] * len(cells)]] * (group == 0) + [[f"  group {group}", *cells]]
+    return replace(section, title="Slopes by group", rows=rows)
+
+
+def _mean_slopes(solution: SlopeSolution, derived: Derived) -> Section:
+    table, terms = estimates(solution, derived), solution.panel.terms
+    notes = ["Groups are weighted by their numbers of units.", *summary.error_notes(solution)]
+    if common := [term for term, own in zip(terms, solution.own, strict=True) if not own]:
+        notes[0] += f" Common to all groups: {', '.join(common)}."
+    if len(table) > len(terms):
+        notes.append(f"At the mean slopes: {', '.join(table.index[len(terms) :])}.")
+    known = solution.known_std_errors if solution.options.covariance == "split" else None
+    section = coefficients(table, solution.covariance.df, known, notes)
+    return replace(section, title="Mean slopes")
+
+
+def _equality(solution: SlopeSolution) -> Section:
+    test = solution.equality
+    if test is None or np.isnan(test.pvalue):
+        note = "None: it needs four clusters in groups of two units or more, and residuals."
+    else:
+        p = p_value(test.pvalue)
+        note = (
+            f"t = {test.statistic:z.2f}, with a one-sided p of {p}. It starts from the fit with "
+            "common slopes, so it holds although the groups above were chosen for theirs."
+        )
+    return Section("Test of equal slopes", notes=[note])
+
+
+def _search(solution: SlopeSolution) -> Iterator[Fact]:
+    options = solution.options
+    if options.n_groups is not None:
+        yield "Groups", f"{options.n_groups:,}, as asked"
+    elif solution.criteria:
+        (best, least), *rivals = sorted(solution.criteria, key=lambda pair: pair[1])
+        worse = [f"{n} by {value - least:,.1f}" for n, value in rivals[:_RIVALS]]
+        yield "Groups", f"{best}, by BIC" + f", which is worse for {', '.join(worse)}" * bool(worse)
+    how = "least squares" if solution.by_least_squares else "a mixture's likelihood"
+    yield "Members", f"by {how}, in {options.dtype}"
+    yield from summary.subsample_facts(solution)

@@ -1,0 +1,97 @@
+"""The warnings that only a fit with grouped slopes raises, each with its cause and what to try."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tpwd_jax.errors import counted, first_few
+from tpwd_jax.estimator.options import MOST_SLOPE_GROUPS, Options
+from tpwd_jax.estimator.sandwich import no_error_warnings
+from tpwd_jax.inference.diagnostics import Diagnostics
+from tpwd_jax.inference.doubts import partition_warnings
+from tpwd_jax.slopes.equality import Equality
+from tpwd_jax.slopes.group_errors import Covariances
+from tpwd_jax.slopes.grouped_point import GroupedEstimate, Membership
+from tpwd_jax.slopes.standardising import Model
+
+_TEST_LEVEL = 0.05
+_MOST_NAMED = 12
+
+
+def _lacks_error(covariances: Covariances) -> np.ndarray:
+    """(G, K)."""
+    return np.isnan([np.diagonal(covariance.cov) for covariance in covariances.by_group])
+
+
+def _named(terms: tuple[str, ...], chosen: np.ndarray) -> str:
+    """The slopes that are marked in `chosen` (G, K)."""
+    named = [
+        f"{' and '.join(repr(terms[k]) for k in np.flatnonzero(row))} in group {group}"
+        for group, row in enumerate(chosen)
+        if row.any()
+    ]
+    return first_few(named, _MOST_NAMED)
+
+
+def lost_slopes(
+    terms: tuple[str, ...], estimate: GroupedEstimate, model: Model, known: Covariances
+) -> Iterator[str]:
+    """The slopes and standard errors that the groups leave open."""
+    missing, own = np.isnan(estimate.slopes), np.array(model.own, bool)
+    sizes = np.bincount(estimate.membership.groups)
+    for group in np.flatnonzero((missing & own).any(1)):
+        named = _named(terms, missing & own & (np.arange(len(sizes)) == group)[:, None])
+        yield (
+            f"No slope for {named}, which has {counted(sizes[group], 'unit')}: the group is too "
+            "small, or the regressor does not vary within it apart from the effects and the other "
+            "regressors. That slope is NaN, and left out of the mean. Lower n_groups, or list in "
+            "slopes only the other terms."
+        )
+    if absorbed := [repr(terms[k]) for k in np.flatnonzero(missing[0] & ~own)]:
+        yield (
+            f"No slope for {first_few(absorbed)}: the groups' effects and slopes leave it no "
+            "variation of its own, so it is NaN. Remove it, or lower n_groups."
+        )
+    estimated = np.flatnonzero(np.isfinite(estimate.mean))
+    cov = known.mean.cov[np.ix_(estimated, estimated)]
+    yield from no_error_warnings([terms[k] for k in estimated], cov, bool(estimate.fit.exact))
+    if (lost := _lacks_error(known) & ~missing & np.isfinite(np.diagonal(known.mean.cov))).any():
+        yield (
+            f"No standard error for {_named(terms, lost)}: too few of the group's clusters vary "
+            "in it, so the formula would give zero. Add units, or lower n_groups."
+        )
+
+
+def lost_in_splits(
+    terms: tuple[str, ...], model: Model, split: Covariances, known: Covariances
+) -> Iterator[str]:
+    if (lost := _lacks_error(split) & ~_lacks_error(known) & model.own).any():
+        yield (
+            f"No standard error for {_named(terms, lost)}: too few parts of the units identify "
+            "it, as happens in a small group. Raise splits, or lower n_groups."
+        )
+
+
+def about_groups(
+    membership: Membership, diagnostics: Diagnostics, equality: Equality | None, options: Options
+) -> Iterator[str]:
+    n_units, n_groups = membership.chances.shape
+    yield from partition_warnings(diagnostics, n_units, options)
+    if options.n_groups not in (None, n_groups):
+        yield f"Only {n_groups} of the {options.n_groups} groups have members. Lower n_groups."
+    if options.n_groups is None and n_groups == MOST_SLOPE_GROUPS:
+        yield (
+            f"The search ends at {MOST_SLOPE_GROUPS} groups, and chose that many. The units may "
+            "not fall into groups: set n_groups."
+        )
+    if not membership.converged:
+        yield (
+            "The mixture was still changing when its steps ran out, as happens when groups "
+            "overlap. Compare the fit with one group fewer."
+        )
+    if equality and n_groups > 1 and equality.pvalue > _TEST_LEVEL:
+        yield (
+            f"The test of equal slopes does not reject (p = {equality.pvalue:.2f}). Groups that "
+            "are chosen for their slopes always look different, so do not read these differences "
+            'as real. Compare slopes="common".'
+        )
