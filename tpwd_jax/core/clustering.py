@@ -69,8 +69,8 @@ def threshold_range(tree: Dendrogram, n_groups: Any) -> tuple[Any, Any]:
 
 
 def relabel(labels: np.ndarray) -> np.ndarray:
-    """Number the groups from 0, largest first, ties by first unit."""
-    _, first, inverse, sizes = np.unique(
-        labels, return_index=True, return_inverse=True, return_counts=True
-    )
-    return np.argsort(np.lexsort((first, -sizes))).astype(np.int32)[inverse]
+    """Number the groups from 0, largest first, ties by first unit. No label is negative."""
+    sizes = np.bincount(labels)
+    first = np.full(len(sizes), len(labels))
+    np.minimum.at(first, labels, np.arange(len(labels)))
+    return np.argsort(np.lexsort((first, -sizes))).astype(np.int32)[labels]

@@ -19,7 +19,7 @@ from tpwd_jax.device.compiler_options import cpu_options
 MOST_PROGRAMS = 64
 # XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
 _LEAN = {"xla_cpu_use_fusion_emitters": False}
-# On a small panel a step runs in under a millisecond however it is compiled, so what the user
+# On a small panel a step runs in milliseconds however it is compiled, so what the user
 # waits for is the compiler. Dividing such work among threads costs more than it gains.
 _HASTY = _LEAN | {
     "xla_backend_optimization_level": 0,
@@ -28,7 +28,7 @@ _HASTY = _LEAN | {
 }
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
 _UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_SMALL_CELLS = 10_000
+_SMALL_CELLS = 100_000
 
 
 def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:

@@ -21,7 +21,7 @@ from tpwd_jax.estimator.tuning.noise import quantile_under_noise
 from tpwd_jax.estimator.tuning.profiles import Scales, profiles
 from tpwd_jax.progress import progress_bar
 
-ONE_PROGRAM_BELOW = 256  # rows; so few distances take less time than a call of their own
+_ONE_PROGRAM_BELOW = 256  # rows; so few distances take less time than a call of their own
 
 
 class Linkage(NamedTuple):
@@ -31,7 +31,7 @@ class Linkage(NamedTuple):
 
 
 def link(data: Data, beta: np.ndarray, options: Options) -> Linkage:
-    if len(data.y) < ONE_PROGRAM_BELOW:
+    if len(data.y) < _ONE_PROGRAM_BELOW:
         square, scales = _run_on_profiles(_all_distances, data, beta, options)
         n_units = data.n_units
         condensed = square[:n_units, :n_units][~np.tri(n_units, dtype=bool)].astype(np.float64)

@@ -157,6 +157,8 @@ def fixed_in_time_warnings(
 ) -> Iterator[str]:
     """Name each regressor fixed in time that the groups take up, or that has a rival slope."""
     _, data, trials = clustered
+    if not (fixed := fixed_terms(data, options.effects)):
+        return
     if options.tuning != "auto":
         options = replace(options, tuning="auto")
         trials = trials_on(data, options)
@@ -169,7 +171,7 @@ def fixed_in_time_warnings(
         margin = _AS_GOOD * data.group_price(options.effects)
         return any(rival.gains.mean() > -margin for rival in others)
 
-    if named := [repr(terms[k]) for k in fixed_terms(data, options.effects) if in_doubt(k)]:
+    if named := [repr(terms[k]) for k in fixed if in_doubt(k)]:
         yield (
             f"Fixed in time and related to the groups: {first_few(named)}. The effect of such a "
             "regressor can pass for differences between groups, and its slope then depends on the "

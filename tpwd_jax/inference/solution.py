@@ -19,7 +19,6 @@ from tpwd_jax.estimator import checks
 from tpwd_jax.estimator.arrays import Data, to_device
 from tpwd_jax.estimator.fingerprints import fingerprints
 from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
-from tpwd_jax.estimator.linking import ONE_PROGRAM_BELOW, link
 from tpwd_jax.estimator.membership import classifier, error_law, judge, with_doubts_of
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.partitions import Round, project_pooled
@@ -27,6 +26,7 @@ from tpwd_jax.estimator.point import Clustered, estimate_from, to_cluster
 from tpwd_jax.estimator.refinement import refined_probabilities
 from tpwd_jax.estimator.sandwich import no_error_warnings, sandwich
 from tpwd_jax.estimator.subsampling import draw_sample
+from tpwd_jax.estimator.trials import MANY_UNITS, takes_shortcuts, trials_on
 from tpwd_jax.inference import doubts
 from tpwd_jax.inference.diagnostics import diagnose
 from tpwd_jax.inference.effect_errors import errors_of_effects
@@ -158,13 +158,15 @@ def _appraise(
 
 
 def _compiling_ahead(data: Data, options: Options) -> AbstractContextManager[None]:
-    """On a small panel of a new shape, rehearse the later steps while the first ones compile."""
+    """On a panel of a new shape, rehearse the later steps while the first ones compile."""
     shape = (data.x.shape, data.observed.shape, options.dtype, options.effects, options.tuning)
-    if len(data.y) >= ONE_PROGRAM_BELOW or next(_fits_of(shape)):
+    if next(_fits_of(shape)):
         return nullcontext()
 
     def rehearse() -> None:
-        link(data, np.zeros(data.n_terms, options.dtype), options)
+        trials = trials_on(data, replace(options, progress=False))
+        if data.n_units <= MANY_UNITS or takes_shortcuts(data.n_units, options):
+            trials.link_early(np.zeros(data.n_terms, options.dtype))
         pooled = project_pooled(data, options.effects)
         if pooled.identified.all():
             _appraise(data, np.zeros(data.n_units, np.int32), pooled, None, options.effects)
