@@ -6,7 +6,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from designs import CELLS, OTHER_DESIGNS, paper_design, with_unit_effects
+from designs import (
+    CELLS,
+    OTHER_DESIGNS,
+    REGRESSORS,
+    paper_design,
+    with_lagged_outcome,
+    with_regressor,
+    with_unit_effects,
+)
 
 import tpwd_jax as tpwd
 from tpwd_jax.montecarlo import run
@@ -120,11 +128,43 @@ def other_models(study_of):
         show(name, {"rmse_beta": relative(table, "rmse_beta", "oracle"), "rand_index": rand})
 
 
+def show_soft(title, study_of, designs, rivals=()):
+    """Coverage is that without splits, which only widen an interval."""
+    chosen = {name: ESTIMATORS[name] for name in (*rivals, "oracle")}
+    table = figures(study_of(designs, {"soft": partial(fitted, refine="soft")} | chosen))
+    ratios = with_mean_and_worst(relative(table, "rmse_beta", "oracle"))
+    others = {"coverage": table["coverage"], "n_groups": table["n_groups"][["soft", *rivals]]}
+    show(f"{title}: RMSE over the oracle's", {"rmse_beta": ratios} | others)
+
+
+def soft_cells(study_of):
+    designs = {"soft G={} N={} T={}".format(*c): paper_design(*c) for c in CELLS}
+    show_soft("The soft slope on the paper's designs", study_of, designs)
+    print("\nN = 20,000, T = 7, G = 4: the slope's error, and its standard error without splits")
+    for seed in range(3):
+        draw = tpwd.simulate(20_000, 7, 4, seed)
+        row = fitted(draw, seed, refine="soft").tidy().iloc[0]
+        print(f"seed {seed}: {row.estimate - 1:+.4f} ({row.std_error:.4f})")
+
+
+def soft_designs(study_of):
+    lagged = [(3, 90, 7), (3, 90, 10), (4, 90, 7), (4, 180, 10)]
+    families = {
+        "A lagged outcome": {str(c): partial(with_lagged_outcome, c) for c in lagged},
+        "Other regressors": {k: partial(with_regressor, k, (4, 180, 10)) for k in REGRESSORS},
+        "Other designs": OTHER_DESIGNS,
+    }
+    for title, designs in families.items():
+        show_soft(title, study_of, {f"soft {k}": d for k, d in designs.items()}, ["refined"])
+
+
 SECTIONS = {
     "models": other_models,
     "designs": other_designs,
     "paper": paper_cells,
     "pure": pure_cells,
+    "soft": soft_cells,
+    "soft_designs": soft_designs,
 }
 
 if __name__ == "__main__":

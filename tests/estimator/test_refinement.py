@@ -49,6 +49,12 @@ def test_units_without_noise_do_not_shatter_the_rest():
     assert rand_index(points.fit_arrays(y, refine=True).groups, drawn.groups) > 0.95
 
 
+def test_without_a_slope_the_soft_fit_is_the_refined_one():
+    y = tpwd.simulate(90, 20, 3, slope=None).y
+    soft, refined = (points.fit_arrays(y, refine=refine) for refine in ("soft", True))
+    assert soft.group_probabilities.equals(refined.group_probabilities)
+
+
 def test_a_few_long_series_are_not_split_into_lone_units():
     draws = [tpwd.simulate(12, 60, 3, seed) for seed in range(5)]
     assert [points.fit_arrays(d.y, d.x, refine=True).n_groups for d in draws] == [3] * 5

@@ -1,5 +1,7 @@
 """The soft slope. Most tests share one shape, and so one set of programs."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -57,16 +59,17 @@ def test_close_groups_bias_it_less_than_hard_labels():
     assert bias < of_hard_labels / 2
 
 
-def test_a_lagged_outcome_is_estimated_about_as_well_as_with_known_groups():
+@pytest.mark.parametrize("slope", [0.5, 0.8])
+def test_a_lagged_outcome_is_estimated_about_as_well_as_with_known_groups(slope):
     errors = []
     for seed in range(12):
         drawn = tpwd.simulate(N, T + 1, 3, seed, slope=None)
         y = drawn.y.copy()
-        y[:, 0] += drawn.alpha[drawn.groups, 0]
+        y[:, 0] += drawn.alpha[drawn.groups, 0] * slope / (1 - slope)
         for period in range(T):
-            y[:, period + 1] += 0.5 * y[:, period]
+            y[:, period + 1] += slope * y[:, period]
         y, x = y[:, 1:], y[:, :-1, None]
-        errors.append([soft(y, x).params.iloc[0] - 0.5, oracle(y, x, drawn.groups)[0] - 0.5])
+        errors.append([soft(y, x).params.iloc[0] - slope, oracle(y, x, drawn.groups)[0] - slope])
     rmse, of_oracle = np.sqrt(np.mean(np.square(errors), axis=0))
     assert rmse < 1.5 * of_oracle
 
@@ -110,6 +113,19 @@ def test_row_order_and_units_of_measurement_change_nothing():
     )
 
 
+def test_clusters_and_splits_follow_the_soft_slope():
+    frame = tpwd.simulate(N, T, 4).to_frame()
+    frame["own"], frame["trio"] = -frame["unit"], (frame["unit"] - 1) // 3
+    fit = partial(tpwd.fit, "y ~ x", frame, "unit", "time", refine="soft")
+    plain, own = (fit(vcov="known_groups", cluster=level) for level in (None, "own"))
+    split = fit(cluster="trio", splits=2)
+    assert_allclose(own.cov, plain.cov)
+    assert_array_equal(split.params, plain.params)
+    assert split.known_groups_std_errors["x"] != pytest.approx(plain.std_errors["x"])
+    assert split.std_errors["x"] >= split.known_groups_std_errors["x"]
+    assert split.split_params.notna().all(axis=None)
+
+
 def test_a_subsample_only_starts_the_mixture_of_all_units():
     drawn = tpwd.simulate(N, T, 3)
     whole, sampled = soft(drawn.y, drawn.x), soft(drawn.y, drawn.x, subsample=70)
@@ -126,8 +142,3 @@ def test_groups_are_the_most_probable_and_the_summary_names_the_slope():
     assert_array_equal(chances.idxmax(axis=1), result.groups)
     assert 1 - chances.max(axis=1).mean() == pytest.approx(result.diagnostics.misclassified_share)
     assert "each unit counts in each group" in " ".join(str(result.summary()).split())
-
-
-def test_without_a_slope_it_is_the_refinement():
-    y = tpwd.simulate(N, 20, 3, slope=None).y
-    assert_array_equal(soft(y).groups, points.fit_arrays(y, refine=True).groups)

@@ -68,9 +68,7 @@ def _soft_estimate(
     data: Data, clustered: Clustered, rounds: Rounds, lagged_outcome: bool, options: Options
 ) -> PointEstimate:
     (sample, some, trials), history = clustered, list(rounds.history)
-    mixtures = soft.find_mixtures(
-        some, rounds, trials.project(rounds.groups), lagged_outcome, options
-    )
+    mixtures = soft.find_mixtures(some, trials, rounds, lagged_outcome, options)
     if sample is not None:
         groups = soft.generous_groups(mixtures, trials)
         fit = trials.project(groups)
@@ -79,7 +77,7 @@ def _soft_estimate(
             history.append(record("assign", np.nan, groups, fit))
         if not fit.identified.all():
             return PointEstimate(groups, fit, history, rounds)
-        mixtures = soft.on_all_units(data, groups, fit, mixtures.surface.limits, options)
+        mixtures = soft.on_all_units(data, groups, fit, mixtures.problem.surface.limits, options)
     groups, fit, probabilities = soft.soften(data, mixtures)
     history.append(record("refine", np.nan, groups, fit))
     return PointEstimate(groups, fit, history, rounds, probabilities)

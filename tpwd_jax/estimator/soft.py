@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.clustering import cut, relabel
-from tpwd_jax.core.projection.effects import GROUP_TIME_UNIT, path_length
+from tpwd_jax.core.clustering import Dendrogram, cut, relabel
+from tpwd_jax.core.projection.effects import path_length
 from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.estimator.arrays import Data
 from tpwd_jax.estimator.membership import error_law
@@ -19,23 +19,29 @@ from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.partitions import project
 from tpwd_jax.estimator.refinement import limits_of, mixture_of, starting_sizes
 from tpwd_jax.estimator.rounds import Rounds
+from tpwd_jax.estimator.soft_problem import Problem, pose, within_groups
 from tpwd_jax.estimator.trials import Trials
-from tpwd_jax.mixture.ascent import Surface, climb, in_blocks, posteriors, slope_and_influence
-from tpwd_jax.mixture.charts import Moments, inverse_covariance
-from tpwd_jax.mixture.covariates import covariates, responds_to_errors
+from tpwd_jax.mixture.ascent import climb, posteriors, slope_and_influence
+from tpwd_jax.mixture.covariates import inverse_root
 from tpwd_jax.mixture.em import Limits, Mixture
-from tpwd_jax.mixture.likelihood import Units
 from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search
 from tpwd_jax.progress import progress_bar
 
-# Of a parameter, against twice the log likelihood: this, or half of BIC's if that is more. A spare
-# group costs the slope less than a missing one.
-_LEAST_PRICE = 3.0
+
+class Caution(NamedTuple):
+    """How readily a further group is believed. A spare one costs the slope less than a lost one."""
+
+    share: float  # of BIC's price for a group
+    temperature: float  # a criterion this much over the best has 1/e of the best's weight
+
+
+_WITHOUT_FEEDBACK = Caution(1 / 2, 6.0)
+# A lagged outcome stands in for a lost group, which both hides the loss and biases its slope.
+_WITH_FEEDBACK = Caution(3 / 8, 16.0)
+_LEAST_LOG_N = 6.0  # a spare group gains about 2 a parameter, however few the units
+_LEAST_WEIGHT = 0.1
 _STRIDE_FROM = 6
 _PATIENCE = 2.0
-# A mixture whose criterion is this much over the best has 1/e of the best's weight in the slope.
-_TEMPERATURE = 6.0
-_LEAST_WEIGHT = 0.1
 
 
 class Softened(NamedTuple):
@@ -48,30 +54,35 @@ class Mixtures(NamedTuple):
     """What a search found, and what it was made on."""
 
     candidates: list[Candidate]  # one for each number of components, the best first
-    surface: Surface
-    to_slope: np.ndarray  # (K, K), as in `start_mixture`
+    problem: Problem
 
 
 def find_mixtures(
-    data: Data, rounds: Rounds, fit: Regression, lagged_outcome: bool, options: Options
+    data: Data, trials: Trials, rounds: Rounds, lagged_outcome: bool, options: Options
 ) -> Mixtures:
-    """Merge down from a low cut of the dendrogram. `fit` is that of the rounds' groups."""
-    effects = options.effects
+    """Merge down from a low cut of the dendrogram."""
+    effects, fit = options.effects, trials.project(rounds.groups)
     law = error_law(fit.errors, data.observed, rounds.groups, effects)
     limits = limits_of(data, rounds, law, lagged_outcome, effects)
-    for n_start in starting_sizes(rounds, options.n_groups):
-        labels = cut(rounds.linkage.tree, n_start)
-        z, start, to_slope = mixture_of(data, labels, fit.beta, law, effects)
-        surface = _surface(
-            data, np.asarray(z), to_slope, rounds.groups, fit, start, limits, effects
-        )
-        # More components take a larger program, so fewer go first where they should be ample.
-        ample = len(fit.alpha) < ROOM and (options.n_groups or 0) <= ROOM < n_start
-        for n_first in (ROOM, n_start) if ample else (n_start,):
-            candidates = _ranked(surface, start, n_first, options)
-            if options.n_groups or candidates[0].n_components < n_first:
-                return Mixtures(candidates, surface, to_slope)
-    return Mixtures(candidates, surface, to_slope)
+    problem, _ = pose(data, rounds.groups, fit, law, limits, effects)
+
+    def descend(tree: Dendrogram, beta: np.ndarray) -> list[Candidate]:
+        for n_start in starting_sizes(rounds, options.n_groups):
+            start = mixture_of(data, cut(tree, n_start), beta, law, effects)[1]
+            # More components take a larger program, so fewer go first where they should be ample.
+            ample = len(fit.alpha) < ROOM and (options.n_groups or 0) <= ROOM < n_start
+            for n_first in (ROOM, n_start) if ample else (n_start,):
+                found = _search(problem, start, n_first, options)
+                if options.n_groups or _ranked(found)[0].n_components < n_first:
+                    return found
+        return found
+
+    candidates = descend(rounds.linkage.tree, fit.beta)
+    if problem.responds.any():
+        # Too steep a slope on a lagged outcome hides the groups' levels, which keeps it steep.
+        flatter = np.where(problem.responds, fit.beta / 2, fit.beta)
+        candidates += descend(trials.link(flatter).tree, flatter)
+    return Mixtures(_ranked(candidates), problem)
 
 
 def generous_groups(mixtures: Mixtures, trials: Trials) -> np.ndarray:
@@ -88,46 +99,34 @@ def on_all_units(
     data: Data, groups: np.ndarray, fit: Regression, limits: Limits, options: Options
 ) -> Mixtures:
     """Merge down from the `groups` that every unit was assigned to, and their `fit`."""
-    effects = options.effects
-    law = error_law(fit.errors, data.observed, groups, effects)
-    z, start, to_slope = mixture_of(data, groups, fit.beta, law, effects)
-    surface = _surface(data, np.asarray(z), to_slope, groups, fit, start, limits, effects)
-    del z
-    return Mixtures(_ranked(surface, start, len(fit.alpha), options), surface, to_slope)
+    law = error_law(fit.errors, data.observed, groups, options.effects)
+    problem, start = pose(data, groups, fit, law, limits, options.effects)
+    return Mixtures(_ranked(_search(problem, start, len(fit.alpha), options)), problem)
 
 
 def soften(data: Data, mixtures: Mixtures) -> Softened:
-    """The best mixture's groups, and a slope that also weighs the mixtures that come close to it.
-
-    A choice between two of them is a coin's toss, whose noise no standard error would show.
-    """
-    candidates, surface, to_slope = mixtures
+    """The groups of the best mixture whose labels identify the slope, and the soft slope."""
+    candidates, problem = mixtures
+    effects = problem.surface.effects
     for position, best in enumerate(candidates):  # noqa: B007
         groups = relabel(best.fit.groups)
-        fit = project(data, groups, surface.effects)
+        fit = project(data, groups, effects)
         if fit.identified.all():
             break
     else:
         return Softened(groups, fit, None)
     components = np.empty(len(fit.alpha), int)
     components[groups] = best.fit.groups
-    chances = posteriors(surface, best.fit, components)
+    chances = posteriors(problem.surface, best.fit, components)
     if fit.exact:
         return Softened(groups, fit, chances)
 
-    beta, influence, total = np.zeros(data.n_terms), np.zeros(fit.influence.shape), 0.0
-    for candidate in candidates[position:]:
-        # Less the least weight, so that the slope does not jump where a mixture drops out.
-        weight = math.exp((best.criterion - candidate.criterion) / _TEMPERATURE) - _LEAST_WEIGHT
-        if weight > 0:
-            slope, pulls = slope_and_influence(surface, candidate.fit)
-            beta, influence = beta + weight * slope, influence + weight * pulls
-            total += weight
     beta, influence = (
-        (values @ to_slope.T / total).astype(fit.beta.dtype) for values in (beta, influence)
+        (values @ problem.to_slope.T).astype(fit.beta.dtype)
+        for values in _averaged(problem, candidates[position:])
     )
     shift = beta - fit.beta
-    errors = fit.errors - np.nan_to_num(_within(data, groups, fit, surface.effects) @ shift)
+    errors = fit.errors - np.nan_to_num(within_groups(data, groups, fit, effects) @ shift)
     fit = fit._replace(
         beta=beta,
         influence=influence,
@@ -138,50 +137,52 @@ def soften(data: Data, mixtures: Mixtures) -> Softened:
     return Softened(groups, fit, chances)
 
 
-def _ranked(surface: Surface, start: Mixture, n_start: int, options: Options) -> list[Candidate]:
+def _averaged(problem: Problem, candidates: list[Candidate]) -> tuple[np.ndarray, np.ndarray]:
+    """The slope (K,) and the influence (N, K), over the mixtures that come close to the first.
+
+    A choice between two of them would be a coin's toss. The influence is stretched so that its
+    covariance also holds how far their slopes differ.
+    """
+    excess = np.array([each.criterion - candidates[0].criterion for each in candidates])
+    # Less the least weight, so that the slope does not jump where a mixture drops out.
+    weights = np.exp(-excess / _caution(problem).temperature) - _LEAST_WEIGHT
+    weights = weights[weights > 0] / weights[weights > 0].sum()
+    slopes, influence = [], np.zeros((problem.surface.n_units, len(problem.responds)))
+    for weight, candidate in zip(weights, candidates, strict=False):
+        slope, pulls = slope_and_influence(problem.surface, candidate.fit)
+        slopes.append(slope)
+        influence += weight * pulls
+    beta, cov = weights @ slopes, influence.T @ influence
+    to_white = inverse_root(cov)
+    gaps = np.sqrt(weights)[:, None] * (slopes - beta) @ to_white
+    between, axes = np.linalg.eigh(gaps.T @ gaps)
+    axes = to_white @ axes
+    return beta, influence + influence @ (axes * (np.sqrt(1 + between) - 1) @ axes.T @ cov)
+
+
+def _caution(problem: Problem) -> Caution:
+    return _WITH_FEEDBACK if problem.responds.any() else _WITHOUT_FEEDBACK
+
+
+def _search(problem: Problem, start: Mixture, n_start: int, options: Options) -> list[Candidate]:
+    surface = problem.surface
     n_parameters = path_length(options.effects, start.paths.shape[1]) + 1
-    price = n_parameters * max(_LEAST_PRICE, math.log(surface.n_units) / 2)
-    free_level = options.effects == GROUP_TIME_UNIT
-    how = Search(partial(climb, surface), price, free_level, _STRIDE_FROM, _PATIENCE)
+    price = n_parameters * _caution(problem).share * max(_LEAST_LOG_N, math.log(surface.n_units))
+
+    def charged(n_components: int) -> float:
+        """Each path takes up a unit's worth of noise, which is a growing share of what is left."""
+        return -surface.n_units * math.log1p(-n_components / (surface.n_units + 1))
+
+    how = Search(partial(climb, surface), price, surface.free_level, _STRIDE_FROM, _PATIENCE)
     with progress_bar("Refining", options.progress) as advance:
-        candidates = search(how, start, n_start, options.n_groups, advance)
-    if options.n_groups:
-        return candidates[-1:]
+        candidates = search(
+            how._replace(charged=charged), start, n_start, options.n_groups, advance
+        )
+    return candidates[-1:] if options.n_groups else candidates
+
+
+def _ranked(candidates: list[Candidate]) -> list[Candidate]:
     best_of: dict[int, Candidate] = {}
     for candidate in sorted(candidates, key=lambda candidate: candidate.criterion):
         best_of.setdefault(candidate.n_components, candidate)
     return list(best_of.values())
-
-
-def _surface(
-    data: Data,
-    z: np.ndarray,
-    to_slope: np.ndarray,
-    groups: np.ndarray,
-    fit: Regression,
-    start: Mixture,
-    limits: Limits,
-    effects: str,
-) -> Surface:
-    """The likelihood of z. `groups` and their `fit` show how the regressors move within groups."""
-    z, observed = z[: data.n_units], np.asarray(data.observed)[: data.n_units]
-    within = _within(data, groups, fit, effects)
-    responds = responds_to_errors(within, fit.errors, lagged_outcome=not limits.serial)
-    centred = np.einsum("itk,kl->itl", z[..., :-1], np.linalg.inv(to_slope))
-    present = np.broadcast_to(observed, fit.errors.shape)
-    heard, features = covariates(centred, present, responds, effects == GROUP_TIME_UNIT)
-
-    within = np.einsum("itk,kl->lit", np.nan_to_num(within), to_slope)
-    metric = inverse_covariance(start.law.correlation, data.n_periods, effects)
-    moments = np.tensordot(within @ metric, within, ((1, 2), (1, 2)))
-    sums = Moments(moments, np.sum(features**2, axis=0, dtype=float), data.n_cells)
-    blocks = in_blocks(Units(z, observed, heard, features), len(data.y))
-    return Surface(blocks, data.n_units, sums, limits, effects)
-
-
-def _within(data: Data, groups: np.ndarray, fit: Regression, effects: str) -> np.ndarray:
-    """(N, T, K): what the effects leave of the regressors; NaN in the missing cells."""
-    within = data.units(np.arange(data.n_units))[1] - fit.x_paths[groups]
-    if effects == GROUP_TIME_UNIT:
-        within -= np.nanmean(within, axis=1, keepdims=True)
-    return within

@@ -104,13 +104,15 @@ def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> S
             cautions += split_warnings(panel.terms, splits, covariance, known)
         std_errors = np.sqrt(np.diagonal(covariance.cov))
         diagnostics = diagnose(panel, estimate, verdict, std_errors, clustered.trials, options)
+        # Moving away from the slope of hard labels is what the soft one is for.
+        hard_rounds = history if soft_chances is None else []
         warnings = (
             *panel.warnings,
             *cautions,
             *doubts.cluster_warnings(clusters),
             *doubts.design_warnings(panel, data, effects),
             *doubts.fixed_in_time_warnings(panel.terms, clustered, fit, data.n_cells, options),
-            *doubts.refinement_warnings(history, rounds, std_errors),
+            *doubts.refinement_warnings(hard_rounds, rounds, std_errors),
             *doubts.procedure_warnings(panel, start, rounds, len(fit.alpha), std_errors, options),
             *doubts.precision_warnings(panel, fit, rounds, options),
             *doubts.partition_warnings(diagnostics, data.n_units, options),

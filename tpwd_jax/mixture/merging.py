@@ -22,6 +22,7 @@ class Search(NamedTuple):
     stride_from: int  # above this, only every few sizes are tried, unless the best lies there
     patience: float = math.inf  # the descent ends at a criterion this many prices over the best
     merge: Callable[[Any, int], Any] | None = None  # for a mixture that `merge_down` does not take
+    charged: Callable[[int], float] = float  # the number of prices that so many components pay
 
 
 class Candidate(NamedTuple):
@@ -44,7 +45,8 @@ def search(
         candidates, best = [], math.inf
         for level in levels:
             fit = how.climb(merge(mixture, level))
-            mixture, criterion = fit.mixture, how.price * level - 2 * float(fit.log_likelihood)
+            mixture = fit.mixture
+            criterion = how.price * how.charged(level) - 2 * float(fit.log_likelihood)
             candidates.append(Candidate(level, criterion, fit))
             advance(1 / len(levels))
             best = min(best, criterion)

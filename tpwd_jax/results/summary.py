@@ -129,8 +129,8 @@ def error_notes(solution: Fitted) -> Iterator[str]:
     law = law_of_tests(solution.covariance.df)
     is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
     if solution.options.covariance == "known_groups":
-        known = "the number of groups" if is_soft else "the groups"
-        yield f"Standard errors are clustered by {level}, and take {known} as known.{law}"
+        known = "the mixture as right" if is_soft else "the groups as known"
+        yield f"Standard errors are clustered by {level}, and take {known}.{law}"
         return
     how = ""
     if splits is not None:
@@ -142,7 +142,7 @@ def error_notes(solution: Fitted) -> Iterator[str]:
         f"({OURS}). Tests, intervals and stars use them.{law}"
     )
     if is_soft:
-        yield "Known: the mixture's own standard error, if the number of groups were known."
+        yield "Known: the mixture's own standard error, without the splits."
     else:
         yield "Known: the standard error if the groups were known, as in the paper."
 
