@@ -44,12 +44,10 @@ def three_groups(seed, before=15, after=5, n_units=120, staggered=False):
     return Draw(y, np.arange(n_periods) >= start[:, None], groups, x)
 
 
-def parallel(seed, n_units=120, before=15, after=5, share=1 / 3, persistence=0.0):
-    """One path for all, and errors that are autoregressive."""
+def parallel(seed, n_units=120, before=15, after=5, share=1 / 3):
+    """One path for all, and independent errors."""
     random, n_periods = np.random.default_rng(seed), before + after
     errors = random.normal(size=(n_units, n_periods)) / 3
-    for period in range(1, n_periods):
-        errors[:, period] += persistence * errors[:, period - 1]
     y = 0.4 * random.normal(size=n_periods).cumsum() + random.normal(size=(n_units, 1)) + errors
     return Draw(y, np.outer(np.arange(n_units) < share * n_units, np.arange(n_periods) >= before))
 
@@ -64,6 +62,15 @@ def factors(seed, n_units=60, before=15, after=5):
     return Draw(y, np.outer(chosen, np.arange(n_periods) >= before))
 
 
+def own_trends(seed, n_units=120, before=10, after=5):
+    """No groups: each unit has a faint linear trend, and treatment favours the steeper ones."""
+    random, periods = np.random.default_rng(seed), np.arange(before + after)
+    slopes = random.normal(size=n_units)
+    y = 0.05 * np.outer(slopes, periods) + random.normal(size=(n_units, len(periods))) / 3
+    chosen = random.random(n_units) < 1 / (1 + np.exp(1.2 - slopes))
+    return Draw(y, np.outer(chosen, periods >= before))
+
+
 def placebo(name, seed, n_treated=8):
     """A real panel's complete units, of which those that rose the most are likeliest treated."""
     y = real_panels.arrays(name)[0]
@@ -75,16 +82,29 @@ def placebo(name, seed, n_treated=8):
     return Draw(y, np.outer(np.isin(np.arange(len(y)), chosen), np.arange(y.shape[1]) >= before))
 
 
+def staggered_placebo(name, seed):
+    """A real panel with its regressor, less a twentieth of its cells; a quarter start at random."""
+    random, (y, x) = np.random.default_rng(seed), real_panels.arrays(name)
+    n_units, n_periods = y.shape
+    start = random.integers(n_periods // 2, n_periods, n_units)
+    start[random.permutation(n_units) >= n_units / 4] = n_periods
+    y = np.where(random.random(y.shape) < 0.05, np.nan, y)
+    return Draw(y, np.arange(n_periods) >= start[:, None], x=x)
+
+
 DESIGNS = {
     "three groups": three_groups,
     "three groups, 8 before": partial(three_groups, before=8),
+    "three groups, 5 before": partial(three_groups, before=5),
     "three groups, staggered": partial(three_groups, staggered=True),
     "parallel": parallel,
     "parallel, 40 units": partial(parallel, n_units=40, share=0.2),
-    "parallel, persistent": partial(parallel, persistence=0.8),
     "factors": factors,
+    "own trends": own_trends,
     **{name: partial(placebo, name) for name in ("Produc", "Cigar", "Guns", "SumHes", "Crime")},
     "Fatalities": partial(placebo, "Fatalities"),
     "Gasoline": partial(placebo, "Gasoline", n_treated=3),
     "Cigar, one treated": partial(placebo, "Cigar", n_treated=1),
+    "Guns, staggered": partial(staggered_placebo, "Guns"),
+    "EmplUK, staggered": partial(staggered_placebo, "EmplUK"),
 }

@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 
 import tpwd_jax as tpwd
 from tests.treatment.samples import PLAIN, did, frame, study
-from tpwd_jax.treatment import persistence
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.treatment import persistence, untreated
 from tpwd_jax.treatment.guesses import Guess
 from tpwd_jax.treatment.kriging import Kriging, gaps_of
 from tpwd_jax.treatment.trends import _Projection, fit_trends
@@ -119,6 +120,24 @@ def test_the_weights_follow_how_errors_persist(walks):
     impulses = trends.paths + np.hstack([np.eye(6), np.full((6, 2), np.nan)])
     weights = Guess(impulses, trends).values[:, 6] - trends.paths[0, 6]
     assert_allclose(weights, np.eye(6)[5] if walks else np.full(6, 1 / 6), atol=0.08)
+
+
+def test_misplaced_treated_units_do_not_bend_the_paths(monkeypatch):
+    """Two groups that part only after treatment, with nearly all the treated in one."""
+    random, truth = np.random.default_rng(0), np.repeat([0, 1, 0, 1], [1000, 1000, 100, 1900])
+    paths = np.array([[0, 0, 0, 0, 0], [0, 0.5, 1, 1.5, 10]])
+    y, later = paths[truth] + random.normal(size=(4000, 5)), np.arange(4000) >= 2000
+    hidden = np.where(np.outer(later, np.arange(5) == 4), np.nan, y)
+    labels = np.nanvar(hidden[:, None] - paths, axis=2).argmin(1)
+    monkeypatch.setattr(untreated.refits, "refit", lambda *_: (np.zeros(0), labels))
+    cells = untreated.Untreated(hidden, np.zeros((4000, 5, 0)), 4 * later, None)
+    fits = (
+        fit_trends(*cells[:2], labels, np.zeros(0), None),
+        untreated.fit_untreated(cells, np.zeros(0), Options()),
+    )
+    guesses = (Guess(hidden[later], fit, np.zeros(2000, int)).values for fit in fits)
+    trusting, wary = (np.mean(y[later, 4] - values[:, 4]) for values in guesses)
+    assert abs(wary) < trusting / 2
 
 
 def test_every_kind_of_input_gives_the_same(tmp_path):

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
+import tpwd_jax as tpwd
 from tests.treatment.samples import PLAIN, N, T, did, frame, study
 from tpwd_jax.treatment.averages import averages_over
 from tpwd_jax.treatment.trends import fit_trends
@@ -47,12 +48,20 @@ def test_a_noisier_treated_unit_gets_a_wider_interval():
 
 
 def test_the_slope_has_the_clustered_error_of_the_dummy_regression():
-    data = frame()
+    data = frame(apart=0).assign(y=lambda d: d.y + d.x * (d.unit % 3))
     rows = data[data.d == 0]
     clustered = {"groups": rows.unit, "use_correction": False}
     model = smf.ols("y ~ x + C(unit) + C(time)", rows).fit(cov_type="cluster", cov_kwds=clustered)
     found = did(data, **PLAIN).std_errors["x"]
     assert found == pytest.approx(model.bse["x"] * np.sqrt(N / (N - 1)))
+
+
+def test_a_covariate_of_one_unit_gets_no_error_that_its_own_residuals_cannot_show():
+    data = frame(apart=0).assign(y=lambda d: d.y - d.x / 2, x=lambda d: (d.unit == 30) * d.x)
+    naive = smf.ols("y ~ x + C(unit) + C(time)", data[data.d == 0]).fit().bse["x"]
+    assert did(data, **PLAIN).std_errors["x"] == pytest.approx(naive, rel=0.02)
+    with pytest.warns(tpwd.TPWDWarning, match="No standard error for 'x':"):
+        assert did(data, n_groups=1, splits=4).std_errors.isna().tolist() == [False, True]
 
 
 def test_a_units_influence_is_what_its_residuals_add():

@@ -73,10 +73,14 @@ def split(
 
 
 def dealt(
-    keys: np.ndarray, clusters: np.ndarray | None, n_clustered: int, options: Options
+    keys: np.ndarray,
+    clusters: np.ndarray | None,
+    n_clustered: int,
+    options: Options,
+    most_to_halve: int = MANY_UNITS,
 ) -> splitting.Shuffles:
     """The parts to refit, for a fit that clustered so many of the units."""
-    n_blocks = -(-n_clustered // BLOCK) if n_clustered > MANY_UNITS else 2
+    n_blocks = -(-n_clustered // BLOCK) if n_clustered > most_to_halve else 2
     n_parts = min(max(n_blocks, len(keys) // _UNITS_IN_PART), options.splits + 1)
     return splitting.deal(keys, clusters, n_parts, options.splits, options.seed)
 

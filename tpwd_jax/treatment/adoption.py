@@ -139,7 +139,7 @@ def _comparable(panel: Panel, status: np.ndarray, name: str, min_periods: int) -
     n_untreated, ever = untreated.sum(1, keepdims=True), treated.any(1, keepdims=True)
     short, least = n_untreated < min_periods, counted(min_periods, "usable period")
     untreated &= ~short
-    lower = " Lower min_periods to keep them." * (min_periods > 1)
+    lower = " With min_periods=1 they are kept." * (min_periods > 1)
     # Each reason, its cells, what they are listed by, and the remedy.
     reasons = [
         (f"missing value in {name}", np.isnan(status), None, ""),

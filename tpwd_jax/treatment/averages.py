@@ -21,9 +21,10 @@ class Averages(NamedTuple):
     weights: sparse.csr_array  # (R, n T); each row sums to one
     labels: list[np.ndarray]  # for each way to break the cells down, the labels of its rows
 
-    def guess(self, trends: Trends) -> Guess:
+    def guess(self, trends: Trends, part: np.ndarray | None = None) -> Guess:
+        """With a `part` of the panel's units, only those inform the cohorts' shares."""
         v = np.where(self.seen, self.y - self.x @ trends.beta, np.nan)
-        return Guess(v, trends, self.cohorts)
+        return Guess(v, trends, self.cohorts, None if part is None else np.isin(self.units, part))
 
     def effects(self, trends: Trends, guess: Guess) -> np.ndarray:
         """(n, T): each cell's outcome less its guess, and zero elsewhere."""

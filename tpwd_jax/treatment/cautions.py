@@ -58,11 +58,8 @@ def missing_errors(
     if n_rows := np.isnan(measured.covariance.df[1 : len(measured.by_placebo)]).sum():
         lost.append(f"{counted(n_rows, 'effect')} by event time, cohort or group")
     if lost:
-        halves = f", or too few halves of the units could be fitted. {REMEDY}"
-        yield (
-            f"No standard error for {first_few(lost)}: there are too few controls to measure the "
-            f"noise by{halves if parts else '.'}"
-        )
+        halves = f", or too few halves of the units identify it. {REMEDY}" if parts else "."
+        yield f"No standard error for {first_few(lost)}: too few controls show the noise{halves}"
     elif parts is not None and (n_failed := sum(fit is None for fit in parts.fits)):
         yield (
             f"{n_failed} of the {len(parts.fits)} parts of the units could not be fitted. The "

@@ -6,7 +6,7 @@ from scipy.special import softmax
 from tpwd_jax.treatment.kriging import Kriging, gaps_of
 from tpwd_jax.treatment.trends import TAIL, Trends, centred, sum_rows
 
-_PRIOR_UNITS = 2  # what the groups' shares among all units count for, beside a cohort's own
+_PRIOR_UNITS = 8  # what the groups' shares among all units count for, beside a cohort's own
 _MOST_STEPS = 50
 _SETTLED = 1e-4
 
@@ -16,14 +16,22 @@ class Guess:
 
     In each period a unit counts in each group that has a control then, by its chance of being a
     member. Treatment may favour some groups, so each of the `cohorts` (n,) has shares of its own:
-    those of all units would pull every doubtful unit toward the controls' groups.
+    those of all units would pull every doubtful unit toward the controls' groups. They are learned
+    from the units that `counted` (n,) marks, by default all.
 
     Attributes:
         values: (n, T), v with the guesses. NaN where the fit has no control, or nothing is seen.
+        odds: (n, G), the logarithm of a unit's chance of each group, up to a constant.
         noise: (n,), the variance of a unit's errors over that of a typical unit.
     """
 
-    def __init__(self, v: np.ndarray, trends: Trends, cohorts: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        v: np.ndarray,
+        trends: Trends,
+        cohorts: np.ndarray | None = None,
+        counted: np.ndarray | None = None,
+    ) -> None:
         self._informed = trends.informed
         v = np.where(known := trends.informed.any(0), v, np.nan)
         v[blank := np.isnan(v).all(1), 0] = 0
@@ -33,10 +41,11 @@ class Guess:
         distances = np.stack([np.sum(e @ trends.precision * e, axis=1) for e in errors], axis=1)
         spreads = TAIL + distances.clip(0)
         fits = -(TAIL + dimension[:, None]) / 2 * np.log(spreads)
-        self._odds = fits + np.log(_shares(fits, np.bincount(trends.groups), cohorts))
+        counted = np.ones(len(v), bool) if counted is None else counted
+        self.odds = fits + np.log(_shares(fits, np.bincount(trends.groups), cohorts, counted))
 
         choices, which = np.unique(trends.informed | ~known, axis=1, return_inverse=True)
-        totals = [np.logaddexp.reduce(self._odds[:, choice], axis=1) for choice in choices.T]
+        totals = [np.logaddexp.reduce(self.odds[:, choice], axis=1) for choice in choices.T]
         self._total = np.stack(totals, axis=1)[:, which.ravel()]
         self.values, self.noise = levels + np.zeros_like(v), np.zeros(len(v))
         for group, path in enumerate(trends.paths):
@@ -47,19 +56,19 @@ class Guess:
 
     def chances(self, group: int) -> np.ndarray:
         """(n, T): how much of each cell's guess comes from this group."""
-        return np.exp(
-            np.where(self._informed[group], self._odds[:, [group]] - self._total, -np.inf)
-        )
+        return np.exp(np.where(self._informed[group], self.odds[:, [group]] - self._total, -np.inf))
 
 
-def _shares(fits: np.ndarray, sizes: np.ndarray, cohorts: np.ndarray | None) -> np.ndarray:
+def _shares(
+    fits: np.ndarray, sizes: np.ndarray, cohorts: np.ndarray | None, counted: np.ndarray
+) -> np.ndarray:
     """Each unit's prior (n, G), up to a factor: the chances of the others of its cohort, by EM."""
     shares = prior = _PRIOR_UNITS * sizes / sizes.sum()
     if cohorts is None or len(sizes) == 1:
         return shares
     chances = np.zeros_like(fits)
     for _ in range(_MOST_STEPS):
-        chances, earlier = softmax(np.log(shares) + fits, axis=1), chances
+        chances, earlier = counted[:, None] * softmax(np.log(shares) + fits, axis=1), chances
         shares = prior + (sum_rows(chances, cohorts, cohorts.max() + 1)[cohorts] - chances).clip(0)
         if np.abs(chances - earlier).max() < _SETTLED:
             break

@@ -75,8 +75,8 @@ def run_study(
     treated = panel.observed & (event_times >= 0)
     seen, controls = panel.observed & ~treated, ~treated.any(1)
     n_early = int(np.median(np.sum(event_times[~controls] < 0, axis=1)))
-    cells = Untreated(panel.y, panel.x, n_early if asked.period_weights == "fitted" else None)
-    cells = cells.without(treated)
+    cohorts, is_fitted = np.where(controls, 0, onsets), asked.period_weights == "fitted"
+    cells = Untreated(panel.y, panel.x, cohorts, n_early if is_fitted else None).without(treated)
     blind = leave_out_absorbed(replace(panel, y=cells.y, x=cells.x), options.effects)
     panel = replace(with_terms(panel, blind.terms), absorbed=blind.absorbed)
     cells = cells._replace(x=blind.x)
@@ -87,15 +87,16 @@ def run_study(
 
     with precision(options.dtype):
         start, keys = first_look(blind, n_clustered, options)
-        fit = fit_untreated(cells, start, options)
-        if fit is None:
+        trends = fit_untreated(cells, start, options)
+        if trends is None:
             raise TPWDError(
-                "No groups can be fitted to the untreated cells: that takes 4 units with two "
-                "untreated periods or more, and covariates that vary within groups. Use n_groups=1."
+                "No groups can be found in the untreated cells: that takes 4 units and 3 periods "
+                "that have two untreated cells or more. Add some, or use n_groups=1."
             )
-        trends = fit.trends
-        if not fit.identified.all():
-            checks.refuse_unidentified(panel.terms[fit.identified.argmin()], trends.groups, options)
+        if not trends.identified.all():
+            checks.refuse_unidentified(
+                panel.terms[trends.identified.argmin()], trends.groups, options
+            )
         earlier = fit_untreated(cells.without(held), start, options) if held.any() else None
         parts = None
         if options.covariance == "split":
@@ -107,12 +108,12 @@ def run_study(
     by = [event_times, onsets[:, None], trends.groups[:, None]]
     averages = averages_over(panel.y, panel.x, seen, treated, onsets, by)
     guess = averages.guess(trends)
-    measured = measure(averages, trends, guess, cells, clusters, controls, parts)
+    measured = measure(averages, trends, guess, cells, clusters, parts)
     breakdowns = _named(["att", "event_time", "cohort", "group"], averages, measured)
     if earlier is not None:
         leads = averages_over(panel.y, panel.x, seen & ~held, held, onsets, [event_times])
-        given = (leads.guess(earlier.trends), cells.without(held), clusters, controls, parts)
-        breakdowns |= _named(["pretrend", "lead"], leads, measure(leads, earlier.trends, *given))
+        given = (leads.guess(earlier), cells.without(held), clusters, parts)
+        breakdowns |= _named(["pretrend", "lead"], leads, measure(leads, earlier, *given))
 
     counterfactual = np.full(seen.shape, np.nan)
     counterfactual[treated] = (guess.values + averages.x @ trends.beta)[averages.cells]

@@ -27,6 +27,8 @@ class Trends(NamedTuple):
     cov: np.ndarray  # (G, T, T): of the paths at this slope, if the errors have that precision
     scores: np.ndarray  # (N, T): `cov` times a unit's score is what it adds to its group's path
     influence: np.ndarray  # (N, K): what each unit adds to the slope
+    bread: np.ndarray  # (K, K): the slope's covariance, if the errors have that precision
+    identified: np.ndarray  # (K,)
 
 
 class _Projection:
@@ -64,22 +66,27 @@ class _Projection:
 
 
 def fit_trends(
-    y: np.ndarray, x: np.ndarray, groups: np.ndarray, start: np.ndarray, n_early: int | None
+    y: np.ndarray,
+    x: np.ndarray,
+    groups: np.ndarray,
+    start: np.ndarray,
+    n_early: int | None,
+    trust: np.ndarray | float = 1.0,
 ) -> Trends:
     """From y (N, T) and x (N, T, K), with NaN in the cells that may not be used.
 
     Periods are weighted by the covariance of the errors at the slope `start`, and units by their
     noise in the first `n_early` periods: later ones would discount a control for the outcome that
-    it is there to show. With None, the fit is ordinary least squares. A slope that these cells do
-    not identify stays at its start.
+    it is there to show. With None they count alike. `trust` (N,) scales the units' weights. A slope
+    that these cells do not identify stays at its start.
     """
     seen, v = ~np.isnan(y), centred(y - x @ start)
     some = slice(None, None, -(-len(v) // _UNITS_FOR_COVARIANCE))
     steps = _covariance(v[some], seen[some], groups[some], n_early)
-    projection = _Projection(gaps := gaps_of(seen), groups, np.ones(len(v)), steps)
+    projection = _Projection(gaps := gaps_of(seen), groups, trust * np.ones(len(v)), steps)
     if n_early is not None:
         weights = _unit_weights(projection, projection.absorb(v)[1], steps, seen[:, :n_early])
-        projection = _Projection(gaps, groups, weights, steps)
+        projection = _Projection(gaps, groups, trust * weights, steps)
 
     paths, residuals = projection.absorb(v)
     columns = np.moveaxis(centred(x), -1, 0).copy()
@@ -87,7 +94,8 @@ def fit_trends(
     x_paths = np.empty((len(columns), *paths.shape))
     for term, column in enumerate(columns):
         x_paths[term], columns[term] = projection.absorb(column)
-    bread = _inverse(np.tensordot(projection.scores(columns), columns, ((1, 2), (1, 2))), scales)
+    moments = np.tensordot(projection.scores(columns), columns, ((1, 2), (1, 2)))
+    bread = _inverse(moments, scales)
     shift = bread @ np.einsum("kit,it->k", columns, projection.scores(residuals))
     scores = projection.scores(residuals - np.tensordot(shift, columns, 1))
     telling = seen & (seen.sum(1, keepdims=True) > 1)
@@ -101,6 +109,8 @@ def fit_trends(
         cov=projection.cov,
         scores=scores,
         influence=np.einsum("kit,it->ik", columns, scores) @ bread,
+        bread=bread,
+        identified=np.isclose(np.sum(bread * moments, axis=1), 1, rtol=0, atol=0.01),
     )
 
 

@@ -30,10 +30,9 @@ def measure(
     guess: Guess,
     cells: Untreated,
     clusters: np.ndarray,
-    controls: np.ndarray,
     parts: Parts | None,
 ) -> Measured:
-    """`controls` (N,) marks the units that are never treated. Without `parts`, groups are known."""
+    """Without `parts`, the groups and the weights are taken as known."""
     n_rows, n_clusters = averages.weights.shape[0], clusters.max() + 1
     effects = averages.effects(trends, guess)
     values = np.append(averages.weights @ effects.ravel(), trends.beta)
@@ -60,7 +59,7 @@ def measure(
     by_placebo, df_treated, n_placebos = np.zeros(len(values)), np.ones(len(values)), 0
     df_treated[:n_rows] = np.maximum(n_treated - 1, 1)
     if len(rows := np.flatnonzero(few)):
-        trials = _trials(trends, controls, parts)
+        trials = _trials(trends, cells.cohorts == 0, parts)
         by_placebo[rows], n_placebos = placebo_variances(averages, rows, cells, clusters, trials)
         df_treated[rows] = n_placebos - 1 if n_placebos > 1 else np.nan
         if parts is None:  # each stand-in drew the fit toward itself
@@ -81,10 +80,10 @@ def measure(
 def _influence_of_controls(
     averages: Averages, trends: Trends, guess: Guess
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(N, R + K): what each unit's untreated cells add, and (R + K,) the paths' model variance."""
+    """(N, R + K): what each unit's untreated cells add, and (R + K,) the model's variance."""
     n_rows = averages.weights.shape[0]
     influence = np.hstack([np.zeros((len(trends.groups), n_rows)), trends.influence])
-    floor, on_slope = np.zeros(influence.shape[1]), np.zeros((n_rows, len(trends.beta)))
+    floor, on_slope = np.zeros(n_rows), np.zeros((n_rows, len(trends.beta)))
     for group, cov in enumerate(trends.cov):
         chances, on_path = guess.chances(group), np.zeros((n_rows, len(cov)))
         for row in np.flatnonzero(averages.weights @ chances.ravel() > 1e-9).tolist():
@@ -94,9 +93,10 @@ def _influence_of_controls(
         members = trends.groups == group
         influence[members, :n_rows] = -trends.scores[members] @ cov @ on_path.T
         on_slope -= on_path @ trends.x_paths[:, group].T
-        floor[:n_rows] += np.sum(on_path @ cov * on_path, axis=1)
+        floor += np.sum(on_path @ cov * on_path, axis=1)
     influence[:, :n_rows] -= trends.influence @ on_slope.T
-    return influence, floor
+    floor += np.sum(on_slope @ trends.bread * on_slope, axis=1)
+    return influence, np.append(floor, trends.bread.diagonal())
 
 
 def _controls_behind(averages: Averages, cells: Untreated, clusters: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ def _trials(
         return [(trends, np.flatnonzero(controls))]
     others = (part for shuffle in parts.shuffles for part in [*shuffle[1:], shuffle[0]])
     pairs = zip(parts.fits, others, strict=True)
-    return [(fit.trends, units[controls[units]]) for fit, units in pairs if fit is not None]
+    return [(fit, units[controls[units]]) for fit, units in pairs if fit is not None]
 
 
 def _excess(
@@ -128,11 +128,12 @@ def _excess(
     if not parts.shuffles:
         return excess, df
     estimates = np.full((len(parts.fits), size), np.nan)
-    for found, fit in zip(estimates, parts.fits, strict=True):
+    members = (part for shuffle in parts.shuffles for part in shuffle)
+    for found, fit, part in zip(estimates, parts.fits, members, strict=True):
         if fit is not None:
-            effects = averages.effects(fit.trends, averages.guess(fit.trends))
+            effects = averages.effects(fit, averages.guess(fit, part))
             found[:n_rows] = averages.weights @ effects.ravel()
-            found[n_rows:] = np.where(fit.identified, fit.trends.beta, np.nan)
+            found[n_rows:] = np.where(fit.identified, fit.beta, np.nan)
     by_shuffle = estimates.reshape(len(parts.shuffles), -1, size)
     for chosen in [[0, *range(n_rows, size)], *([row] for row in range(1, n_rows))]:
         block = np.ix_(chosen, chosen)

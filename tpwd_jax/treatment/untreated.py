@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator import checks
@@ -10,9 +11,14 @@ from tpwd_jax.estimator.arrays import to_device
 from tpwd_jax.estimator.fingerprints import fingerprints
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.partitions import project_pooled
+from tpwd_jax.estimator.trials import BLOCK
 from tpwd_jax.inference import refits, splitting
 from tpwd_jax.panel import Panel
+from tpwd_jax.treatment.guesses import Guess
 from tpwd_jax.treatment.trends import Trends, fit_trends
+
+_DISTRUST = 10
+_LEAST_TRUST, _FULL_TRUST = 0.05, 0.95
 
 
 class Untreated(NamedTuple):
@@ -20,26 +26,22 @@ class Untreated(NamedTuple):
 
     y: np.ndarray  # (N, T)
     x: np.ndarray  # (N, T, K)
+    cohorts: np.ndarray  # (N,): from 1 for the units that are treated later, and else 0
     n_early: int | None  # as for `fit_trends`
 
     def units(self, chosen: np.ndarray) -> "Untreated":
-        return self._replace(y=self.y[chosen], x=self.x[chosen])
+        return self._replace(y=self.y[chosen], x=self.x[chosen], cohorts=self.cohorts[chosen])
 
     def without(self, cells: np.ndarray) -> "Untreated":
         y, x = np.where(cells, np.nan, self.y), np.where(cells[..., None], np.nan, self.x)
         return self._replace(y=y, x=x)
 
 
-class Fitted(NamedTuple):
-    trends: Trends
-    identified: np.ndarray  # (K,)
-
-
 class Parts(NamedTuple):
     """The whole fit, groups and weights included, on parts of the units."""
 
     shuffles: splitting.Shuffles
-    fits: list[Fitted | None]  # shuffle after shuffle; None where a part cannot be fitted
+    fits: list[Trends | None]  # shuffle after shuffle; None where a part cannot be fitted
 
 
 def first_look(panel: Panel, n_clustered: int, options: Options) -> tuple[np.ndarray, np.ndarray]:
@@ -55,20 +57,40 @@ def first_look(panel: Panel, n_clustered: int, options: Options) -> tuple[np.nda
     return np.asarray(pooled.beta, float), fingerprints(pooled.errors)
 
 
-def fit_untreated(cells: Untreated, start: np.ndarray, options: Options) -> Fitted | None:
+def fit_untreated(cells: Untreated, start: np.ndarray, options: Options) -> Trends | None:
     """None if the groups cannot be found. A slope that is not identified stays at `start`."""
-    groups, identified = np.zeros(len(cells.y), np.int32), np.ones(len(start), bool)
-    # A unit's own level takes up a single cell. Such a unit counts with the largest group.
-    telling = np.count_nonzero(~np.isnan(cells.y), axis=1) > 1
+    groups = np.zeros(len(cells.y), np.int32)
     if options.n_groups != 1:
-        beta, found = refits.refit(cells.y[telling], cells.x[telling], False, options)
+        # A unit's own level takes up a single cell. Such a unit counts with the largest group.
+        telling = np.count_nonzero(~np.isnan(cells.y), axis=1) > 1
+        y, x = cells.y[telling], cells.x[telling]
+        beta, found = refits.refit(y, x, False, options)
+        if found is None and len(start):  # as when the one covariate is a rare dummy
+            found = refits.refit(y - x @ start, x[..., :0], False, options).groups
         if found is None:
             return None
-        groups[telling], identified = found, ~np.isnan(beta)
-        start = np.where(identified, beta, start)
+        groups[telling], start = found, np.where(np.isnan(beta), start, beta)
     elif len(start):  # so that the weights owe nothing to other cells
         start = fit_trends(cells.y, cells.x, groups, start, None).beta
-    return Fitted(fit_trends(cells.y, cells.x, groups, start, cells.n_early), identified)
+    trends = fit_trends(cells.y, cells.x, groups, start, cells.n_early)
+    if (trust := _trust_in_treated(cells, trends)) > _FULL_TRUST:
+        return trends
+    weights = np.where(cells.cohorts > 0, trust, 1)
+    return fit_trends(cells.y, cells.x, groups, start, cells.n_early, weights)
+
+
+def _trust_in_treated(cells: Untreated, trends: Trends) -> float:
+    """What a unit that is treated later should count for in its group's path, beside a control.
+
+    Its label rests on fewer periods. Misplaced units bend the paths toward themselves, and then
+    seem to belong. The square of that bias grows with their share's, and precision with the count.
+    """
+    later = np.flatnonzero(cells.cohorts)
+    if len(trends.paths) == 1 or not len(later):
+        return 1.0
+    guess = Guess(cells.y[later] - cells.x[later] @ trends.beta, trends, cells.cohorts[later])
+    misplaced = 1 - softmax(guess.odds, axis=1)[np.arange(len(later)), trends.groups[later]].mean()
+    return max(1 / (1 + _DISTRUST * len(later) * misplaced**2), _LEAST_TRUST)
 
 
 def fit_parts(
@@ -79,9 +101,10 @@ def fit_parts(
     n_clustered: int,
     options: Options,
 ) -> Parts:
-    def on_part(units: np.ndarray) -> Fitted | None:
+    def on_part(units: np.ndarray) -> Trends | None:
         scaled = refits.to_scale(options, n_clustered, len(units), len(keys))
         return fit_untreated(cells.units(units), start, scaled)
 
-    shuffles = refits.dealt(keys, clusters, n_clustered, options)
+    # Refining large halves takes far longer than refining blocks.
+    shuffles = refits.dealt(keys, clusters, n_clustered, options, most_to_halve=2 * BLOCK)
     return Parts(shuffles, splitting.over_parts(on_part, shuffles, options.progress))
