@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+import tpwd_jax as tpwd
+
 SSP_SLOPES = [[0.4, 1.6], [1.0, 1.0], [1.6, 0.4]]
 SSP_SHARES = [0.3, 0.3, 0.4]
 
@@ -69,14 +71,24 @@ def su_shi_phillips(n_units, n_periods):
     return partial(draw, n_units=n_units, n_periods=n_periods, levels=1.0)
 
 
+def on_the_papers_paths(seed, slope, **changes):
+    """The paper's design at N = 90 and T = 20, whose regressors are half the paths plus noise."""
+    drawn = tpwd.simulate(90, 20, len(slope), seed, slope=slope, **changes)
+    return Draw(drawn.y, drawn.x, drawn.groups, drawn.group_beta)
+
+
+_FOUR = [[0.5, 1.0], [1.0, 0.5], [1.5, 1.5], [1.0, 1.0]]
 _PATHS = partial(draw, paths=0.7)
 _THREE = [[0.5, 1.0, -1.0], [1.0, 0.5, -1.0], [1.5, 1.0, -0.5], [1.0, 1.5, 0.0]]
 _DYNAMIC = [[0.2, 1.6], [0.5, 1.0], [0.8, 0.4]]
 # Each is the effects to fit, and a design.
 DIFFERENT = {
     "paths and slopes": ("group_time", _PATHS),
-    "shares 0.7, 0.2, 0.1": ("group_time", partial(_PATHS, shares=[0.7, 0.2, 0.1])),
-    "t(3) errors": ("group_time", partial(_PATHS, tail_df=3)),
+    "the paper's paths, t(3), unequal": (
+        "group_time",
+        partial(on_the_papers_paths, slope=_FOUR[:3], tail_df=3, sizes=[0.6, 0.3, 0.1]),
+    ),
+    "the paper's four paths": ("group_time", partial(on_the_papers_paths, slope=_FOUR)),
     "t(3), unequal, K = 3, G = 4": (
         "group_time",
         partial(_PATHS, slopes=_THREE, shares=[0.5, 0.25, 0.15, 0.1], tail_df=3),

@@ -1,6 +1,7 @@
 """The figures of docs/slopes.md: `python benchmarks/slopes.py [SECTION ...] [--draws N]`."""
 
 import argparse
+import time
 import warnings
 from itertools import product
 
@@ -9,7 +10,6 @@ import pandas as pd
 import real_panels
 from scipy.optimize import linear_sum_assignment
 from slope_designs import DIFFERENT, EQUAL, su_shi_phillips
-from timing import timed
 
 import tpwd_jax as tpwd
 from tpwd_jax.device.precision import precision
@@ -66,9 +66,13 @@ def scores(design, effects, draws, **options):
 
 
 def first_design(draws):
-    for (n, t), refine in product(SIZES, [False, "soft"]):
-        case = {"N": n, "T": t, "refine": refine}
-        yield case | scores(su_shi_phillips(n, t), "unit", draws, refine=refine)
+    for n, t in SIZES:
+        yield {"N": n, "T": t} | scores(su_shi_phillips(n, t), "unit", draws)
+
+
+def many_units(draws):
+    for refine in (False, "soft"):
+        yield {"refine": refine} | scores(su_shi_phillips(2000, 15), "unit", draws, refine=refine)
 
 
 def other_designs(draws):
@@ -93,32 +97,35 @@ def placebo(draws, names=real_panels.FOUR):
 
 
 def coverage(draws):
-    cases = {
-        "first design, N = 100, T = 25": ("unit", su_shi_phillips(100, 25)),
-        "first design, N = 100, T = 15": ("unit", su_shi_phillips(100, 15)),
-        "t(3), unequal, K = 3, G = 4": DIFFERENT["t(3), unequal, K = 3, G = 4"],
-    }
-    for name, (effects, design) in cases.items():
-        yield {"design": name} | scores(design, effects, draws, vcov="split")
+    yield {"N": 100, "T": 25} | scores(su_shi_phillips(100, 25), "unit", draws, vcov="split")
+
+
+def warm(call):
+    """The processor seconds of a second call, and its value."""
+    call()
+    start = time.process_time()
+    value = call()
+    return time.process_time() - start, value
 
 
 def speed(_):
-    """Warm, and with the test of equal slopes."""
+    """Every time includes the test of equal slopes."""
     savings = pd.read_csv(real_panels.DEMOCRACY.with_name("savings.csv"))
     for vcov in ("known_groups", "split"):
         options = {"effects": "unit", "slopes": "group", "vcov": vcov}
-        seconds, _ = timed(lambda o=options: tpwd.fit(SAVINGS, savings, "country", "year", **o), 3)
+        seconds, _ = warm(lambda o=options: tpwd.fit(SAVINGS, savings, "country", "year", **o))
         yield {"panel": "savings", "vcov": vcov, "seconds": seconds}
     before = np.nan
     for n_units in (100, 1000, 10_000, 100_000):
         drawn = su_shi_phillips(n_units, 15)(0)
-        seconds, fit = timed(lambda d=drawn: tpwd.fit_arrays(*d[:2], effects="unit", **QUICK), 3)
+        seconds, fit = warm(lambda d=drawn: tpwd.fit_arrays(*d[:2], effects="unit", **QUICK))
         yield {"N": n_units, "groups": fit.n_groups, "seconds": seconds, "growth": seconds / before}
         before = seconds
 
 
 SECTIONS = {
     "first_design": first_design,
+    "many_units": many_units,
     "other_designs": other_designs,
     "equal_slopes": equal_slopes,
     "placebo": placebo,

@@ -71,7 +71,7 @@ def test_a_regressor_that_is_flat_in_a_group_costs_that_slope_alone():
     y, x, flat = truth.y.copy(), truth.x.copy(), truth.groups == 1
     y[flat] += x[flat, :, 1]  # its slope there is -1
     x[flat, :, 1] = 0.7
-    with pytest.warns(tpwd.TPWDWarning, match="No slope for 'x1' in group 1, which has 15 units"):
+    with pytest.warns(tpwd.TPWDWarning, match=r"No slope for 'x1' in group 1 \(15 units"):
         result = tpwd.fit_arrays(y, x, **QUICK | {"vcov": "split", "splits": 3})
     expected = np.zeros((3, 2), bool)
     expected[1, 1] = True

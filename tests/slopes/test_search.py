@@ -10,6 +10,7 @@ from tests.estimator.test_accelerators import check_lowering
 from tests.slopes.samples import QUICK, SLOPES, N, T, drawn, fitted, table
 from tpwd_jax.core.projection.interactions import regress_by_group
 from tpwd_jax.mixture.regressions import Regressions, Rules, first_law, run_regressions
+from tpwd_jax.slopes import slope_solution
 from tpwd_jax.slopes.group_errors import match
 from tpwd_jax.slopes.standardising import standardise
 
@@ -40,6 +41,20 @@ def test_paths_a_listed_slope_and_holes_are_found_together():
     assert_array_equal(result.predict(truth.y, truth.x), truth.groups)
     assert result.equal_slopes_test["pvalue"] < 0.01
 
+    # Slopes too close to tell one unit's from another's still differ among the paths' groups.
+    truth = drawn(slope=1 + slopes / 15, paths="random", missing=0.15)
+    test = tpwd.fit_arrays(truth.y, truth.x, **options).equal_slopes_test
+    assert test["between_df"] == 2
+    assert test["between_statistic"] > 6
+
+    # The regressors follow the paths, and place the units where the outcome is too noisy to.
+    truth, new = (
+        drawn(s, slope=slopes / 4, paths=truth.alpha, noise=1.5, missing=0.15) for s in (0, 1)
+    )
+    result = tpwd.fit_arrays(truth.y, truth.x, n_groups=3, refine=True, **options)
+    assert_array_equal(result.groups, truth.groups)
+    assert_array_equal(result.predict(new.y, new.x), new.groups)
+
     # Free paths that happen to be equal must not hide the slopes.
     truth = drawn(slope=slopes / 2, missing=0.15)
     assert tpwd.fit_arrays(truth.y, truth.x, **options).n_groups == 3
@@ -53,6 +68,12 @@ def test_probabilities_and_new_units_follow_the_mixture_that_made_the_groups():
     assert 1 - chances.max(axis=1).mean() == pytest.approx(result.diagnostics.misclassified_share)
     slopes = result.group_params.to_numpy()[result.predict(new.y, new.x)]
     assert_allclose(slopes, SLOPES[new.groups], atol=0.7)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6])
+def test_data_without_noise_give_the_true_slopes(noise):
+    truth = drawn(noise=noise)
+    assert_allclose(tpwd.fit_arrays(truth.y, truth.x, **QUICK).group_params, SLOPES, atol=1e-5)
 
 
 def test_a_subsample_places_every_unit():
@@ -77,7 +98,7 @@ def test_splits_widen_the_errors_where_groups_are_in_doubt_and_only_there():
     assert_allclose(clear.group_params_se, fitted(vcov="known_groups").group_params_se, rtol=0.25)
     assert clear.group_stability.min() > 0.9
     split, known = (
-        tpwd.fit_arrays(truth.y, truth.x, n_groups=3, **QUICK | {"vcov": vcov}).group_params_se
+        tpwd.fit_arrays(truth.y, truth.x, splits=6, **QUICK | {"vcov": vcov}).group_params_se
         for vcov in ("split", "known_groups")
     )
     assert (split >= known).all(axis=None)
@@ -90,15 +111,13 @@ def test_a_part_is_matched_by_its_members_and_not_by_its_labels():
     assert_array_equal(found[:, 0], [12, 10, np.nan, 11])
 
 
-def test_equal_slopes_are_not_rejected_for_trending_series_that_groups_seem_to_explain():
-    pvalues, n_groups = [], []
-    for seed in range(30):
+def test_equal_slopes_are_not_rejected_for_unrelated_series_that_trend():
+    pvalues = []
+    for seed in range(60):
         rng = np.random.default_rng(seed)
         walks = np.cumsum(rng.normal(size=(N, T, 3)) + rng.normal(size=(N, 1, 3)), axis=1)
-        result = tpwd.fit_arrays(walks[..., 0], walks[..., 1:], n_groups=2, **QUICK)
+        result = tpwd.fit_arrays(walks[..., 0], walks[..., 1:], n_groups=1, **QUICK)
         pvalues.append(result.equal_slopes_test["pvalue"])
-        n_groups.append(result.n_groups)
-    assert set(n_groups) == {2}
     assert np.mean(np.array(pvalues) < 0.05) <= 0.1
     assert fitted().equal_slopes_test["pvalue"] < 1e-4
 
@@ -110,7 +129,10 @@ def test_one_group_is_found_where_there_is_one_and_more_come_with_a_warning():
         assert tpwd.fit_arrays(truth.y, truth.x, n_groups=3, **QUICK).n_groups == 3
 
 
-def test_four_groups_of_democracies_fit_nearly_as_well_as_the_published_ones(democracy_csv):
+def test_four_groups_of_democracies_fit_nearly_as_well_as_the_published_ones(
+    democracy_csv, monkeypatch
+):
+    monkeypatch.setattr(slope_solution, "equality_test", lambda *_: None)  # to spare compiling it
     formula = "democracy ~ lag(democracy) + lag(log_income)"
     options = {"slopes": "group", "n_groups": 4, "vcov": "known_groups"}
     result = tpwd.fit(formula, democracy_csv, "country", "year", **options)
@@ -146,7 +168,7 @@ def test_the_steps_lower_for_accelerators():
     start = Regressions(
         floats(8, 3), floats(8, 3), first_law(np.float32(1)), floats(), floats(3, 3)
     )
-    rules = Rules(floats(), floats(), np.True_, np.True_, np.False_)
+    rules = Rules(floats(), floats(), np.True_, np.True_, np.True_, np.False_)
 
     def steps(y, x, seen, groups):
         return [

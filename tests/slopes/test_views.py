@@ -79,7 +79,9 @@ def test_the_command_writes_the_slopes_by_group(tmp_path):
     assert_allclose(pd.DataFrame(record["group_params"]), result.group_params)
     assert_allclose(pd.DataFrame(record["group_params_se"]), result.group_params_se)
     assert_allclose(pd.DataFrame(record["by_group"])["lower"], result.tidy()["lower"][2:])
-    assert record["equal_slopes_test"].keys() == {"statistic", "df", "pvalue"}
+    assert record["equal_slopes_test"]["pvalue"] == pytest.approx(
+        result.equal_slopes_test["pvalue"]
+    )
     assert_allclose(pd.read_csv(tmp_path / "out/coefficients.csv", index_col=0), result.tidy())
     assert [file.name for file in (tmp_path / "out").glob("*.png")] == ["slopes.png"]
     assert "does not run with" in run("path", *model, *flags, code=2).stderr

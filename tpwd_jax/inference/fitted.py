@@ -8,7 +8,6 @@ from tpwd_jax.estimator.options import Options
 from tpwd_jax.inference.diagnostics import Diagnostics
 from tpwd_jax.inference.refits import Splits
 from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.panel import Panel
 
 
@@ -24,7 +23,6 @@ class Fitted:
     alpha: np.ndarray  # (G, T)
     alpha_se: np.ndarray  # (G, T)
     errors: np.ndarray  # (N, T); zero in missing cells
-    law: ErrorLaw
     sample: np.ndarray | None  # positions of the clustered units; None if all were
     diagnostics: Diagnostics
     warnings: tuple[str, ...]

@@ -43,6 +43,7 @@ from tpwd_jax.panel.nesting import cluster_codes
 class Solution(Fitted):
     """Everything that the paper's procedure found."""
 
+    law: ErrorLaw
     start: Start
     history: tuple[Round, ...]
     status: str  # as in `Rounds`

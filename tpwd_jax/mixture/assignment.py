@@ -25,24 +25,48 @@ def informed_posteriors(
 ) -> Array:
     """(N, G) chances of each component, under the trust that makes the outcomes most likely."""
     free_level = effects == GROUP_TIME_UNIT
-    present, real = patterns(z, observed), real_units(z, observed)
-    metric = Metric(present, mixture.law.correlation, free_level)
+    metric = Metric(patterns(z, observed), mixture.law.correlation, free_level)
     distances = metric.distances(*net_of_regressors(z, mixture), least_variance)
-    density, shares = log_density(distances, metric, mixture.law), mixture.sizes / real.sum()
+    density = log_density(distances, metric, mixture.law)
+    x, x_paths = z[..., :-1], mixture.paths[..., :-1]
+    penalties, _ = prior_penalties(x, observed, x_paths, mixture.sizes, density, free_level)
+    prior = prior_at(penalties, mixture.sizes / real_units(z, observed).sum())
+    return jax.nn.softmax(jnp.log(prior) + density, axis=1)
+
+
+def prior_penalties(
+    x: Array, observed: Array | None, x_paths: Array, sizes: Array, density: Array, free_level: bool
+) -> tuple[Array, Array]:
+    """The penalties (N, G) that make the outcomes' log `density` most likely, and their decay.
+
+    x (N, T, K) has uncorrelated columns, and `x_paths` (G, T, K) holds the components' means.
+    """
+    real = real_units(x, observed)
+    shares = sizes / real.sum()
     posteriors = real[:, None] * jax.nn.softmax(jnp.log(shares) + density, axis=1)
-
-    plain = Metric(present, jnp.zeros((), z.dtype), free_level)
-    gaps = jax.vmap(plain.distances, -1)(z[..., :-1], mixture.paths[..., :-1]).sum(0)
+    gaps = regressor_gaps(x, observed, x_paths, free_level)
     # Take each unit out of its own group's mean, or pure noise would seem to predict the groups.
-    gaps *= (mixture.sizes / jnp.maximum(mixture.sizes - posteriors, 1)) ** 2
-    n_values = (z.shape[-1] - 1) * jnp.sum(real * plain.dimension)
-    variance = jnp.sum(posteriors * gaps) / n_values + jnp.finfo(z.dtype).eps ** 2
+    gaps *= (sizes / jnp.maximum(sizes - posteriors, 1)) ** 2
+    n_values = x.shape[-1] * jnp.sum(real * (patterns(x, observed).sum(-1) - free_level))
+    variance = jnp.sum(posteriors * gaps) / n_values + jnp.finfo(x.dtype).eps ** 2
 
-    def joint(trust: Array) -> Array:
-        prior = jax.nn.softmax(jnp.log(shares) - trust * gaps / (2 * variance), axis=1)
-        return jnp.log((1 - _RESERVE) * prior + _RESERVE * shares) + density
+    def fit(trust: Array) -> Array:
+        joint = jnp.log(prior_at(trust * gaps / (2 * variance), shares)) + density
+        return jnp.sum(real * jax.nn.logsumexp(joint, axis=1))
 
-    trusts = jnp.asarray(_TRUST, z.dtype)
-    fits = jax.lax.map(lambda trust: jnp.sum(real * jax.nn.logsumexp(joint(trust), axis=1)), trusts)
-    bic_price = (trusts > 0).astype(z.dtype) * jnp.log(real.sum()) / 2
-    return jax.nn.softmax(joint(trusts[jnp.argmax(fits - bic_price)]), axis=1)
+    trusts = jnp.asarray(_TRUST, x.dtype)
+    bic_price = (trusts > 0).astype(x.dtype) * jnp.log(real.sum()) / 2
+    trust = trusts[jnp.argmax(jax.lax.map(fit, trusts) - bic_price)]
+    return trust * gaps / (2 * variance), trust / (2 * variance)
+
+
+def regressor_gaps(x: Array, observed: Array | None, x_paths: Array, free_level: bool) -> Array:
+    """(N, G): the squared distances of the units' regressors from the components' means."""
+    plain = Metric(patterns(x, observed), jnp.zeros((), x.dtype), free_level)
+    return jax.vmap(plain.distances, -1)(x, x_paths).sum(0)
+
+
+def prior_at(penalties: Array, shares: Array) -> Array:
+    """(N, G), from penalties that are `regressor_gaps` times a decay."""
+    informed = jax.nn.softmax(jnp.log(shares) - penalties, axis=1)
+    return (1 - _RESERVE) * informed + _RESERVE * shares

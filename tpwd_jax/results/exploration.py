@@ -1,7 +1,7 @@
 """What a solution can be asked afterwards: other tuning values, new units, its distances."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from tpwd_jax.estimator.sandwich import sandwich
 from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.inference.solution import Solution
 from tpwd_jax.mixture.classification import Classifier
+from tpwd_jax.slopes.placing import place
 from tpwd_jax.slopes.slope_solution import SlopeSolution
 
 
@@ -103,26 +104,28 @@ def surface(
 
 def assign(solution: Fitted, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(N,) most probable groups of new units, y (N, T) and x (N, T, K), NaN where missing."""
-    model = _classifier(solution)
     with precision(solution.options.dtype):
-        return judge(to_device(y, x, solution.options.dtype), model, solution.options.effects).best
+        data, effects = to_device(y, x, solution.options.dtype), solution.options.effects
+        if isinstance(solution, SlopeSolution):
+            return place(data, solution.placer, effects)
+        return judge(data, _classifier(cast(Solution, solution)), effects).best
 
 
-def _classifier(solution: Fitted) -> Classifier:
-    if isinstance(solution, SlopeSolution):
-        sizes = solution.mixture_shares * len(solution.groups)
-        return classifier(solution.mixture_slopes, solution.mixture_alpha, sizes, solution.law)
+def _classifier(solution: Solution) -> Classifier:
     return classifier(solution.beta, solution.alpha, np.bincount(solution.groups), solution.law)
 
 
 def group_probabilities(solution: Fitted) -> np.ndarray:
     """(N, G): the chances that the diagnostics' doubts came from."""
-    if isinstance(solution, Solution) and solution.soft_probabilities is not None:
+    if isinstance(solution, SlopeSolution):
+        return solution.chances
+    solution = cast(Solution, solution)
+    if solution.soft_probabilities is not None:
         return solution.soft_probabilities
     panel, options, groups = solution.panel, solution.options, solution.groups
     with precision(options.dtype):
         data = to_device(panel.y, panel.x, options.dtype)
-        if options.refine and solution.sample is None and not options.departure:
+        if options.refine and solution.sample is None:
             given = (groups, solution.beta, solution.law, panel.lagged_outcome, options.effects)
             if (chances := refined_probabilities(data, *given)) is not None:
                 return chances

@@ -52,7 +52,7 @@ class GroupedResult(SlopeResult):
 
     @property
     def equal_slopes_test(self) -> pd.Series | None:
-        """The statistic, df and pvalue for all slopes being common. None if they were fitted so."""
+        """The pvalue, with its statistics, of all slopes being common. None if fitted so."""
         test = self._solution.equality if isinstance(self._solution, SlopeSolution) else None
         return test and pd.Series(test._asdict(), name="equal_slopes_test")
 

@@ -71,16 +71,19 @@ def _mean_slopes(solution: SlopeSolution, derived: Derived) -> Section:
 
 
 def _equality(solution: SlopeSolution) -> Section:
-    test = solution.equality
+    test, title = solution.equality, "Test of equal slopes"
     if test is None or np.isnan(test.pvalue):
-        note = "None: it needs four clusters in groups of two units or more, and residuals."
-    else:
-        p = p_value(test.pvalue)
-        note = (
-            f"t = {test.statistic:z.2f}, with a one-sided p of {p}. It starts from the fit with "
-            "common slopes, so it holds although the groups above were chosen for theirs."
-        )
-    return Section("Test of equal slopes", notes=[note])
+        note = "None: it needs residuals, and four clusters whose regressors differ within groups."
+        return Section(title, notes=[note])
+    rows = [
+        ("p", p_value(test.pvalue)),
+        ("Among units", f"t({test.df:.0f}) = {test.statistic:z.2f}"),
+    ]
+    if test.between_df > 0:
+        between = f"chi-squared({test.between_df:.0f}) = {test.between_statistic:.2f}"
+        rows.append(("Among groups", f"{between}, for the groups that the effects alone give"))
+    note = "It starts from the fit with common slopes, and never sees the groups above."
+    return Section(title, rows, notes=[note])
 
 
 def _search(solution: SlopeSolution) -> Iterator[Fact]:

@@ -26,6 +26,7 @@ from tpwd_jax.network.network_options import NetworkOptions
 from tpwd_jax.panel import LeftOut, Panel, Source
 from tpwd_jax.results import pandas_parts
 from tpwd_jax.slopes.equality import Equality
+from tpwd_jax.slopes.placing import Placer
 from tpwd_jax.slopes.slope_solution import SlopeSolution
 from tpwd_jax.treatment.adoption import Adoption
 from tpwd_jax.treatment.did_options import DidOptions
@@ -46,6 +47,7 @@ _TYPES: dict[str, Any] = {
     "diagnostics": Diagnostics,
     "splits": Splits,
     "slopes": SlopeSolution,
+    "placer": Placer,
     "equality": Equality,
     "study": Study,
     "adoption": Adoption,

@@ -27,14 +27,15 @@ from tpwd_jax.mixture.regressions import (
 )
 from tpwd_jax.slopes.standardising import Model, standardise
 
-_LEAST_START = 10
+_LEAST_START = 12
 _MOST_LEAVES = 1000  # of a dendrogram; EM's first step places the other units
 _MOST_PASSES = 4
+_STRIDE_FROM = 8
 _RIDGE = 2.0  # on a unit's own slope, in periods
 # Of the variance under normal errors. Under heavy tails the likelihood would otherwise reward
 # without bound a group that fits exactly, as units do that are stuck at the end of an index.
 _VARIANCE_FLOOR = 0.25
-_TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 0.02  # of the log likelihood, a unit
+_TOLERANCE, _ROUGH_TOLERANCE = 2e-3, 0.02  # of the log likelihood, a unit
 _LAST_TOLERANCE = 0.01  # of the whole log likelihood
 _FIRST_PULL = 0.1
 _criterion = attrgetter("criterion")
@@ -55,20 +56,27 @@ class Descent:
             # With a lagged outcome, least squares is consistent only without serial correlation.
             serial=np.bool_(not model.lagged_outcome),
             robust=np.True_,
+            informed=np.bool_(not model.lagged_outcome),
             hard=np.False_,
         )
+        self._least_variance = math.inf
         keys = fingerprints(self.ready.within[: data.n_units, :, -1])
         self._leaves = ranking(keys)[:: -(-data.n_units // _MOST_LEAVES)]
 
     def climb(self, rules: Rules, start: Regressions) -> RegressionsFit:
+        if rules.robust:
+            rules = rules._replace(least_variance=self._float(self._least_variance))
         given = (self._z, self.data.observed, start, rules)
         return run_loop(run_regressions, *given, effects=self.model.effects, own=self.model.own)
 
     def start(self, units: np.ndarray, labels: np.ndarray, least_room: int = ROOM) -> Regressions:
-        """A rough fit under normal errors, from the `labels` of some `units`."""
+        """A rough fit under normal errors, from the `labels` of some `units`. It sets the floor."""
         rough = self._float(_ROUGH_TOLERANCE * self.data.n_units)
         rules = self.rules._replace(tolerance=rough, robust=np.False_)
-        return self.climb(rules, self._outright(units, labels, least_room)).mixture
+        mixture = self.climb(rules, self._outright(units, labels, least_room)).mixture
+        floor = _VARIANCE_FLOOR * float(mixture.law.variance)
+        self._least_variance = min(self._least_variance, floor)
+        return mixture
 
     def _outright(
         self, units: np.ndarray, labels: np.ndarray, least_room: int = ROOM
@@ -87,8 +95,6 @@ class Descent:
         """The best mixture found with each number of components tried; the chosen one first."""
         for n_start in _starting_sizes(len(self._leaves), wanted):
             start = self.start(self._leaves, cut(self._whole_tree, n_start))
-            floor = self._float(_VARIANCE_FLOOR * start.law.variance)
-            self.rules = self.rules._replace(least_variance=floor)
             found = self._descend(self.rules, start, n_start, wanted)
             if wanted or found[0].n_components < n_start:
                 break
@@ -132,7 +138,13 @@ class Descent:
         self, rules: Rules, start: Regressions, n_start: int, wanted: int | None
     ) -> list[Candidate]:
         """The candidates, best first."""
-        how = Search(partial(self.climb, rules), self.price, False, n_start, merge=merge_closest)
+        how = Search(
+            partial(self.climb, rules),
+            self.price,
+            False,
+            _STRIDE_FROM,
+            merge=merge_closest,
+        )
         found = search(how, start, n_start, wanted, lambda _: None)
         return found[-1:] if wanted else sorted(found, key=_criterion)
 
@@ -166,7 +178,7 @@ class Descent:
         return self.start(self._leaves, labels), n_start
 
     def _errors(self, units: np.ndarray, fit: RegressionsFit, group: int) -> np.ndarray:
-        z, (slopes, alpha, _, _) = self.ready.z[units], fit.components
+        z, (slopes, alpha, *_) = self.ready.z[units], fit.components
         seen = np.broadcast_to(np.asarray(self.data.observed)[units], z.shape[:2])
         errors = z[..., -1] - z[..., :-1] @ slopes[group] - alpha[group]
         if has_unit_effects(self.model.effects):

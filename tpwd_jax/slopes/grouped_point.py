@@ -14,8 +14,9 @@ from tpwd_jax.estimator.options import SOFT, Options
 from tpwd_jax.estimator.partitions import project_pooled
 from tpwd_jax.estimator.subsampling import draw_sample
 from tpwd_jax.mixture.merging import Candidate
-from tpwd_jax.mixture.regressions import Components, RegressionsFit, first_law
+from tpwd_jax.mixture.regressions import RegressionsFit
 from tpwd_jax.slopes.descent import Descent
+from tpwd_jax.slopes.placing import Placer
 from tpwd_jax.slopes.standardising import Model
 
 _FEW_SLOTS = 4
@@ -28,7 +29,7 @@ _DOUBTFUL = 1e-6  # the chance of a group from which a unit counts in it
 class Membership(NamedTuple):
     groups: np.ndarray  # (N,)
     chances: np.ndarray  # (N, G)
-    components: Components  # in the data's units; they give `chances`
+    placer: Placer | None = None  # None if there was no search
     criteria: tuple[tuple[int, float], ...] = ()  # the best BIC with each number of groups tried
     by_least_squares: bool = False
     converged: bool = True
@@ -102,7 +103,7 @@ def find_groups(
     """The groups of all units, from a search among the `sample`."""
     some = data if sample is None else to_device(*data.units(sample), data.y.dtype.name)
     if wanted == 1 or (searchable := _searchable(some, model.effects)) is None:
-        return _one_group(data)
+        return Membership(np.zeros(data.n_units, np.int32), np.ones((data.n_units, 1)))
     descent = Descent(searchable, model)
     found = descent.by_likelihood(wanted)
     best = found[0]
@@ -124,7 +125,7 @@ def find_groups(
     return Membership(
         groups=groups,
         chances=chances / chances.sum(1, keepdims=True),
-        components=descent.ready.in_given_units(fit.components, kept),
+        placer=descent.ready.in_given_units(fit.components, kept),
         criteria=tuple(sorted(criteria.items())),
         by_least_squares=bool(rules.hard),
         converged=bool(fit.converged),
@@ -133,13 +134,6 @@ def find_groups(
 
 def _labels(fit: RegressionsFit, data: Data) -> np.ndarray:
     return relabel(fit.mixture.posteriors[: data.n_units].argmax(1))
-
-
-def _one_group(data: Data) -> Membership:
-    zeros, one = np.zeros((1, data.n_terms + data.n_periods), data.y.dtype), data.y.dtype.type(1)
-    law = first_law(one)
-    components = Components(zeros[:, : data.n_terms], zeros[:, data.n_terms :], one[None], law)
-    return Membership(np.zeros(data.n_units, np.int32), np.ones((data.n_units, 1)), components)
 
 
 def _searchable(data: Data, effects: str) -> Data | None:

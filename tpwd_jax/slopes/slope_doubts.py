@@ -15,7 +15,6 @@ from tpwd_jax.slopes.grouped_point import GroupedEstimate, Membership
 from tpwd_jax.slopes.standardising import Model
 
 _TEST_LEVEL = 0.05
-_MOST_NAMED = 12
 
 
 def _lacks_error(covariances: Covariances) -> np.ndarray:
@@ -23,14 +22,15 @@ def _lacks_error(covariances: Covariances) -> np.ndarray:
     return np.isnan([np.diagonal(covariance.cov) for covariance in covariances.by_group])
 
 
-def _named(terms: tuple[str, ...], chosen: np.ndarray) -> str:
+def _named(terms: tuple[str, ...], chosen: np.ndarray, sizes: np.ndarray | None = None) -> str:
     """The slopes that are marked in `chosen` (G, K)."""
     named = [
         f"{' and '.join(repr(terms[k]) for k in np.flatnonzero(row))} in group {group}"
+        + ("" if sizes is None else f" ({counted(sizes[group], 'unit')})")
         for group, row in enumerate(chosen)
         if row.any()
     ]
-    return first_few(named, _MOST_NAMED)
+    return ", ".join(named)
 
 
 def lost_slopes(
@@ -39,13 +39,12 @@ def lost_slopes(
     """The slopes and standard errors that the groups leave open."""
     missing, own = np.isnan(estimate.slopes), np.array(model.own, bool)
     sizes = np.bincount(estimate.membership.groups)
-    for group in np.flatnonzero((missing & own).any(1)):
-        named = _named(terms, missing & own & (np.arange(len(sizes)) == group)[:, None])
+    if (missing & own).any():
         yield (
-            f"No slope for {named}, which has {counted(sizes[group], 'unit')}: the group is too "
-            "small, or the regressor does not vary within it apart from the effects and the other "
-            "regressors. That slope is NaN, and left out of the mean. Lower n_groups, or list in "
-            "slopes only the other terms."
+            f"No slope for {_named(terms, missing & own, sizes)}: the group is too small, or the "
+            "regressor does not vary within it apart from the effects and the other regressors. "
+            "Such a slope is NaN, and left out of the mean. Lower n_groups, or list in slopes only "
+            "the other terms."
         )
     if absorbed := [repr(terms[k]) for k in np.flatnonzero(missing[0] & ~own)]:
         yield (

@@ -27,6 +27,7 @@ from tpwd_jax.slopes import slope_doubts
 from tpwd_jax.slopes.equality import Equality, equality_test
 from tpwd_jax.slopes.group_errors import Covariances, known_covariances, split_covariances
 from tpwd_jax.slopes.grouped_point import GroupedEstimate, estimate_grouped, softening
+from tpwd_jax.slopes.placing import Placer
 from tpwd_jax.slopes.standardising import Model
 
 
@@ -40,9 +41,8 @@ class SlopeSolution(Fitted):
     group_cov: np.ndarray  # (G, K, K)
     group_df: np.ndarray  # (G, K)
     group_known_errors: np.ndarray  # (G, K)
-    mixture_slopes: np.ndarray  # (G, K): with the next two and `law`, what places a unit
-    mixture_alpha: np.ndarray  # (G, T)
-    mixture_shares: np.ndarray  # (G,)
+    chances: np.ndarray  # (N, G)
+    placer: Placer | None  # None if there was no search
     criteria: tuple[tuple[int, float], ...]  # the best BIC with each number of groups tried
     by_least_squares: bool
     converged: bool
@@ -103,7 +103,6 @@ def solve_slopes(panel: Panel, options: Options, nesting: pd.Series | None) -> S
         alpha=np.array(fit.alpha),
         alpha_se=alpha_se,
         errors=np.asarray(fit.errors),
-        law=membership.components.law,
         sample=estimate.sample,
         diagnostics=diagnostics,
         warnings=warnings,
@@ -117,9 +116,8 @@ def solve_slopes(panel: Panel, options: Options, nesting: pd.Series | None) -> S
         group_cov=np.array([covariance.cov for covariance in by_group]),
         group_df=np.array([covariance.df for covariance in by_group]),
         group_known_errors=np.sqrt([np.diagonal(covariance.cov) for covariance in known.by_group]),
-        mixture_slopes=membership.components.slopes,
-        mixture_alpha=membership.components.alpha,
-        mixture_shares=membership.components.shares,
+        chances=membership.chances,
+        placer=membership.placer,
         criteria=membership.criteria,
         by_least_squares=membership.by_least_squares,
         converged=membership.converged,

@@ -10,6 +10,7 @@ from tpwd_jax.core.model import demean, presence, residuals, stacked
 from tpwd_jax.core.projection.effects import Grouping, absorb_common, has_unit_effects
 from tpwd_jax.device.linalg import AnyArray, matmul, orthonormalise
 from tpwd_jax.mixture.regressions import Components
+from tpwd_jax.slopes.placing import Placer
 
 
 class Model(NamedTuple):
@@ -27,12 +28,17 @@ class Standardised(NamedTuple):
     pooled: AnyArray  # (K,): the slope of a single group, for the regressors of z
     removed: AnyArray  # (T, K + 1): the effects that z lacks, but for those of units
 
-    def in_given_units(self, components: Components, kept: np.ndarray) -> Components:
+    def in_given_units(self, components: Components, kept: np.ndarray) -> Placer:
         """The components at the positions `kept`, for the data as they were given."""
         slopes, shares = components.slopes[kept], components.shares[kept]
         alpha = components.alpha[kept] + self.removed[:, -1] - slopes @ self.removed[:, :-1].T
         slopes = (self.pooled + slopes) @ self.to_slope.T
-        return Components(slopes, alpha, shares / shares.sum(), components.law)
+        root = np.sqrt(components.decay)
+        axes, x_paths = (
+            root * self.to_slope,
+            root * (components.x_paths[kept] + self.removed[:, :-1]),
+        )
+        return Placer(slopes, alpha, shares / shares.sum(), components.law, axes, x_paths)
 
 
 def standardise(
