@@ -56,6 +56,7 @@ DESIGNS = {
     "n=120, noise 1": Design((120, 120), noise=1),
     "counts": Design((100, 100), shares=_UNEQUAL, noise=0, count=0.8, missing=0.1),
     "sparse counts": Design((100, 100), shares=_UNEQUAL, noise=0, count=0.3, missing=0.1),
+    "faint counts": Design((90, 90), noise=0, sizes=0.7, count=0.11),
     "dispersed counts": Design((100, 100), shares=_UNEQUAL, noise=0.7, count=0.8, missing=0.1),
     "no blocks": Design(blocks=_NONE, noise=1),
     "no blocks, counts": Design(blocks=_NONE, noise=0.5, count=0.5, sizes=1),
