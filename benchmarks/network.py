@@ -132,6 +132,7 @@ def speed(*_):
     for case, call in (("two-way", two_way), ("groups", partial(fit, table, vcov="robust"))):
         cpu, wall = cpu_and_wall(call) / theirs
         yield {"case": case, "cpu_over_pyfixest": cpu, "wall_over_pyfixest": wall}
+    yield {"case": "groups", "found": fit(table, vcov="robust").n_groups, "true": (3, 2)}
     gap = abs(two_way().params["x"] - peer().coef()["x"])
     yield {"case": "two-way less pyfixest", "slope": f"{gap:.1e}"}
 

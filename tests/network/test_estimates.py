@@ -55,6 +55,12 @@ def test_rounding_makes_no_groups_in_flows_without_noise(blocks, noise):
     assert finds_the_groups(fit(table), table)
 
 
+def test_the_route_for_many_pairs_finds_the_groups(monkeypatch):
+    monkeypatch.setattr("tpwd_jax.network.search._MANY_PAIRS", 0)
+    for table in (network(), network(blocks=np.zeros((1, 1)))):
+        assert finds_the_groups(fit(table), table)
+
+
 def test_equal_flows_have_one_group():
     assert fit(network(missing=0).assign(y=3)).n_groups == (1, 1)
 

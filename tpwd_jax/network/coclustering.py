@@ -51,6 +51,8 @@ class Coclustering:
         self._totals, self._n_pairs = (y.sum(1), y.sum(0)), int(np.count_nonzero(exposure))
         self._labels, self._levels = list(groups), [np.ones(size) for size in y.shape]
         self._flows = self._expected = np.empty((0, 0))  # (G, H)
+        # Each unit's flows by the other side's groups, and those groups, which seldom change.
+        self._sums, self._summed_by = [np.empty(0)] * 2, [np.empty(0)] * 2
         # A unit that would fit several groups need not pay in full for its label. Without this,
         # groups that overlap would be merged.
         self._refunds = [0.0, 0.0]
@@ -78,7 +80,9 @@ class Coclustering:
     def _reassign(self, side: int) -> bool:
         """Move each unit of a side to its most probable group. Whether any moved."""
         others, before = indicators(self._labels[1 - side]), self._labels[side]
-        flows, totals = self._y[side] @ others, self._totals[side]
+        if not np.array_equal(self._summed_by[side], self._labels[1 - side]):
+            self._summed_by[side], self._sums[side] = self._labels[1 - side], self._y[side] @ others
+        flows, totals = self._sums[side], self._totals[side]
         exposure = self._exposure[side] @ (others * self._levels[1 - side][:, None])
 
         def blocks(labels: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ _LEAST_DISPERSION = 0.01  # the weights make it near 1, unless all that is left 
 _MOST_FOR_ZEROS = 2  # times the dispersion
 # If the groups leave less than this share, the first weights took mostly blocks for noise.
 _MOSTLY_BLOCKS = 0.5
+# With more pairs, even a slight error of that kind splits groups, so the weights always get groups.
+_MANY_PAIRS = 150**2
 
 
 class Search(NamedTuple):
@@ -38,21 +40,32 @@ def find_groups(flows: Flows, counts: Counts, dtype: str) -> Search:
     whole = one_group(flows.y.shape)
     if 1 in counts or min(flows.y.shape) < LEAST_UNITS:
         return Search(whole, True)
-    found, unexplained = _alternate(working_flows(flows, whole, dtype), counts, dtype)
-    if unexplained < _MOSTLY_BLOCKS:
-        found, _ = _alternate(working_flows(flows, found.groups, dtype), counts, dtype)
+    working, too_many = working_flows(flows, whole, dtype), None
+    if flows.y.size > _MANY_PAIRS:
+        two_way = _two_way(working, dtype)
+        too_many = fine_grouping(working, two_way.beta, two_way.dispersion, dtype)
+        working = working_flows(flows, too_many, dtype)
+    found, unexplained = _alternate(working, too_many, counts, dtype)
+    if too_many is None and unexplained < _MOSTLY_BLOCKS:
+        found, _ = _alternate(working_flows(flows, found.groups, dtype), None, counts, dtype)
     return found
 
 
-def _alternate(flows: Flows, counts: Counts, dtype: str) -> tuple[Search, float]:
+def _two_way(flows: Flows, dtype: str) -> _Round:
+    return _evaluated(flows, Candidate(one_group(flows.y.shape), 0, 0), None, dtype)
+
+
+def _alternate(
+    flows: Flows, too_many: Groups | None, counts: Counts, dtype: str
+) -> tuple[Search, float]:
     """Each round finds groups at the last slope, and then their own slope. The best round wins.
 
     Also the share of the two-way fit's dispersion that it leaves.
     """
-    two_way = _evaluated(flows, Candidate(one_group(flows.y.shape), 0, 0), None, dtype)
+    two_way = _two_way(flows, dtype)
     # The two-way slope takes up, and so hides, blocks that go with the regressors. Too many groups
     # give a slope that does not.
-    too_many = fine_grouping(flows, two_way.beta, two_way.dispersion, dtype)
+    too_many = too_many or fine_grouping(flows, two_way.beta, two_way.dispersion, dtype)
     beta = fit_poisson(flows, too_many, dtype, two_way.beta, rough=True).beta
     rounds: list[_Round] = []
     dispersion, settled = two_way.dispersion, False
