@@ -140,6 +140,15 @@ def test_misplaced_treated_units_do_not_bend_the_paths(monkeypatch):
     assert abs(wary) < trusting / 2
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_slope_that_the_cells_do_not_identify_stays_at_its_start(seed):
+    random = np.random.default_rng(seed)
+    fixed = np.tile(random.random((40, 1)), 7)  # centring leaves rounding error of it
+    y = random.normal(size=fixed.shape).cumsum(1) + fixed
+    trends = fit_trends(y, fixed[..., None], np.zeros(40, int), np.array([3.0]), 4)
+    assert (trends.beta.tolist(), trends.identified.tolist()) == ([3], [False])
+
+
 def test_every_kind_of_input_gives_the_same(tmp_path):
     data = frame()
     expected = did(data, **PLAIN).tidy()

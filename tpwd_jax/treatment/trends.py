@@ -13,6 +13,7 @@ _UNITS_FOR_COVARIANCE = 5000
 _UNINFORMED = 1e-8  # of a unit's worth of information
 # Of the spread of the data, in variance: outcomes without noise leave no covariance to invert.
 _LEAST_NOISE = 1e-14
+_ROUNDING = 1e-6  # of a regressor's level, so that what centring leaves of it is no variation
 
 
 class Trends(NamedTuple):
@@ -91,6 +92,7 @@ def fit_trends(
     paths, residuals = projection.absorb(v)
     columns = np.moveaxis(centred(x), -1, 0).copy()
     scales = np.sqrt(np.einsum("kit,kit->k", projection.scores(columns), columns).clip(0))
+    scales += _ROUNDING * np.sqrt(projection.precision.max() * np.nansum(x**2, axis=(0, 1)))
     x_paths = np.empty((len(columns), *paths.shape))
     for term, column in enumerate(columns):
         x_paths[term], columns[term] = projection.absorb(column)
