@@ -122,6 +122,13 @@ def test_equal_slopes_are_not_rejected_for_unrelated_series_that_trend():
     assert fitted().equal_slopes_test["pvalue"] < 1e-4
 
 
+def test_a_trend_that_the_model_lacks_does_not_pass_for_unequal_slopes():
+    rng, trend = np.random.default_rng(0), np.linspace(0, 3, T)
+    x = trend[:, None] + rng.normal(size=(N, T, 2))
+    y = (trend + 0.1 * rng.normal(size=(N, T))) * (np.arange(N) % 2)[:, None]  # half never move
+    assert tpwd.fit_arrays(y, x, n_groups=1, **QUICK).equal_slopes_test["pvalue"] > 0.01
+
+
 def test_one_group_is_found_where_there_is_one_and_more_come_with_a_warning():
     truth = drawn(slope=[1.0, 1.0])
     assert tpwd.fit_arrays(truth.y, truth.x, **QUICK).n_groups == 1

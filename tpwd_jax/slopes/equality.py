@@ -12,7 +12,14 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc, stdtr
 
-from tpwd_jax.core.projection.effects import Grouping, has_unit_effects, path_length
+from tpwd_jax.core.projection.effects import (
+    TIME_UNIT,
+    UNIT,
+    Grouping,
+    has_period_effects,
+    has_unit_effects,
+    path_length,
+)
 from tpwd_jax.core.projection.interactions import Interacted
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
@@ -42,6 +49,9 @@ class Equality(NamedTuple):
 
 def equality_test(data: Data, model: Model, clusters: np.ndarray | None) -> Equality:
     common = model._replace(own=(False,) * data.n_terms)
+    # Shocks that all units share would bias the common slope, and that would pass for differences.
+    if not has_period_effects(model.effects):
+        model, common = model._replace(effects=UNIT), common._replace(effects=TIME_UNIT)
     wanted = None if path_length(model.effects, data.n_periods) else 1
     groups = find_groups(data, common, wanted, None, least_squares=False).groups
     fit = project_by_group(data, groups, common)
