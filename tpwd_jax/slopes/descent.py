@@ -115,19 +115,21 @@ class Descent:
         def rank(found: Candidate) -> tuple[int, float]:
             return -int(found.fit.mixture.posteriors.any(0).sum()), found.criterion
 
+        def repaired(best: Candidate) -> Candidate:
+            for _ in range(_MOST_PASSES):
+                start, n_start = self._divided(best.fit)
+                ends = (
+                    self._descend(rules, start, max(n_start, wanted), wanted)[0].fit.mixture
+                    for rules in (hard._replace(hard=np.False_), hard)
+                )
+                other = min(map(sharpened, ends), key=rank)
+                if rank(other) >= rank(best._replace(criterion=best.criterion - 1)):
+                    break
+                best = other
+            return best
+
         starts = [near.fit.mixture, self._outright(self._leaves, cut(self._whole_tree, wanted))]
-        best = min(map(sharpened, starts), key=rank)
-        for _ in range(_MOST_PASSES):
-            start, n_start = self._divided(best.fit)
-            ends = (
-                self._descend(rules, start, max(n_start, wanted), wanted)[0].fit.mixture
-                for rules in (hard._replace(hard=np.False_), hard)
-            )
-            other = min(map(sharpened, ends), key=rank)
-            if rank(other) >= rank(best._replace(criterion=best.criterion - 1)):
-                break
-            best = other
-        return best
+        return min((repaired(sharpened(start)) for start in starts), key=rank)
 
     def settle(self, rules: Rules, start: Regressions) -> RegressionsFit:
         """The last climb, to a small part of a standard error however many the units are."""
