@@ -142,3 +142,9 @@ def test_a_search_that_does_not_settle_says_so(monkeypatch):
     monkeypatch.setattr(search, "MOST_ROUNDS", 1)
     with pytest.warns(tpwd.TPWDWarning, match="groups did not converge"):
         assert not fit(TABLE).converged
+
+
+def test_groups_that_the_flows_cannot_tell_apart_are_doubted():
+    with pytest.warns(tpwd.TPWDWarning, match="poorly separated"):
+        fit(network(count=0.1), n_groups=(3, 2))
+    assert not fit(TABLE).warnings

@@ -20,7 +20,7 @@ from tpwd_jax.estimator.trials import trials_on
 from tpwd_jax.inference.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_standard_errors
 from tpwd_jax.panel import Panel
 
-_POORLY_SEPARATED = 0.1  # share misclassified
+POORLY_SEPARATED = 0.1  # share misclassified
 _FEW_CLUSTERS = 9.5
 _UNSETTLED = 0.25  # standard errors
 _FLOAT32_ERROR = 2e-3  # relative rounding error at which float32 is doubted
@@ -38,7 +38,7 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options)
             f"one and tell nothing about the slope. {cause}, or the units may "
             "not fall into groups."
         )
-    if diagnostics.misclassified_share > _POORLY_SEPARATED:
+    if diagnostics.misclassified_share > POORLY_SEPARATED:
         known = options.covariance == "known_groups" and options.refine != SOFT
         ignored = ", which the standard errors do not allow for" if known else ""
         yield (

@@ -20,6 +20,7 @@ class Candidate(NamedTuple):
     groups: Groups
     likelihood: float  # its logarithm, over the dispersion
     price: float  # of the groups, in the same units
+    doubt: float = 0  # the expected share of units in a wrong group, on the less certain side
 
 
 def _price(groups: Groups, n_pairs: int) -> float:
@@ -55,7 +56,7 @@ class Coclustering:
         self._sums, self._summed_by = [np.empty(0)] * 2, [np.empty(0)] * 2
         # A unit that would fit several groups need not pay in full for its label. Without this,
         # groups that overlap would be merged.
-        self._refunds = [0.0, 0.0]
+        self._refunds, self._doubts = [0.0, 0.0], [0.0, 0.0]
 
     def descend(self, most: tuple[int, int]) -> Iterator[Candidate]:
         """Settle, merge the two groups that cost least, and so on. Yields those within `most`."""
@@ -64,7 +65,7 @@ class Coclustering:
             sides = [side for side in (0, 1) if groups.counts[side] > most[side]]
             if not sides:
                 price = _price(groups, self._n_pairs) - sum(self._refunds)
-                yield Candidate(groups, self._likelihood(), price)
+                yield Candidate(groups, self._likelihood(), price, max(self._doubts))
                 sides = [side for side in (0, 1) if groups.counts[side] > self._least[side]]
             if not sides:
                 return
@@ -99,7 +100,8 @@ class Coclustering:
         omega = blocks(before)
         scores = flows @ np.log(omega).T - totals[:, None] * np.log(exposure @ omega.T + _TINY)
         scores += np.log(np.bincount(before))
-        self._refunds[side] = np.log(np.exp(scores - scores.max(1, keepdims=True)).sum(1)).sum()
+        odds = np.exp(scores - scores.max(1, keepdims=True)).sum(1)  # 1 over the best one's chance
+        self._refunds[side], self._doubts[side] = np.log(odds).sum(), 1 - np.mean(1 / odds)
         labels = scores.argmax(1)
         if (labels == before).all():
             return False

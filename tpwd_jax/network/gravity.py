@@ -7,6 +7,7 @@ import numpy as np
 
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.inference.doubts import POORLY_SEPARATED
 from tpwd_jax.inference.splitting import LEAST_UNITS as LEAST_IN_HALF
 from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.network import dyadic_errors
@@ -164,6 +165,12 @@ def _doubts(
         yield (
             f"The groups did not converge in {counted(MOST_ROUNDS, 'round')}. These are the best "
             "so far. Compare the slope with that for a few values of n_groups."
+        )
+    if search.doubt > POORLY_SEPARATED:
+        yield (
+            f"The groups are poorly separated: {search.doubt:.0%} or more of the units on one side "
+            "may be in the wrong one. Part of the two-way fit's bias can then remain, which the "
+            "intervals do not allow for. Compare the slope with that for larger n_groups."
         )
     if min(network.flows.y.shape) < LEAST_UNITS and 1 not in options.n_groups:
         yield f"No groups were sought, which takes {LEAST_UNITS} senders and as many receivers."

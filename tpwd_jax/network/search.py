@@ -25,11 +25,13 @@ _MANY_PAIRS = 150**2
 class Search(NamedTuple):
     groups: Groups
     settled: bool  # whether another round would change nothing
+    doubt: float = 0  # as in `Candidate`
 
 
 class _Round(NamedTuple):
     groups: Groups
     price: float
+    doubt: float
     beta: np.ndarray
     deviance: float
     dispersion: float
@@ -83,7 +85,7 @@ def _alternate(
     if counts == (None, None):
         rounds = [two_way, *(found for found in rounds if not _rests_on_lone_units(found.groups))]
     best = min(rounds, key=cost)
-    return Search(best.groups, settled), best.dispersion / two_way.dispersion
+    return Search(best.groups, settled, best.doubt), best.dispersion / two_way.dispersion
 
 
 def _rests_on_lone_units(groups: Groups) -> bool:
@@ -99,7 +101,8 @@ def _evaluated(flows: Flows, candidate: Candidate, start: np.ndarray | None, dty
     pearson = max((np.square(y - fitted) / fitted).sum() / max(free, 1), _LEAST_DISPERSION)
     deviance = 2 * (xlogy(y, y / fitted) - y + fitted).sum()
     dispersion = _allowing_for_zeros(pearson, int((y == 0).sum()), fitted)
-    return _Round(candidate.groups, candidate.price, fit.beta, deviance, dispersion)
+    groups, _, price, doubt = candidate
+    return _Round(groups, price, doubt, fit.beta, deviance, dispersion)
 
 
 def _allowing_for_zeros(dispersion: float, n_zeros: int, fitted: np.ndarray) -> float:

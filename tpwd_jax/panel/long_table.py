@@ -51,7 +51,7 @@ class Table:
                 f"{type(data).__name__}. For arrays, use fit_arrays."
             )
         if len(data) == 0:
-            raise TPWDError("The table has no rows. It needs a row for each unit and period.")
+            raise TPWDError("The table has no rows. It needs one for each observation.")
         self._frame = data
         self._columns = [canonical(name) for name in data.columns]
         self.levels = [
