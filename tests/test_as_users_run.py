@@ -47,6 +47,7 @@ for shape in (2000, 30, 30), (2, 400, 400):
     [HOLES, PATH_WITH_UNIT_EFFECTS, INDEPENDENT_CALLS_UNDER_VMAP],
     ids=["holes", "path with unit effects", "independent calls under vmap"],
 )
+@pytest.mark.slow
 def test_the_call_returns(program):
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     command = [sys.executable, "-c", TWO_CORES + program]

@@ -23,6 +23,7 @@ def test_the_readme_example_prints_what_it_shows(capsys):
     assert capsys.readouterr().out.split() == blocks("README.md", "text")[0].split()
 
 
+@pytest.mark.slow
 def test_the_guide_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for block in blocks("docs/guide.md", "sh"):

@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 
 from tests.cli.running import run, strict_json
 from tpwd_jax.cli import agreement
 
 
+@pytest.mark.slow
 def test_the_cpu_agrees_and_a_device_that_rounds_its_products_does_not(monkeypatch):
     record = strict_json(run("device", "--units", 90, "--json").stdout)
     assert record["agrees"]

@@ -111,6 +111,7 @@ def test_objective_derivatives_hold_at_repeated_and_zero_singular_values(values,
     assert_allclose(np.block([[bb, bp[:, None]], [pb, pp]]), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_solution_derivatives_forward_and_reverse():
     rng = np.random.default_rng(1)
     point = (*panel(), np.float64(PSI))

@@ -56,6 +56,7 @@ def smooth():
     return jax.jit(jax.value_and_grad(both, (0, 1, 2, 3, 4), has_aux=True))
 
 
+@pytest.mark.slow
 def test_smooth_estimate_is_the_mean_over_identified_cuts(smooth):
     d = naive_distances(DRAWN.y, DRAWN.x)
     heights = linkage(squareform(d), "average")[:, 2]
@@ -100,6 +101,7 @@ def test_wrong_shapes_are_refused(function, arguments, message):
         function(DRAWN.y, DRAWN.x, *arguments)
 
 
+@pytest.mark.slow
 def test_bad_values_give_nan():
     for found in (
         core.nnr(DRAWN.y, np.dstack([DRAWN.x, 2 * DRAWN.x]), PSI),

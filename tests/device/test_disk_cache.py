@@ -28,6 +28,7 @@ def base(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_a_damaged_entry_is_dropped(base):
     def events():
         out, errors = spawn("-c", SCRIPT, TPWD_CACHE_DIR=str(base)).communicate()

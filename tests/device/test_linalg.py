@@ -34,6 +34,7 @@ def lapack_ranks(function, *arrays):
     return {shape.count("x") for shape in operands}
 
 
+@pytest.mark.slow
 def test_lapack_gets_no_batch_under_a_callers_vmap_and_derivatives():
     def everything(y, x):
         slopes = (

@@ -124,6 +124,7 @@ def test_the_whole_estimate_lowers_around_its_callbacks(monkeypatch):
 
 @pytest.mark.parametrize("refine", [False, True])
 @pytest.mark.parametrize("level", [0, 1000])
+@pytest.mark.slow
 def test_float32_gives_the_partition_and_slope_of_float64(level, refine):
     drawn = tpwd.simulate(90, 20, 3)
     y = drawn.y + level * drawn.y.std()

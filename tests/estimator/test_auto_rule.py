@@ -22,6 +22,7 @@ MODELS = [
 
 @pytest.mark.parametrize(("design", "options"), MODELS, ids=str)
 @given(seed=st.integers(0, 99), scales=st.tuples(factors, factors, factors))
+@pytest.mark.slow
 def test_units_time_effects_and_order_change_nothing(design, options, seed, scales):
     drawn = tpwd.simulate(24, 8, 3, seed, slope=[1.0, -0.5], **design)
     rng = np.random.default_rng(seed)

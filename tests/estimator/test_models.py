@@ -62,6 +62,7 @@ def test_a_constant_added_to_a_unit_changes_nothing(missing):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_groups_are_found(design, options, least):
     scores = []
     for seed in range(20):

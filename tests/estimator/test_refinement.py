@@ -55,6 +55,7 @@ def test_without_a_slope_the_soft_fit_is_the_refined_one():
     assert soft.group_probabilities.equals(refined.group_probabilities)
 
 
+@pytest.mark.slow
 def test_a_few_long_series_are_not_split_into_lone_units():
     draws = [tpwd.simulate(12, 60, 3, seed) for seed in range(5)]
     assert [points.fit_arrays(d.y, d.x, refine=True).n_groups for d in draws] == [3] * 5
@@ -79,6 +80,7 @@ def short_panel_fits(change_x):
         yield [rand_index(fit.groups, drawn.groups) for fit in fits]
 
 
+@pytest.mark.slow
 def test_a_regressor_that_follows_the_groups_helps_to_find_them():
     with_x, without = np.mean(list(short_panel_fits(lambda x, rng: x)), axis=0)
     assert 1 - with_x < (1 - without) / 2
@@ -92,6 +94,7 @@ def test_a_regressor_that_follows_the_groups_helps_to_find_them():
         lambda x, rng: x + rng.standard_t(2, size=x.shape) / 3,
     ],
 )
+@pytest.mark.slow
 def test_a_regressor_that_misleads_does_no_harm(change_x):
     with_x, without = np.mean(list(short_panel_fits(change_x)), axis=0)
     assert with_x > without - 0.01

@@ -30,6 +30,7 @@ def oracle(y, x, groups, effects="group_time"):
         ({"paths": "constant"}, "group"),
     ],
 )
+@pytest.mark.slow
 def test_clear_groups_give_the_slope_and_error_of_least_squares(design, effects):
     drawn = tpwd.simulate(N, T, 3, noise=0.1, **design)
     result = soft(drawn.y, drawn.x, effects=effects)

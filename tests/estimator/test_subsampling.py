@@ -50,6 +50,7 @@ def test_a_number_of_groups_is_kept():
 
 
 @pytest.mark.parametrize("effects", ["group_time+unit", "group"])
+@pytest.mark.slow
 def test_other_models_with_missing_cells(effects):
     paths = "constant" if effects == "group" else "random"
     drawn = tpwd.simulate(300, 8, 2, slope=[1.0, -0.5], paths=paths, missing=0.1, noise=0.2)

@@ -100,6 +100,7 @@ def test_a_refinement_that_moves_the_slope_warns():
     )
 
 
+@pytest.mark.slow
 def test_a_refined_fit_knows_how_many_units_it_misplaces():
     expected, wrong = 0, 0
     for seed in range(40):

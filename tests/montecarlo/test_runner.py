@@ -37,6 +37,7 @@ def test_figures_and_their_standard_errors_match_theory():
         assert figures.loc[metric, "std_error"] == pytest.approx(error, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_draw_depends_on_its_cell_and_number_alone():
     whole = run(DESIGNS, {"other": guess, "guess": guess}, 60).draws
     part = run({"large": DESIGNS["large"]}, {"guess": lambda d, s: guess(d, s)}, 30, jobs=2).draws

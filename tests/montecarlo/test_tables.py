@@ -22,6 +22,7 @@ CELL = {"n_groups": 3, "n_units": 90, "n_periods": 7}
         (4, ["tpwd_iterated"]),
     ],
 )
+@pytest.mark.slow
 def test_a_cell_agrees_with_the_paper(table, estimators, tmp_path_factory):
     out = tmp_path_factory.getbasetemp() / "tables"  # shared, as tables 2 and 4 reuse the fits
     figures = replicate(table, 60, estimators=estimators, out=out, **CELL)

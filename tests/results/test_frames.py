@@ -31,6 +31,7 @@ def test_bic_of_the_path_without_regressors():
 
 
 @pytest.mark.parametrize("tuning", ["paper", "auto"])
+@pytest.mark.slow
 def test_psi_path_equals_a_fit_at_each_psi(tuning):
     path = points.fit_arrays(Y, X, tuning=tuning).psi_path([0.02, 0.11, 5.0])
     assert list(path["rank"])[::2] == [8, 0]

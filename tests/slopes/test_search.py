@@ -28,6 +28,7 @@ def test_the_fit_is_free_of_the_datas_units_and_order():
     assert_allclose(second.equal_slopes_test, first.equal_slopes_test, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_paths_a_listed_slope_and_holes_are_found_together():
     slopes = np.column_stack([np.ones(3), SLOPES[:, 0]])
     truth = drawn(slope=slopes, paths="random", missing=0.15, tail_df=3)

@@ -72,6 +72,7 @@ def test_cells_without_a_comparison_are_left_out_aloud(where, lost, message):
     assert result.counterfactual[data.eval(lost)].isna().all()
 
 
+@pytest.mark.slow
 def test_one_earlier_period_is_enough_if_asked():
     data = edited("unit == 4 and time > 2000", d=1)
     result = did(data, min_periods=1, vcov="known_groups")

@@ -46,6 +46,7 @@ def test_four_devices_equal_one(tmp_path, on_one_device):
     np.testing.assert_array_equal(saved["distances"], on_one_device)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_fits_rounds_and_nothing_else(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -54,8 +55,8 @@ def test_two_processes_share_a_fits_rounds_and_nothing_else(tmp_path, on_one_dev
     for saved in both:
         assert saved["devices"] == 2
         np.testing.assert_array_equal(saved["distances"], on_one_device)
-    # One round, four halves, and the first process's plot.
-    assert [saved["sharers"].tolist() for saved in both] == [[2] + [1] * 5, [2] + [1] * 4]
+    # One round is shared. The rehearsal, four halves and the first process's plot are not.
+    assert [sorted(saved["sharers"]) for saved in both] == [[1] * 6 + [2], [1] * 5 + [2]]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
