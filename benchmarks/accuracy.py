@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from designs import (
     CELLS,
+    LAGGED_CELLS,
     OTHER_DESIGNS,
     REGRESSORS,
     paper_design,
@@ -148,9 +149,8 @@ def soft_cells(study_of):
 
 
 def soft_designs(study_of):
-    lagged = [(3, 90, 7), (3, 90, 10), (4, 90, 7), (4, 180, 10)]
     families = {
-        "A lagged outcome": {str(c): partial(with_lagged_outcome, c) for c in lagged},
+        "A lagged outcome": {str(c): partial(with_lagged_outcome, c) for c in LAGGED_CELLS},
         "Other regressors": {k: partial(with_regressor, k, (4, 180, 10)) for k in REGRESSORS},
         "Other designs": OTHER_DESIGNS,
     }

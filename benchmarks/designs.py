@@ -8,6 +8,7 @@ import numpy as np
 import tpwd_jax as tpwd
 
 CELLS = [(g, n, t) for g in (3, 4) for n in (90, 180) for t in (7, 10, 20, 40)]
+LAGGED_CELLS = [(3, 90, 7), (3, 90, 10), (4, 90, 7), (4, 180, 10)]
 
 
 def paper_design(n_groups, n_units, n_periods, **design):

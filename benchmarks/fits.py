@@ -19,6 +19,7 @@ from timing import timed
 FORMULA = "democracy ~ lag(democracy) + lag(log_income)"
 DEMOCRACY = Path(__file__).resolve().parents[2] / "shared" / "data" / "democracy.csv"
 PAPER = {"tuning": "paper", "constant": 1.5, "iterations": 4}
+POINT = {"vcov": "known_groups"}
 
 # The doubts about short panels are right, and beside the point here.
 warnings.filterwarnings("ignore", "The groups|The slope|The iteration|N is large")
@@ -78,13 +79,36 @@ def beside_k_means(sizes):
         repeats, shape = (1 if n_units > 500 else 10), f"{n_units:,} x {n_periods}"
         k_means = partial(tpwd.comparators.gfe, draw.y, draw.x, n_groups=3, starts=100)
         peer = ("our gfe, 100 starts, true G", warm(k_means, repeats))
-        for name, options in [("paper", {"tuning": "paper", "iterations": 4}), ("auto", {})]:
+        for name, options in [("paper", {"tuning": "paper", "iterations": 4}), ("auto", POINT)]:
             fit = partial(tpwd.fit_arrays, draw.y, draw.x, **options)
             seconds = warm(fit, repeats)
             yield row(f"fit_arrays, {name}, {shape}, warm", seconds, *peer)
     one_round = warm(partial(fit, iterations=1), 2)
     path = warm(fit().threshold_path, 3)
     yield row(f"threshold_path, {shape}", path, "a fit of one round", one_round)
+
+
+def cost_of_splits(sizes):
+    import tpwd_jax as tpwd
+
+    for n_units in sizes:
+        draw, repeats = tpwd.simulate(n_units, 20, 3), (2 if n_units > 500 else 10)
+        fit = partial(tpwd.fit_arrays, draw.y, draw.x)
+        point = ("no splits", warm(partial(fit, **POINT), repeats))
+        yield row(f"fit_arrays, split, {n_units:,} x 20, warm", warm(fit, repeats), *point)
+
+
+def against_the_kernel(n_units):
+    import tpwd_jax as tpwd
+    from tpwd_jax.core.distances import condensed_distances
+    from tpwd_jax.device.precision import widest_precision
+
+    draw = tpwd.simulate(n_units, 20, 3)
+    v = draw.y - draw.x @ draw.beta
+    with widest_precision():
+        one_pass = ("a pass of the kernel", warm(partial(condensed_distances, v, v, "triad"), 2))
+    seconds = warm(partial(tpwd.fit_arrays, draw.y, draw.x, **POINT), 2)
+    return row(f"fit_arrays, auto, {n_units:,} x 20, warm", seconds, *one_pass)
 
 
 def isolated(case, *arguments):
@@ -104,15 +128,15 @@ def exact_fit(n_units):
     import tpwd_jax as tpwd
 
     draw = tpwd.simulate(n_units, 7, 3)
-    tpwd.fit_arrays(draw.y[::50], draw.x[::50])
+    tpwd.fit_arrays(draw.y[::50], draw.x[::50], **POINT)
     baseline = peak_bytes()
-    seconds, result = timed(lambda: tpwd.fit_arrays(draw.y, draw.x, subsample=None))
+    seconds, result = timed(lambda: tpwd.fit_arrays(draw.y, draw.x, subsample=None, **POINT))
     floats = (peak_bytes() - baseline) / 8 / n_units**2
     note = f"peak {floats:.2f} N^2 floats above the baseline; {len(result.history)} rounds"
     return row(f"fit_arrays, exact, {n_units:,} x 7, cold", seconds, note=note)
 
 
-def large_fit(n_units, through):
+def large_fit(n_units, through, vcov):
     import tpwd_jax as tpwd
 
     draw = tpwd.simulate(n_units, 20, 3)
@@ -122,24 +146,27 @@ def large_fit(n_units, through):
     else:
         call = partial(tpwd.fit_arrays, draw.y, draw.x)
     del draw
-    seconds, result = timed(call)
+    seconds, result = timed(partial(call, vcov=vcov))
     note = (
         f"peak {peak_bytes() / 2**30:.2f} GiB; {result.n_groups} groups; slope "
         f"{result.params.iloc[0]:.4f}; Rand {tpwd.montecarlo.rand_index(result.groups, truth):.4f}"
     )
-    return row(f"{through}, {n_units:,} x 20, cold", seconds, note=note)
+    return row(f"{through}, {vcov}, {n_units:,} x 20, cold", seconds, note=note)
 
 
 def run(quick: bool, democracy: Path = DEMOCRACY):
     """Yield a row a case; `ratio` is the peer's time over ours."""
     yield from small_panel(democracy)
     yield from beside_k_means([(180, 40)] if quick else [(180, 40), (2000, 7)])
+    yield against_the_kernel(2000 if quick else 4000)
     yield isolated("exact_fit", 1000 if quick else 10_000)
-    for through in ("fit_arrays", "fit"):
-        sizes = (10_000, 100_000) if quick else (100_000, 1_000_000)
-        tenth, whole = (isolated("large_fit", n_units, through) for n_units in sizes)
-        yield tenth
-        yield row(whole["case"], whole["seconds"], "a tenth", tenth["seconds"], note=whole["note"])
+    yield from cost_of_splits([90, 2000] if quick else [90, 2000, 4000, 20_000])
+    for n_units in (100_000,) if quick else (100_000, 1_000_000):
+        point, whole = (isolated("large_fit", n_units, "fit", v) for v in ("known_groups", "split"))
+        yield point
+        yield row(
+            whole["case"], whole["seconds"], "no splits", point["seconds"], note=whole["note"]
+        )
 
 
 def describe(found):

@@ -7,6 +7,7 @@ import argparse
 import os
 import platform
 
+import baseline
 import fits
 import gfe
 import jax
@@ -28,6 +29,6 @@ if __name__ == "__main__":
     print(f"Growth exponent in N at T = 7: {ours:.2f}; SciPy's: {theirs:.2f}", flush=True)
     kernel.plot_scaling(rows, given.plot)
 
-    for benchmark in (gfe, fits):
+    for benchmark in (gfe, fits, baseline):
         for found in benchmark.run(given.quick):
             print(fits.describe(found), flush=True)
