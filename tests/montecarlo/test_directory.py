@@ -83,6 +83,10 @@ def forbid_fits(monkeypatch):
     monkeypatch.setattr(runner, "_run_batch", lambda *_: pytest.fail("a cell was computed again"))
 
 
+def from_the_first_release():
+    return pytest.warns(TPWDWarning, match=r"holds cells from tpwd-jax 0\.1\.0.*They are kept")
+
+
 def as_if_from_another_python(out, **changed):
     [file] = (out / "cells").iterdir()
     stored = json.loads(file.read_text())
@@ -150,26 +154,25 @@ def test_another_version_of_python_resumes(study, tmp_path, monkeypatch):
         study()
 
 
-@pytest.mark.filterwarnings("ignore:.*holds cells from tpwd-jax")
 def test_a_stored_fingerprint_holds_in_another_process(study, tmp_path, monkeypatch):
     shutil.copytree(STORED / "with_fingerprint", tmp_path / "out")
     forbid_fits(monkeypatch)
-    assert study().draws["error"].tolist() == [81.25] * 2
+    with from_the_first_release():
+        assert study().draws["error"].tolist() == [81.25] * 2
 
 
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the stored recipe is of Python 3.11")
-@pytest.mark.filterwarnings("ignore:.*holds cells from tpwd-jax")
 def test_a_cell_without_a_fingerprint_resumes_and_gains_one(study, tmp_path, monkeypatch):
     shutil.copytree(STORED / "without_fingerprint", tmp_path / "out")
     forbid_fits(monkeypatch)
     with pytest.raises(TPWDError, match="changed"):
         study("61", "62")
-    assert study().draws["error"].tolist() == [81.25] * 2
+    with from_the_first_release():
+        assert study().draws["error"].tolist() == [81.25] * 2
     with pytest.raises(TPWDError, match="bias"):
         study("0.25", "0.5")
 
 
-@pytest.mark.filterwarnings("ignore:.*holds cells from tpwd-jax")
 @pytest.mark.parametrize("table", ["1", "3", "linkage"])
 def test_every_column_of_a_stored_table_resumes(tmp_path, monkeypatch, table):
     """The file has the name and the recipe that 0.1.0 gave each cell. Never rewrite it."""
@@ -182,7 +185,8 @@ def test_every_column_of_a_stored_table_resumes(tmp_path, monkeypatch, table):
     forbid_fits(monkeypatch)
     estimators = ["published", "tpwd_auto", "tpwd_refined"]
     cell = {"n_groups": 4, "n_units": 180, "n_periods": 7}
-    figures = replicate(table, 2, estimators=estimators, out=tmp_path, **cell)
+    with from_the_first_release():
+        figures = replicate(table, 2, estimators=estimators, out=tmp_path, **cell)
     assert figures["estimator"].nunique() == len(recipes)
     assert set(figures.query("metric == 'n_groups'")["value"]) == {7}
 
