@@ -14,6 +14,8 @@ def test_it_is_automatic_above_five_thousand_units_and_seeded():
     assert draw_sample(10**6, Options(subsample=None)) is None
     assert draw_sample(90, Options(subsample=90)) is None
     assert len(draw_sample(5001, Options())) == 4998
+    assert draw_sample(5000, Options(tuning="paper")) is None
+    assert len(draw_sample(5001, Options(tuning="paper"))) == 3000
     first, again, other = (draw_sample(6000, Options(seed=seed)) for seed in (0, 0, 1))
     assert_array_equal(first, again)
     assert len(set(first)) == 3000

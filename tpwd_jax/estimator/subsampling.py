@@ -31,6 +31,8 @@ def draw_sample(n_units: int, options: Options) -> np.ndarray | None:
     if isinstance(size, str):
         # The sample shrinks gradually, so that one unit more changes neither time nor result much.
         size = max(EXACT_UP_TO - 2 * (n_units - EXACT_UP_TO), AUTO_SAMPLE)
+        if options.tuning == "paper" and n_units > EXACT_UP_TO:  # its values never move
+            size = AUTO_SAMPLE
     if size is None or size >= n_units:
         return None
     return np.sort(np.random.RandomState(options.seed % 2**32).permutation(n_units)[:size])
