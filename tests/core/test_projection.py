@@ -62,3 +62,20 @@ def test_without_regressors_the_effects_are_means(drawn):
         found.errors, None, drawn.groups, found.influence, found.x_paths, None, "group_time"
     )
     assert_allclose(errors[1], members.std(0) / np.sqrt(len(members)))
+
+
+@pytest.mark.parametrize(
+    ("effects", "n_terms", "missing"),
+    [("group_time", 0, 0), ("group_time+unit", 2, 0.1), ("group", 1, 0.1)],
+)
+def test_absorbing_x_and_y_apart_changes_nothing(drawn, monkeypatch, effects, n_terms, missing):
+    seen = np.random.default_rng(0).random(drawn.y.shape) >= missing
+    arrays = (drawn.y * seen, drawn.x[..., :n_terms] * seen[..., None], seen, drawn.groups)
+
+    def fitted():
+        return jax.jit(lambda *given: regress(*given, 3, effects))(*arrays)
+
+    together = fitted()
+    monkeypatch.setattr("tpwd_jax.core.projection.regression._APART_FROM", 0)
+    for apart, expected in zip(fitted(), together, strict=True):
+        assert_allclose(apart, expected, atol=1e-12)

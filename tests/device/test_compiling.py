@@ -1,7 +1,9 @@
 import gc
 from collections import OrderedDict
+from itertools import count
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tpwd_jax.device import compiling
@@ -26,3 +28,26 @@ def test_the_least_recently_used_programs_are_freed(monkeypatch, caplog):
     with jax.log_compiles():
         assert alive_after(range(4, 12)) <= full
     assert caplog.text.count("Compiling") == 8
+
+
+def test_jaxs_traces_of_old_shapes_are_purged(monkeypatch):
+    purges = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: purges.append(None))
+    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 2)
+    monkeypatch.setattr(compiling, "PROGRAMS_BETWEEN_PURGES", 3)
+    monkeypatch.setattr(compiling, "_programs", OrderedDict())
+    monkeypatch.setattr(compiling, "_dropped", count(1))
+    for length in range(1, 9):
+        compiling.run(doubled, np.ones(length))
+    assert len(purges) == 2
+
+
+def test_a_step_compiled_ahead_runs_later_without_the_compiler(caplog):
+    def step(values):
+        return jnp.cos(values)
+
+    with jax.log_compiles():
+        with compiling.only_compiling():
+            np.testing.assert_array_equal(compiling.run(step, np.zeros(3)), [0, 0, 0])
+        np.testing.assert_array_equal(compiling.run(step, np.zeros(3)), [1, 1, 1])
+    assert caplog.text.count("Finished XLA compilation of jit(step)") == 1

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tests import points
 from tpwd_jax.estimator.options import Options
-from tpwd_jax.estimator.subsampling import draw_sample
+from tpwd_jax.estimator.subsampling import _largest, draw_sample
 from tpwd_jax.montecarlo.metrics import rand_index
 
 
@@ -58,3 +58,10 @@ def test_other_models_with_missing_cells(effects):
     drawn = tpwd.simulate(300, 8, 2, slope=[1.0, -0.5], paths=paths, missing=0.1, noise=0.2)
     result = points.fit_arrays(drawn.y, drawn.x, effects=effects, subsample=24, refine=True)
     assert rand_index(result.groups, drawn.groups[result.groups.index]) > 0.98
+
+
+def test_the_worst_fitting_units_are_the_first_among_ties():
+    misfit = np.random.default_rng(0).integers(0, 9, 200).astype(float)
+    for count in (1, 50, 200):
+        expected = np.sort(np.argsort(-misfit, kind="stable")[:count])
+        np.testing.assert_array_equal(_largest(misfit, count), expected)

@@ -2,13 +2,17 @@
 
 A compiled program holds memory and up to a few hundred memory mappings, of which Linux allows a
 process 65,530. JAX keeps a program for as long as its function lives, so each gets a function of
-its own, and the least recently used are dropped.
+its own, and the least recently used are dropped. JAX also keeps a trace of each `jax.numpy`
+function at each shape, without limit, so its caches are emptied now and then.
 """
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
+from itertools import count
 from typing import Any
 
 import jax
@@ -17,6 +21,7 @@ import numpy as np
 from tpwd_jax.device.compiler_options import cpu_options
 
 MOST_PROGRAMS = 64
+PROGRAMS_BETWEEN_PURGES = 512  # their traces hold about 50 MiB
 # XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
 _LEAN = {"xla_cpu_use_fusion_emitters": False}
 # On a small panel a step runs in milliseconds however it is compiled, so what the user
@@ -29,6 +34,8 @@ _HASTY = _LEAN | {
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
 _UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SMALL_CELLS = 100_000
+
+_only_compiling = ContextVar("only_compiling", default=False)
 
 
 def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
@@ -47,6 +54,11 @@ def program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
     return partial(_call, step, static, _WIDE)
 
 
+def lean_program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
+    """`program` for a step without a hot loop, which the older emitters serve as well."""
+    return partial(_call, step, static, _LEAN)
+
+
 def undivided_program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
     """`program` for a caller that keeps the cores busy with calls from several threads."""
     return partial(_call, step, static, _WIDE | _UNDIVIDED)
@@ -54,7 +66,19 @@ def undivided_program(step: Callable[..., Any], **static: Hashable) -> Callable[
 
 def fetch(values: Any) -> Any:
     """Device arrays as NumPy ones, which are read-only."""
+    if _only_compiling.get():
+        return jax.tree.map(lambda value: np.zeros(value.shape, value.dtype), values)
     return jax.tree.map(np.asarray, values)
+
+
+@contextmanager
+def only_compiling() -> Iterator[None]:
+    """The scope in which steps are compiled and not run. What is fetched from them is zero."""
+    before = _only_compiling.set(True)
+    try:
+        yield
+    finally:
+        _only_compiling.reset(before)
 
 
 class _Program:
@@ -68,6 +92,9 @@ class _Program:
         self._ready = False
 
     def __call__(self, *arrays: Any) -> Any:
+        if _only_compiling.get():
+            with self._compiling:
+                return self._jitted.lower(*arrays).compile().out_info
         if not self._ready:
             with self._compiling:  # a second thread waits, and does not compile it again
                 values = self._jitted(*arrays)
@@ -78,6 +105,7 @@ class _Program:
 
 _programs: OrderedDict[Hashable, _Program] = OrderedDict()
 _lock = threading.Lock()
+_dropped = count(1)
 
 
 def _call(step: Callable[..., Any], static: dict, options: dict, *arrays: Any) -> Any:
@@ -90,5 +118,7 @@ def _call(step: Callable[..., Any], static: dict, options: dict, *arrays: Any) -
             found = _programs[key] = _Program(step, static, options)
             if len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
+                if next(_dropped) % PROGRAMS_BETWEEN_PURGES == 0:
+                    jax.clear_caches()
         _programs.move_to_end(key)
     return found(*arrays)

@@ -9,6 +9,7 @@ comes from a caller's `vmap`. The derivatives are written out because JAX's own 
 batched calls back.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ from jax.custom_batching import custom_vmap
 AnyArray = Any
 
 _BLOCK_FLOATS = 2**22
+_MOST_SHRINKAGE = 16
 _FEW_LABELS = 128
 
 
@@ -133,6 +135,9 @@ def map_rows(function: Callable[..., Any], arrays: tuple, floats_per_row: int) -
     rows = max(1, _BLOCK_FLOATS // floats_per_row)
     if rows >= len(arrays[0]):
         return jax.vmap(function)(*arrays)
+    # A last, shorter block would be compiled by itself. Size buckets have a divisor that avoids it.
+    even = math.gcd(len(arrays[0]), 1 << rows.bit_length() - 1)
+    rows = even if even * _MOST_SHRINKAGE >= rows else rows
     return lax.map(lambda row: function(*row), arrays, batch_size=rows)
 
 

@@ -1,7 +1,7 @@
 """Several fits at once. XLA compiles and runs without Python's lock, so threads overlap."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -13,6 +13,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _MOST_THREADS = 4  # beyond, they only queue for Python's lock
+_BACKGROUND_THREADS = 2
 
 
 def concurrently(
@@ -24,11 +25,11 @@ def concurrently(
 
 
 @contextmanager
-def meanwhile(work: Callable[[], object]) -> Iterator[None]:
-    """Do `work` beside the block, if there is a core to spare. Its outcome is not used."""
-    with _pool(1) as pool:
-        if _cores() > 1:
-            pool.submit(_with_callers_settings(work))
+def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """Start `tasks` in order beside the block, if there is a core to spare. No outcome is used."""
+    with _pool(_BACKGROUND_THREADS) as pool:
+        for task in tasks if _cores() > 1 else ():
+            pool.submit(_with_callers_settings(task))
         yield
 
 

@@ -41,6 +41,10 @@ def preliminary_slope(data: Data, options: Options) -> Start:
     return Start(beta, options.first_step, used, bool(converged), int(steps))
 
 
+def matched_start(data: Data, fallback: np.ndarray, effects: str) -> np.ndarray:
+    return run(matched_first_step, *data.arrays, fallback, effects=effects)
+
+
 def uses_within(options: Options) -> bool:
     return options.effects == GROUP and options.first_step == "nnr" and options.psi is None
 

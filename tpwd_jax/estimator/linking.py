@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from tpwd_jax.core.clustering import AVERAGE_SQUARED, Dendrogram, agglomerate
-from tpwd_jax.core.distances import condensed_distances
+from tpwd_jax.core.distances import compile_distances, condensed_distances
 from tpwd_jax.core.distances.schedule import plan
 from tpwd_jax.core.distances.square import square_distances
 from tpwd_jax.core.model import real_units
@@ -44,6 +44,16 @@ def link(data: Data, beta: np.ndarray, options: Options) -> Linkage:
             "Choose another first_step, or change the units of the data."
         )
     return Linkage(beta, agglomerate(condensed, options.linkage), scales)
+
+
+def compile_link(data: Data, options: Options) -> None:
+    """Call each program of `link` once, for use under `only_compiling`."""
+    beta = np.zeros(data.n_terms, options.dtype)
+    if len(data.y) < _ONE_PROGRAM_BELOW:
+        _run_on_profiles(_all_distances, data, beta, options)
+    else:
+        rows = _run_on_profiles(profiles, data, beta, options).rows[: data.n_units]
+        compile_distances(rows, _kind(options.effects, options.distance))
 
 
 def distances(

@@ -85,7 +85,7 @@ def _overlooked_groups(
     yield a group of shocked units for each period.
     """
     n_misfits = min(max(data.n_units // 20, 2 * _CANDIDATES), _MOST_MISFITS, data.n_units)
-    worst = np.sort(np.argsort(-verdict.misfit, kind="stable")[:n_misfits])
+    worst = _largest(verdict.misfit, n_misfits)
     y, x = data.units(worst)
     free_level = effects == GROUP_TIME_UNIT
     paths, sizes = _candidates(y - x @ model.beta, model, verdict.best[worst], effects)
@@ -105,6 +105,12 @@ def _overlooked_groups(
             kept.append(candidate)
             known, marginal = np.vstack([known, paths[candidate]]), with_it
     return paths[kept] + model.centre, sizes[kept]
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """The sorted positions of the `count` largest values; among ties, the first."""
+    near = np.flatnonzero(~(-values > np.partition(-values, count - 1)[count - 1]))
+    return np.sort(near[np.argsort(-values[near], kind="stable")[:count]])
 
 
 def _candidates(

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from tpwd_jax.device.compiling import run
 from tpwd_jax.estimator.arrays import Data
 from tpwd_jax.estimator.early_rounds import LOW_CONSTANT, Step, early_round, early_rounds
-from tpwd_jax.estimator.first_step import matched_first_step, uses_within
+from tpwd_jax.estimator.first_step import matched_start, uses_within
 from tpwd_jax.estimator.fixed_in_time import fixed_terms, rivals
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.partitions import misfit, slopes_disagree
@@ -50,7 +49,7 @@ def _or_from_matched_units(
     share this failure, so it is followed up if its first round lands somewhere else.
     """
     last, stage = history[-1][0], "matched warm-up"
-    matched = run(matched_first_step, *data.arrays, last.beta, effects=options.effects)
+    matched = matched_start(data, last.beta, options.effects)
     rival = early_rounds(trials, matched, stage, [LOW_CONSTANT], options)
     pooled = trials.project(np.zeros(data.n_units, np.int32))
     if not rival or not slopes_disagree(last, rival[-1][0], pooled.bread):

@@ -1,10 +1,6 @@
 """The whole estimator, from a panel and options to plain NumPy values."""
 
-from collections.abc import Hashable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -13,27 +9,25 @@ from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.projection.regression import Regression
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
-from tpwd_jax.device.threads import meanwhile
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.estimator import checks
 from tpwd_jax.estimator.arrays import Data, to_device
 from tpwd_jax.estimator.fingerprints import fingerprints
 from tpwd_jax.estimator.first_step import Start, preliminary_slope, uses_within
-from tpwd_jax.estimator.membership import classifier, error_law, judge, with_doubts_of
+from tpwd_jax.estimator.membership import with_doubts_of
 from tpwd_jax.estimator.options import Options
 from tpwd_jax.estimator.partitions import Round, project_pooled
 from tpwd_jax.estimator.point import Clustered, estimate_from, to_cluster
 from tpwd_jax.estimator.refinement import refined_probabilities
 from tpwd_jax.estimator.sandwich import no_error_warnings, sandwich
 from tpwd_jax.estimator.subsampling import draw_sample
-from tpwd_jax.estimator.trials import MANY_UNITS, takes_shortcuts, trials_on
 from tpwd_jax.inference import doubts
+from tpwd_jax.inference.appraisal import appraise
 from tpwd_jax.inference.diagnostics import diagnose
-from tpwd_jax.inference.effect_errors import errors_of_effects
 from tpwd_jax.inference.fitted import Fitted
 from tpwd_jax.inference.refits import split, split_warnings
+from tpwd_jax.inference.rehearsal import compiling_ahead
 from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.mixture.classification import Verdict
 from tpwd_jax.mixture.law import ErrorLaw
 from tpwd_jax.panel import Panel, drop_short_units, leave_out_absorbed
 from tpwd_jax.panel.nesting import cluster_codes
@@ -79,7 +73,7 @@ def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> S
     with precision(options.dtype):
         data = to_device(panel.y, panel.x, options.dtype)
         clustered = to_cluster(data, sample, options)
-        with _compiling_ahead(clustered.data, options):
+        with compiling_ahead(data, clustered.data, options):
             _check_identification(panel, data, clustered, options)
             start = preliminary_slope(clustered.data, options)
             with with_all_processes():
@@ -89,7 +83,7 @@ def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> S
             checks.refuse_unidentified(panel.terms[fit.identified.argmin()], groups, options)
 
         effects = options.effects
-        alpha_se, law, verdict = _appraise(data, groups, fit, clusters, effects)
+        alpha_se, law, verdict = appraise(data, groups, fit, clusters, effects)
         chances = soft_chances
         if chances is None and options.refine and sample is None:
             chances = refined_probabilities(
@@ -149,37 +143,6 @@ def known_groups(fit: Regression, clusters: np.ndarray | None) -> Covariance:
     """The paper's sandwich and its normal law, or Student's t for the few clusters of `cluster`."""
     df = np.inf if clusters is None else float(clusters.max())
     return Covariance(sandwich(fit, clusters), np.full(len(fit.beta), df))
-
-
-def _appraise(
-    data: Data, groups: np.ndarray, fit: Regression, clusters: np.ndarray | None, effects: str
-) -> tuple[np.ndarray, ErrorLaw, Verdict]:
-    law = error_law(fit.errors, data.observed, groups, effects)
-    model = classifier(fit.beta, fit.alpha, np.bincount(groups), law)
-    verdict = judge(data, model, effects, groups)
-    return errors_of_effects(data, groups, fit, clusters, effects), law, verdict
-
-
-def _compiling_ahead(data: Data, options: Options) -> AbstractContextManager[None]:
-    """On a panel of a new shape, rehearse the later steps while the first ones compile."""
-    shape = (data.x.shape, data.observed.shape, options.dtype, options.effects, options.tuning)
-    if next(_fits_of(shape)):
-        return nullcontext()
-
-    def rehearse() -> None:
-        trials = trials_on(data, replace(options, progress=False))
-        if data.n_units <= MANY_UNITS or takes_shortcuts(data.n_units, options):
-            trials.link_early(np.zeros(data.n_terms, options.dtype))
-        pooled = project_pooled(data, options.effects)
-        if pooled.identified.all():
-            _appraise(data, np.zeros(data.n_units, np.int32), pooled, None, options.effects)
-
-    return meanwhile(rehearse)
-
-
-@lru_cache(maxsize=8)
-def _fits_of(shape: Hashable) -> Iterator[int]:
-    return count()
 
 
 def _check_identification(panel: Panel, data: Data, clustered: Clustered, options: Options) -> None:

@@ -18,7 +18,7 @@ def fit_then_work_alone():
     """The number of devices in each call for distances. A wait for the other process would hang."""
     sizes, row_of_devices = [], condensed.row_of_devices
     condensed.row_of_devices = lambda: sizes.append(row_of_devices().size) or row_of_devices()
-    y = tpwd.simulate(400, 4, 3, slope=None).y
+    y = tpwd.simulate(600, 4, 3, slope=None).y
     result = tpwd.fit_arrays(y, tuning="paper", vcov="split", splits=2)
     if jax.process_index() == 0:
         result.plot_distances(Figure().subplots())

@@ -6,14 +6,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.spatial.distance import squareform
 
 from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
 from tpwd_jax.core.distances.square import square_distances
 from tpwd_jax.device.buckets import bucket, padded
-from tpwd_jax.device.compiling import program, undivided_program
+from tpwd_jax.device.compiling import lean_program, program, undivided_program
 from tpwd_jax.device.sharding import devices, on_cpu, replicate, row_of_devices
 from tpwd_jax.device.threads import concurrently
 
@@ -49,35 +48,53 @@ def condensed_distances(
     n_units, n_rows = len(v), bucket(len(v))
     schedule = _schedule or _plan_here(n_rows, v.shape[1], kind, v.dtype)
     advance = advance or (lambda _: None)
-    given = [padded(np.asarray(rows), n_rows) for rows in (v, witnesses)]
-    given.append(np.array(n_units, np.int32))
-    if schedule.side == n_rows:
-        square = np.asarray(program(square_distances, kind=kind, schedule=schedule)(*given))
-        advance(1.0)
-        return squareform(square[:n_units, :n_units].astype(np.float64), checks=False)
-
-    mesh = row_of_devices()
-    tables = program(prepare, kind=kind, schedule=schedule)(*(replicate(a, mesh) for a in given))
-    gather = mesh.is_multi_process
-    # Screening's steps are too short to be divided among cores, so whole calls are.
-    in_threads = schedule.lap and not gather
-    compiled = undivided_program if in_threads else program
-    deal = compiled(dealt_tiles, kind=kind, schedule=schedule, mesh=mesh, gather=gather)
-    tiles, count = schedule.tiles(n_units), _batches_per_call(n_rows, schedule)
+    deal = _dealer(v, witnesses, kind, schedule)
+    tiles, per_call = schedule.tiles(n_units), _batches_per_call(n_rows, schedule) * schedule.batch
     condensed = np.empty(n_units * (n_units - 1) // 2)
 
     def work(first: int) -> float:
-        share = tiles[first : first + count * schedule.batch]
-        found = np.asarray(deal(tables, replicate(schedule.batches(share, count), mesh)))
-        found = found.reshape(-1, schedule.side, schedule.side)
+        share = tiles[first : first + per_call]
+        found = np.asarray(deal(share)).reshape(-1, schedule.side, schedule.side)
         for (top, left), tile in zip((share * schedule.side).tolist(), found, strict=False):
             _store(condensed, n_units, top, left, tile[: n_units - top, : n_units - left])
         return len(share) / len(tiles)
 
-    calls = range(0, len(tiles), count * schedule.batch)
-    for done in concurrently(work, calls, _MOST_THREADS) if in_threads else map(work, calls):
+    calls = range(0, len(tiles), per_call)
+    threaded = _in_threads(schedule)
+    for done in concurrently(work, calls, _MOST_THREADS) if threaded else map(work, calls):
         advance(done)
     return condensed
+
+
+def compile_distances(v: np.ndarray, kind: str) -> None:
+    """Call each program of `condensed_distances` once, for use under `only_compiling`."""
+    schedule = _plan_here(bucket(len(v)), v.shape[1], kind, v.dtype)
+    _dealer(v, v, kind, schedule)(np.zeros((1, 2), np.int32))
+
+
+def _dealer(
+    v: np.ndarray | Array, witnesses: np.ndarray | Array, kind: str, schedule: Schedule
+) -> Callable[[np.ndarray], Array]:
+    """A function from one call's tiles (tiles, 2) to their distances, followed by any filling."""
+    n_rows = bucket(len(v))
+    given = [padded(np.asarray(rows), n_rows) for rows in (v, witnesses)]
+    given.append(np.array(len(v), np.int32))
+    if schedule.side == n_rows:
+        return lambda _: program(square_distances, kind=kind, schedule=schedule)(*given)
+
+    mesh, count = row_of_devices(), _batches_per_call(n_rows, schedule)
+    copies = [replicate(array, mesh) for array in given]
+    tables = lean_program(prepare, kind=kind, schedule=schedule)(*copies)
+    compiled = undivided_program if _in_threads(schedule) else program
+    deal = compiled(
+        dealt_tiles, kind=kind, schedule=schedule, mesh=mesh, gather=mesh.is_multi_process
+    )
+    return lambda tiles: deal(tables, replicate(schedule.batches(tiles, count), mesh))
+
+
+def _in_threads(schedule: Schedule) -> bool:
+    """Screening's steps are too short to be divided among cores, so whole calls are."""
+    return bool(schedule.lap) and not row_of_devices().is_multi_process
 
 
 def peak_bytes(n_units: int, dtype: DTypeLike) -> int:

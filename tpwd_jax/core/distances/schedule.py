@@ -62,7 +62,7 @@ def plan(
     is for the triad distance in float64: beside float32 it gains too little for its memory.
     """
     longest, step, most = _CPU if on_cpu else _ACCELERATOR
-    if n_units < 2 * longest:
+    if n_units <= 2 * longest:
         return Schedule(n_units, step, batch=1, prune=False)
     prune = n_units >= _PRUNE_FROM_UNITS and n_periods <= _PRUNE_UP_TO_PERIODS
     if screen and on_cpu and n_units >= _SCREEN_FROM_UNITS:

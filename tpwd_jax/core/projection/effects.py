@@ -61,7 +61,8 @@ class Grouping:
         self.groups, self.max_groups = groups, max_groups
         self.observed, self.effects = observed, effects
         self.present = presence(like, observed)
-        self.counts = self.total(self.present)  # (G, T)
+        counts = self.total(self.present if has_holes(observed) else self.present[:, :1])
+        self.counts = jnp.broadcast_to(counts, (max_groups, like.shape[1]))
 
     def total(self, values: Array) -> Array:
         """Sums by group: (N, ...) to (G, ...)."""

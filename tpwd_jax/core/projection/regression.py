@@ -13,6 +13,9 @@ from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME, Grouping
 from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise
 from tpwd_jax.errors import TPWDError
 
+# Cells. Absorbing x and y apart takes longer to compile, and half the workspace.
+_APART_FROM = 2**21
+
 
 class Projection(NamedTuple):
     beta: Array  # (K,); NaN where the groups leave it unidentified
@@ -57,8 +60,9 @@ def regress(
 ) -> Regression:
     """`project` for every kind of effects, on the observed cells."""
     grouping = Grouping(groups, max_groups, observed, effects, like=y)
-    z = stacked(y, x)
-    (within, paths), negligible = grouping.absorb(z), negligible_variation(z, observed)
+    columns = (x, y[..., None]) if y.size > _APART_FROM else (stacked(y, x),)
+    found = [(*grouping.absorb(z), negligible_variation(z, observed)) for z in columns]
+    within, paths, negligible = (jnp.concatenate(parts, -1) for parts in zip(*found, strict=True))
     x_paths = paths[..., :-1]
 
     # Everything is worked out in an orthonormal basis of the regressors: forming x'x would
