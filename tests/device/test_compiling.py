@@ -30,16 +30,17 @@ def test_the_least_recently_used_programs_are_freed(monkeypatch, caplog):
     assert caplog.text.count("Compiling") == 8
 
 
-def test_jaxs_traces_of_old_shapes_are_purged(monkeypatch):
+def test_the_traces_and_pages_of_dropped_programs_are_given_back(monkeypatch):
     purges = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: purges.append(None))
+    monkeypatch.setattr(jax, "clear_caches", lambda: purges.append("traces"))
+    monkeypatch.setattr(compiling, "return_free_pages", lambda: purges.append("pages"))
     monkeypatch.setattr(compiling, "MOST_PROGRAMS", 2)
     monkeypatch.setattr(compiling, "PROGRAMS_BETWEEN_PURGES", 3)
     monkeypatch.setattr(compiling, "_programs", OrderedDict())
     monkeypatch.setattr(compiling, "_dropped", count(1))
     for length in range(1, 9):
         compiling.run(doubled, np.ones(length))
-    assert len(purges) == 2
+    assert purges == ["pages", "traces", "pages", "traces", "pages"]
 
 
 def test_a_step_compiled_ahead_runs_later_without_the_compiler(caplog):

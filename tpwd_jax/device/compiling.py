@@ -19,9 +19,10 @@ import jax
 import numpy as np
 
 from tpwd_jax.device.compiler_options import cpu_options
+from tpwd_jax.device.memory import return_free_pages
 
 MOST_PROGRAMS = 64
-PROGRAMS_BETWEEN_PURGES = 512  # their traces hold about 50 MiB
+PROGRAMS_BETWEEN_PURGES = 512
 # XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
 _LEAN = {"xla_cpu_use_fusion_emitters": False}
 # On a small panel a step runs in milliseconds however it is compiled, so what the user
@@ -118,7 +119,13 @@ def _call(step: Callable[..., Any], static: dict, options: dict, *arrays: Any) -
             found = _programs[key] = _Program(step, static, options)
             if len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
-                if next(_dropped) % PROGRAMS_BETWEEN_PURGES == 0:
-                    jax.clear_caches()
+                _tidy(next(_dropped))
         _programs.move_to_end(key)
     return found(*arrays)
+
+
+def _tidy(n_dropped: int) -> None:
+    if n_dropped % PROGRAMS_BETWEEN_PURGES == 0:
+        jax.clear_caches()
+    if n_dropped % MOST_PROGRAMS == 0:
+        return_free_pages()

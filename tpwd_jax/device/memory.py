@@ -1,7 +1,9 @@
-"""How much memory this process may still take."""
+"""How much memory this process may still take, and leaving the rest to others."""
 
+import ctypes
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +40,12 @@ def available_bytes() -> int:
     import psutil
 
     return max(0, min([psutil.virtual_memory().available, *_cgroup_headrooms()]))
+
+
+def return_free_pages() -> None:
+    """glibc keeps the pages that are freed amid its heap, as a dropped program's are."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @contextmanager
