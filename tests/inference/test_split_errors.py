@@ -1,6 +1,6 @@
 """The default standard errors, through whole fits of one shape."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -11,6 +11,9 @@ from scipy.stats import t as student
 import tpwd_jax as tpwd
 from tests import naive, points
 from tpwd_jax.estimator.fingerprints import fingerprints
+from tpwd_jax.estimator.options import Options
+from tpwd_jax.inference import refits
+from tpwd_jax.inference.refits import dealt
 from tpwd_jax.inference.splitting import deal
 
 DRAWN = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])
@@ -145,3 +148,16 @@ def test_an_error_is_never_zero(estimator, cause):
     with pytest.warns(tpwd.TPWDWarning, match=cause) as raised:
         assert np.isnan(calls[estimator]().std_errors).all()
     assert not any(" standard errors when" in str(warning.message) for warning in raised)
+
+
+@pytest.mark.parametrize(("n_groups", "n_parts"), [(3, 9), (20, 4), (240, 2)])
+def test_no_part_is_too_small_to_find_the_groups(n_groups, n_parts):
+    shuffles = dealt(np.arange(2200.0), None, 2200, Options(), n_groups=n_groups)
+    assert {len(parts) for parts in shuffles} == {n_parts}
+
+
+def test_a_fit_with_many_groups_is_halved_however_many_its_units(monkeypatch):
+    monkeypatch.setattr(refits, "dealt", partial(dealt, most_to_halve=0))
+    monkeypatch.setattr(refits, "BLOCK", 6)
+    result = tpwd.fit(FORMULA, TABLE, "unit", "time", splits=3)
+    assert len(result.split_params) == 3 * 2

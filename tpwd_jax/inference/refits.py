@@ -23,6 +23,9 @@ from tpwd_jax.panel import Panel
 # Among many units there are more parts than two, each a copy of the whole fit to scale. That keeps
 # their cost near the fit's own.
 _UNITS_IN_PART = 5000
+# A part that is too small to find the whole's groups is no such copy. Where more units bring more
+# groups, as in real panels, the slope's variance falls more slowly than 1 / N.
+_CLUSTERED_PER_GROUP = 25
 _LEAST_SAMPLE = 100
 REMEDY = 'vcov="known_groups" gives errors that take the groups as known, and are too small.'
 TOO_SMALL = (
@@ -53,7 +56,7 @@ def split(
 ) -> tuple[Covariance, Splits | None]:
     """The covariance that counts the groups' uncertainty; NaN and None on too small a panel."""
     n_units, n_clustered = len(panel.y), len(estimate.rounds.groups)
-    shuffles = dealt(keys, clusters, n_clustered, options)
+    shuffles = dealt(keys, clusters, n_clustered, options, n_groups=estimate.groups.max() + 1)
     if not shuffles:
         return Covariance(np.nan * known.cov, np.nan * known.df), None
 
@@ -78,10 +81,12 @@ def dealt(
     n_clustered: int,
     options: Options,
     most_to_halve: int = MANY_UNITS,
+    n_groups: int = 1,
 ) -> splitting.Shuffles:
-    """The parts to refit, for a fit that clustered so many of the units."""
+    """The parts to refit, for a fit that clustered so many of the units into so many groups."""
     n_blocks = -(-n_clustered // BLOCK) if n_clustered > most_to_halve else 2
     n_parts = min(max(n_blocks, len(keys) // _UNITS_IN_PART), options.splits + 1)
+    n_parts = min(n_parts, n_clustered // (_CLUSTERED_PER_GROUP * n_groups))
     return splitting.deal(keys, clusters, n_parts, options.splits, options.seed)
 
 
