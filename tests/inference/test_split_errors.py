@@ -159,5 +159,6 @@ def test_no_part_is_too_small_to_find_the_groups(n_groups, n_parts):
 def test_a_fit_with_many_groups_is_halved_however_many_its_units(monkeypatch):
     monkeypatch.setattr(refits, "dealt", partial(dealt, most_to_halve=0))
     monkeypatch.setattr(refits, "BLOCK", 6)
+    monkeypatch.setattr(refits, "_CLUSTERED_PER_GROUP", 6)  # room for four parts of one group
     result = tpwd.fit(FORMULA, TABLE, "unit", "time", splits=3)
     assert len(result.split_params) == 3 * 2
