@@ -235,7 +235,8 @@ def changed(column, row, value):
         (long_table().assign(x=np.nan), "No row is usable.*missing value in x"),
         (long_table((1, "1", 2)), "both as a number and as text"),
         (long_table()[["id", "t", "y", "x", "x"]], "2 columns named 'x'"),
-        (long_table().rename(columns={"id": "ID"}), "no column 'id'. Did you mean 'ID'"),
+        (long_table().rename(columns={"id": "ids"}), "no column 'id'. Did you mean 'ids'"),
+        (long_table().rename(columns={"id": "ID"}).assign(Id=1), "no column 'id'"),
         (long_table()[:0], "no rows"),
         (np.ones((3, 3)), "fit_arrays"),
     ],
@@ -243,6 +244,15 @@ def changed(column, row, value):
 def test_bad_tables_are_refused_by_name(data, message):
     with pytest.raises(TPWDError, match=message):
         build(data)
+
+
+def test_a_name_may_be_in_another_case_if_one_column_has_it():
+    frame = long_table((1, 2, 99)).set_axis(["ID", "T", "Y", "Log X"], axis=1)
+    panel = panel_from_table("y ~ log x", frame, "id", "t", {None: 99, "y": frame.Y[0]})
+    assert (panel.terms, panel.units.name, panel.observed.sum()) == (("log x",), "ID", 11)
+    assert build(frame.assign(y=1.0), "y ~ 1").y.max() == 1
+    with pytest.raises(TPWDError, match="must differ"):
+        panel_from_table("y ~ 1", frame, "id", "ID")
 
 
 def test_unit_and_time_are_needed_and_differ():

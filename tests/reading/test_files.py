@@ -1,16 +1,17 @@
 import bz2
 import gzip
-import sys
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
 from tests.panel.samples import assert_same_numbers, assert_same_panel, build, long_table
 from tpwd_jax.device import memory
-from tpwd_jax.errors import TPWDError
+from tpwd_jax.errors import TPWDError, TPWDWarning
 from tpwd_jax.reading import delimited, read_table
+from tpwd_jax.reading.excel import UNCOMPUTED
 
 FRAME = long_table(("Côte d'Ivoire", "Korea, Rep.", "NA", "São Tomé"))
 FRAME.loc[6, "y"] = np.nan
@@ -85,6 +86,22 @@ ORDINARY = {
         .to_csv(index=False, sep="|", na_rep=".", quotechar="~")
         .splitlines()
     ),
+    "a very long cell": FRAME.assign(a=["word " * 30_000] + [""] * 15).to_csv(index=False),
+    "a cell of many lines": FRAME.assign(a=["Some words, and more.\n" * 9000] + [""] * 15)
+    .iloc[:, [0, 1, 4, 2, 3]]
+    .to_csv(index=False),
+    "paragraphs in a cell": FRAME.assign(
+        a=["One, two, three, four, five, six.\nSeven.\n\nEight"] * 16
+    )
+    .iloc[:, [0, 4, 1, 2, 3]]
+    .to_csv(index=False),
+    "quotes escaped by R": FRAME.assign(a=['12" pipe', 'say "a", or \\b', "", '"'] * 4)
+    .to_csv(index=False)
+    .replace('""""', '"~"')
+    .replace('""', '\\"')
+    .replace("~", '\\"'),
+    "a backslash before the closing quote": FRAME.assign(a="C:\\a, b\\", b="c, d").to_csv(),
+    "names in capitals": FRAME.rename(columns=str.upper).to_csv(index=False),
     "unused oddities": FRAME.assign(a=["1,234", "x\ny", "inf", ""] * 4, b="1,5").to_csv(),
 }
 
@@ -155,12 +172,21 @@ def test_a_long_file_is_read_like_a_short_one(saved, monkeypatch, decimal):
         (CSV + "Peru;1990;3;5\n", {}, "Line 18 .* has 1 cell"),
         (CSV + '"Peru,1990,3,5\n', {}, "Line 18 .* has 1 cell"),
         (CSV + "\nPeru,1990,3\nSource: a survey\n", {}, "Line 19 .* has 3 cells"),
-        (CSV + "\nTotal,,3,5\n", {}, "period is missing"),
+        (CSV + "\nTotal,,3,5\n", {}, "period is missing.*row 17 seems to be a row of totals"),
+        (CSV + "Grand total,all,3,5\n", {}, "row 17 seems to be a row of totals"),
+        (CSV + ",,3,5\n", {}, "row 17 seems to be a row of totals"),
+        (CSV.replace("\nNA", "\nAsia Total,,3,5\nNA", 1), {}, "row 9 seems to be a row of totals"),
+        (CSV + "Total,3,5\n", {}, "Line 18 .* seems to be a row of totals"),
+        (CSV.replace("x\n", "x\n,,%,USD\n", 1), {}, "row 1 seems to be a row of units"),
+        (CSV.replace("x\n", "x\nname,year,%,t\n", 1), {}, "row 1 seems to be a row of units"),
+        (CSV.replace("x\n", "x\n%,USD\n", 1), {}, "Line 2 .* seems to be a row of units"),
+        (CSV + "Peru,1990,(3),5\n", {}, "brackets mark a negative number only"),
+        (CSV.replace(",0.1257,", ',0.1257,"').replace('"Korea, Rep."', "K"), {}, "quotation mark"),
         (CSV + "\nPeru,1990,no,data\n", {}, "'y' holds 'no'"),
         (CSV.replace("\nNA", "\nSource: a survey\nNA", 1), {}, "Line 10 .* has 1 cell"),
         (CSV.replace(",x\n", "\n"), {}, "have 4 cells, but the header on line 1 has 3"),
         (CSV, {"na_values": [None]}, "na_values holds"),
-        (CSV, {"na_values": {"X": 1}}, "does not have. Did you mean 'x'"),
+        (CSV, {"na_values": {"xx": 1}}, "does not have. Did you mean 'x'"),
         (CSV + "Peru,1990,3,5,7\n", {}, "Line 18 .* has 5 cells"),
         (CSV.replace("NA,1995", '"NA,1995'), {}, "quotation mark on line 11"),
         (CSV + "Peru,1990,1\x005,3\n", {}, "Line 18 .* zero byte"),
@@ -184,6 +210,27 @@ def test_a_long_file_is_read_like_a_short_one(saved, monkeypatch, decimal):
 def test_a_bad_file_is_refused_by_name(saved, content, options, message):
     with pytest.raises(TPWDError, match=message):
         build(read_table(saved(content), **options))
+
+
+@pytest.mark.parametrize(
+    ("cells", "sep", "numbers"),
+    [
+        (["(1,234.50)", "2.25", "(0.5)"], ",", [-1234.5, 2.25, -0.5]),
+        (["(1.234,50)", "2", "( 0,5 )"], ";", [-1234.5, 2, -0.5]),
+        (["(12)", "(3)", "0"], ",", [-12, -3, 0]),
+    ],
+)
+def test_brackets_are_negative_numbers_but_not_in_ids(saved, cells, sep, numbers):
+    frame = long_table(("(1)", "(2)", "3"), (1, 2, 3)).assign(y=cells * 3, x=0)
+    for data in (frame, saved(frame.to_csv(index=False, sep=sep))):
+        panel = build(data, "y ~ 1")
+        assert (panel.y[0].tolist(), panel.units.tolist()) == (numbers, ["(1)", "(2)", "3"])
+
+
+def test_an_escaped_quote_far_down_keeps_other_backslashes(saved):
+    rows = "".join(f'"u{i}" {i} 1\n' for i in range(300))
+    frame = read_table(saved(f'"id" "t" "y"\n{rows}"a\\b \\"c\\"" 1 2\n'))
+    assert (len(frame), frame.id.iloc[-1]) == (301, 'a\\b "c"')
 
 
 def test_a_first_row_without_numbers_is_not_the_header(saved):
@@ -276,7 +323,7 @@ def test_october_survives_in_a_file(saved):
 
 def test_merged_cells_and_notes_in_a_workbook(tmp_path):
     path = tmp_path / "panel.xlsx"
-    with pd.ExcelWriter(path) as book:
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
         FRAME.assign(area="all").set_index(["area", "id", "t"]).to_excel(book, startrow=2)
         sheet = book.sheets["Sheet1"]
         sheet["A1"], sheet["A21"], sheet["A23"], sheet["B23"] = "Title", "Rounded", "As of", 2020
@@ -289,7 +336,7 @@ def test_excel(tmp_path):
     frame = long_table(("01", "1", "NA"), pd.date_range("2001", periods=4, freq="MS"))
     frame["x"] = np.arange(1001, 1013) / 1000
     path = tmp_path / "panel.xlsx"
-    with pd.ExcelWriter(path) as book:
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
         pd.DataFrame({"About": ["Notes on the data"]}).to_excel(book, sheet_name="Notes")
         frame.to_excel(book, sheet_name="Data", startrow=2, startcol=1, index=False)
         book.sheets["Data"]["A1"] = "A title"
@@ -297,7 +344,7 @@ def test_excel(tmp_path):
     assert_same_numbers(build(path), build(frame))
     assert_array_equal(read_table(path, decimal=",").x, frame.x)
 
-    with pd.ExcelWriter(path, mode="a") as book:
+    with pd.ExcelWriter(path, mode="a", engine="openpyxl") as book:
         FRAME.to_excel(book, sheet_name="More", index=False)
     with pytest.raises(TPWDError, match=r"several sheets.*--sheet"):
         read_table(path)
@@ -312,18 +359,57 @@ def test_parquet(tmp_path):
     assert_same_panel(build(tmp_path / "panel.parquet"), build(FRAME))
 
 
-@pytest.mark.parametrize(("extra", "package"), [("excel", "openpyxl"), ("parquet", "pyarrow")])
-def test_a_missing_extra_is_named(tmp_path, monkeypatch, extra, package):
-    path = tmp_path / "panel.xlsx"
-    getattr(FRAME, f"to_{extra}")(path)
-    monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(TPWDError, match=rf"tpwd-jax\[{extra}\]"):
-        read_table(path)
+def test_long_ids_beside_a_null_stay_apart(tmp_path):
+    ids, path = [2**60 + 1, 2**60 + 2, 2**60 + 3], tmp_path / "panel.parquet"
+    frame = pl.from_pandas(long_table(ids)).with_columns(
+        g=pl.when(pl.col("t") > 1990).then("id"), small=pl.when(pl.col("t") > 1990).then("t")
+    )
+    frame.write_parquet(path)
+    assert read_table(path).g.dropna().unique().tolist() == ids
+    assert read_table(path).small.dtype == float
+    assert read_table(path, na_values=ids[0] * 2).id.unique().tolist() == ids
+    for data in (path, frame):
+        assert len(build(data, "y ~ C(g)").terms) == 2
 
 
-def test_an_excel_formula_without_a_saved_value_is_not_missing(tmp_path):
+@pytest.mark.parametrize("engine", ["openpyxl", "xlsxwriter"])
+def test_an_excel_formula_without_a_saved_value_is_not_data(tmp_path, engine):
     path = tmp_path / "panel.xlsx"
-    FRAME.assign(z=["=1+1", None, *range(len(FRAME) - 2)]).to_excel(path, index=False)
+    frame = FRAME.assign(z=["=1+1", None, *range(len(FRAME) - 2)])
+    frame.to_excel(path, index=False, engine=engine)
     assert_same_numbers(build(path), build(FRAME))
-    with pytest.raises(TPWDError, match=r"formula that Excel has yet to compute[^(]*not a number"):
-        build(path, "y ~ z")
+    for formula in ("y ~ z", "y ~ C(z)"):
+        with pytest.raises(TPWDError, match="'z' holds a formula that Excel has yet to compute"):
+            build(path, formula)
+
+
+@pytest.mark.parametrize("mode", ["auto", "manual"])
+def test_formulas_with_their_values_are_data(tmp_path, mode):
+    path = tmp_path / "panel.xlsx"
+    with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
+        writer.book.set_calc_mode(mode)
+        FRAME.assign(given=0, array=0, zero=0).to_excel(writer, index=False)
+        sheet = writer.sheets["Sheet1"]
+        for row in range(16):
+            sheet.write_formula(row + 1, 4, "=ROW()-2", None, row)
+        sheet.write_array_formula("F2:F17", "{=D2:D17*2}")
+    frame = read_table(path)
+    assert (frame.given.tolist(), frame.zero.tolist()) == (list(range(16)), [0] * 16)
+    assert set(frame["array"]) == {UNCOMPUTED}
+
+
+def test_a_position_counts_every_sheet(tmp_path):
+    path = tmp_path / "panel.xlsx"
+    with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
+        chart = writer.book.add_chart({"type": "line"})
+        chart.add_series({"values": "=Two!$C$2:$C$5"})
+        writer.book.add_chartsheet("Figure").set_chart(chart)
+        for rows, name in enumerate(["Two", "Three", "Four"], 2):
+            FRAME[:rows].to_excel(writer, sheet_name=name, index=False)
+        writer.sheets["Three"].hide()
+    assert len(read_table(path, sheet=2)) == 2
+    with pytest.warns(TPWDWarning, match="is 'Four', counting the hidden 'Three'"):
+        assert len(read_table(path, sheet=4)) == 4
+    for sheet in (1, "Figure"):
+        with pytest.raises(TPWDError, match=r"'Figure' of panel\.xlsx is a chart"):
+            read_table(path, sheet=sheet)

@@ -25,7 +25,7 @@ def edited(where, **values):
         (edited("time >= 2007", d=1), "the period has no control"),
         (edited("d == 1", y=np.nan), "lacks the outcome"),
         (edited("d == 0", x=0), "'x' is constant.*Only untreated cells"),
-        (frame().rename(columns={"d": "D"}), "no column 'd'. Did you mean 'D'"),
+        (frame().rename(columns={"d": "dd"}), "no column 'd'. Did you mean 'dd'"),
     ],
 )
 def test_bad_data_are_refused(data, message):

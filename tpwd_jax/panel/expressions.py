@@ -131,7 +131,10 @@ class Evaluator:
             check_call(name, arguments, keywords)
         code, parts = _hoisted(node, name)
         given, known = len(parts) - keywords, set(self.state)
-        values = [self._operand(part, _reads_labels(name, parts[:given])) for part in parts]
+        labels = _reads_labels(name, parts[:given])
+        values = [self._operand(part, labels) for part in parts]
+        if labels is None and name in COMPARISONS and any(hasattr(v.data, "cat") for v in values):
+            values = [self._operand(part, True) for part in parts]  # beside words, "004" is one
         data = [value.blanked() if name in FILLS else value.data for value in values]
         data[:given] = prepared(name, data[:given])
 

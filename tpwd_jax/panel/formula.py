@@ -62,7 +62,9 @@ def parse_formula(text: object, columns: Iterable[str]) -> Formula:
     if not isinstance(text, str):
         raise TPWDError(f"The formula must be text, {_EXAMPLE}, not {type(text).__name__}.")
     text = canonical(text)
-    names = {name for name in columns if name in text}
+    # As the text spells them, which may be in another letter case.
+    found = (name for name in columns if name.casefold() in text.casefold())
+    names = {own for name in found for own in re.findall(re.escape(name), text, re.IGNORECASE)}
     return _parse(text, tuple(sorted(names, key=lambda name: (-len(name), name))))
 
 

@@ -23,7 +23,9 @@ from tpwd_jax.panel.layout import keep_cells, leave_out, require_rows
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import Timeline, order_periods, uneven_grid_warning
 from tpwd_jax.panel.rows import PanelRows
+from tpwd_jax.panel.stray_rows import naming_stray_rows
 from tpwd_jax.panel.unit_ids import doubts_about_units
+from tpwd_jax.panel.variables import labelled_as_missing
 
 
 def panel_from_table(
@@ -38,8 +40,9 @@ def panel_from_table(
     table = Table(data, na_values, keys=(unit, time))
     parsed = parse_formula(formula, table.names)
     unit, time = key_names(table, unit, time)
-    grid, timeline = grid_of(table, unit, time)
-    panel = evaluate(formula, parsed, PanelRows(table, grid), timeline)
+    with naming_stray_rows(table, (unit, time)):
+        grid, timeline = grid_of(table, unit, time)
+        panel = evaluate(formula, parsed, PanelRows(table, grid), timeline)
     if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
         return replace(panel, lagged_outcome=True)
     return panel
@@ -58,7 +61,7 @@ def evaluate(formula: str, parsed: Formula, rows: PanelRows, timeline: Timeline 
     require_rows(usable, account)
     y = design.outcome(used := rows.off_grid(usable))
     x, terms, expansions = design.regressors(used)
-    warnings = doubts_about_units(table, grid)
+    warnings = doubts_about_units(table, grid) + labelled_as_missing(table, design.column_names)
     if timeline is not None:
         warnings += [*timeline.warnings, *(uneven_grid_warning(timeline) if design.lags else ())]
     whole = Panel(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
-from tpwd_jax.panel.long_table import Table, canonical, distinct_values
+from tpwd_jax.panel.long_table import Table, distinct_values
 from tpwd_jax.reading import encodings
 from tpwd_jax.reading.limits import require_memory
 from tpwd_jax.reading.numerals import BLANK, MISSING, whole_if_possible
@@ -76,7 +76,7 @@ class Grid:
 
 def key_names(table: Table, unit: object, time: object) -> tuple[str, str]:
     """The names of the unit and time columns, taken from a two-level index where not given."""
-    given = [None if name is None else canonical(name) for name in (unit, time)]
+    given = [None if name is None else table.spelling(name) for name in (unit, time)]
     spare = [level for level in table.levels if level not in given]
     if None in given and (len(table.levels) != 2 or len(spare) != given.count(None)):
         absent = " and ".join(
@@ -117,21 +117,22 @@ def key_values(table: Table, name: str, role: str) -> tuple[np.ndarray, pd.Index
     return codes, values.rename(name)
 
 
-def sorted_units(table: Table, name: str, role: str = "unit") -> tuple[np.ndarray, pd.Index]:
+def sorted_units(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     """Each row's position among the sorted units, and those units."""
-    codes, units = key_values(table, name, role)
-    if labels := table.value_labels.get(name):
-        named = pd.Index([labels.get(code) for code in units.tolist()], name=name)
-        if named.is_unique and not named.hasnans:
-            units = named
+    codes, units = key_values(table, name, "unit")
+    return in_order(codes, table.named(units))
+
+
+def in_order(codes: np.ndarray, units: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """The rows' positions among the units, and those units, once these are sorted."""
     try:
         order = units.argsort()
     except TypeError:  # numbers among text, as spreadsheets have them
         texts = units.map(str)
         if not texts.is_unique:
             raise TPWDError(
-                f"Column {name!r} holds the id {texts[texts.duplicated()][0]} both as a number "
-                "and as text. Give the column one type, as with astype(str)."
+                f"Column {units.name!r} holds the id {texts[texts.duplicated()][0]} both as a "
+                "number and as text. Give the column one type, as with astype(str)."
             ) from None
         order = texts.argsort()
     rank = np.empty(len(units), dtype=np.int64)

@@ -3,7 +3,6 @@
 import copy
 import os
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,17 +13,14 @@ from tpwd_jax.errors import TPWDError, first_few, suggestion
 from tpwd_jax.panel.wide import refuse_wide
 from tpwd_jax.reading import encodings
 from tpwd_jax.reading.cells import DECIMAL_MARKS
+from tpwd_jax.reading.column_names import as_in_table, canonical
+from tpwd_jax.reading.excel import UNCOMPUTED
 from tpwd_jax.reading.files import read_table
+from tpwd_jax.reading.labels import VALUE_LABELS, labels_still_hold
 from tpwd_jax.reading.marks import NaValues, checked_marks, marks_by_column, unmarked
-from tpwd_jax.reading.stata import VALUE_LABELS
 
 _MANY_ROWS = 10**6
 _SAMPLED_ROWS = 10**5
-
-
-def canonical(name: object) -> str:
-    """A name as text, the same however its accents are composed."""
-    return unicodedata.normalize("NFC", str(name))
 
 
 class Table:
@@ -63,11 +59,37 @@ class Table:
         self.guessed_encoding: str | None = attrs.get(encodings.GUESSED_ENCODING)
         self._from_cells = DECIMAL_MARKS in attrs
         self.decimal_marks: dict[str, str] = attrs.get(DECIMAL_MARKS, {})
-        self.value_labels: dict[str, dict[int, str]] = attrs.get(VALUE_LABELS, {})
-        named = [None if key is None else canonical(key) for key in keys]
+        self.value_labels: dict[str, dict[Any, str]] = attrs.get(VALUE_LABELS, {})
+        self._attrs = attrs
+        self.respelt: dict[str, pd.Series] = {}  # columns that stand in for the table's own
+        named = [None if key is None else self.spelling(key) for key in keys]
         self._marks = marks_by_column(self.na_values, self._columns, spared=named)
         if len(self.levels) < len(named) and not set(named) <= set(self.names):
             refuse_wide(self.names, named, self.column)
+
+    def spelling(self, name: object) -> str:
+        """A column's name as the table has it, which may be in another letter case."""
+        return as_in_table(name, self.names)
+
+    def named(self, codes: pd.Index) -> pd.Index:
+        """A column's distinct codes as their value labels if each has its own, or unchanged."""
+        if not (labels := self.value_labels.get(name := str(codes.name))):
+            return codes
+        names = pd.Index([labels.get(code) for code in codes.tolist()], name=name)
+
+        def column(name: str) -> pd.Series | None:
+            return self.column(name) if self.names.count(name) == 1 else None
+
+        are_names = names.is_unique and not names.hasnans
+        return names if are_names and labels_still_hold(self._attrs, name, column) else codes
+
+    def row_as_text(self, row: int) -> list[str]:
+        """The cells of a row, with "" for a missing one."""
+        if isinstance(self._frame, pd.DataFrame):
+            cells = self._frame.iloc[row].tolist()
+        else:
+            cells = self._frame.row(row)
+        return ["" if pd.isna(cell) is True else str(cell).strip() for cell in cells]
 
     def rows(self, mask: np.ndarray) -> "Table":
         """The table with only the rows where `mask` is true."""
@@ -81,6 +103,8 @@ class Table:
 
     def column(self, name: str) -> pd.Series:
         """The column, or else the level of the index, of that name."""
+        if (name := self.spelling(name)) in self.respelt:
+            return self.respelt[name]
         if self._columns.count(name) > 1:
             raise TPWDError(
                 f"The table has {self._columns.count(name)} columns named {name!r}. "
@@ -144,6 +168,9 @@ def _from_polars(column: Any) -> pd.Series:
     if column.dtype == pl.Datetime and column.dtype.time_zone:
         in_utc = pd.Series(column.to_numpy()).dt.tz_localize("UTC")
         return in_utc.dt.tz_convert(column.dtype.time_zone)
+    if column.dtype in (pl.Int64, pl.UInt64) and column.null_count():  # floats would merge ids
+        is_null = column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), is_null))
     return pd.Series(column.to_numpy(), copy=False)
 
 
@@ -162,7 +189,12 @@ def distinct_values(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]
         values = values.categories.take(values.codes)
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
         return codes, values
-    return codes, pd.Index(values.tolist(), tupleize_cols=False)
+    if UNCOMPUTED in (listed := values.tolist()):
+        raise TPWDError(
+            f"Column {name!r} holds a formula that Excel has yet to compute, which is not a number "
+            "or a name. Open the workbook in Excel and save it, or write values in its place."
+        )
+    return codes, pd.Index(listed, tupleize_cols=False)
 
 
 def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

@@ -60,7 +60,7 @@ def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
     names = [source.unit, source.time]
     by_index = len(table.levels) == 2
     unit, time = key_names(
-        table, *(None if by_index and n not in table.names else n for n in names)
+        table, *(None if by_index and table.spelling(n) not in table.names else n for n in names)
     )
     periods = panel.periods if source.grid is None else source.grid
     unit_codes, units = sorted_units(table, unit)

@@ -11,9 +11,11 @@ from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.panel.data import Panel
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.from_table import evaluate, require_formula_first
-from tpwd_jax.panel.grid import Grid, Wording, place_rows, sorted_units
-from tpwd_jax.panel.long_table import Table, canonical
+from tpwd_jax.panel.grid import Grid, Wording, place_rows
+from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.rows import PanelRows, Rows
+from tpwd_jax.panel.sides import sorted_sides
+from tpwd_jax.panel.stray_rows import naming_stray_rows
 from tpwd_jax.panel.unit_ids import doubts_about_units
 
 OF_NETWORKS = Wording(
@@ -39,13 +41,14 @@ def panel_from_pairs(
     table = Table(data, na_values, keys=(sender, receiver, None))
     parsed = parse_formula(formula, table.names)
     sender, receiver = _key_names(table, sender, receiver)
-    sides = *sorted_units(table, sender, "sender"), *sorted_units(table, receiver, "receiver")
-    grid = place_rows(*sides, OF_NETWORKS)
-    panel = evaluate(formula, parsed, _PairRows(table, grid), None)
+    with naming_stray_rows(table, (sender, receiver)):
+        sending, receiving, about_ids = sorted_sides(table, sender, receiver)
+        grid = place_rows(*sending, *receiving, OF_NETWORKS)
+        panel = evaluate(formula, parsed, _PairRows(table, grid), None)
     _require_no_negative_flow(panel)
     senders, receivers = np.divmod(grid.cells, len(grid.periods))
     reverse = Grid(grid.periods, grid.units, receivers * len(grid.units) + senders)
-    doubts = dict.fromkeys([*panel.warnings, *doubts_about_units(table, reverse)])
+    doubts = dict.fromkeys([*about_ids, *panel.warnings, *doubts_about_units(table, reverse)])
     return replace(panel, warnings=(*doubts, *_doubts_about_outcome(panel.outcome)))
 
 
@@ -65,9 +68,9 @@ def _key_names(table: Table, sender: object, receiver: object) -> tuple[str, str
             "Name the sender and receiver columns, as in sender='exporter', receiver='importer'. "
             f"The table's columns are {first_few(table.names, 12)}."
         )
-    if canonical(sender) == canonical(receiver):
+    if table.spelling(sender) == table.spelling(receiver):
         raise TPWDError(f"sender and receiver both name the column {sender!r}. They must differ.")
-    return canonical(sender), canonical(receiver)
+    return table.spelling(sender), table.spelling(receiver)
 
 
 def _require_no_negative_flow(panel: Panel) -> None:

@@ -1,15 +1,18 @@
 """A column of the table, as numbers or as labels."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel.long_table import distinct_values
+from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.panel.long_table import Table, distinct_values
 from tpwd_jax.panel.rows import Rows
 from tpwd_jax.reading import numerals
+from tpwd_jax.reading.labels import codes_for_missing
+from tpwd_jax.reading.marks import has_long_integers
 
 _TWO_CAPITALS = re.compile("[A-Z]{2}")
 
@@ -43,8 +46,9 @@ def _parsed_column(rows: Rows, name: str) -> np.ndarray:
         )
     if values.dtype.kind in "biuf":  # numbers held as objects
         return np.append(values.to_numpy(dtype=np.float64), np.nan)[codes]
-    texts = [str(value).strip() for value in values.tolist()]
-    mark = rows.table.decimal_marks.get(name) or numerals.usual_mark(texts)
+    written = [str(value).strip() for value in values.tolist()]
+    texts = numerals.with_minus_signs(written)
+    mark = rows.table.decimal_marks.get(rows.table.spelling(name)) or numerals.usual_mark(texts)
     numbers = numerals.parse_numbers(texts, mark)
     if numbers is not None:
         return np.append(numbers, np.nan)[codes]
@@ -52,13 +56,18 @@ def _parsed_column(rows: Rows, name: str) -> np.ndarray:
     stray = np.array([numerals.parse_number(text, mark) is None for text in texts] + [False])
     strays = np.flatnonzero(stray[codes := rows.arranged(codes)])
     text = texts[codes[strays[0]]]
-    found = f"Column {name!r} holds {text!r} at {rows.describe(strays[0])}"
+    found = f"Column {name!r} holds {written[codes[strays[0]]]!r} at {rows.describe(strays[0])}"
     if numerals.has_two_readings(text):
         raise TPWDError(
             f"{found}, which is ambiguous: the mark may set off decimals or thousands. Give the "
             "decimal mark with --decimal (decimal= in read_table), as ',' or '.'."
         )
     others = f" (the first of {len(strays):,} such cells)" if len(strays) > 1 else ""
+    if numerals.with_minus_signs([text]) != [text]:
+        raise TPWDError(
+            f"{found}{others}, which is ambiguous: brackets mark a negative number only in a "
+            "column without minus signs. Write all negative numbers in one way."
+        )
     if numerals.evident_mark([text]):
         raise TPWDError(
             f"{found}{others}, which is not a number with the decimal mark {mark!r}. Correct it, "
@@ -70,10 +79,27 @@ def _parsed_column(rows: Rows, name: str) -> np.ndarray:
     )
 
 
+def labelled_as_missing(table: Table, names: Iterable[str]) -> list[str]:
+    """A warning for each of these columns with a code whose label says that it is missing."""
+    warnings = []
+    for name in map(table.spelling, names):
+        labels = codes_for_missing(table.value_labels.get(name, {}))
+        counts = table.column(name).value_counts().to_dict() if labels else {}
+        if codes := [code for code in labels if counts.get(code)]:
+            shown = first_few([f"{code} ({labels[code]!r})" for code in codes])
+            rows = counted(sum(counts[code] for code in codes), "row")
+            warnings.append(
+                f"Column {name!r} holds {shown} in {rows}. "
+                "The label says that the value is missing, but the code is used as data. To leave "
+                f"those rows out, give na_values={codes} (--na-values {','.join(map(str, codes))})."
+            )
+    return warnings
+
+
 def label_column(rows: Rows, name: str) -> Any:
     """(rows,) values as they are, for C() and comparisons: numbers, dates or a categorical."""
     column = rows.table.column(name)
-    if column.dtype.kind in "biuf":
+    if column.dtype.kind in "biuf" and not has_long_integers(column):
         return number_column(rows, name)
     codes, values = distinct_values(column, name)
     codes = rows.arranged(codes)

@@ -1,4 +1,4 @@
-"""Bytes to a table: text, Excel, Stata and Parquet files. Imports no JAX."""
+"""Bytes to a table: text, Excel, Stata, SPSS, SAS, R and Parquet files. Imports no JAX."""
 
 from tpwd_jax.reading.files import read_table
 

@@ -45,12 +45,13 @@ def typed_frame(
         columns = [column[keep] for column in columns]
         coded = {j: _trimmed(columns[j]) for j in coded}
 
-    evident = {j: numerals.evident_mark(texts) for j, (_, texts) in coded.items()}
+    signed = {j: _signed(texts.tolist()) for j, (_, texts) in coded.items()}
+    evident = {j: numerals.evident_mark(texts) for j, texts in signed.items()}
     data: dict[int, Any] = dict(enumerate(columns))
     marks = {}
     for j, (codes, texts) in coded.items():
         mark = decimal or evident[j] or _mark_from_file(texts, {shown, *evident.values()}, fallback)
-        numbers = lossless_numbers(texts.tolist(), mark)
+        numbers = lossless_numbers(signed[j], mark)
         data[j] = (pd.Index(texts) if numbers is None else numbers).take(codes)
         if numbers is None:
             marks[names[j]] = mark
@@ -78,6 +79,12 @@ def _trimmed(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return merged[codes], texts
 
 
+def _signed(texts: list[str]) -> list[str]:
+    """Brackets as minus signs, but not among plain digits, which may be ids or periods."""
+    signed = numerals.with_minus_signs(texts)
+    return signed if signed is texts or any(map(_FRACTION.search, signed)) else texts
+
+
 def _mark_from_file(texts: np.ndarray, evident: set[str | None], fallback: str) -> str:
     """The decimal mark of a column that does not show its own, going by the other columns."""
     shown = {mark for mark in evident if mark}
@@ -95,7 +102,7 @@ def lossless_numbers(texts: list[str], mark: str) -> np.ndarray | None:
     if numerals.counts_after_the_mark(texts):
         return None
     known = numbers[~np.isnan(numbers)]
-    if (np.abs(known) >= 2**53).any() and not any(map(_FRACTION.search, texts)):
+    if (np.abs(known) >= numerals.EXACT_INTEGERS).any() and not any(map(_FRACTION.search, texts)):
         fits = all(map(_INTEGER.fullmatch, texts)) and np.abs(known).max() < 9e18
         return np.array([int(text) for text in texts]) if fits else None
     if len(pd.unique(known.view(np.int64))) < len(known):  # by bits, so that -0.0 may stay

@@ -5,10 +5,11 @@ import io
 import re
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,22 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.reading import encodings, numerals
 from tpwd_jax.reading.cells import trim, typed_frame
-from tpwd_jax.reading.footer import TAIL_ROWS, is_mostly_figures, rows_of_notes
-from tpwd_jax.reading.header import DELIMITER_REMEDY, HEAD_ROWS, HEADER_REMEDY, find_header
+from tpwd_jax.reading.footer import TAIL_ROWS, TOTALS, is_mostly_figures, is_total, rows_of_notes
+from tpwd_jax.reading.formats import Opener
+from tpwd_jax.reading.header import (
+    DELIMITER_REMEDY,
+    HEAD_ROWS,
+    HEADER_REMEDY,
+    UNITS,
+    find_header,
+    is_row_of_units,
+)
 from tpwd_jax.reading.limits import SMALLER_FILE, require_memory
 
 _DELIMITERS = "\t;|, "  # in order of preference
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_ROWS = 20_000
+_LONGEST_CELL = 2**31 - 1  # the most that the csv module takes on Windows
 # From 3.1 on, pandas reads floats exactly by itself and deprecates the option.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -33,15 +43,18 @@ _EXCEL_HINT = re.compile(r"\W?sep=(.)\W*")
 class _Text:
     """A text file that can be read again and again."""
 
-    opener: Callable[[], IO[bytes]]
+    opener: Opener
     encoding: str
     name: str
     guessed: bool
+    escapes_quotes: bool = False  # with a backslash, as R's write.table does
 
-    def open(self) -> IO[str]:
-        return io.TextIOWrapper(
-            self.opener(), self.encoding, "replace" if self.guessed else "strict"
-        )
+    @contextmanager
+    def open(self) -> Iterator[Iterator[str]]:
+        """The lines, in which a quotation mark within quotes is doubled."""
+        errors = "replace" if self.guessed else "strict"
+        with self.opener() as raw, io.TextIOWrapper(raw, self.encoding, errors) as lines:
+            yield (line.replace('\\"', '""') for line in lines) if self.escapes_quotes else lines
 
 
 class _Lines(io.TextIOBase):
@@ -59,7 +72,7 @@ class _Lines(io.TextIOBase):
 
 
 def read_delimited(
-    opener: Callable[[], IO[bytes]],
+    opener: Opener,
     name: str,
     encoding: str | None,
     delimiter: str | None,
@@ -72,10 +85,13 @@ def read_delimited(
         encoding, guessed = encodings.detect_encoding(opener, name)
     if encodings.codec_name(encoding) == "utf-8":
         encoding = "utf-8-sig"
+    usual_limit = csv.field_size_limit(_LONGEST_CELL)  # a setting of the whole process
     try:
         frame = _read(_Text(opener, encoding, name, guessed), delimiter, decimal, header_row)
     except UnicodeError as error:
         raise TPWDError(f"{name} is not in {encoding} ({error}). {encodings.REMEDY}") from None
+    finally:
+        csv.field_size_limit(usual_limit)
     if guessed:
         frame.attrs[encodings.GUESSED_ENCODING] = encoding
     return frame
@@ -84,20 +100,23 @@ def read_delimited(
 def _read(
     text: _Text, delimiter: str | None, decimal: str | None, header_row: int | None
 ) -> pd.DataFrame:
-    with text.open() as stream:
-        lines = list(islice(stream, HEAD_ROWS + (header_row or 0)))
+    head = HEAD_ROWS + (header_row or 0)
     if delimiter is None:
-        delimiter = _detect_delimiter(lines[(header_row or 1) - 1 :], text.name)
+        with text.open() as stream:
+            lines = list(islice(stream, (header_row or 1) - 1, head))
+        delimiter = _detect_delimiter(lines, text.name)
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
     if not isinstance(delimiter, str) or len(delimiter.encode()) != 1 or delimiter in '"\r\n':
         raise TPWDError(f"The delimiter must be one character or 'tab', not {delimiter!r}.")
+    text = _with_its_quoting(text, delimiter)
 
     ends: list[int] = []
     rows: list[list[str]] = []
-    for end, row in _records(lines, delimiter):
-        ends.append(end)
-        is_comment = header_row is None and "".join(row[:1]).startswith("# ")
-        rows.append([] if is_comment else [trim(cell) for cell in row])
+    with text.open() as stream:
+        for end, row in islice(_records(stream, delimiter), head):
+            ends.append(end)
+            is_comment = header_row is None and "".join(row[:1]).startswith("# ")
+            rows.append([] if is_comment else [trim(cell) for cell in row])
     header = find_header(rows, header_row, text.name)
     names = rows[header][: max(j for j, name in enumerate(rows[header]) if name) + 1]
     body = [row for row in rows[header + 1 :] if any(row)]
@@ -115,6 +134,22 @@ def _read(
             f"{HEADER_REMEDY}"
         )
     return frame
+
+
+def _with_its_quoting(text: _Text, delimiter: str) -> _Text:
+    """Take \\" for a quotation mark if that parses better: it may also end "C:\\"."""
+    with text.open() as stream:
+        if not any('\\"' in line for line in stream):
+            return text
+
+    def row_lengths(reading: _Text) -> float:
+        with reading.open() as stream:
+            try:
+                return len({len(row) for _, row in _records(stream, delimiter, strict=True)})
+            except csv.Error:
+                return np.inf
+
+    return min(text, replace(text, escapes_quotes=True), key=row_lengths)
 
 
 def _has_row_names(body: list[list[str]], named: int) -> bool:
@@ -183,11 +218,13 @@ def _measurement_mark(column: np.ndarray) -> str | None:
     return mark if mark and numerals.parse_numbers(texts, mark) is not None else None
 
 
-def _records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    lines: Iterable[str], delimiter: str, strict: bool = False
+) -> Iterator[tuple[int, list[str]]]:
     """Each record, with the number of the line on which it ends."""
     if delimiter == " ":
         lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     for row in reader:
         yield reader.line_num, row
 
@@ -198,9 +235,14 @@ def _detect_delimiter(lines: list[str], name: str) -> str:
         return hint[1]
     scores = {}
     for delimiter in _DELIMITERS:
-        rows = [row for _, row in _records(lines, delimiter) if len(row) > 1]
-        if rows:
-            width, count = Counter(map(len, rows)).most_common(1)[0]
+        by_width: Counter[int] = Counter()
+        start = 0
+        for end, row in _records(lines, delimiter):
+            if len(row) > 1:
+                by_width[len(row)] += end - start  # a quoted cell may have many lines
+            start = end
+        if by_width:
+            width, count = by_width.most_common(1)[0]
             scores[delimiter] = (count, width)
     if not scores:
         if not any(line.strip() for line in lines):
@@ -226,7 +268,7 @@ def _checked_shape(text: _Text, delimiter: str, header_end: int, named: int) -> 
             if end <= header_end:
                 continue
             if end > previous + 1 and any(cell.count(delimiter) >= named - 1 for cell in row):
-                _refuse_open_quote(row, delimiter, previous + 1, text.name)
+                _refuse_open_quote(row, delimiter, named, previous + 1, text.name)
             previous = end
             if any(row) or (tail and any(tail[-1][1])):  # one empty row stands for many
                 tail.append(record)
@@ -241,19 +283,29 @@ def _checked_shape(text: _Text, delimiter: str, header_end: int, named: int) -> 
     last = tail[-1][0] if tail else header_end
     if ragged and ragged[0] <= last:
         end, row = ragged
+        remedy = (
+            f"Correct or remove the line; a cell that holds {delimiter!r} needs quotes. If the "
+            f"file is sound: {DELIMITER_REMEDY} {HEADER_REMEDY}"
+        )
+        if is_total(next(filter(None, row), "")):
+            remedy = f"It {TOTALS}"
+        elif end == header_end + 1 and is_row_of_units(row, last_rows):
+            remedy = f"It {UNITS}"
         raise TPWDError(
             f"Line {end} of {text.name} has {counted(len(row), 'cell')}, but the header on line "
-            f"{header_end} has {named}: {delimiter.join(row)[:80]!r}. Correct or remove the line; "
-            f"a cell that holds {delimiter!r} needs quotes. If the file is sound: "
-            f"{DELIMITER_REMEDY} {HEADER_REMEDY}"
+            f"{header_end} has {named}: {delimiter.join(row)[:80]!r}. {remedy}"
         )
     return last - header_end, width
 
 
-def _refuse_open_quote(row: list[str], delimiter: str, line: int, name: str) -> None:
-    """Raise if a cell of several lines holds rows of data, and not the prose of a note."""
+def _refuse_open_quote(row: list[str], delimiter: str, named: int, line: int, name: str) -> None:
+    """Raise if a cell of several lines holds rows of data, and not prose."""
     lines = delimiter.join(row).splitlines()
-    if any(row[1:]) or any(map(is_mostly_figures, lines)):
+    if len(row) == named:
+        holds_rows = 2 * sum(t.count(delimiter) == named - 1 for t in lines[1:]) >= len(lines[1:])
+    else:
+        holds_rows = any(row[1:]) or any(map(is_mostly_figures, lines))
+    if holds_rows:
         raise TPWDError(
             f"A quotation mark on line {line} of {name} is not closed, so that the next lines "
             "become part of one cell. Close it or remove it."

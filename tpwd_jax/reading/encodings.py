@@ -2,11 +2,11 @@
 
 import codecs
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
-from typing import IO
 
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.reading.formats import Opener
 
 # The key in `DataFrame.attrs` for a code page that had to be guessed.
 GUESSED_ENCODING = "guessed_encoding"
@@ -38,7 +38,7 @@ def codec_name(encoding: str) -> str:
     return codecs.lookup(encoding).name
 
 
-def detect_encoding(opener: Callable[[], IO[bytes]], name: str) -> tuple[str, bool]:
+def detect_encoding(opener: Opener, name: str) -> tuple[str, bool]:
     """The encoding of the bytes that `opener` gives, and whether it is a guess."""
     with opener() as stream:
         head = stream.read(4096)
@@ -50,8 +50,8 @@ def detect_encoding(opener: Callable[[], IO[bytes]], name: str) -> tuple[str, bo
         return ("utf-16-le" if odd > even else "utf-16-be"), False  # ASCII has a zero byte there
     if even + odd and len(_CONTROL.findall(head)) > len(head) / 50:
         raise TPWDError(
-            f"{name} is not a text, Stata, Excel or Parquet file. Export it as CSV. If it is "
-            f"text after all: {REMEDY}"
+            f"{name} is not a text, Stata, Excel, SPSS, SAS, R or Parquet file. Export it as CSV. "
+            f"If it is text after all: {REMEDY}"
         )
     try:
         for _ in codecs.iterdecode(_blocks(opener), "utf-8"):
@@ -61,13 +61,13 @@ def detect_encoding(opener: Callable[[], IO[bytes]], name: str) -> tuple[str, bo
     return "utf-8", False
 
 
-def _blocks(opener: Callable[[], IO[bytes]]) -> Iterator[bytes]:
+def _blocks(opener: Opener) -> Iterator[bytes]:
     with opener() as stream:
         while block := stream.read(_BLOCK):
             yield block + stream.readline(_BLOCK)
 
 
-def _code_page(opener: Callable[[], IO[bytes]], name: str) -> str:
+def _code_page(opener: Opener, name: str) -> str:
     """The likeliest code page, judged on the words that are not ASCII: numbers say nothing."""
     from charset_normalizer import from_bytes
 

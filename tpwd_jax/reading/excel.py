@@ -2,47 +2,53 @@
 
 import re
 import warnings
-from pathlib import Path
-from typing import Any
+import zipfile
+from collections import defaultdict
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, first_few, suggestion
+from tpwd_jax.errors import TPWDError, TPWDWarning, first_few, suggestion
 from tpwd_jax.reading.cells import trim, typed_frame
 from tpwd_jax.reading.footer import TAIL_ROWS, rows_of_notes
 from tpwd_jax.reading.header import HEAD_ROWS, find_header
 
 # In place of the cell, so that using its column is an error, and other columns are unaffected.
-_UNCOMPUTED = "<a formula that Excel has yet to compute and save>"
+UNCOMPUTED = "<a formula that Excel has yet to compute and save>"
 _MERGED = re.compile(rb"""mergeCell\s[^>]*ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false)""")
 
 
 def read_excel(
-    file: Path, decimal: str | None, header_row: int | None, sheet: str | int | None
+    stream: IO[bytes],
+    name: str,
+    decimal: str | None,
+    header_row: int | None,
+    sheet: str | int | None,
 ) -> pd.DataFrame:
     """The table on the chosen sheet, or on the only sheet that has one."""
     import openpyxl
 
-    with file.open("rb") as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+    with warnings.catch_warnings():
+        # About styles and extensions, which hold no data.
+        warnings.filterwarnings("ignore", module="openpyxl")
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # some programs record wrong ones
-        page = _choose_sheet(book.worksheets, sheet, file.name)
-        rows, valueless = [], []
+        page = _choose_sheet(book, sheet, name)
+        rows, valueless = [], set()
         for row in page.rows:
             rows.append([_cell_text(cell.value, decimal) for cell in row])
-            valueless += [(c.row - 1, c.column - 1) for c in row if _may_be_uncomputed(c)]
-        if valueless:
-            source = openpyxl.load_workbook(stream, read_only=True)[page.title]
-            source.reset_dimensions()
-            formulas = list(source.values)
-            for row, column in valueless:
-                if formulas[row][column] is not None:
-                    rows[row][column] = _UNCOMPUTED
-        _fill_merged_cells(page, rows)
-    header = find_header(rows[: HEAD_ROWS + (header_row or 0)], header_row, file.name)
+            valueless |= {(c.row - 1, c.column - 1) for c in row if _lacks_value(c)}
+        # openpyxl lists the merged cells only if it holds the whole sheet as objects.
+        with page._get_source() as source:
+            markup = source.read()
+        if _FORMULA.search(markup):
+            _mark_uncomputed(stream, page.title, rows, valueless)
+        _fill_merged_cells(_MERGED.findall(markup), rows)
+    header = find_header(rows[: HEAD_ROWS + (header_row or 0)], header_row, name)
     while not any(rows[-1]):  # formatted, but empty
         rows.pop()
     width = max(map(len, rows[header:]))
@@ -52,13 +58,38 @@ def read_excel(
     return typed_frame(names, list(cells[1:].T), decimal, ".")
 
 
-def _fill_merged_cells(page: Any, rows: list[list[str]]) -> None:
+def _mark_uncomputed(
+    stream: IO[bytes], title: str, rows: list[list[str]], valueless: set[tuple[int, int]]
+) -> None:
+    """Mark the formulas that were saved without a value, or with zero in place of one.
+
+    A program that cannot compute them writes zeros, and says that the workbook needs calculating.
+    So do some that can, but then not every formula of a column is zero.
+    """
+    import openpyxl
+    from openpyxl.worksheet.cell_range import CellRange
+
+    with zipfile.ZipFile(stream) as archive:  # openpyxl reports the flag as set where it is absent
+        is_pending = _NOT_CALCULATED.search(archive.read("xl/workbook.xml"))
+    page = openpyxl.load_workbook(stream, read_only=True)[title]
+    page.reset_dimensions()
+    formulas = defaultdict(list)  # by column, their rows
+    for cell in (cell for row in page.rows for cell in row if cell.data_type == "f"):
+        # An array formula stands in the first of its cells alone.
+        for i, j in CellRange(getattr(cell.value, "ref", cell.coordinate)).cells:
+            if i <= len(rows) and j <= len(rows[i - 1]):
+                formulas[j - 1].append(i - 1)
+    for j, own in formulas.items():
+        are_zeros = is_pending and all(rows[i][j] in ("0", "", "00:00:00") for i in own)
+        for i in own:
+            if (i, j) in valueless or (are_zeros and rows[i][j]):
+                rows[i][j] = UNCOMPUTED
+
+
+def _fill_merged_cells(ranges: list[bytes], rows: list[list[str]]) -> None:
     """Give a merged cell's value to each of its rows. Across columns it is a title or a note."""
     from openpyxl.utils.cell import range_boundaries
 
-    # openpyxl lists the merged cells only if it holds the whole sheet as objects.
-    with page._get_source() as source:
-        ranges = _MERGED.findall(source.read())
     for cells in ranges:
         left, top, _, bottom = range_boundaries(cells.decode())
         if top <= len(rows) and left <= len(rows[top - 1]):
@@ -67,26 +98,40 @@ def _fill_merged_cells(page: Any, rows: list[list[str]]) -> None:
                 row[left - 1] = rows[top - 1][left - 1]
 
 
-def _may_be_uncomputed(cell: Any) -> bool:
+def _lacks_value(cell: Any) -> bool:
     """Whether the file lists the cell without a value. A formula that gave "" has another type."""
     return cell.value is None and cell.data_type == "n" and hasattr(cell, "row")
 
 
-def _choose_sheet(pages: list[Any], sheet: str | int | None, name: str) -> Any:
-    titles = [page.title for page in pages]
+def _choose_sheet(book: Any, sheet: str | int | None, name: str) -> Any:
+    """A position counts every sheet, as Excel does: also charts, and those that are hidden."""
+    pages, titles = {page.title: page for page in book.worksheets}, book.sheetnames
+    if (
+        sheet not in titles
+        and str(sheet).isdecimal()
+        and 0 < (place := int(str(sheet))) <= len(titles)
+    ):
+        sheet = titles[place - 1]
+        if hidden := [repr(t) for t in titles[:place] if book[t].sheet_state != "visible"]:
+            warnings.warn(
+                f"Sheet {place} of {name} is {sheet!r}, counting the hidden {first_few(hidden)}. "
+                "To be sure of the sheet, give its name.",
+                TPWDWarning,
+                stacklevel=5,
+            )
     if sheet is None:
-        tables = [page for page in pages if _holds_table(page)]
+        tables = [page for page in pages.values() if _holds_table(page)]
         if len(tables) <= 1:
-            return (tables or pages)[0]
+            return (tables or book.worksheets)[0]
         problem = f"{name} has several sheets with tables."
+    elif sheet in pages:
+        return pages[sheet]
     elif sheet in titles:
-        return pages[titles.index(sheet)]
-    elif str(sheet).isdecimal() and 1 <= int(sheet) <= len(pages):
-        return pages[int(sheet) - 1]
+        problem = f"The sheet {sheet!r} of {name} is a chart."
     else:
         problem = f"{name} has no sheet {sheet!r}.{suggestion(sheet, titles)}"
     raise TPWDError(
-        f"{problem} Choose one of {first_few([repr(title) for title in titles], 12)} with --sheet "
+        f"{problem} Choose one of {first_few([repr(title) for title in pages], 12)} with --sheet "
         "(sheet= in read_table), by name or by position from 1."
     )
 

@@ -7,7 +7,11 @@ from dataclasses import dataclass, field
 from tpwd_jax.reading.numerals import NO_NUMBER, is_date_or_number
 
 TAIL_ROWS = 500  # how far up from the end of a file notes are looked for
+TOTALS = "seems to be a row of totals. Remove it, and any others like it."
 
+_TOTAL = re.compile(
+    r"(?:.+ |sub-?)?(?:totals?|totale|totaal|sum|summe|(?:ins)?gesamt)(?: \(.*\))?:?", re.IGNORECASE
+)
 _LABELLED = re.compile(r"(?:data )?(?:sources?|(?:foot)?notes?)\s*:|#(?: |$)", re.IGNORECASE)
 _PROSE = re.compile(r"[*(\[\N{COPYRIGHT SIGN}\N{DAGGER}]|.*:")
 _WORD = re.compile(r"[^\s,;|]+")
@@ -56,6 +60,11 @@ class _Data:
         cut_short = self.last_start.startswith(first)  # the file ends within a unit's name
         words_fit = len(row) >= self.named and not any(j in self.numeric for j, _ in cells)
         return not (like_data or cut_short or (words_fit and len(cells) > 1))
+
+
+def is_total(cell: object) -> bool:
+    """Whether a cell is the label of a row of totals, such as "Total" or "Asia total"."""
+    return isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) is not None
 
 
 def is_mostly_figures(line: str) -> bool:

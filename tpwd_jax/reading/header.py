@@ -10,10 +10,12 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.reading import numerals
 
 HEAD_ROWS = 200  # how far down a file the header is looked for
+UNITS = "seems to be a row of units of measurement, or a second header. Remove it."
 DELIMITER_REMEDY = "Give the delimiter with --delimiter (delimiter= in read_table)."
 HEADER_REMEDY = (
     "Give the header's row, counted from 1, with --header-row (header_row= in read_table)."
 )
+_UNIT_OF_MEASURE = re.compile(r"[(\[].*[)\]]|(?:US)?[%$\N{EURO SIGN}\N{POUND SIGN}]|USD|EUR|GBP")
 
 
 def find_header(rows: Sequence[Sequence[str]], header_row: int | None, name: str) -> int:
@@ -52,15 +54,27 @@ def find_header(rows: Sequence[Sequence[str]], header_row: int | None, name: str
             f"the unit and one for the period. If it has one: {HEADER_REMEDY} {DELIMITER_REMEDY}"
         )
 
-    def likeness(i: int) -> tuple[bool, int, int]:
+    def likeness(i: int) -> tuple[bool, int, bool, int]:
         spaces = sum(cell.count(" ") for cell in filled[i])  # a title with commas is prose
         return (
             len(rows[i]) == len(rows[first_data]),
             sum(cell not in numerals.MISSING for cell in rows[i]),
+            not any(map(_UNIT_OF_MEASURE.fullmatch, filled[i])),
             -spaces,
         )
 
     return max(above, key=likeness)
+
+
+def is_row_of_units(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether a row has words or nothing wherever the rows `below` it have numbers."""
+    over_numbers = [
+        cell
+        for j, cell in enumerate(row)
+        if any(numerals.is_date_or_number(cell) for other in below for cell in other[j : j + 1])
+    ]
+    words = [cell for cell in over_numbers if cell not in numerals.NO_NUMBER]
+    return bool(words) and not any(map(numerals.is_date_or_number, words))
 
 
 def _names_periods(cells: Sequence[str]) -> bool:

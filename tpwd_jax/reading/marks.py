@@ -1,6 +1,5 @@
 """The user's own marks for a missing value: `na_values`."""
 
-import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.reading import numerals
 from tpwd_jax.reading.cells import DECIMAL_MARKS, lossless_numbers, trim
+from tpwd_jax.reading.column_names import as_in_table, canonical
 
 NaValues = str | float | Iterable[str | float] | Mapping[Any, Any] | None
 Marks = dict[str | None, tuple[str, ...]]  # by column; None stands for all columns
@@ -29,7 +29,7 @@ def checked_marks(na_values: NaValues) -> Marks:
                 f"na_values holds {given!r}. Give a text, a number or a list of them, as in "
                 "na_values=[-99, 'refused'], or a dict from column names to those."
             )
-        name = None if column is None else unicodedata.normalize("NFC", str(column))
+        name = None if column is None else canonical(column)
         marks[name] = tuple(trim(str(value)) for value in values)
     return marks
 
@@ -38,6 +38,8 @@ def marks_by_column(
     marks: Marks, names: Sequence[str], spared: Collection[object] = ()
 ) -> dict[str, tuple[str, ...]]:
     """The marks of each column that has any."""
+    marks = {name and as_in_table(name, names): own for name, own in marks.items()}
+    spared = {as_in_table(name, names) for name in spared if name is not None}
     for name in marks:
         if name is not None and name not in names:
             raise TPWDError(
@@ -53,13 +55,20 @@ def without_marks(
     frame: pd.DataFrame, marks: Marks, spared: Collection[object] = ()
 ) -> pd.DataFrame:
     """The frame, changed in place, with NaN for each mark outside the `spared` columns."""
-    names = [unicodedata.normalize("NFC", str(name)) for name in frame.columns]
+    names = [canonical(name) for name in frame.columns]
     by_column = marks_by_column(marks, names, spared)
     for position, name in enumerate(names):
         if name in by_column:
             decimal = frame.attrs.get(DECIMAL_MARKS, {}).get(name)
             frame.isetitem(position, unmarked(frame.iloc[:, position], by_column[name], decimal))
     return frame
+
+
+def has_long_integers(column: pd.Series) -> bool:
+    """Whether the column holds integers that would merge as floats."""
+    if column.dtype.kind not in "iu" or not column.count():
+        return False
+    return max(-int(column.min()), int(column.max())) >= numerals.EXACT_INTEGERS
 
 
 def unmarked(column: pd.Series, marks: Sequence[str], decimal: str | None) -> pd.Series:
@@ -76,16 +85,21 @@ def unmarked(column: pd.Series, marks: Sequence[str], decimal: str | None) -> pd
         if str(column.dtype).lower().startswith("float32"):  # as Stata rounds -99.9
             codes = codes.astype(np.float32)
         hit = np.isin(values, codes)
-        return pd.Series(np.where(hit, np.nan, values), column.index) if hit.any() else column
+        if not hit.any():
+            return column
+        if has_long_integers(column):
+            return column.convert_dtypes().mask(hit)
+        return pd.Series(np.where(hit, np.nan, values), column.index)
     try:
         rows, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):  # lists, which are an error where they are used
         return column
     texts = [trim(str(value)) for value in distinct]
-    mark = decimal or numerals.usual_mark(texts)
     hit = np.array([text in marks for text in texts], dtype=bool)
+    signed = numerals.with_minus_signs(texts)
+    mark = decimal or numerals.usual_mark(signed)
     if len(codes):
-        hit |= np.isin(np.array([numerals.parse_number(t, mark) for t in texts], float), codes)
+        hit |= np.isin(np.array([numerals.parse_number(t, mark) for t in signed], float), codes)
     if not hit.any():
         return column
     if decimal:

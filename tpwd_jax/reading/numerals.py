@@ -19,6 +19,7 @@ NO_NUMBER = (
 )
 YEARS = (1800, 2200)  # the numbers that are taken for years
 YEAR_IN_TEXT = re.compile(r"(?<!\d)(?:18|19|20|21)\d\d(?=(?:[01]\d(?:[0-3]\d)?)?(?!\d))")
+EXACT_INTEGERS = 2**53  # from here on, two integers may be the same float
 UNDECIDED = "?"  # in place of a decimal mark: 1.234 and 1,234 could each be read in two ways
 
 _WORDS = {"true": 1.0, "false": 0.0} | {
@@ -26,7 +27,9 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
 }
 _GROUPERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 _TWO_READINGS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_DATE_OR_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,/: eE]*")
+_DATE_OR_NUMBER = re.compile(r"[-+\u2212(]?[.,]?\d[-+\d.,/: eE]*\)?")
+_BRACKETED = re.compile(r"\( ?([.,]?\d[^()]*?) ?\)")
+_NEGATIVE = re.compile(r"[-\u2212][.,]?\d")
 _TWO_COUNTS = re.compile(r"([0-9]{1,4})[.,]([1-9][0-9]?)")
 _ENOUGH_VOTES = 100
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
@@ -49,6 +52,16 @@ _TO_PLAIN = {
 def is_date_or_number(text: str) -> bool:
     """Whether the text is made of digits and the signs that go between them."""
     return _DATE_OR_NUMBER.fullmatch(text) is not None
+
+
+def with_minus_signs(texts: list[str]) -> list[str]:
+    """A column's texts with -1.5 for the accountant's (1.5).
+
+    Where the column has minus signs too, its brackets mean something else, and stay.
+    """
+    if "(" not in "".join(texts) or any(map(_NEGATIVE.match, texts)):
+        return texts
+    return [f"-{found[1]}" if (found := _BRACKETED.fullmatch(text)) else text for text in texts]
 
 
 def has_two_readings(text: str) -> bool:
@@ -125,5 +138,5 @@ def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray | None:
 
 def whole_if_possible(numbers: np.ndarray) -> np.ndarray:
     """Floats as int64 if all are whole and exact, so that the year 1970.0 is labelled 1970."""
-    whole = (np.abs(numbers) <= 2**53) & (numbers == np.round(numbers))
+    whole = (np.abs(numbers) <= EXACT_INTEGERS) & (numbers == np.round(numbers))
     return numbers.astype(np.int64) if whole.all() else numbers

@@ -1,58 +1,62 @@
 """Stata files."""
 
 import warnings
-from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.reading import encodings
+from tpwd_jax.reading.labels import attach_labels
 
-# The key in `DataFrame.attrs` for Stata's value labels, by column. The columns keep their codes.
-VALUE_LABELS = "value_labels"
-
+Labels = dict[str, dict[int, str]]
 _FIRST_IN_UTF8 = 118  # the format of Stata 14
 
 
-def read_stata(file: Path, encoding: str | None) -> pd.DataFrame:
+def read_stata(stream: IO[bytes], name: str, encoding: str | None) -> pd.DataFrame:
     """Labelled values stay numbers, as they are in Stata: two codes may share one label."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about columns that the formula may never use
         try:
-            frame, version = _read(file, convert_dates=True)
+            frame, labels, version = _read(stream, convert_dates=True)
         except (OverflowError, ValueError):  # a date out of range; Stata's numbers keep the order
-            frame, version = _read(file, convert_dates=False)
+            frame, labels, version = _read(stream, convert_dates=False)
     if version < _FIRST_IN_UTF8:
-        _decode_again(frame, encoding and encodings.codec_name(encoding), file.name)
+        labels = _decode_again(frame, labels, encoding and encodings.codec_name(encoding), name)
     elif encoding and encodings.codec_name(encoding) != "utf-8":
         raise TPWDError(
-            f"--encoding (encoding= in read_table) does not apply to {file.name}, whose format is "
+            f"--encoding (encoding= in read_table) does not apply to {name}, whose format is "
             "always in UTF-8. Leave it out."
         )
+    attach_labels(frame, labels)
     return frame
 
 
-def _read(file: Path, convert_dates: bool) -> tuple[pd.DataFrame, int]:
-    """The frame and the version of the format.
+def _read(stream: IO[bytes], convert_dates: bool) -> tuple[pd.DataFrame, Labels, int]:
+    """The frame, its value labels and the version of the format.
 
     pandas has no public way to tell a column's format or its set of labels, or the version.
     """
-    with file.open("rb") as stream, pd.read_stata(stream, iterator=True) as reader:
+    stream.seek(0)
+    with pd.read_stata(stream, iterator=True) as reader:
         reader.variable_labels()  # reads the header
         # A year is its own number in Stata, where pandas would make it 1 January.
         reader._fmtlist = ["%g" if shown.startswith("%ty") else shown for shown in reader._fmtlist]
         frame = reader.read(convert_dates=convert_dates, convert_categoricals=False)
         label_sets = reader.value_labels()
-        frame.attrs[VALUE_LABELS] = {
+        labels = {
             column: {int(code): label for code, label in label_sets[set_name].items()}
             for column, set_name in zip(frame.columns, reader._lbllist, strict=True)
             if set_name in label_sets
         }
-        return frame, reader._format_version
+        return frame, labels, reader._format_version
 
 
-def _decode_again(frame: pd.DataFrame, encoding: str | None, name: str) -> None:
-    """Older formats record no encoding, and pandas takes Latin-1. R and others write UTF-8."""
+def _decode_again(frame: pd.DataFrame, labels: Labels, encoding: str | None, name: str) -> Labels:
+    """Older formats record no encoding, and pandas takes Latin-1. R and others write UTF-8.
+
+    Changes the frame in place, and returns the labels.
+    """
     guessed: list[bytes] = []
 
     def decode(text: str) -> str:
@@ -75,9 +79,10 @@ def _decode_again(frame: pd.DataFrame, encoding: str | None, name: str) -> None:
             if not "".join(texts).isascii():
                 frame.isetitem(position, column.map({text: decode(text) for text in texts}))
     frame.columns = [decode(column) for column in frame.columns]
-    frame.attrs[VALUE_LABELS] = {
-        decode(column): {code: decode(label) for code, label in labels.items()}
-        for column, labels in frame.attrs[VALUE_LABELS].items()
+    labels = {
+        decode(column): {code: decode(label) for code, label in own.items()}
+        for column, own in labels.items()
     }
     if not encodings.looks_western(b" ".join(guessed)):
         frame.attrs[encodings.GUESSED_ENCODING] = "cp1252"
+    return labels

@@ -1,0 +1,110 @@
+"""R's .rds and .RData files, through rdata."""
+
+import warnings
+from collections.abc import Mapping
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import TPWDError, first_few
+from tpwd_jax.reading import encodings
+from tpwd_jax.reading.labels import attach_labels
+
+
+class _Labelled(NamedTuple):
+    """A column from haven."""
+
+    values: Any
+    labels: dict[Any, str]
+
+
+def read_r(stream: IO[bytes], name: str, encoding: str | None, sheet: str | None) -> pd.DataFrame:
+    """The data frame in the file, or the one named `sheet` among several."""
+    import rdata
+
+    classes: Any = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "data.frame": _frame,
+        "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
+        "POSIXct": _times,
+        "POSIXlt": _clock_times,
+        "integer64": _long_integers,
+        "haven_labelled": _labelled,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about subclasses such as tibbles, which change no value
+        parsed = rdata.parser.parse_data(stream.read())
+        default = encoding and encodings.codec_name(encoding)
+        found = rdata.conversion.convert(parsed, classes, default_encoding=default)
+    objects = found if isinstance(found, Mapping) else {name: found}
+    frames = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
+    if not frames:
+        raise TPWDError(f"{name} holds no data frame. In R, save as.data.frame() of the table.")
+    if sheet in frames or (sheet is None and len(frames) == 1):
+        return frames[sheet or next(iter(frames))]
+    raise TPWDError(
+        f"Choose one of the data frames in {name} with --sheet (sheet= in read_table): "
+        f"{first_few([repr(key) for key in frames], 12)}."
+    )
+
+
+def _frame(columns: Mapping[str, Any], attrs: Mapping[str, Any]) -> pd.DataFrame:
+    """rdata's own fails on a column that is a list or a matrix, such as `scale` returns."""
+    if len(columns) < len(names := [str(name) for name in attrs["names"]]):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise TPWDError(f"The data frame has several columns named {twice!r}. Rename them in R.")
+    given = dict(zip(names, columns.values(), strict=True))
+    frame = pd.DataFrame({name: _column(values) for name, values in given.items()})
+    attach_labels(frame, {k: v.labels for k, v in given.items() if isinstance(v, _Labelled)})
+    return frame
+
+
+def _column(values: Any) -> Any:
+    if isinstance(values, _Labelled):
+        values = values.values
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return values
+    if isinstance(values, pd.Series):  # a time series
+        return values.to_numpy()
+    if isinstance(values, pd.DataFrame):
+        values = values.to_numpy()
+    if isinstance(values, list):
+        return pd.Series(values, dtype=object)
+    array = _floats(values) if np.ma.is_masked(values) else np.asarray(values)
+    if array.ndim > 1:
+        return array.ravel() if array.size == len(array) else pd.Series(array.tolist())
+    # R's NA is a signalling NaN, on which NumPy's arithmetic warns.
+    return _floats(array) if array.dtype.kind == "f" else array
+
+
+def _floats(values: Any) -> np.ndarray:
+    floats = np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan)
+    return np.where(np.isnan(floats), np.nan, floats)
+
+
+def _times(seconds: Any, attrs: Mapping[str, Any]) -> pd.DatetimeIndex:
+    zone = str(attrs.get("tzone", [""])[0]) or "UTC"
+    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone)
+
+
+def _clock_times(parts: Mapping[str, Any], _: Mapping[str, Any]) -> pd.DatetimeIndex:
+    origins = {"year": 1900, "mon": 1, "mday": 0, "hour": 0, "min": 0, "sec": 0}
+    fields = pd.DataFrame({part: _floats(parts[part]) + start for part, start in origins.items()})
+    fields.columns = ["year", "month", "day", "hour", "minute", "second"]
+    return pd.DatetimeIndex(pd.to_datetime(fields))
+
+
+def _long_integers(doubles: Any, _: Mapping[str, Any]) -> Any:
+    """bit64 keeps an integer in the bits of a double, and the least of them stands for NA."""
+    integers = np.asarray(doubles, dtype=np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
+
+
+def _labelled(values: Any, attrs: Mapping[str, Any]) -> Any:
+    if np.asarray(values).dtype.kind not in "iuf":
+        return values
+    values, (low, high) = _floats(values), attrs.get("na_range", (np.inf, np.inf))
+    declared = np.isin(values, attrs.get("na_values", [])) | ((low <= values) & (values <= high))
+    named = attrs["labels"].to_series().dropna() if "labels" in attrs else {}
+    return _Labelled(np.where(declared, np.nan, values), {c: str(t) for t, c in named.items()})
