@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from tpwd_jax import comparators, core, montecarlo
     from tpwd_jax.api import did, fit, fit_arrays, fit_network
     from tpwd_jax.comparators import compare
+    from tpwd_jax.models.gfe.result import Result
     from tpwd_jax.montecarlo.designs import simulate
     from tpwd_jax.reading import read_table
-    from tpwd_jax.results.result import Result
-    from tpwd_jax.results.tables import table
+    from tpwd_jax.report.tables import table
 
 __all__ = [
     "Result",
@@ -33,7 +33,7 @@ __all__ = [
 
 # Names load on first use, so that `tpwd --help` does not wait for JAX and pandas.
 _HOMES = {
-    "Result": "results.result",
+    "Result": "models.gfe.result",
     "compare": "comparators",
     "did": "api",
     "fit": "api",
@@ -41,7 +41,7 @@ _HOMES = {
     "fit_network": "api",
     "read_table": "reading",
     "simulate": "montecarlo.designs",
-    "table": "results.tables",
+    "table": "report.tables",
 }
 
 

@@ -6,22 +6,22 @@ from typing import Any
 import pandas as pd
 
 from tpwd_jax.errors import TPWDWarning
-from tpwd_jax.estimator.options import Options
-from tpwd_jax.inference.fitted import Fitted
-from tpwd_jax.inference.solution import solve
-from tpwd_jax.network.gravity import NetworkSolution, solve_network
-from tpwd_jax.network.network_options import NetworkOptions
+from tpwd_jax.models.did.adoption import treated_panel
+from tpwd_jax.models.did.fit import DidSolution, run_study
+from tpwd_jax.models.did.options import DidOptions
+from tpwd_jax.models.did.result import DidResult
+from tpwd_jax.models.gfe.fit import solve
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.models.gfe.result import Result
+from tpwd_jax.models.network.fit import NetworkSolution, solve_network
+from tpwd_jax.models.network.options import NetworkOptions
+from tpwd_jax.models.network.result import NetworkResult
+from tpwd_jax.models.slopes.fit import solve_slopes
 from tpwd_jax.panel import Panel, panel_from_arrays
-from tpwd_jax.panel.nesting import clusters_from_labels, nested_panel
+from tpwd_jax.panel.clusters import clustered_panel, clusters_from_labels
 from tpwd_jax.panel.pairs import panel_from_pairs
 from tpwd_jax.reading.marks import NaValues
-from tpwd_jax.results.did_result import DidResult
-from tpwd_jax.results.network_result import NetworkResult
-from tpwd_jax.results.result import Result
-from tpwd_jax.slopes.slope_solution import solve_slopes
-from tpwd_jax.treatment.adoption import treated_panel
-from tpwd_jax.treatment.did_options import DidOptions
-from tpwd_jax.treatment.study import Study, run_study
 
 
 def fit(
@@ -79,7 +79,7 @@ def fit(
         TPWDWarning: For a doubtful result. The summary repeats each warning.
     """
     checked = Options.from_keywords(options)
-    panel, nesting = nested_panel(formula, data, unit, time, checked.cluster, na_values)
+    panel, nesting = clustered_panel(formula, data, unit, time, checked.cluster, na_values)
     return Result(solve_aloud(panel, checked, nesting))
 
 
@@ -183,7 +183,7 @@ def study_aloud(
     treatment: str | None,
     options: DidOptions,
     na_values: NaValues = None,
-) -> Study:
+) -> DidSolution:
     study = run_study(*treated_panel(formula, data, keys, treatment, options, na_values), options)
     _warn(study.warnings)
     return study

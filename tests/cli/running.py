@@ -7,7 +7,7 @@ import sys
 
 from click.testing import CliRunner
 
-from tests.results.fits import FORMULA, frame
+from tests.report.fits import FORMULA, frame
 from tpwd_jax.cli import main
 
 SETTINGS = ("--tuning", "paper", "--n-groups", "3")

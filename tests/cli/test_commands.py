@@ -5,7 +5,7 @@ import pytest
 
 import tpwd_jax as tpwd
 from tests.cli.running import SETTINGS, model, run, strict_json
-from tests.results.fits import fitted
+from tests.report.fits import fitted
 from tpwd_jax.cli.flags import grid
 
 

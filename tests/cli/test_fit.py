@@ -7,11 +7,11 @@ import pytest
 
 import tpwd_jax as tpwd
 from tests.cli.running import SETTINGS, model, run, strict_json
-from tests.results.fits import fitted
+from tests.report.fits import fitted
 from tpwd_jax import api
 from tpwd_jax.cli import main
-from tpwd_jax.cli.fit import FILES
-from tpwd_jax.estimator.options import Options
+from tpwd_jax.models.gfe.command import FILES
+from tpwd_jax.models.gfe.options import Options
 
 
 def test_the_papers_application(democracy_csv):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tpwd_jax.inference.companions import stability
 from tpwd_jax.inference.splitting import Covariance, deal, split_covariance
+from tpwd_jax.inference.stability import stability
 
 RANDOM = np.random.default_rng(0)
 KEYS = RANDOM.random(60)

@@ -9,14 +9,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.panel.samples import account, assert_same_panel, build, long_table
-from tests.results.labels import foreign_names
+from tests.report.labels import foreign_names
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel import panel_like, to_input_layout
 from tpwd_jax.panel.design import Design
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.rows import Rows
-from tpwd_jax.results import storage
+from tpwd_jax.report import storage
 
 
 def table():

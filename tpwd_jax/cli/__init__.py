@@ -7,15 +7,15 @@ import click
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.compare import compare
 from tpwd_jax.cli.demo import demo
-from tpwd_jax.cli.did_command import did
-from tpwd_jax.cli.fit import fit
-from tpwd_jax.cli.flows_command import network
 from tpwd_jax.cli.hardware import device
 from tpwd_jax.cli.path import path
 from tpwd_jax.cli.replicate import replicate
 from tpwd_jax.cli.simulate import simulate
 from tpwd_jax.device.disk_cache import use_compilation_cache
 from tpwd_jax.errors import suggestion
+from tpwd_jax.models.did.command import did
+from tpwd_jax.models.gfe.command import fit
+from tpwd_jax.models.network.command import network
 
 __all__ = ["main"]
 

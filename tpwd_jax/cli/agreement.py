@@ -14,8 +14,8 @@ from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import devices, local_cpu
 from tpwd_jax.errors import TPWDError, TPWDWarning
-from tpwd_jax.estimator.checks import check_memory
-from tpwd_jax.estimator.options import Options
+from tpwd_jax.models.gfe.checks import check_memory
+from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.montecarlo import rand_index, simulate
 
 PERIODS = 20

@@ -42,8 +42,8 @@ def compare(
     destination = out and Destination(out, FILES, overwrite, file)
     data = flags.read(file, settings)
     from tpwd_jax import comparators
-    from tpwd_jax.results import export
-    from tpwd_jax.results.text import printable
+    from tpwd_jax.report import export
+    from tpwd_jax.report.text import printable
 
     comparison = comparators.compare(
         formula, data, unit, time, estimators=estimators or None, derived=derive or None, **settings

@@ -14,8 +14,8 @@ from typing import Any
 import click
 
 from tpwd_jax.errors import TPWDError, TPWDWarning
-from tpwd_jax.estimator.options import Options
-from tpwd_jax.results.text import printable
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.report.text import printable
 
 BAD_INPUT = 2
 INTERRUPTED = 130  # 128 + SIGINT, as shells report it

@@ -24,8 +24,8 @@ def deliver(
     as_json: bool,
 ) -> None:
     """`solution` is the record behind `result`, and what the three functions take."""
-    from tpwd_jax.results import derived, export
-    from tpwd_jax.results.tables import table
+    from tpwd_jax.report import derived, export
+    from tpwd_jax.report.tables import table
 
     estimates = derived.estimates(solution, derive)
     reworded = replace(solution, warnings=tuple(map(console.in_flags, solution.warnings)))

@@ -17,13 +17,13 @@ def demo(seed: int, as_json: bool) -> None:
     import numpy as np
 
     from tpwd_jax.api import solve_aloud
-    from tpwd_jax.estimator.options import Options
+    from tpwd_jax.models.gfe.options import Options
+    from tpwd_jax.models.gfe.result import Result
     from tpwd_jax.montecarlo import rand_index, simulate
     from tpwd_jax.panel import panel_from_table
-    from tpwd_jax.results import export
-    from tpwd_jax.results.digits import with_error
-    from tpwd_jax.results.document import Section
-    from tpwd_jax.results.result import Result
+    from tpwd_jax.report import export
+    from tpwd_jax.report.digits import with_error
+    from tpwd_jax.report.document import Section
 
     truth = simulate(_UNITS, _PERIODS, _GROUPS, seed)
     solution = solve_aloud(

@@ -9,7 +9,7 @@ from typing import Any
 
 from tpwd_jax.cli.console import note
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.results.atomic import write_atomically
+from tpwd_jax.report.atomic import write_atomically
 
 _FIGURE_DPI = 200
 _NO_GLYPH = (
@@ -65,7 +65,7 @@ def png(plot: Callable[..., Any]) -> bytes:
     """What `plot(ax=...)` draws. Without pyplot, no window or display is ever involved."""
     from matplotlib.figure import Figure
 
-    from tpwd_jax.results.plots.canvas import FIGURE_INCHES
+    from tpwd_jax.report.canvas import FIGURE_INCHES
 
     figure, stream = Figure(figsize=FIGURE_INCHES, layout="constrained"), io.BytesIO()
     plot(ax=figure.add_subplot())

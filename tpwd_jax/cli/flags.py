@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from tpwd_jax.errors import suggestion
-from tpwd_jax.estimator.options import (
+from tpwd_jax.models.gfe.options import (
     CHOICES,
     COMMON,
     EVERY_SLOPE,
@@ -243,6 +243,6 @@ def read(file: Path, settings: dict[str, Any], options: type[Keywords] = Options
 def read_panel(file: Path, formula: str, unit: str, time: str, settings: dict[str, Any]) -> Any:
     """`read`, and then the panel that the formula makes of the table, with its clusters."""
     data = read(file, settings)
-    from tpwd_jax.panel.nesting import nested_panel
+    from tpwd_jax.panel.clusters import clustered_panel
 
-    return nested_panel(formula, data, unit, time, settings["cluster"])
+    return clustered_panel(formula, data, unit, time, settings["cluster"])

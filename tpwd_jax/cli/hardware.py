@@ -30,8 +30,8 @@ def device(units: int, as_json: bool) -> None:
 
     from tpwd_jax.cli.agreement import PERIODS, measure
     from tpwd_jax.device.sharding import devices
-    from tpwd_jax.results.document import Document, Section
-    from tpwd_jax.results.export import to_json
+    from tpwd_jax.report.document import Document, Section
+    from tpwd_jax.report.export import to_json
 
     checks, speeds = measure(units)
     agrees, kinds = all(check.passed for check in checks), [one.device_kind for one in devices()]

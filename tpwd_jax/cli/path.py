@@ -10,13 +10,13 @@ import click
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination, png
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.estimator.options import Options
+from tpwd_jax.models.gfe.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tpwd_jax.inference.solution import Solution
-    from tpwd_jax.results.document import Document
+    from tpwd_jax.models.gfe.fit import Solution
+    from tpwd_jax.report.document import Document
 
 _GRID = flags.Parsed(flags.grid, f"{flags.NUMBERS}, or FROM:TO:COUNT with 0 < FROM < TO")
 _TITLES = {
@@ -72,9 +72,9 @@ def path(
     panel, nesting = flags.read_panel(file, formula, unit, time, settings)
     Options.from_keywords(settings).require_the_papers_procedure("A path")
     from tpwd_jax.api import solve_aloud
-    from tpwd_jax.results import export
-    from tpwd_jax.results.derived import choose_term
-    from tpwd_jax.results.result import Result
+    from tpwd_jax.models.gfe.result import Result
+    from tpwd_jax.report import export
+    from tpwd_jax.report.derived import choose_term
 
     choose_term(panel.terms, term)
     # A path holds the groups of each cut fixed, so it has no use for splits.
@@ -95,8 +95,8 @@ def path(
 
 
 def _threshold_path(solution: "Solution", max_groups: int) -> "pd.DataFrame":
-    from tpwd_jax.results.frames import threshold_path
-    from tpwd_jax.results.summary import groups_at_cut
+    from tpwd_jax.models.gfe.frames import threshold_path
+    from tpwd_jax.models.gfe.summary import groups_at_cut
 
     own, n_units = groups_at_cut(solution), len(solution.tree.order)
     frame = threshold_path(solution, [*range(1, min(max_groups, n_units) + 1), own])
@@ -107,9 +107,9 @@ def _threshold_path(solution: "Solution", max_groups: int) -> "pd.DataFrame":
 def _report(
     kind: str, solution: "Solution", frame: "pd.DataFrame", max_groups: int, term: str | None
 ) -> "Document":
-    from tpwd_jax.results.digits import figure
-    from tpwd_jax.results.document import Document, Section
-    from tpwd_jax.results.summary import groups_at_cut, left_out_notes, model_facts
+    from tpwd_jax.models.gfe.summary import groups_at_cut, left_out_notes, model_facts
+    from tpwd_jax.report.digits import figure
+    from tpwd_jax.report.document import Document, Section
 
     notes, marks = [], {}
     if kind == "threshold_path":
@@ -143,8 +143,8 @@ def _report(
 
 
 def _columns(frame: "pd.DataFrame", terms: list[str]) -> dict[str, list[str]]:
-    from tpwd_jax.results.digits import estimate_format, figure
-    from tpwd_jax.results.frames import slope_column
+    from tpwd_jax.models.gfe.frames import slope_column
+    from tpwd_jax.report.digits import estimate_format, figure
 
     def cells(name: str, write: Callable[[Any], str]) -> dict[str, list[str]]:
         return {name: list(map(write, frame[name]))} if name in frame else {}

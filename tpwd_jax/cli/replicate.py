@@ -43,7 +43,7 @@ def replicate(table: str, out: Path | None, progress: bool | None, **settings: A
     """
     from tpwd_jax import montecarlo
     from tpwd_jax.montecarlo.report import format_figures
-    from tpwd_jax.results.atomic import write_atomically
+    from tpwd_jax.report.atomic import write_atomically
 
     show = "auto" if progress is None else progress
     figures = montecarlo.replicate(table, out=out, progress=show, **settings)

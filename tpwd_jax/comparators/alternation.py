@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import demean, has_holes, residuals, stacked
 from tpwd_jax.device.compiling import run_loop
 from tpwd_jax.device.linalg import AnyArray, matmul, orthonormalise, solve
 from tpwd_jax.device.sharding import on_cpu
+from tpwd_jax.linear.cells import demean, has_holes, residuals, stacked
 
 # Most elements of the (G, pool, N) scores, and most starts in a pool. On a CPU the scores stay in
 # the cache; on an accelerator a step must far outlast its launch.

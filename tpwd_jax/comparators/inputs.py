@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from tpwd_jax.core.projection.effects import GROUP_TIME
-from tpwd_jax.core.projection.regression import Regression
+from tpwd_jax.core.partitions import project, project_pooled
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.estimator import checks
-from tpwd_jax.estimator.arrays import Data, to_device
-from tpwd_jax.estimator.options import Options, whole_number
-from tpwd_jax.estimator.partitions import project, project_pooled
+from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.fixed_effects import GROUP_TIME
+from tpwd_jax.linear.regression import Regression
+from tpwd_jax.models.gfe import checks
+from tpwd_jax.models.gfe.options import Options, whole_number
 from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.from_arrays import float_copy
 

@@ -12,15 +12,15 @@ from jax import Array
 
 from tpwd_jax.comparators.inputs import Problem, checked_counts, opened, start_slopes
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
-from tpwd_jax.core.model import residuals, stacked
 from tpwd_jax.core.nuclear.completion import complete
-from tpwd_jax.core.projection.regression import has_own_variation, negligible_variation
+from tpwd_jax.core.tuning.rules import paper_psi
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import eigh, einsum, map_rows, matmul, orthonormalise, solve, svd
 from tpwd_jax.device.sharding import on_cpu
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted
-from tpwd_jax.estimator.sandwich import without_zeros
-from tpwd_jax.estimator.tuning.rules import paper_psi
+from tpwd_jax.linear.cells import residuals, stacked
+from tpwd_jax.linear.covariance import without_zeros
+from tpwd_jax.linear.regression import has_own_variation, negligible_variation
 
 _MAX_STEPS = 10_000
 # Of a step's change in the fit, relative to the residuals: for every start, then for the best.

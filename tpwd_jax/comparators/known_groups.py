@@ -10,7 +10,7 @@ from tpwd_jax.comparators.inputs import Problem, opened
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.estimator.sandwich import sandwich
+from tpwd_jax.linear.covariance import sandwich
 from tpwd_jax.panel import Panel
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from tpwd_jax.errors import TPWDWarning
-from tpwd_jax.estimator.sandwich import no_error_warnings
+from tpwd_jax.linear.covariance import no_error_warnings
 from tpwd_jax.panel import Panel
 
 

@@ -15,23 +15,23 @@ from tpwd_jax.comparators.grouped import MOST_GROUPS, gfe, gfe_bic
 from tpwd_jax.comparators.interactive import ife
 from tpwd_jax.comparators.spectral_groups import post_spectral
 from tpwd_jax.comparators.spectral_slope import spectral
-from tpwd_jax.core.projection.effects import GROUP_TIME
+from tpwd_jax.core.first_step import preliminary_slope
+from tpwd_jax.core.partitions import project
 from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion
-from tpwd_jax.estimator.arrays import to_device
-from tpwd_jax.estimator.first_step import preliminary_slope
-from tpwd_jax.estimator.options import FIRST_STEPS, Options
-from tpwd_jax.estimator.partitions import project
-from tpwd_jax.estimator.sandwich import sandwich
 from tpwd_jax.inference.intervals import delta_method
-from tpwd_jax.inference.solution import Solution, solve
 from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.panel.nesting import nested_panel
+from tpwd_jax.linear.covariance import sandwich
+from tpwd_jax.linear.data import to_device
+from tpwd_jax.linear.fixed_effects import GROUP_TIME
+from tpwd_jax.models.gfe.fit import Solution, solve
+from tpwd_jax.models.gfe.options import FIRST_STEPS, Options
+from tpwd_jax.models.gfe.summary import absorbed_notes, clustering
+from tpwd_jax.panel.clusters import clustered_panel
 from tpwd_jax.progress import progress_bar
 from tpwd_jax.reading.marks import NaValues
-from tpwd_jax.results.derived import LONG_RUN, Derived, long_run_effects, resolve
-from tpwd_jax.results.summary import absorbed_notes, clustering
-from tpwd_jax.results.tables import describe_errors
+from tpwd_jax.report.derived import LONG_RUN, Derived, long_run_effects, resolve
+from tpwd_jax.report.tables import describe_errors
 
 _COMPARATORS: dict[str, Callable] = {
     "gfe": gfe,
@@ -78,7 +78,7 @@ def compare(
     checked.require_the_papers_procedure("The comparison")
     asked = [estimators] if isinstance(estimators, str) else list(estimators or ())
     parsed = {name: _parse(name) for name in asked or _DEFAULT}
-    panel, nesting = nested_panel(formula, data, unit, time, checked.cluster, na_values)
+    panel, nesting = clustered_panel(formula, data, unit, time, checked.cluster, na_values)
     if derived is None and long_run_effects(panel):
         derived = LONG_RUN
     resolve(panel, derived)  # a mistake in it should not wait for the fit

@@ -15,11 +15,11 @@ from tpwd_jax.comparators.spectral_slope import (
     require_spare_eigenvalues,
     spectral_slope,
 )
-from tpwd_jax.core.model import residuals
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import eigh, matmul
 from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.linear.cells import residuals
 
 _FIRST_RADIUS, _RADIUS_STEP = 1.0, 0.5
 

@@ -9,10 +9,10 @@ from jax import Array
 
 from tpwd_jax.comparators.inputs import checked_counts, opened
 from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
-from tpwd_jax.core.model import residuals
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import eigh, matmul, solve, triangular_factor
 from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.linear.cells import residuals
 
 
 def spectral(y: Any, x: Any, n_groups: int, seed: int = 0) -> ComparatorResult:

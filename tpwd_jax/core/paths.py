@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.core.clustering import Dendrogram
-from tpwd_jax.core.model import demean, presence, residuals, stacked
-from tpwd_jax.core.projection.effects import GROUP, absorb_common, couples_periods
-from tpwd_jax.core.projection.ragged import (
+from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve
+from tpwd_jax.linear.cells import demean, presence, residuals, stacked
+from tpwd_jax.linear.fixed_effects import GROUP, absorb_common, couples_periods
+from tpwd_jax.linear.ragged import (
     Run,
     information,
     is_ragged,
     over_marked,
     solve_information,
 )
-from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve
 
 
 class Sweep(NamedTuple):

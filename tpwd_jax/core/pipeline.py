@@ -11,13 +11,13 @@ from scipy.spatial.distance import squareform
 
 from tpwd_jax.core.clustering import Dendrogram, agglomerate, count_groups, cut
 from tpwd_jax.core.distances import triad_distances
-from tpwd_jax.core.model import as_panel, as_scalar, residuals
 from tpwd_jax.core.nuclear.completion import nnr
 from tpwd_jax.core.paths import sweep
-from tpwd_jax.core.projection.effects import GROUP_TIME
-from tpwd_jax.core.projection.regression import regress
 from tpwd_jax.device.callbacks import on_host
 from tpwd_jax.device.linalg import matmul
+from tpwd_jax.linear.cells import as_panel, as_scalar, residuals
+from tpwd_jax.linear.fixed_effects import GROUP_TIME
+from tpwd_jax.linear.regression import regress
 
 
 class Estimate(NamedTuple):

@@ -1,1 +1,1 @@
-"""From a point estimate to its covariance, its diagnostics and its warnings."""
+"""Splits, tests and intervals, for any estimator."""

@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from tpwd_jax.core.unit_order import ranking
 from tpwd_jax.device.threads import concurrently
-from tpwd_jax.estimator.fingerprints import ranking
 from tpwd_jax.progress import progress_bar
 
 Value = TypeVar("Value")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.core.model import patterns, real_units
-from tpwd_jax.core.projection.effects import GROUP_TIME_UNIT
+from tpwd_jax.linear.cells import patterns, real_units
+from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
 from tpwd_jax.mixture.em import Mixture, net_of_regressors
-from tpwd_jax.mixture.law import Metric, log_density
+from tpwd_jax.mixture.error_model import Metric, log_density
 
 # How far the prior trusts the regressors: not at all, up to as if their noise were independent.
 _TRUST = np.append(0, np.geomspace(1 / 64, 1, 7))
@@ -25,9 +25,9 @@ def informed_posteriors(
 ) -> Array:
     """(N, G) chances of each component, under the trust that makes the outcomes most likely."""
     free_level = effects == GROUP_TIME_UNIT
-    metric = Metric(patterns(z, observed), mixture.law.correlation, free_level)
+    metric = Metric(patterns(z, observed), mixture.noise.correlation, free_level)
     distances = metric.distances(*net_of_regressors(z, mixture), least_variance)
-    density = log_density(distances, metric, mixture.law)
+    density = log_density(distances, metric, mixture.noise)
     x, x_paths = z[..., :-1], mixture.paths[..., :-1]
     penalties, _ = prior_penalties(x, observed, x_paths, mixture.sizes, density, free_level)
     prior = prior_at(penalties, mixture.sizes / real_units(z, observed).sum())

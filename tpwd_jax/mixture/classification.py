@@ -6,11 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import patterns, real_units, residuals
 from tpwd_jax.device.linalg import AnyArray, map_rows
-from tpwd_jax.mixture.law import ErrorLaw, Metric, gaussian_law, improve_law, log_density
+from tpwd_jax.linear.cells import patterns, real_units, residuals
+from tpwd_jax.mixture.error_model import (
+    ErrorModel,
+    Metric,
+    gaussian_errors,
+    log_density,
+    update_error_model,
+)
 
-_LAW_STEPS = 12
+_EM_STEPS = 12
 
 
 class Classifier(NamedTuple):
@@ -18,10 +24,10 @@ class Classifier(NamedTuple):
     centre: AnyArray  # (T,): taken off the paths, to keep a common level out of the products
     paths: AnyArray  # (G, T)
     shares: AnyArray  # (G,); zero for unused groups
-    law: ErrorLaw
+    noise: ErrorModel
 
 
-class Verdict(NamedTuple):
+class Assignment(NamedTuple):
     """Each field is (N,)."""
 
     best: AnyArray  # the most probable group
@@ -31,9 +37,9 @@ class Verdict(NamedTuple):
     log_likelihood: AnyArray
 
 
-def fit_error_law(
+def fit_error_model(
     errors: Array, observed: Array | None, sizes: Array, free_level: bool
-) -> ErrorLaw:
+) -> ErrorModel:
     """The law of least squares residuals (N, T); `sizes` (N,) holds each unit's group size."""
     real = real_units(errors, observed)
     # A group's mean takes up one of its units' worth of noise, and all of a lone unit's.
@@ -42,11 +48,11 @@ def fit_error_law(
     present = patterns(errors, observed)
     origin = jnp.zeros_like(errors[:1])
     variance = jnp.sum(errors**2) / (real.sum() * errors.shape[1])
-    start = gaussian_law(jnp.maximum(variance, jnp.finfo(errors.dtype).tiny ** 0.5))
+    start = gaussian_errors(jnp.maximum(variance, jnp.finfo(errors.dtype).tiny ** 0.5))
     return jax.lax.fori_loop(
         0,
-        _LAW_STEPS,
-        lambda _, law: improve_law(law, errors, origin, present, counted, free_level),
+        _EM_STEPS,
+        lambda _, noise: update_error_model(noise, errors, origin, present, counted, free_level),
         start,
     )
 
@@ -58,7 +64,7 @@ def log_joint(
     present = jnp.ones(y.shape[-1], y.dtype)
     if observed is not None and observed.shape[-1] > 1:
         present = jnp.where(observed.any(-1, keepdims=True), observed, present)
-    metric = Metric(present, model.law.correlation, free_level)
+    metric = Metric(present, model.noise.correlation, free_level)
 
     def distances_at(beta: Array, centre: Array, paths: Array) -> Array:
         v = present * (residuals(y, x, beta) - centre)
@@ -71,8 +77,8 @@ def log_joint(
     else:
         of_each = jax.vmap(distances_at, (0, 0, None), out_axes=-1)
         distances = of_each(model.beta, model.centre + model.paths, 0 * model.paths[:1])[..., 0, :]
-    joint = jnp.log(model.shares) + log_density(distances, metric, model.law)
-    return joint, distances / (model.law.variance * metric.dimension[..., None])
+    joint = jnp.log(model.shares) + log_density(distances, metric, model.noise)
+    return joint, distances / (model.noise.variance * metric.dimension[..., None])
 
 
 def group_chances(
@@ -88,16 +94,16 @@ def group_chances(
 
 def classify(
     y: Array, x: Array, observed: Array | None, groups: Array, model: Classifier, free_level: bool
-) -> Verdict:
+) -> Assignment:
     """Weigh every group for every unit, in blocks. `groups` (N,) holds the present labels."""
     labels = jnp.arange(len(model.shares))
 
-    def judge(y_i: Array, x_i: Array, seen: Array | None, own: Array) -> Verdict:
+    def judge(y_i: Array, x_i: Array, seen: Array | None, own: Array) -> Assignment:
         joint, misfit = log_joint(y_i, x_i, seen, model, free_level)
         best, others = jnp.argmax(joint), jnp.where(labels == own, -jnp.inf, joint)
         marginal = jax.nn.logsumexp(joint)
         doubt = -jnp.expm1(joint[own] - marginal)
-        return Verdict(best, jnp.argmax(others), doubt, misfit[best], marginal)
+        return Assignment(best, jnp.argmax(others), doubt, misfit[best], marginal)
 
     return map_rows(judge, (y, x, observed, groups), floats_per_row=_floats_per_unit(model))
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.model import (
+from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise, solve
+from tpwd_jax.linear.cells import (
     demean,
     has_holes,
     masked,
@@ -16,9 +17,14 @@ from tpwd_jax.core.model import (
     residuals,
     stacked,
 )
-from tpwd_jax.core.projection.effects import GROUP, GROUP_TIME_UNIT, Grouping, absorb_common
-from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise, solve
-from tpwd_jax.mixture.law import ErrorLaw, Metric, improve_law, log_density, student_weights
+from tpwd_jax.linear.fixed_effects import GROUP, GROUP_TIME_UNIT, Grouping, absorb_common
+from tpwd_jax.mixture.error_model import (
+    ErrorModel,
+    Metric,
+    log_density,
+    student_weights,
+    update_error_model,
+)
 
 _MAX_STEPS = 100
 
@@ -29,7 +35,7 @@ class Mixture(NamedTuple):
     beta: AnyArray  # (K,)
     paths: AnyArray  # (G, T, K + 1): each component's mean of z = (x, y)
     sizes: AnyArray  # (G,): expected numbers of members
-    law: ErrorLaw
+    noise: ErrorModel
 
 
 class Limits(NamedTuple):
@@ -52,13 +58,13 @@ class Expectation(NamedTuple):
 
 
 def expect(
-    distances: Array, metric: Metric, law: ErrorLaw, shares: Array, real: Array
+    distances: Array, metric: Metric, noise: ErrorModel, shares: Array, real: Array
 ) -> Expectation:
     """The E step at `distances` (N, G), for components with `shares` (G,) and `real` (N, 1)."""
-    joint = jnp.log(shares) + log_density(distances, metric, law)
+    joint = jnp.log(shares) + log_density(distances, metric, noise)
     marginal = jax.nn.logsumexp(joint, axis=1, keepdims=True)
     posteriors = real * jnp.exp(joint - marginal)
-    weights = posteriors * student_weights(distances, metric, law)
+    weights = posteriors * student_weights(distances, metric, noise)
     best = jnp.argmax(joint, axis=1).astype(jnp.int32)
     return Expectation(posteriors, weights, best, jnp.sum(real * marginal))
 
@@ -69,7 +75,7 @@ def start_mixture(
     observed: Array | None,
     groups: Array,
     beta: Array,
-    law: ErrorLaw,
+    noise: ErrorModel,
     max_groups: int,
     effects: str,
 ) -> tuple[Array, Mixture, Array]:
@@ -83,7 +89,7 @@ def start_mixture(
     grouping = Grouping(groups, max_groups, observed, effects, like=y)
     slope = solve(to_slope, beta) if beta.size else beta
     sizes = grouping.total(real_units(y, observed))
-    return z, Mixture(slope, grouping.absorb(z).paths, sizes, law), to_slope
+    return z, Mixture(slope, grouping.absorb(z).paths, sizes, noise), to_slope
 
 
 def run_em(
@@ -96,21 +102,21 @@ def run_em(
     def step(carry: Any) -> Any:
         fit, current, _, steps = carry
         v, paths = net_of_regressors(z, current)
-        metric = Metric(present, current.law.correlation, free_level)
+        metric = Metric(present, current.noise.correlation, free_level)
         distances = metric.distances(v, paths, limits.least_variance)
         posteriors, weights, best, log_likelihood = expect(
-            distances, metric, current.law, current.sizes / real.sum(), real
+            distances, metric, current.noise, current.sizes / real.sum(), real
         )
 
         means = _weighted_paths(z, observed, weights, current.paths, effects)
-        law = improve_law(
-            current.law, v, paths, present, posteriors, free_level, limits.least_variance
+        noise = update_error_model(
+            current.noise, v, paths, present, posteriors, free_level, limits.least_variance
         )
         following = Mixture(
             beta=_weighted_slope(z, weights, means, metric, current.beta),
             paths=means,
             sizes=posteriors.sum(0),
-            law=law._replace(correlation=jnp.where(limits.serial, law.correlation, 0)),
+            noise=noise._replace(correlation=jnp.where(limits.serial, noise.correlation, 0)),
         )
         scored = MixtureFit(current, log_likelihood, best)
         return scored, following, jnp.abs(scored.log_likelihood - fit.log_likelihood), steps + 1

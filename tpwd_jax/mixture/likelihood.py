@@ -4,7 +4,7 @@ Unit i belongs to component g with a chance proportional to
 
     share_g exp(sum_k theta_k x_ik' direction_g + features_i' (loadings tilts)_g).
 
-Units come in B blocks of N, to bound the memory, and a `point` in the coordinates of a `Chart`.
+Units come in B blocks of N, to bound the memory, and a `point` in the coordinates of a `Preconditioner`.
 """
 
 import math
@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.core.model import patterns, real_units
 from tpwd_jax.device.linalg import AnyArray, matmul
+from tpwd_jax.linear.cells import patterns, real_units
 from tpwd_jax.mixture.em import Mixture, net_of_regressors
-from tpwd_jax.mixture.law import MAX_CORRELATION, Metric, log_density, tail_fits
+from tpwd_jax.mixture.error_model import MAX_CORRELATION, Metric, log_density, tail_fits
 from tpwd_jax.mixture.quasi_newton import descend
 
 _UNUSED = -1e30  # the log share of an empty slot
@@ -32,7 +32,7 @@ class Units(NamedTuple):
     features: AnyArray  # (N, F): the same on its principal axes, each scaled by its credit
 
 
-class Chart(NamedTuple):
+class Preconditioner(NamedTuple):
     """Coordinates around a mixture, along axes that the likelihood treats about alike."""
 
     origin: Mixture
@@ -55,7 +55,7 @@ class Coordinates(NamedTuple):
     log_shares: AnyArray  # (G,)
     tilts: AnyArray  # (G, F)
     theta: AnyArray  # (K,)
-    law: AnyArray  # (2,): for the variance and the correlation
+    noise: AnyArray  # (2,): for the variance and the correlation
 
     def flat(self) -> np.ndarray:
         return np.concatenate([np.ravel(part) for part in self])
@@ -68,7 +68,7 @@ class Outcome(NamedTuple):
 
 
 def maximise(
-    blocks: Units, chart: Chart, tolerance: Array, free_level: bool
+    blocks: Units, preconditioner: Preconditioner, tolerance: Array, free_level: bool
 ) -> tuple[Array, Array]:
     """The top (P,) of the penalised likelihood, and what is left of its gradient there.
 
@@ -76,97 +76,99 @@ def maximise(
     """
 
     def loss(point: Array) -> tuple[Array, Array]:
-        each, gradient = _loss_gradient(blocks, chart, point, free_level)
-        return penalty(chart, point) - each.sum(), gradient
+        each, gradient = _loss_gradient(blocks, preconditioner, point, free_level)
+        return penalty(preconditioner, point) - each.sum(), gradient
 
-    point, gradient = descend(loss, jnp.zeros_like(chart.steps), tolerance)
+    point, gradient = descend(loss, jnp.zeros_like(preconditioner.steps), tolerance)
     return point, -gradient
 
 
-def outcome(blocks: Units, chart: Chart, point: Array, free_level: bool) -> Outcome:
-    mixture = _moved(chart, _coordinates(chart, point))
+def outcome(
+    blocks: Units, preconditioner: Preconditioner, point: Array, free_level: bool
+) -> Outcome:
+    mixture = _moved(preconditioner, _coordinates(preconditioner, point))
 
     def of_block(units: Units) -> tuple[Array, ...]:
-        joint, distances, metric = _evaluate(units, chart, point, free_level)
+        joint, distances, metric = _evaluate(units, preconditioner, point, free_level)
         real, marginal = real_units(units.z, units.observed), jax.nn.logsumexp(joint, axis=1)
         chances = real[:, None] * jnp.exp(joint - marginal[:, None])
-        return tail_fits(distances, chances, metric, mixture.law), real * marginal, chances
+        return tail_fits(distances, chances, metric, mixture.noise), real * marginal, chances
 
     fits, each, chances = jax.lax.map(of_block, blocks)
-    law = mixture.law._replace(tail=jnp.argmax(fits.sum(0)).astype(jnp.int32))
-    return Outcome(mixture._replace(sizes=chances.sum((0, 1)), law=law), each, chances)
+    noise = mixture.noise._replace(tail=jnp.argmax(fits.sum(0)).astype(jnp.int32))
+    return Outcome(mixture._replace(sizes=chances.sum((0, 1)), noise=noise), each, chances)
 
 
 def curvature(
-    blocks: Units, chart: Chart, point: Array, direction: Array, free_level: bool
+    blocks: Units, preconditioner: Preconditioner, point: Array, direction: Array, free_level: bool
 ) -> tuple[Array, Array]:
     """The units' scores (B, N) along `direction` (P,), and minus the Hessian times it."""
-    gradient = partial(_loss_gradient, blocks, chart, free_level=free_level)
+    gradient = partial(_loss_gradient, blocks, preconditioner, free_level=free_level)
     return jax.jvp(gradient, (point,), (direction,))[1]
 
 
-def penalty(chart: Chart, point: AnyArray) -> AnyArray:
+def penalty(preconditioner: Preconditioner, point: AnyArray) -> AnyArray:
     """Tilts and theta are standard normal before the data are seen."""
-    return (chart.ridge * point**2).sum() / 2
+    return (preconditioner.ridge * point**2).sum() / 2
 
 
 def _loss_gradient(
-    blocks: Units, chart: Chart, point: Array, free_level: bool
+    blocks: Units, preconditioner: Preconditioner, point: Array, free_level: bool
 ) -> tuple[Array, Array]:
     """The units' log likelihoods (B, N), and the gradient of the penalty less their sum."""
 
     def total(point: Array, units: Units) -> tuple[Array, Array]:
-        joint = _evaluate(units, chart, point, free_level)[0]
+        joint = _evaluate(units, preconditioner, point, free_level)[0]
         each = real_units(units.z, units.observed) * jax.nn.logsumexp(joint, axis=1)
         return each.sum(), each
 
     gradients, each = jax.lax.map(partial(jax.grad(total, has_aux=True), point), blocks)
-    return each, chart.ridge * point - gradients.sum(0)
+    return each, preconditioner.ridge * point - gradients.sum(0)
 
 
 def _evaluate(
-    units: Units, chart: Chart, point: Array, free_level: bool
+    units: Units, preconditioner: Preconditioner, point: Array, free_level: bool
 ) -> tuple[Array, Array, Metric]:
     """Log prior plus log density (N, G), and what the density is made from."""
-    moves = _coordinates(chart, point)
-    mixture = _moved(chart, moves)
-    metric = Metric(patterns(units.z, units.observed), mixture.law.correlation, free_level)
+    moves = _coordinates(preconditioner, point)
+    mixture = _moved(preconditioner, moves)
+    metric = Metric(patterns(units.z, units.observed), mixture.noise.correlation, free_level)
     distances = metric.distances(*net_of_regressors(units.z, mixture))
     # EM's floor under a unit's distance, with its corner rounded so that there is a Hessian.
-    least = chart.least_variance * metric.dimension[:, None]
+    least = preconditioner.least_variance * metric.dimension[:, None]
     distances += least / 2 * jnp.maximum(1 - distances / least, 0) ** 2
 
     logits = (
         jnp.where(mixture.sizes > 0, jnp.log(mixture.sizes), _UNUSED)
         + moves.log_shares
-        + matmul(jnp.sum(units.x * moves.theta, axis=-1), chart.directions.T)
-        + matmul(units.features, matmul(chart.loadings, moves.tilts).T)
+        + matmul(jnp.sum(units.x * moves.theta, axis=-1), preconditioner.directions.T)
+        + matmul(units.features, matmul(preconditioner.loadings, moves.tilts).T)
     )
-    joint = jax.nn.log_softmax(logits, axis=1) + log_density(distances, metric, mixture.law)
+    joint = jax.nn.log_softmax(logits, axis=1) + log_density(distances, metric, mixture.noise)
     return joint, distances, metric
 
 
-def _coordinates(chart: Chart, point: Array) -> Coordinates:
-    (n_groups, n_periods), n_terms = chart.directions.shape, len(chart.slope_axes)
+def _coordinates(preconditioner: Preconditioner, point: Array) -> Coordinates:
+    (n_groups, n_periods), n_terms = preconditioner.directions.shape, len(preconditioner.slope_axes)
     n_features = (len(point) - 2 * n_terms - 2) // n_groups - n_periods - 1
     by_group = [(n_groups, n_periods), (n_groups,), (n_groups, n_features)]
     shapes = [(n_terms,), *by_group, (n_terms,), (2,)]
-    parts = jax.lax.split(chart.steps * point, [math.prod(shape) for shape in shapes])
+    parts = jax.lax.split(preconditioner.steps * point, [math.prod(shape) for shape in shapes])
     return Coordinates._make(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
 
 
-def _moved(chart: Chart, moves: Coordinates) -> Mixture:
+def _moved(preconditioner: Preconditioner, moves: Coordinates) -> Mixture:
     """The components' means of x stay: they only keep the paths from moving with the slope."""
-    beta, paths, sizes, law = chart.origin
-    outcomes = paths[..., -1] + matmul(moves.paths, chart.path_axes)
+    beta, paths, sizes, noise = preconditioner.origin
+    outcomes = paths[..., -1] + matmul(moves.paths, preconditioner.path_axes)
     # A start at the very bound would never leave it.
-    angle = jnp.arctanh(jnp.clip(law.correlation / MAX_CORRELATION, -0.99, 0.99)) + moves.law[1]
+    angle = jnp.arctanh(jnp.clip(noise.correlation / MAX_CORRELATION, -0.99, 0.99)) + moves.noise[1]
     return Mixture(
-        beta + matmul(chart.slope_axes, moves.slope),
+        beta + matmul(preconditioner.slope_axes, moves.slope),
         jnp.concatenate([paths[..., :-1], outcomes[..., None]], axis=-1),
         sizes,
-        law._replace(
-            variance=law.variance * jnp.exp(moves.law[0]),
-            correlation=jnp.where(chart.serial, MAX_CORRELATION * jnp.tanh(angle), 0),
+        noise._replace(
+            variance=noise.variance * jnp.exp(moves.noise[0]),
+            correlation=jnp.where(preconditioner.serial, MAX_CORRELATION * jnp.tanh(angle), 0),
         ),
     )

@@ -11,16 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.core.model import has_holes, patterns, real_units
-from tpwd_jax.core.projection.effects import (
-    has_unit_effects,
-)
-from tpwd_jax.core.projection.interactions import placement
 from tpwd_jax.device.buckets import room
 from tpwd_jax.device.linalg import AnyArray, matmul
+from tpwd_jax.linear.cells import has_holes, patterns, real_units
+from tpwd_jax.linear.fixed_effects import (
+    has_unit_effects,
+)
+from tpwd_jax.linear.interactions import placement
 from tpwd_jax.mixture.assignment import prior_at, prior_penalties
 from tpwd_jax.mixture.em import Expectation, expect
-from tpwd_jax.mixture.law import ErrorLaw, Metric, gaussian_law, improve_law_by, log_density
+from tpwd_jax.mixture.error_model import (
+    ErrorModel,
+    Metric,
+    gaussian_errors,
+    log_density,
+    update_error_model_by,
+)
 from tpwd_jax.mixture.merging import ROOM
 from tpwd_jax.mixture.weighted_moments import Moments, component_distances
 
@@ -34,7 +40,7 @@ class Regressions(NamedTuple):
 
     posteriors: AnyArray  # (N, G)
     weights: AnyArray  # (N, G): the posteriors times the Student weights
-    law: ErrorLaw
+    noise: ErrorModel
     pull: AnyArray  # towards the common path: the number of members that it outweighs
     losses: AnyArray  # (G, G): minus the log density of each row's members in each column
 
@@ -52,7 +58,7 @@ class Components(NamedTuple):
     slopes: AnyArray  # (G, K)
     alpha: AnyArray  # (G, T)
     shares: AnyArray  # (G,)
-    law: ErrorLaw
+    noise: ErrorModel
     x_paths: AnyArray  # (G, T, K): the means of the regressors
     decay: AnyArray  # of the prior, with a unit's squared distance from them
 
@@ -65,9 +71,9 @@ class RegressionsFit(NamedTuple):
     converged: AnyArray
 
 
-def first_law(variance: np.floating) -> ErrorLaw:
+def initial_error_model(variance: np.floating) -> ErrorModel:
     """A law to start from, on the host."""
-    return ErrorLaw._make([variance, 0 * variance, np.int32(0)])
+    return ErrorModel._make([variance, 0 * variance, np.int32(0)])
 
 
 def run_regressions(
@@ -86,19 +92,21 @@ def run_regressions(
 
     def step(carry: Any) -> Any:
         fit, penalties, steps = carry
-        posteriors, weights, law, pull, _ = fit.mixture
-        metric = Metric(present, law.correlation, free_level)
+        posteriors, weights, noise, pull, _ = fit.mixture
+        metric = Metric(present, noise.correlation, free_level)
         moments = Moments(columns, weights, metric, pull, effects, has_holes(observed))
-        slopes, alpha, gaps = moments.fit(place, _RIDGE * law.variance / pooled_variance)
+        slopes, alpha, gaps = moments.fit(place, _RIDGE * noise.variance / pooled_variance)
 
         distances_in = partial(component_distances, columns, slopes, alpha)
-        better = improve_law_by(distances_in, law, columns[-1], present, posteriors, free_level)
+        better = update_error_model_by(
+            distances_in, noise, columns[-1], present, posteriors, free_level
+        )
         variance = jnp.maximum(better.variance, rules.least_variance)
-        tail = jnp.where(rules.robust, better.tail, gaussian_law(variance).tail)
-        law, sizes = ErrorLaw(variance, law.correlation, tail), posteriors.sum(0)
+        tail = jnp.where(rules.robust, better.tail, gaussian_errors(variance).tail)
+        noise, sizes = ErrorModel(variance, noise.correlation, tail), posteriors.sum(0)
         shares = jnp.where(rules.hard, jnp.sign(sizes), sizes)
         distances, shares = distances_in(metric), shares / shares.sum()
-        density = log_density(distances, metric, law)
+        density = log_density(distances, metric, noise)
 
         x_paths, decay = moments.means[..., :-1], fit.components.decay
         if moments.length:
@@ -109,19 +117,19 @@ def run_regressions(
                 lambda: (penalties, decay),
             )
         prior = prior_at(penalties, shares) if moments.length else shares
-        found = expect(distances, metric, law, prior, real)
+        found = expect(distances, metric, noise, prior, real)
         price, pull = moments.price_and_pull(gaps / variance)
         posteriors, weights, pull, log_likelihood = jax.tree.map(
             partial(jnp.where, rules.hard),
             _outright(found, density, real),
             (found.posteriors, found.weights, pull, found.log_likelihood - price / 2),
         )
-        following = law._replace(correlation=jnp.where(rules.serial, better.correlation, 0))
+        following = noise._replace(correlation=jnp.where(rules.serial, better.correlation, 0))
         mixture = Regressions(posteriors, weights, following, pull, -matmul(posteriors.T, density))
         # The prior and the pull are not climbed exactly, so at the top the likelihood can waver.
         gain = log_likelihood - fit.log_likelihood
         converged = jnp.where(steps < _SETTLING_STEPS, jnp.abs(gain), gain) <= rules.tolerance
-        components = Components(slopes, alpha, shares, law, x_paths, decay)
+        components = Components(slopes, alpha, shares, noise, x_paths, decay)
         scored = RegressionsFit(mixture, components, found.posteriors, log_likelihood, converged)
         return scored, penalties, steps + 1
 
@@ -130,7 +138,7 @@ def run_regressions(
 
     zero, (n_periods, n_terms) = jnp.zeros((), z.dtype), z[0, :, :-1].shape
     x_paths = zeros(n_periods, n_terms)
-    blank = Components(zeros(n_terms), zeros(n_periods), zeros(), start.law, x_paths, zero)
+    blank = Components(zeros(n_terms), zeros(n_periods), zeros(), start.noise, x_paths, zero)
     unscored = RegressionsFit(start, blank, start.posteriors, zero - jnp.inf, jnp.array(False))
     return jax.lax.while_loop(
         lambda carry: ~carry[0].converged & (carry[2] < _MAX_STEPS),

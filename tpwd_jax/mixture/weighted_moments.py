@@ -8,10 +8,10 @@ Data come as `columns` (K + 1, N, T), the regressors and then the outcome.
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.core.projection.effects import GROUP, TIME_UNIT, UNIT, has_period_effects, path_length
-from tpwd_jax.core.projection.interactions import placed
 from tpwd_jax.device.linalg import einsum, matmul, solve
-from tpwd_jax.mixture.law import Metric
+from tpwd_jax.linear.fixed_effects import GROUP, TIME_UNIT, UNIT, has_period_effects, path_length
+from tpwd_jax.linear.interactions import placed
+from tpwd_jax.mixture.error_model import Metric
 
 _STRONGEST_PULL = 1e4
 

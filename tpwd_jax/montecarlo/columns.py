@@ -14,9 +14,9 @@ import numpy as np
 from tpwd_jax.api import fit_arrays
 from tpwd_jax.comparators import gfe, gfe_bic, ife, oracle, post_spectral, spectral
 from tpwd_jax.core import nn, nnr
+from tpwd_jax.core.tuning.rules import paper_psi
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.precision import precision, resolve_dtype
-from tpwd_jax.estimator.tuning.rules import paper_psi
 from tpwd_jax.montecarlo.designs import Simulation
 from tpwd_jax.montecarlo.runner import Estimator
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from tpwd_jax.errors import TPWDError, TPWDWarning, first_few
 from tpwd_jax.montecarlo.fingerprint import Fingerprint, changes, digest, fingerprint_of
 from tpwd_jax.montecarlo.recipe import recipe_of
-from tpwd_jax.results.atomic import write_atomically
+from tpwd_jax.report.atomic import write_atomically
 
 FORMAT_VERSION = 1
 _SETTINGS = "study.json"

@@ -25,7 +25,7 @@ from tpwd_jax.montecarlo.introspection import (
     source_text,
     variables_read,
 )
-from tpwd_jax.results.pandas_parts import take_apart
+from tpwd_jax.report.pandas_parts import take_apart
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 _MOST_NAMED_KEYS = 100  # a larger dict gets one digest

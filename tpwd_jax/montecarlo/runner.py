@@ -14,7 +14,7 @@ import pandas as pd
 
 from tpwd_jax.device.memory import sharing_the_device
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.estimator.options import whole_number
+from tpwd_jax.models.gfe.options import whole_number
 from tpwd_jax.montecarlo.designs import Simulation
 from tpwd_jax.montecarlo.directory import Record, RunDirectory
 from tpwd_jax.montecarlo.listening import collected_doubts

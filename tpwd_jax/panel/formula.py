@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel.long_table import canonical
 from tpwd_jax.panel.term_algebra import named_terms
+from tpwd_jax.reading.column_names import canonical
 
 _EXAMPLE = "as in 'y ~ lag(y) + x'"
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}

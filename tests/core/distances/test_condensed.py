@@ -15,9 +15,9 @@ from tests.core.distances.reference import (
     upper,
 )
 from tpwd_jax.core.distances import condensed, condensed_distances, peak_bytes
-from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import plan
+from tpwd_jax.core.distances.sharding import sharded_tiles
 from tpwd_jax.device.buckets import bucket
 from tpwd_jax.device.sharding import row_of_devices
 
@@ -110,7 +110,9 @@ def test_peak_bytes_covers_the_compiled_programs_within_three_n_squared():
     schedule = plan(*v.shape, on_cpu=True, screen=True)
     preparing = jax.jit(lambda v: prepare(v, v, n_units, "triad", schedule)).lower(v)
     batches = np.zeros((condensed._batches_per_call(len(v), schedule), schedule.batch, 2), np.int32)
-    deal = partial(dealt_tiles, kind="triad", schedule=schedule, mesh=row_of_devices(), gather=True)
+    deal = partial(
+        sharded_tiles, kind="triad", schedule=schedule, mesh=row_of_devices(), gather=True
+    )
     dealing = jax.jit(deal).lower(preparing.out_info, batches)
     used = 8 * n_units * (n_units - 1) // 2
     for program in (preparing, dealing):

@@ -10,8 +10,8 @@ import pytest
 
 from tests.core.distances.reference import PANELS, TILED, N, T
 from tpwd_jax.core.distances import condensed_distances
-from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
+from tpwd_jax.core.distances.sharding import sharded_tiles
 from tpwd_jax.device.sharding import row_of_devices
 
 ROOT = Path(__file__).resolve().parents[3]
@@ -67,7 +67,7 @@ def test_the_sharded_program_lowers_for_accelerators_in_float32(x64, kind, platf
 
     @jax.jit
     def program(v):
-        return dealt_tiles(prepare(v, v, N, kind, TILED), batches, kind, TILED, mesh, gather=True)
+        return sharded_tiles(prepare(v, v, N, kind, TILED), batches, kind, TILED, mesh, gather=True)
 
     v = jax.ShapeDtypeStruct((N, T), np.float32, sharding=jax.NamedSharding(mesh, jax.P()))
     exported = jax.export.export(program, platforms=[platform])(v)

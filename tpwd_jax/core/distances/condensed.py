@@ -7,9 +7,9 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tpwd_jax.core.distances.dealing import dealt_tiles
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
+from tpwd_jax.core.distances.sharding import sharded_tiles
 from tpwd_jax.core.distances.square import square_distances
 from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import lean_program, program, undivided_program
@@ -87,7 +87,7 @@ def _dealer(
     tables = lean_program(prepare, kind=kind, schedule=schedule)(*copies)
     compiled = undivided_program if _in_threads(schedule) else program
     deal = compiled(
-        dealt_tiles, kind=kind, schedule=schedule, mesh=mesh, gather=mesh.is_multi_process
+        sharded_tiles, kind=kind, schedule=schedule, mesh=mesh, gather=mesh.is_multi_process
     )
     return lambda tiles: deal(tables, replicate(schedule.batches(tiles, count), mesh))
 

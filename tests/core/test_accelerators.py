@@ -1,0 +1,152 @@
+"""Every step that a float32 fit sends to the device lowers for GPUs and TPUs."""
+
+import re
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tpwd_jax as tpwd
+from tests import points
+from tpwd_jax import core
+from tpwd_jax.core import first_step, linking
+from tpwd_jax.core.clustering import Dendrogram
+from tpwd_jax.core.paths import sweep
+from tpwd_jax.linear.regression import effect_errors, regress
+from tpwd_jax.mixture import likelihood
+from tpwd_jax.mixture.assignment import informed_posteriors
+from tpwd_jax.mixture.classification import Classifier, classify, fit_error_model, group_chances
+from tpwd_jax.mixture.em import Limits, Mixture, run_em, start_mixture
+from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.models.gfe import exploration
+
+N, T, K, G = 20, 6, 2, 4
+
+
+def floats(*shape):
+    return np.ones(shape, np.float32)
+
+
+Y, X, BETA, PSI, LABELS = floats(N, T), floats(N, T, K), floats(K), floats(), np.zeros(N, np.int32)
+WHOLE = np.ones((N, 1), bool)
+LAW = ErrorModel(floats(), floats(), np.int32(0))
+
+
+def device_steps(observed, effects, tuning):
+    data, level = (Y, X, observed), effects == "group_time+unit"
+    tree = Dendrogram(LABELS, LABELS[1:], LABELS[1:], LABELS[1:], None)
+    mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
+    return [
+        first_step.nuclear_first_step(*data, PSI, tuning, effects, True),
+        first_step.matched_first_step(*data, BETA, effects),
+        first_step.within_first_step(*data),
+        linking._all_distances(*data, BETA, PSI, tuning=tuning, effects=effects, distance="triad"),
+        effect_errors(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, effects),
+        regress(*data, LABELS, G, effects),
+        sweep(*data, tree, effects),
+        fit_error_model(Y, observed, floats(N), level),
+        classify(*data, LABELS, Classifier(BETA, floats(T), floats(G, T), floats(G), LAW), level),
+        start_mixture(*data, LABELS, BETA, LAW, G, effects),
+        run_em(floats(N, T, K + 1), observed, mixture, Limits(PSI, PSI, np.True_), effects),
+        informed_posteriors(floats(N, T, K + 1), observed, mixture, PSI, effects),
+    ]
+
+
+def soft_steps():
+    size = 2 * K + G * (T + 1 + T * K) + 2
+    point, mixture = floats(size), Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
+    axes = (floats(K, K), floats(T, T), floats(G, T), floats(G, G))
+    preconditioner = likelihood.Preconditioner(mixture, point, point, point, *axes, PSI, np.True_)
+    seen, model = (
+        np.ones((1, N, T), bool),
+        Classifier(BETA, floats(T), floats(G, T), floats(G), LAW),
+    )
+    blocks = likelihood.Units(floats(1, N, T, K + 1), seen, X[None], floats(1, N, T * K))
+    return [
+        likelihood.maximise(blocks, preconditioner, PSI, True),
+        likelihood.outcome(blocks, preconditioner, point, True),
+        likelihood.curvature(blocks, preconditioner, point, point, True),
+        group_chances(Y, X, seen[0], model, True),
+    ]
+
+
+def public_steps():
+    return [
+        jax.hessian(core.nnr_objective)(BETA, Y, X, PSI),
+        jax.grad(lambda y: core.nn(y, X).beta[0])(Y),
+        core.project(Y, X, LABELS, G),
+        exploration._first_steps(Y, X, WHOLE, floats(3), "auto", "group_time"),
+    ]
+
+
+def check_lowering(text):
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
+    assert not re.search(r"\bf64\b|xf64", text)
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        public_steps,
+        soft_steps,
+        lambda: device_steps(jax.numpy.asarray(WHOLE), "group_time", "paper"),
+        lambda: device_steps(jax.numpy.ones((N, T), bool), "group_time+unit", "auto"),
+        lambda: device_steps(jax.numpy.asarray(WHOLE), "group", "auto"),
+    ],
+    ids=["core", "soft", "paper", "unbalanced with unit effects", "time-invariant"],
+)
+def test_steps_lower_at_full_precision_without_float64(program):
+    check_lowering(jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])().mlir_module())
+
+
+def test_the_whole_estimate_lowers_around_its_callbacks(monkeypatch):
+    crossing = []
+
+    def stand_in(_, results, *arguments, **options):
+        # A callback lowers only for a device that is present.
+        crossing.append([value.shape for value in arguments])
+        return jax.tree.map(lambda result: np.zeros(result.shape, result.dtype), results)
+
+    monkeypatch.setattr(jax, "pure_callback", stand_in)
+    both = jax.jit(
+        lambda y: (
+            core.estimate.__wrapped__(y, X, PSI, PSI),
+            jax.grad(lambda c: core.smooth_estimate.__wrapped__(y, X, PSI, c, PSI).beta[0])(PSI),
+        )
+    )
+    check_lowering(jax.export.export(both, platforms=["cuda", "tpu"])(Y).mlir_module())
+    assert crossing == [[(N, N), ()], [(N, N)]]
+
+
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("level", [0, 1000])
+@pytest.mark.slow
+def test_float32_gives_the_partition_and_slope_of_float64(level, refine):
+    drawn = tpwd.simulate(90, 20, 3)
+    y = drawn.y + level * drawn.y.std()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "float32")
+        single = points.fit_arrays(y, drawn.x, dtype="float32", refine=refine)
+    double = points.fit_arrays(y, drawn.x, refine=refine)
+    assert_array_equal(single.groups, double.groups)
+    assert_allclose(single.params, double.params, atol=1e-4)
+
+
+def test_float32_warns_where_rounding_swamps_the_noise():
+    drawn = tpwd.simulate(90, 20, 3)
+    with pytest.warns(tpwd.TPWDWarning, match="float32 cannot be trusted"):
+        points.fit_arrays(drawn.y + 1e5, drawn.x, dtype="float32")
+
+
+def test_a_device_without_float64_defaults_to_float32(monkeypatch):
+    drawn = tpwd.simulate(90, 20, 3)
+    expected = points.fit_arrays(drawn.y, drawn.x, dtype="float32").params
+    monkeypatch.setattr("tpwd_jax.device.precision._has_float64", lambda: False)
+    assert_array_equal(points.fit_arrays(drawn.y, drawn.x).params, expected)
+    with pytest.raises(tpwd.TPWDError, match="no float64"):
+        points.fit_arrays(drawn.y, drawn.x, dtype="float64")
+    assert not jax.config.jax_enable_x64

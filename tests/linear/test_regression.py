@@ -1,0 +1,81 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tpwd_jax as tpwd
+from tests import naive
+from tpwd_jax import core
+from tpwd_jax.linear.regression import effect_errors, regress
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.fixture
+def drawn():
+    return tpwd.simulate(24, 6, 3, slope=[1.0, -0.5])
+
+
+def test_project_equals_the_dummy_regression_and_ignores_unused_groups(drawn):
+    beta, cov, alpha, _, _ = naive.dummy_regression(drawn.y, drawn.x, drawn.groups)
+    found = core.project(drawn.y, drawn.x, 2 * drawn.groups, 8)
+    assert_allclose(found.beta, beta, rtol=1e-11)
+    assert_allclose(found.cov, cov, rtol=1e-9)
+    assert_allclose(found.alpha[:6:2], alpha, atol=1e-11)
+    assert not np.any(found.alpha[np.array([1, 3, 5, 6, 7])])
+
+
+def test_nearly_collinear_regressors_lose_no_more_than_their_conditioning(drawn):
+    mixing = np.array([[1, 1], [0, 1e-8]])
+    plain, mixed = (core.project(drawn.y, x, drawn.groups, 8) for x in (drawn.x, drawn.x @ mixing))
+    assert_allclose(mixing @ mixed.beta, plain.beta, rtol=1e-6)
+    assert_allclose(mixed.cov[1, 1] * 1e-16, plain.cov[1, 1], rtol=1e-6)
+
+
+def test_an_unidentified_slope_or_a_label_out_of_range_gives_nan(drawn):
+    absorbed = np.stack([drawn.x[..., 0], drawn.alpha[drawn.groups]], axis=-1)
+    assert np.isnan(core.project(drawn.y, absorbed, drawn.groups, 8).beta).all()
+    assert np.isnan(core.project(drawn.y, drawn.x, drawn.groups + 6, 8).beta).all()
+
+
+def test_gradient_with_unused_groups(drawn):
+    def summary(x):
+        return sum(part.sum() for part in core.project(drawn.y, x, drawn.groups, 8))
+
+    direction = np.random.default_rng(0).normal(size=drawn.x.shape)
+    expected = naive.finite_difference(summary, drawn.x, direction)
+    assert_allclose(np.sum(jax.jit(jax.grad(summary))(drawn.x) * direction), expected, rtol=1e-6)
+
+
+def test_a_new_number_of_groups_compiles_nothing(drawn):
+    core.project(drawn.y, drawn.x, drawn.groups, 8)
+    compiled = core.project._cache_size()
+    core.project(drawn.y, drawn.x, np.arange(24) % 7, 8)
+    assert core.project._cache_size() == compiled
+
+
+def test_without_regressors_the_effects_are_means(drawn):
+    found = regress(drawn.y, drawn.x[..., :0], None, drawn.groups, 3, "group_time")
+    members = drawn.y[drawn.groups == 1]
+    assert_allclose(found.alpha[1], members.mean(0))
+    errors = effect_errors(
+        found.errors, None, drawn.groups, found.influence, found.x_paths, None, "group_time"
+    )
+    assert_allclose(errors[1], members.std(0) / np.sqrt(len(members)))
+
+
+@pytest.mark.parametrize(
+    ("effects", "n_terms", "missing"),
+    [("group_time", 0, 0), ("group_time+unit", 2, 0.1), ("group", 1, 0.1)],
+)
+def test_absorbing_x_and_y_apart_changes_nothing(drawn, monkeypatch, effects, n_terms, missing):
+    seen = np.random.default_rng(0).random(drawn.y.shape) >= missing
+    arrays = (drawn.y * seen, drawn.x[..., :n_terms] * seen[..., None], seen, drawn.groups)
+
+    def fitted():
+        return jax.jit(lambda *given: regress(*given, 3, effects))(*arrays)
+
+    together = fitted()
+    monkeypatch.setattr("tpwd_jax.linear.regression._APART_FROM", 0)
+    for apart, expected in zip(fitted(), together, strict=True):
+        assert_allclose(apart, expected, atol=1e-12)

@@ -1,0 +1,99 @@
+"""The summary, plots, tables, pickles and the command."""
+
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+import tpwd_jax as tpwd
+from tests.cli.running import run, strict_json
+from tests.models.did.samples import PLAIN, did, frame, study
+from tpwd_jax.models.did.command import FILES
+
+STORED = Path(__file__).parent / "stored" / "did_2.pickle"
+KEYS = ("--unit", "unit", "--time", "time", "--treatment", "d")
+
+
+def test_the_summary_and_the_table_show_the_effect():
+    result = study()
+    text, shown = str(result.summary("double=2 * att")), f"{result.att:.3f}"
+    assert max(map(len, text.splitlines())) <= 80
+    for part in (shown, "double", "Test of earlier trends", "By cohort", "By group", "placebo"):
+        assert part in text
+    assert shown in result._repr_html_()
+    assert shown in repr(result)
+    rows = tpwd.table([result, did(frame(), **PLAIN)], labels={"att": "Effect"}).splitlines()
+    assert [cell.strip() for cell in rows[2].split("|")[1:3]] == ["Effect", shown]
+
+
+def test_the_event_study_draws_every_estimate():
+    result = study()
+    ax = result.plot_event_study(Figure().add_subplot())
+    for bars, table in zip(ax.containers, (result.pretrends, result.by_event_time), strict=True):
+        assert_allclose(bars[0].get_xydata(), table.estimate.reset_index())
+        assert_allclose(np.array(bars[2][0].get_segments())[..., 1], table[["lower", "upper"]])
+
+
+def test_the_counterfactual_plot_draws_a_unit_and_its_own_groups_controls():
+    result, rows = study(), frame().query("unit == 3")
+    ax = result.plot_counterfactual(Figure().add_subplot(), units=3)
+    outcome, guessed, _ = (pd.Series(line.get_ydata(), line.get_xdata()) for line in ax.lines[:3])
+    assert_allclose(outcome[rows.time], rows.y)
+    assert_allclose(guessed[rows.time[rows.d == 1]], result.counterfactual[rows.index].dropna())
+    assert len(ax.collections[0].get_segments()) == 14
+    with pytest.raises(tpwd.TPWDError, match="4 is not a treated unit"):
+        result.plot_counterfactual(units=[3, 4])
+
+
+def test_a_pickle_holds_plain_values_and_gives_the_same_result():
+    result = study()
+    copy = pickle.loads(stored := pickle.dumps(result))
+    assert str(copy.summary()) == str(result.summary())
+    assert_series_equal(copy.counterfactual, result.counterfactual)
+    texts = {text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)}
+    named = {text for text in texts if text.startswith(("tpwd_jax", "pandas", "jax", "scipy"))}
+    assert named == {"tpwd_jax.models.did.result"}
+
+
+def test_a_stored_result_still_opens():
+    stored = pickle.loads(STORED.read_bytes())
+    fresh = did(frame().query("unit < 16"), **PLAIN)
+    for name in ("by_event_time", "by_cohort", "by_group", "pretrends"):
+        assert_frame_equal(getattr(stored, name).iloc[:, :1], getattr(fresh, name).iloc[:, :1])
+    assert_series_equal(stored.counterfactual, fresh.counterfactual)
+    assert "Placebo" not in str(stored.summary())
+    stored.plot_counterfactual(Figure().add_subplot())
+
+
+def test_the_command_gives_the_same_as_json_and_as_files(tmp_path):
+    data, file, out = frame(), tmp_path / "panel.csv", tmp_path / "out"
+    data.assign(unit=data.unit.replace({3: "=1+$x_$"})).to_csv(file, index=False)
+    printed = run("did", file, "y ~ x", *KEYS, "--splits", 4, "--json", "--out", out).stdout
+    record, result = strict_json(printed), study()
+    assert set(record) == {
+        *("format_version", "version", "formula", "params", "std_errors", "tstats", "pvalues"),
+        *("conf_int", "cov", "df", "derived", "nobs", "left_out", "absorbed", "warnings"),
+        *("treatment", "att", "std_error", "inference", "pretrend_test", "n_groups", "groups"),
+        *("by_event_time", "by_cohort", "by_group", "pretrends", "counterfactual", "options"),
+    }
+    assert [record["att"], record["std_error"]] == pytest.approx([result.att, result.std_error])
+    assert [row["cohort"] for row in record["by_cohort"]] == ["2007", "2009", "2010"]
+    assert {path.name for path in out.iterdir()} == set(FILES)
+    assert (out / "result.json").read_text() == printed
+    cells = pd.read_csv(out / "counterfactual.csv")
+    assert cells.effect.mean() == pytest.approx(result.att)
+    assert "'=1+$x_$" in set(cells.unit)
+    assert pd.read_csv(out / "memberships.csv").cohort.count() == 12
+
+
+def test_the_command_gives_its_advice_in_flags(tmp_path):
+    frame().query("unit < 7").to_csv(file := tmp_path / "panel.csv", index=False)
+    printed = run("did", file, "y ~ x", *KEYS, "--n-groups", 1).stdout
+    assert "--vcov known_groups" in " ".join(printed.split())
+    assert "uses the treatment" in run("did", file, "y ~ d", *KEYS, code=2).stderr

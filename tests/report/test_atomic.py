@@ -1,0 +1,22 @@
+import os
+
+import pytest
+
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.report.atomic import write_atomically
+
+
+def test_a_file_is_made_in_its_own_folder_with_the_usual_permissions(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(os, "fsync", lambda _: seen.extend(p.is_file() for p in tmp_path.iterdir()))
+    write_atomically(tmp_path / "a", "text")
+    assert seen == [True]  # on Windows, a file inherits from the folder in which it is made
+    (tmp_path / "b").write_text("text")
+    assert (tmp_path / "a").stat().st_mode == (tmp_path / "b").stat().st_mode
+
+
+def test_a_failed_write_leaves_nothing_behind(tmp_path):
+    (tmp_path / "folder").mkdir()
+    with pytest.raises(TPWDError, match="Cannot write"):
+        write_atomically(tmp_path / "folder", "text")
+    assert [path.name for path in tmp_path.iterdir()] == ["folder"]

@@ -1,0 +1,92 @@
+"""The preliminary slope that the options ask for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from tpwd_jax.core.nuclear.completion import Completion, FirstStep, complete
+from tpwd_jax.core.tuning import rules
+from tpwd_jax.core.tuning.neighbours import matched_slope
+from tpwd_jax.core.tuning.robust import remove_common_effects
+from tpwd_jax.device.compiling import run
+from tpwd_jax.device.linalg import least_squares
+from tpwd_jax.linear.cells import demean, presence, residuals, stacked
+from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.fixed_effects import GROUP, GROUP_TIME_UNIT
+from tpwd_jax.models.gfe.options import Options
+
+
+class Start(NamedTuple):
+    beta: np.ndarray
+    method: str  # "nnr", "nn", "within", "given", or "none" without regressors
+    psi: float | None = None
+    converged: bool = True
+    steps: int = 0
+
+
+def preliminary_slope(data: Data, options: Options) -> Start:
+    if not isinstance(options.first_step, str):
+        return Start(np.array(options.first_step, dtype=options.dtype), "given")
+    if data.n_terms == 0:
+        return Start(np.zeros(0, options.dtype), "none")
+    if uses_within(options):
+        return Start(run(within_first_step, *data.arrays), "within")
+    psi = None
+    if options.first_step == "nnr":
+        psi = np.array(options.psi or rules.paper_psi(data.n_units, data.n_periods), options.dtype)
+    settings = {"tuning": options.tuning, "effects": options.effects, "by_rule": not options.psi}
+    (beta, converged, steps), psi = run(_nuclear_slope, *data.arrays, psi, **settings)
+    used = options.psi or (None if psi is None else float(psi))
+    return Start(beta, options.first_step, used, bool(converged), int(steps))
+
+
+def matched_start(data: Data, fallback: np.ndarray, effects: str) -> np.ndarray:
+    return run(matched_first_step, *data.arrays, fallback, effects=effects)
+
+
+def uses_within(options: Options) -> bool:
+    return options.effects == GROUP and options.first_step == "nnr" and options.psi is None
+
+
+def nuclear_first_step(
+    y: Array, x: Array, observed: Array, psi: Array | None, tuning: str, effects: str, by_rule: bool
+) -> tuple[Completion, Array | None]:
+    """The NNR slope, or the NN slope if `psi` is None, and the psi used.
+
+    With `by_rule`, `psi` is the printed one, which the default rule puts in the data's units.
+    """
+    z = _free_of_levels(y, x, observed, effects)
+    if tuning == "auto":
+        z, weights = remove_common_effects(z, observed, effects)
+        # Scaling a whole unit keeps the model: its slope is the same, its path still low rank.
+        z *= weights[:, None, None]
+    y, x = z[..., -1], z[..., :-1]
+    if psi is not None and by_rule and tuning == "auto":
+        pooled = residuals(y, x, least_squares(y, x))
+        psi = rules.auto_psi(pooled, presence(y, observed).sum(), psi)
+    return complete(y, x, observed, psi), psi
+
+
+def _nuclear_slope(*arrays: Any, **settings: Any) -> tuple[FirstStep, Array | None]:
+    """`nuclear_first_step` without the singular values, which take a decomposition."""
+    completion, psi = nuclear_first_step(*arrays, **settings)
+    return completion.first_step, psi
+
+
+def matched_first_step(y: Array, x: Array, observed: Array, fallback: Array, effects: str) -> Array:
+    """The slope (K,) between matched units: our check on the nuclear-norm slope."""
+    z, _ = remove_common_effects(_free_of_levels(y, x, observed, effects), observed, effects)
+    return matched_slope(z, observed, fallback)
+
+
+def within_first_step(y: Array, x: Array, observed: Array) -> Array:
+    """The within estimator (K,), which differences away whatever is constant in time."""
+    z = demean(stacked(y, x), observed, 1)
+    return least_squares(z[..., -1], z[..., :-1])
+
+
+def _free_of_levels(y: Array, x: Array, observed: Array, effects: str) -> Array:
+    """z = (x, y), less each unit's mean if units have effects of their own."""
+    z = stacked(y, x)
+    return demean(z, observed, 1) if effects == GROUP_TIME_UNIT else z

@@ -1,1 +1,0 @@
-"""Step 3: least squares given the groups."""

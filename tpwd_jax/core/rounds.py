@@ -1,0 +1,94 @@
+"""Rounds of clustering and projection, until the partition repeats."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tpwd_jax.core.clustering import count_groups, cut, threshold_range
+from tpwd_jax.core.early_rounds import early_round
+from tpwd_jax.core.linking import Linkage, rule_threshold
+from tpwd_jax.core.partitions import Round, record
+from tpwd_jax.core.trials import MANY_UNITS, Trials, takes_shortcuts
+from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
+from tpwd_jax.core.warm_up import warm_up
+from tpwd_jax.linear.data import Data
+from tpwd_jax.models.gfe.options import Options
+
+_CAP = 20
+# Among many units a few always sit on a border and keep the partition from repeating, long after
+# the slope has settled, and every further round is cubic in N.
+_CAP_FOR_MANY = 10
+_ROUNDS_IN_BLOCKS = 3
+_SETTLED = 0.5  # standard errors, with the groups taken as known
+
+
+@dataclass(frozen=True)
+class Rounds:
+    history: list[Round]
+    status: str  # "converged", "settled", "stopped" as asked, "cycle", "cap" or "unidentified"
+    groups: np.ndarray
+    linkage: Linkage  # of the last round
+
+
+def iterate(data: Data, trials: Trials, beta: np.ndarray, options: Options) -> Rounds:
+    """Run the rounds from the preliminary slope `beta`."""
+    asked = options.iterations
+    most = asked or (_CAP_FOR_MANY if data.n_units > MANY_UNITS else _CAP)
+    warmed = warm_up(data, trials, beta, most - 1, options)
+    history = [outcome for outcome, _ in warmed]
+    hurried = takes_shortcuts(data.n_units, options)
+    if hurried and history:
+        history += _rounds_in_blocks(trials, history[-1].beta, options)
+    beta = history[-1].beta if history else beta
+    earlier = [groups.tobytes() for _, groups in warmed[-1:]]  # each led to a round here
+    while True:
+        linkage = trials.link(beta)
+        threshold, n_groups = _choose_cut(linkage, options)
+        groups = cut(linkage.tree, n_groups)
+        history.append(record("threshold", threshold, groups, trials.project(groups)))
+        beta = history[-1].beta
+
+        # A slope that has not moved, as an empty one cannot, leads to the same round again.
+        repeated = earlier[-1:] == [groups.tobytes()] or np.array_equal(beta, linkage.beta)
+        cycled = repeated or groups.tobytes() in earlier
+        earlier.append(groups.tobytes())
+        if np.isnan(beta).any():
+            status = "unidentified"
+        elif hurried and not repeated and _has_settled(history[-1], linkage.beta):
+            status = "settled"
+        elif len(history) < most and (asked or not cycled):
+            continue
+        elif cycled:
+            status = "converged" if repeated else "cycle"
+        else:
+            status = "stopped" if asked else "cap"
+        return Rounds(history, status, groups, linkage)
+
+
+def _rounds_in_blocks(trials: Trials, beta: np.ndarray, options: Options) -> list[Round]:
+    """They bring the slope so near its end that one round over all pairs is often enough."""
+    history = []
+    for _ in range(_ROUNDS_IN_BLOCKS):
+        outcome, _ = early_round(trials, beta, "blocks", options.constant or AUTO_CONSTANT, options)
+        if np.isnan(outcome.beta).any():
+            break
+        history.append(outcome)
+        if _has_settled(outcome, beta):
+            break
+        beta = outcome.beta
+    return history
+
+
+def _has_settled(outcome: Round, before: np.ndarray) -> bool:
+    return bool(np.all(np.abs(outcome.beta - before) <= _SETTLED * outcome.std_errors))
+
+
+def _choose_cut(linkage: Linkage, options: Options) -> tuple[float, int]:
+    """The threshold and the number of groups, whichever of them the options fix."""
+    if options.n_groups is not None:
+        low, high = threshold_range(linkage.tree, options.n_groups)
+        return float(low if np.isinf(high) else (low + high) / 2), options.n_groups
+    threshold = options.threshold
+    if threshold is None:
+        threshold = rule_threshold(linkage.scales, options, options.constant)
+    return threshold, int(count_groups(linkage.tree, threshold))

@@ -1,0 +1,16 @@
+"""An order of the units that comes from their data, and not from their names or positions."""
+
+import numpy as np
+
+_DIGITS = 9  # of the keys; the rest is rounding error
+
+
+def unit_keys(residuals: np.ndarray) -> np.ndarray:
+    """(N,) keys from residuals (N, T), in an order that is free of their scale."""
+    weights = 1 + np.sqrt(np.arange(2, residuals.shape[1] + 2)) % 1  # so that few units tie
+    return np.einsum("it,it,t->i", residuals, residuals, weights)
+
+
+def ranking(keys: np.ndarray) -> np.ndarray:
+    """The positions of `keys` (N,), lowest first."""
+    return np.argsort(np.round(keys / (keys.mean() or 1), _DIGITS), kind="stable")

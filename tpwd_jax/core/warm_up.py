@@ -1,0 +1,64 @@
+"""The default rule's first rounds (ours), which repair the preliminary slope."""
+
+import numpy as np
+
+from tpwd_jax.core.early_rounds import LOW_CONSTANT, Step, early_round, early_rounds
+from tpwd_jax.core.first_step import matched_start, uses_within
+from tpwd_jax.core.fixed_in_time import fixed_terms, rivals
+from tpwd_jax.core.partitions import misfit, slopes_disagree
+from tpwd_jax.core.trials import Trials
+from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
+from tpwd_jax.linear.data import Data
+from tpwd_jax.models.gfe.options import Options
+
+_WARM_UP_ROUNDS = 2
+
+
+def warms_up(options: Options, n_terms: int) -> bool:
+    estimated = n_terms > 0 and isinstance(options.first_step, str)
+    return options.tuning == "auto" and estimated and not uses_within(options)
+
+
+def warm_up(
+    data: Data, trials: Trials, beta: np.ndarray, most: int, options: Options
+) -> list[Step]:
+    """Up to `most` rounds at a low threshold, whose small, pure groups unbias the slope.
+
+    At short T the nuclear-norm slope takes up part of the group effects, and the full threshold
+    could then merge the groups for good.
+    """
+    n_rounds = min(_WARM_UP_ROUNDS, most) if warms_up(options, data.n_terms) else 0
+    history = early_rounds(trials, beta, "warm-up", [LOW_CONSTANT] * n_rounds, options)
+    if not history:
+        return history
+    history = _or_from_matched_units(data, trials, history, n_rounds, options)
+    for term in fixed_terms(data, options.effects):
+        others = rivals(data, trials, history[-1][0].beta, term, options)
+        if better := [rival for rival in others if rival.gains.min() > 0]:
+            history = max(better, key=lambda rival: rival.gains.mean()).steps[-n_rounds:]
+    return history
+
+
+def _or_from_matched_units(
+    data: Data, trials: Trials, history: list[Step], n_rounds: int, options: Options
+) -> list[Step]:
+    """The better of `history` and the same rounds from another start.
+
+    Where the regressors carry most of the group effects, as a lagged outcome does, the residuals at
+    the nuclear-norm slope show no groups at any threshold. A start from matched units does not
+    share this failure, so it is followed up if its first round lands somewhere else.
+    """
+    last, stage = history[-1][0], "matched warm-up"
+    matched = matched_start(data, last.beta, options.effects)
+    rival = early_rounds(trials, matched, stage, [LOW_CONSTANT], options)
+    pooled = trials.project(np.zeros(data.n_units, np.int32))
+    if not rival or not slopes_disagree(last, rival[-1][0], pooled.bread):
+        return history
+    remaining = [LOW_CONSTANT] * (n_rounds - 1)
+    rival += early_rounds(trials, rival[-1][0].beta, stage, remaining, options)
+
+    def at_full_threshold(steps: list[Step]) -> float:
+        outcome, _ = early_round(trials, steps[-1][0].beta, "threshold", AUTO_CONSTANT, options)
+        return misfit(outcome, data.n_cells, data.group_price(options.effects))
+
+    return min(history, rival, key=at_full_threshold)

@@ -1,1 +1,0 @@
-"""From a validated panel to a solution: options, rounds, refinement and subsampling."""

@@ -1,0 +1,1 @@
+"""Weighted least squares with fixed effects and instruments, and its covariance."""

@@ -1,0 +1,132 @@
+"""The kinds of fixed effects, fitted by sums over groups and never by a dummy matrix."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tpwd_jax.device.linalg import matmul, sum_by_label
+from tpwd_jax.linear.cells import demean, has_holes, masked, observed_mean, presence, real_units
+from tpwd_jax.linear.ragged import (
+    Run,
+    information,
+    is_ragged,
+    over_marked,
+    solve_information,
+)
+
+GROUP_TIME, GROUP_TIME_UNIT, GROUP = "group_time", "group_time+unit", "group"
+UNIT, TIME_UNIT = "unit", "time+unit"  # no effect of these belongs to a group
+
+
+class Absorbed(NamedTuple):
+    within: Array  # (N, T, C): what the effects leave of each column
+    paths: Array  # (G, T, C): each column's group effects
+
+
+def path_length(effects: str, n_periods: int) -> int:
+    """The number of free effects in one group's path."""
+    if effects in (UNIT, TIME_UNIT):
+        return 0
+    return 1 if effects == GROUP else n_periods - (effects == GROUP_TIME_UNIT)
+
+
+def has_unit_effects(effects: str) -> bool:
+    return effects in (GROUP_TIME_UNIT, UNIT, TIME_UNIT)
+
+
+def has_period_effects(effects: str) -> bool:
+    return effects in (GROUP_TIME, GROUP_TIME_UNIT, TIME_UNIT)
+
+
+def couples_periods(effects: str, observed: Array | None) -> bool:
+    """Whether a group's normal equations are a full T x T system and not one division a period."""
+    return effects == GROUP_TIME_UNIT and has_holes(observed)
+
+
+class Grouping:
+    """The least squares fit of one partition's effects, as linear maps of the data.
+
+    With unit effects, each group's path sums to zero over the periods in which it is observed.
+    `TIME_UNIT` is `GROUP_TIME_UNIT` with all units in group 0.
+    """
+
+    def __init__(
+        self, groups: Array, max_groups: int, observed: Array | None, effects: str, like: Array
+    ) -> None:
+        if effects == TIME_UNIT:
+            groups, effects = jnp.zeros_like(groups), GROUP_TIME_UNIT
+        self.groups, self.max_groups = groups, max_groups
+        self.observed, self.effects = observed, effects
+        self.present = presence(like, observed)
+        counts = self.total(self.present if has_holes(observed) else self.present[:, :1])
+        self.counts = jnp.broadcast_to(counts, (max_groups, like.shape[1]))
+
+    def total(self, values: Array) -> Array:
+        """Sums by group: (N, ...) to (G, ...)."""
+        return sum_by_label(values, self.groups, self.max_groups)
+
+    def absorb(self, z: Array) -> Absorbed:
+        """Regress each column of z (N, T, C) on the effects."""
+        if self.effects == UNIT:
+            no_paths = jnp.zeros((self.max_groups, *z.shape[1:]), z.dtype)
+            return Absorbed(demean(z, self.observed, 1), no_paths)
+        # Taking a common level out first keeps it from swamping the sums by group.
+        if self.effects == GROUP_TIME_UNIT:
+            z, level = demean(z, self.observed, 1), jnp.zeros((), z.dtype)
+        else:
+            level = observed_mean(z, self.observed, (0, 1) if self.effects == GROUP else 0)
+            z = masked(z - level, self.observed)
+        sums = self.total(z)
+
+        def fit(group: Array, _: Run, matrix: Array, paths: Array) -> Array:
+            return paths.at[group].set(solve_information(matrix, sums[group]))
+
+        paths = self._where_ragged(fit, self._average(sums, self.counts))
+        within = masked(z - paths[self.groups], self.observed)
+        if couples_periods(self.effects, self.observed):
+            within = demean(within, self.observed, 1)
+        return Absorbed(within, paths + level)
+
+    def shares(self, errors: Array) -> Array:
+        """(N, T): what each unit's residuals (N, T) contribute to its group's path."""
+
+        def share(_: Array, run: Run, matrix: Array, shares: Array) -> Array:
+            inverse = solve_information(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+            def store(shares: Array, units: Array, inside: Array) -> Array:
+                at = jnp.where(inside, units, len(shares))
+                return shares.at[at].set(matmul(jnp.take(errors, units, 0), inverse), mode="drop")
+
+            return run.fold(store, shares)
+
+        means = self._average(errors[..., None], self.counts[self.groups])[..., 0]
+        return self._where_ragged(share, means)
+
+    def _where_ragged(self, mend: Callable[..., Array], values: Array) -> Array:
+        """Apply `mend(group, run, information, values)` for each group whose path is no mean."""
+        if not couples_periods(self.effects, self.observed):
+            return values
+        labels, order = self.groups, jnp.arange(len(self.groups), dtype=jnp.int32)
+        if self.max_groups > 1:
+            _, order = jax.lax.sort_key_val(labels, order)
+
+        def step(group: Array, values: Array) -> Array:
+            run = Run(order, jnp.sum(labels < group), jnp.sum(labels <= group))
+            return mend(group, run, information(self.present, run), values)
+
+        sizes = self.total(real_units(self.present, self.observed))
+        return over_marked(is_ragged(self.counts, sizes), step, values)
+
+    def _average(self, sums: Array, counts: Array) -> Array:
+        if self.effects == GROUP:
+            sums = jnp.broadcast_to(sums.sum(1, keepdims=True), sums.shape)
+            counts = counts.sum(1, keepdims=True)
+        return sums / jnp.maximum(counts, 1)[..., None]
+
+
+def absorb_common(z: Array, observed: Array | None, effects: str) -> Array:
+    """z (N, T, C) less the effects of a single group."""
+    return Grouping(jnp.zeros(len(z), jnp.int32), 1, observed, effects, like=z).absorb(z).within

@@ -1,0 +1,68 @@
+"""How surely units belong to fitted groups (ours): the mixture's steps, run from the host."""
+
+import numpy as np
+from jax import Array
+
+from tpwd_jax.core.partitions import group_slots
+from tpwd_jax.device.buckets import bucket, padded
+from tpwd_jax.device.compiling import run
+from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.fixed_effects import has_unit_effects
+from tpwd_jax.mixture.classification import (
+    Assignment,
+    Classifier,
+    classify,
+    fit_error_model,
+    group_chances,
+)
+from tpwd_jax.mixture.error_model import ErrorModel
+
+_UNITS_FOR_ERROR_MODEL = 20_000
+
+
+def error_model(
+    errors: np.ndarray, observed: Array, groups: np.ndarray, effects: str
+) -> ErrorModel:
+    """The law of the residuals (N, T), from evenly spaced units where there are very many."""
+    some = slice(None, len(errors), -(-len(errors) // _UNITS_FOR_ERROR_MODEL))
+    sizes = np.bincount(groups)[groups[some]].astype(errors.dtype)
+    arrays = (errors[some], np.asarray(observed)[some], sizes)
+    given = (padded(values, bucket(len(sizes))) for values in arrays)
+    return run(fit_error_model, *given, free_level=has_unit_effects(effects))
+
+
+def classifier(
+    beta: np.ndarray, alpha: np.ndarray, sizes: np.ndarray, noise: ErrorModel
+) -> Classifier:
+    """For groups with paths `alpha` (G, T). Where a path is NaN, it takes the others' mean."""
+    mass = sizes[:, None] * ~np.isnan(alpha)
+    centre = np.nansum(mass * alpha, axis=0) / np.maximum(mass.sum(0), 1)
+    paths, shares = np.nan_to_num(alpha - centre), sizes / sizes.sum()
+    slots = group_slots(len(sizes), bucket(round(sizes.sum())))
+    beta = beta if beta.ndim == 1 else padded(beta, slots)
+    parts = (beta, centre, padded(paths, slots), padded(shares, slots))
+    return Classifier._make([*(part.astype(beta.dtype) for part in parts), noise])
+
+
+def judge(
+    data: Data, model: Classifier, effects: str, groups: np.ndarray | None = None
+) -> Assignment:
+    """Every unit's assignment, against its present label in `groups` (N,) if there is one."""
+    labels = padded(np.zeros(0) if groups is None else groups, len(data.y), np.int32)
+    assignment = run(classify, *data.arrays, labels, model, free_level=has_unit_effects(effects))
+    return Assignment._make(values[: data.n_units] for values in assignment)
+
+
+def probabilities(data: Data, model: Classifier, effects: str) -> np.ndarray:
+    """(N, G): the chances behind `judge`."""
+    chances = run(group_chances, *data.arrays, model, free_level=has_unit_effects(effects))
+    return chances[: data.n_units, : np.count_nonzero(model.shares)]
+
+
+def with_probabilities(
+    chances: np.ndarray, groups: np.ndarray, assignment: Assignment
+) -> Assignment:
+    """`assignment` with the rivals and doubts that other probabilities (N, G) imply."""
+    others = np.array(chances)
+    others[np.arange(len(groups)), groups] = 0
+    return assignment._replace(rival=others.argmax(1), doubt=others.sum(1))

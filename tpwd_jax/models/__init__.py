@@ -1,0 +1,1 @@
+"""A folder a model, each with its options, fit, result, summary, warnings, plots and command."""

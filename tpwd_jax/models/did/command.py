@@ -1,0 +1,106 @@
+"""`tpwd did`: a file, a formula and a treatment to a summary, JSON or a folder of results."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tpwd_jax.cli import flags
+from tpwd_jax.cli.delivery import COMMON_FILES, deliver
+from tpwd_jax.cli.destination import Destination, png
+from tpwd_jax.models.did.options import PERIOD_WEIGHTS, DidOptions
+
+if TYPE_CHECKING:
+    from tpwd_jax.models.did.fit import DidSolution
+
+FILES = (
+    *COMMON_FILES,
+    "by_event_time.csv",
+    "by_cohort.csv",
+    "by_group.csv",
+    "pretrends.csv",
+    "counterfactual.csv",
+    "memberships.csv",
+    "event_study.png",
+    "counterfactual.png",
+)
+
+
+@click.command(short_help="Estimate a treatment's effect, with trends that differ by group.")
+@flags.together(
+    flags.model,
+    click.option(
+        "--treatment", required=True, metavar="COL", help="The column that is 1 under treatment."
+    ),
+    flags.derive,
+    flags.output,
+    click.option("--n-groups", type=int, help="By default, found in the untreated cells."),
+    click.option(
+        "--period-weights",
+        type=flags.OneOf(PERIOD_WEIGHTS),
+        default=DidOptions.period_weights,
+        show_default=True,
+        help="Fitted to how the errors persist, or equal as in a plain difference in differences.",
+    ),
+    click.option(
+        "--holdout",
+        default=DidOptions.holdout,
+        show_default=True,
+        help="Periods before treatment to hold out for the test of earlier trends.",
+    ),
+    click.option(
+        "--min-periods",
+        default=DidOptions.min_periods,
+        show_default=True,
+        help="Leave out units with fewer untreated periods.",
+    ),
+    flags.errors_and_subsample,
+    flags.running,
+    flags.reading,
+)
+def did(
+    file: Path,
+    formula: str,
+    unit: str,
+    time: str,
+    treatment: str,
+    derive: tuple[str, ...],
+    as_json: bool,
+    out: Path | None,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """A difference in differences where trends are parallel only within hidden groups.
+
+    FILE is as for `tpwd fit`. FORMULA names the outcome and any covariates, but not the treatment.
+    The estimator is beyond the paper.
+
+    \b
+    tpwd did prop99.csv "packs ~ 1" --unit state --time year --treatment treated
+    """
+    destination = Destination(out, FILES, overwrite, file) if out else None
+    data = flags.read(file, settings, DidOptions)
+    from tpwd_jax.api import study_aloud
+    from tpwd_jax.models.did.export import did_record
+    from tpwd_jax.models.did.result import DidResult
+    from tpwd_jax.models.did.summary import summarise_did
+
+    study = study_aloud(formula, data, (unit, time), treatment, DidOptions(**settings))
+    result = DidResult(study)
+    deliver(result, study, derive, summarise_did, did_record, _files, destination, as_json)
+
+
+def _files(study: "DidSolution") -> dict[str, str | bytes]:
+    from tpwd_jax.models.did.export import FRAMES
+    from tpwd_jax.models.did.frames import cell_table, unit_table
+    from tpwd_jax.models.did.result import DidResult
+    from tpwd_jax.report.export import to_csv
+
+    result = DidResult(study)
+    return {
+        **{f"{name}.csv": to_csv(getattr(result, name).reset_index()) for name in FRAMES},
+        "counterfactual.csv": to_csv(cell_table(study)),
+        "memberships.csv": to_csv(unit_table(study)),
+        "event_study.png": png(result.plot_event_study),
+        "counterfactual.png": png(result.plot_counterfactual),
+    }

@@ -1,0 +1,81 @@
+"""Treated outcomes against their counterfactual, and the controls of their groups."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from tpwd_jax.errors import TPWDError, counted, first_few, suggestion
+from tpwd_jax.models.did.fit import DidSolution
+from tpwd_jax.models.gfe.plots.groups import line_with_gaps, time_axis
+from tpwd_jax.report import canvas
+from tpwd_jax.report.text import labels
+
+_MOST_CONTROLS = 60
+_WORTH_DRAWING = 0.05  # a group's share in the counterfactual
+
+
+def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes:
+    panel, chosen = study.panel, _chosen(study, units)
+    ax = canvas.axes(ax)
+    time, y, treated = time_axis(ax, panel.periods), panel.y[chosen], study.treated[chosen]
+    trends = study.compared[chosen] @ study.paths + panel.x[chosen, :, 1:] @ study.beta[1:]
+    trends += _mean(np.where(treated, np.nan, y - trends), 1)[:, None]
+    trend, first = _mean(trends, 0), treated.any(0).argmax()
+    guessed = _mean(np.where(treated, study.counterfactual[chosen], y), 0)
+    guessed[: max(first - 1, 0)] = np.nan
+
+    shares = study.compared[chosen].mean(0)
+    groups = np.flatnonzero(shares >= min(_WORTH_DRAWING, shares.max()))
+    controls = np.flatnonzero(np.isin(study.groups, groups) & ~study.treated.any(1))
+    rows = panel.y[canvas.evenly(controls, _MOST_CONTROLS)]
+    rows = rows + _mean((trend - rows)[:, :first], 1)[:, None]
+    lines = [np.column_stack([time, row]) for row in rows]
+    ax.add_collection(LineCollection(lines, colors=canvas.GREY, lw=0.5, alpha=0.3, zorder=0.8))
+
+    who = counted(len(chosen), "treated unit")
+    who = canvas.literal(labels(panel.units[chosen])[0], 22) if len(chosen) == 1 else who
+    handles = [
+        line_with_gaps(ax, time, _mean(y, 0), color=canvas.INK, lw=2, label=who, zorder=4),
+        line_with_gaps(ax, time, guessed, color=canvas.colour(0), ls="--", label="Counterfactual"),
+        line_with_gaps(ax, time, trend, color=canvas.colour(1), lw=1.2, label="Controls' trend"),
+    ]
+    ax.axvline(time[max(first - 1, 0) : first + 1].mean(), color=canvas.GREY, lw=0.8, ls=":")
+    ax.autoscale_view()
+    ax.set_title("Treated outcomes and their counterfactual")
+    ax.set_xlabel(canvas.literal(panel.periods.name))
+    ax.set_ylabel(canvas.literal(panel.outcome, 28))
+    canvas.legend(ax, handles)
+    some = f"{len(rows):,} of the" if len(rows) < len(controls) else "the"
+    notes = [
+        f"Faint lines: {some} {counted(len(controls), 'control')} in group",
+        f"{first_few(groups.tolist())}. They and their trend are moved to the earlier level of the",
+        "treated.",
+    ]
+    if len(set(study.adoption.onsets[chosen])) > 1:
+        notes.append("Until its treatment, a unit's counterfactual is its own outcome.")
+    canvas.caption(ax, notes)
+    return ax
+
+
+def _chosen(study: DidSolution, units: Any) -> np.ndarray:
+    treated = np.flatnonzero(study.treated.any(1))
+    if units is None:
+        return treated
+    several = isinstance(units, Iterable) and not isinstance(units, str)
+    names, known = list(units) if several else [units], study.panel.units[treated]
+    for name in names or [None]:
+        if name not in known:
+            raise TPWDError(
+                f"{name!r} is not a treated unit.{suggestion(name, known)} The treated units are "
+                f"{first_few(known.tolist())}."
+            )
+    return treated[known.isin(names)]
+
+
+def _mean(values: np.ndarray, axis: int) -> np.ndarray:
+    """Of what is not NaN, without NumPy's warning where all is."""
+    counts = np.count_nonzero(~np.isnan(values), axis=axis)
+    return np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)

@@ -1,0 +1,145 @@
+"""The variance of averages of effects: from the treated units, the controls, and the groups."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tpwd_jax.inference.splitting import Covariance, split_covariance
+from tpwd_jax.models.did.averages import Averages
+from tpwd_jax.models.did.counterfactuals import Counterfactual
+from tpwd_jax.models.did.placebos import placebo_variances
+from tpwd_jax.models.did.trends import Trends, sum_rows
+from tpwd_jax.models.did.untreated import Parts, Untreated
+
+FEW = 5  # treated clusters, up to which their own spread says too little of their noise
+_TINY = np.finfo(float).tiny ** 0.5
+
+
+class Measured(NamedTuple):
+    """The R averages, followed by the K slopes."""
+
+    values: np.ndarray  # (R + K,)
+    covariance: Covariance  # complete among the first average and the slopes; elsewhere diagonal
+    by_placebo: np.ndarray  # (R,)
+    n_placebos: int
+
+
+def measure(
+    averages: Averages,
+    trends: Trends,
+    guess: Counterfactual,
+    cells: Untreated,
+    clusters: np.ndarray,
+    parts: Parts | None,
+) -> Measured:
+    """Without `parts`, the groups and the weights are taken as known."""
+    n_rows, n_clusters = averages.weights.shape[0], clusters.max() + 1
+    effects = averages.effects(trends, guess)
+    values = np.append(averages.weights @ effects.ravel(), trends.beta)
+
+    # The controls' noise. A group of one or two shows little of it, and the model's is the floor.
+    influence, floor = _influence_of_controls(averages, trends, guess)
+    n_controls = np.append(
+        _controls_behind(averages, cells, clusters), [n_clusters] * len(trends.beta)
+    )
+    df_controls = np.where(n_controls > 1.5, n_controls - 1, np.nan)
+    of_controls = sum_rows(influence, clusters, n_clusters) * np.sqrt(n_controls / df_controls)
+    lacking = np.maximum(floor - np.sum(of_controls**2, axis=0), _TINY)
+    known = of_controls.T @ of_controls + np.diag(lacking)
+
+    # The treated units' noise, with the spread of their effects: by themselves, if they are enough.
+    shares, sums = (
+        sum_rows(averages.by_unit(by_cell), clusters[averages.units], n_clusters)
+        for by_cell in (np.ones_like(effects), effects)
+    )
+    n_treated = 1 / np.sum(shares**2, axis=0)
+    few = n_treated < FEW + 1e-6
+    gaps = (sums - shares * values[:n_rows]) / np.sqrt(np.where(few, np.inf, 1 - shares))
+    of_treated = np.pad(gaps, [(0, 0), (0, len(trends.beta))])
+    by_placebo, df_treated, n_placebos = np.zeros(len(values)), np.ones(len(values)), 0
+    df_treated[:n_rows] = np.maximum(n_treated - 1, 1)
+    if len(rows := np.flatnonzero(few)):
+        trials = _trials(trends, cells.cohorts == 0, parts)
+        by_placebo[rows], n_placebos = placebo_variances(averages, rows, cells, clusters, trials)
+        df_treated[rows] = n_placebos - 1 if n_placebos > 1 else np.nan
+        if parts is None:  # each stand-in drew the fit toward itself
+            by_placebo[rows] *= n_placebos / df_treated[rows]
+
+    excess, df_excess = np.zeros_like(known), np.full(len(values), np.inf)
+    if parts is not None:
+        excess, df_excess = _excess(averages, parts, influence, known)
+    both = of_controls + of_treated
+    cov = both.T @ both + np.diag(lacking + by_placebo) + excess
+    pieces = np.array([known.diagonal(), np.sum(of_treated**2, 0) + by_placebo, excess.diagonal()])
+    # Satterthwaite's degrees of freedom for a sum of variances.
+    df = 1 / np.sum((pieces / pieces.sum(0)) ** 2 / [df_controls, df_treated, df_excess], axis=0)
+    cov[np.isnan(df)] = cov[:, np.isnan(df)] = np.nan
+    return Measured(values, Covariance(cov, np.minimum(df, n_clusters - 1)), few, n_placebos)
+
+
+def _influence_of_controls(
+    averages: Averages, trends: Trends, guess: Counterfactual
+) -> tuple[np.ndarray, np.ndarray]:
+    """(N, R + K): what each unit's untreated cells add, and (R + K,) the model's variance."""
+    n_rows = averages.weights.shape[0]
+    influence = np.hstack([np.zeros((len(trends.groups), n_rows)), trends.influence])
+    floor, on_slope = np.zeros(n_rows), np.zeros((n_rows, len(trends.beta)))
+    for group, cov in enumerate(trends.cov):
+        chances, on_path = guess.chances(group), np.zeros((n_rows, len(cov)))
+        for row in np.flatnonzero(averages.weights @ chances.ravel() > 1e-9).tolist():
+            contrast = guess.kriging.contrast(averages.row(row) * chances)
+            on_path[row] = contrast.sum(0)
+            on_slope[row] += np.tensordot(contrast, averages.x, 2)
+        members = trends.groups == group
+        influence[members, :n_rows] = -trends.scores[members] @ cov @ on_path.T
+        on_slope -= on_path @ trends.x_paths[:, group].T
+        floor += np.sum(on_path @ cov * on_path, axis=1)
+    influence[:, :n_rows] -= trends.influence @ on_slope.T
+    floor += np.sum(on_slope @ trends.bread * on_slope, axis=1)
+    return influence, np.append(floor, trends.bread.diagonal())
+
+
+def _controls_behind(averages: Averages, cells: Untreated, clusters: np.ndarray) -> np.ndarray:
+    """(R,): the harmonic mean, over an average's cells, of the period's untreated clusters."""
+    counts = np.count_nonzero(sum_rows(~np.isnan(cells.y), clusters, clusters.max() + 1), axis=0)
+    return 1 / (averages.weights @ np.tile(1 / np.maximum(counts, 1), len(averages.units)))
+
+
+def _trials(
+    trends: Trends, controls: np.ndarray, parts: Parts | None
+) -> list[tuple[Trends, np.ndarray]]:
+    """Each part's fit with the controls of the next part, which it has not seen."""
+    if parts is None:
+        return [(trends, np.flatnonzero(controls))]
+    others = (part for shuffle in parts.shuffles for part in [*shuffle[1:], shuffle[0]])
+    pairs = zip(parts.fits, others, strict=True)
+    return [(fit, units[controls[units]]) for fit, units in pairs if fit is not None]
+
+
+def _excess(
+    averages: Averages, parts: Parts, influence: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the choice of groups and weights adds to `known`, and its degrees of freedom.
+
+    Every part's fit guesses for all treated units, so the parts differ by their fits alone.
+    """
+    size, n_rows = len(known), averages.weights.shape[0]
+    excess, df = np.zeros_like(known), np.full(size, np.nan)
+    if not parts.shuffles:
+        return excess, df
+    estimates = np.full((len(parts.fits), size), np.nan)
+    members = (part for shuffle in parts.shuffles for part in shuffle)
+    for found, fit, part in zip(estimates, parts.fits, members, strict=True):
+        if fit is not None:
+            effects = averages.effects(fit, averages.guess(fit, part))
+            found[:n_rows] = averages.weights @ effects.ravel()
+            found[n_rows:] = np.where(fit.identified, fit.beta, np.nan)
+    by_shuffle = estimates.reshape(len(parts.shuffles), -1, size)
+    for chosen in [[0, *range(n_rows, size)], *([row] for row in range(1, n_rows))]:
+        block = np.ix_(chosen, chosen)
+        given = Covariance(known[block], np.full(len(chosen), np.inf))
+        split = split_covariance(
+            by_shuffle[..., chosen], parts.shuffles, influence[:, chosen], given
+        )
+        excess[block], df[chosen] = split.cov - given.cov, split.df
+    return excess, df

@@ -1,0 +1,104 @@
+"""What the summary of `did` says."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import counted
+from tpwd_jax.models.did.fit import DidSolution
+from tpwd_jax.models.did.frames import breakdown
+from tpwd_jax.models.gfe.summary import formula, group_section, left_out_notes, panel_facts
+from tpwd_jax.report.document import Document, Section
+from tpwd_jax.report.sections import coefficients, df_note
+from tpwd_jax.report.tables import describe_errors
+from tpwd_jax.report.text import labels
+
+_MOST_ROWS = 15
+_WEIGHTS = {"fitted": "fitted to how the errors persist", "equal": "equal"}
+
+
+def summarise_did(study: DidSolution, estimates: pd.DataFrame) -> Document:
+    """`estimates` is the table of `derived.estimates`."""
+    notes = [*_error_notes(study)]
+    if derived := list(estimates.index[len(study.beta) :]):
+        notes.append(f"By the delta method: {', '.join(derived)}.")
+    effect = coefficients(estimates, study.df, None, notes)
+    sections = [
+        Section(rows=list(_facts(study))),
+        replace(effect, title="Average effect on the treated (att)"),
+        _test(study),
+        *(_section(study, name) for name in ("event_time", "cohort", "group")),
+        group_section(study.groups, study.panel.units, "group"),
+        Section("Left out", notes=list(left_out_notes(study))),
+        Section("Warnings", notes=[f"- {message}" for message in study.warnings]),
+    ]
+    return Document("Difference in differences within hidden groups (beyond the paper)", sections)
+
+
+def errors_in_brief(study: DidSolution) -> str:
+    """It completes "Standard errors"."""
+    usual = describe_errors(study.options.grouping.covariance, study.options.cluster or "unit")
+    return f"come from placebos, {usual}" if study.breakdowns["att"].by_placebo[0] else usual
+
+
+def _facts(study: DidSolution) -> Iterator[tuple[str, str]]:
+    att, cohorts = study.breakdowns["att"], labels(breakdown(study, "cohort").index)
+    start = f"from {cohorts[0]}"
+    if len(cohorts) > 1:
+        start = f"in {len(cohorts):,} cohorts from {cohorts[0]} to {cohorts[-1]}"
+    yield "Model", formula(study)
+    yield from panel_facts(study.panel)
+    yield (
+        "Treated",
+        f"{counted(att.n_cells[0], 'cell')} of {counted(att.n_units[0], 'unit')} "
+        f"({study.adoption.column}), {start}",
+    )
+    how = "given" if study.options.n_groups else "found in the untreated cells"
+    yield "Groups", f"{len(study.paths):,}, {how}"
+    yield "Period weights", _WEIGHTS[study.options.period_weights]
+
+
+def _error_notes(study: DidSolution) -> Iterator[str]:
+    level = "unit" if study.options.cluster is None else "cluster"
+    if study.breakdowns["att"].by_placebo[0]:
+        yield (
+            f"Placebo inference: the treated {level}s are too few to measure their own noise. It "
+            f"comes from treating {counted(study.n_placebos, f'untreated {level}')} alike, and "
+            "holds if the treated are as predictable as those, given their earlier noise."
+        )
+    yield f"Standard errors {errors_in_brief(study)}.{df_note(study.df)}"
+
+
+def _test(study: DidSolution) -> Section:
+    title, leads = "Test of earlier trends", breakdown(study, "lead")
+    if leads.empty:
+        why = "holdout is 0" if study.options.holdout == 0 else "there are too few earlier periods"
+        return Section(title, notes=[f"None: {why}."])
+    test = breakdown(study, "pretrend").set_axis(["mean"])
+    frame = pd.concat([test, leads.tail(_MOST_ROWS)]) if len(leads) > 1 else leads
+    note = (
+        "The treated units' last periods before treatment, held out from a second fit, groups "
+        "included. If the method works here, the mean is near 0."
+    )
+    return _table(title, "Event time", frame, [note])
+
+
+def _section(study: DidSolution, name: str) -> Section:
+    frame, noun = breakdown(study, name), name.replace("_", " ")
+    if len(frame) == 1:  # it would repeat the average
+        return Section()
+    rest = len(frame) - _MOST_ROWS
+    notes = [f"And {rest:,} more, in by_{name}."] if rest > 0 else []
+    return _table(f"By {noun}", noun.capitalize(), frame.head(_MOST_ROWS), notes)
+
+
+def _table(title: str, heading: str, frame: pd.DataFrame, notes: list[str]) -> Section:
+    plain = coefficients(frame.set_axis(labels(frame.index)), np.ones(1), None, notes)
+    marks = np.where(frame["inference"] == "placebo", "placebo", "")
+    extras = zip(plain.rows, frame["n_units"], marks, strict=True)
+    rows = [[*row, f"{n_units:,}", str(mark)] for row, n_units, mark in extras]
+    return Section(
+        title, rows, plain.align + "rl", [heading, *plain.header[1:], "Units", ""], notes
+    )

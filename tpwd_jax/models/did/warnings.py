@@ -1,0 +1,78 @@
+"""What makes an estimate of `did` doubtful, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import counted, first_few
+from tpwd_jax.inference.intervals import inference_table
+from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.models.did.adoption import named
+from tpwd_jax.models.did.averages import Averages
+from tpwd_jax.models.did.counterfactuals import Counterfactual
+from tpwd_jax.models.did.std_errors import Measured
+from tpwd_jax.models.did.trends import Trends
+from tpwd_jax.models.did.untreated import Parts
+from tpwd_jax.models.gfe.refits import REMEDY, TOO_SMALL
+from tpwd_jax.panel import Panel
+
+_TEST_LEVEL = 0.05
+_MOST_GROUPS = 3
+_WORTH_NAMING = 0.1  # of a comparison
+
+
+def groups_without_controls(
+    panel: Panel, averages: Averages, trends: Trends, guess: Counterfactual
+) -> Iterator[str]:
+    own, cases = trends.groups[averages.units], []
+    alone = averages.cells & ~trends.informed[own]
+    groups = np.unique(own[alone.any(1)])
+    for group in groups[:_MOST_GROUPS]:
+        cells = alone & (own == group)[:, None]
+        shares = np.array([guess.chances(g)[cells].mean() for g in range(len(trends.paths))])
+        ranked = np.argsort(-shares)[: max(np.sum(shares >= _WORTH_NAMING), 1)]
+        cases.append(
+            f"Group {group} has none in {named(panel.periods[cells.any(0)], 'period')}, where "
+            f"{named(panel.units[averages.units[cells.any(1)]])} had to be compared with the "
+            f"controls of {' and '.join(f'group {g} ({shares[g]:.0%})' for g in ranked)}."
+        )
+    if len(rest := groups[_MOST_GROUPS:]):
+        cases.append(f"Likewise for {named(pd.Index(rest), 'more group')}.")
+    if cases:
+        yield (
+            f"The unit's own group has no control for {alone.sum():,} of the "
+            f"{counted(averages.cells.sum(), 'treated cell')}, so the nearest groups that have one "
+            f"stand in. {' '.join(cases)} Trends may not be parallel there, and the intervals do "
+            "not allow for that: see the effects by group."
+        )
+
+
+def missing_errors(
+    terms: tuple[str, ...], df: np.ndarray, measured: Measured, parts: Parts | None
+) -> Iterator[str]:
+    if parts is not None and not parts.shuffles:
+        yield TOO_SMALL
+        return
+    lost = [repr(term) for term, value in zip(terms, df, strict=True) if np.isnan(value)]
+    if n_rows := np.isnan(measured.covariance.df[1 : len(measured.by_placebo)]).sum():
+        lost.append(f"{counted(n_rows, 'effect')} by event time, cohort or group")
+    if lost:
+        halves = f", or too few halves of the units identify it. {REMEDY}" if parts else "."
+        yield f"No standard error for {first_few(lost)}: too few controls show the noise{halves}"
+    elif parts is not None and (n_failed := sum(fit is None for fit in parts.fits)):
+        yield (
+            f"{n_failed} of the {len(parts.fits)} parts of the units could not be fitted. The "
+            "standard errors rest on the others. Ask for fewer groups, or raise splits."
+        )
+
+
+def failed_test(estimate: np.ndarray, variance: np.ndarray, df: np.ndarray) -> Iterator[str]:
+    test = inference_table(pd.Series(estimate), Covariance(np.diag(variance), df), 0.95).iloc[0]
+    if test.pvalue < _TEST_LEVEL:
+        yield (
+            f"The test of earlier trends fails (p = {test.pvalue:.2g}): in the periods held out "
+            f"before treatment, the treated units lie {test.estimate:.3g} from their "
+            "counterfactual. The effect may be biased. If units anticipate treatment, start it "
+            "earlier."
+        )

@@ -1,0 +1,1 @@
+"""Grouped fixed effects with a common slope: the paper's model."""

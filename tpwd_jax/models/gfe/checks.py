@@ -1,0 +1,168 @@
+"""Refusals: what cannot be estimated, said with its cause and its remedy."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from tpwd_jax.core.distances import peak_bytes
+from tpwd_jax.core.partitions import project_pooled
+from tpwd_jax.device.memory import OVERRIDE, available_bytes
+from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.linear.data import to_device
+from tpwd_jax.linear.fixed_effects import has_period_effects, has_unit_effects
+from tpwd_jax.linear.regression import Regression
+from tpwd_jax.models.gfe.options import MIN_PERIODS, MIN_UNITS, Options
+from tpwd_jax.panel import Panel
+
+# Squares of the data, and of the ratios of outcome to regressor, must neither overflow nor vanish.
+_LARGEST_MAGNITUDE = {"float64": 1e50, "float32": 1e9}
+_CHECK_MEMORY_FROM = 1000  # units
+
+
+def check_size(panel: Panel) -> None:
+    n_units, n_periods = panel.y.shape
+    lost = "".join(
+        f" ({counted(part.rows, 'row')} left out: {part.reason}.)" for part in panel.left_out
+    )
+    if n_periods < MIN_PERIODS:
+        raise TPWDError(
+            f"The panel has {counted(n_periods, 'usable period')}, and the estimator needs at "
+            f"least {MIN_PERIODS}. Add periods, or use fewer lags.{lost}"
+        )
+    if n_units < MIN_UNITS:
+        raise TPWDError(
+            f"The panel has {counted(n_units, 'usable unit')}, and the estimator needs at least "
+            f"{MIN_UNITS}: it compares two through a third. Add units.{lost}"
+        )
+
+
+def check_options(panel: Panel, n_clustered: int, options: Options) -> None:
+    if options.n_groups is not None and options.n_groups > n_clustered:
+        raise TPWDError(
+            f"n_groups is {options.n_groups}, but only {n_clustered} units are clustered. "
+            "Ask for fewer groups."
+        )
+    if not isinstance(options.first_step, str) and len(options.first_step) != len(panel.terms):
+        raise TPWDError(
+            f"first_step has {counted(len(options.first_step), 'number')} for "
+            f"{counted(len(panel.terms), 'regressor')}. Give one for each, in the formula's order."
+        )
+    limit = _LARGEST_MAGNITUDE[str(options.dtype)]
+    for name, values in [
+        (panel.outcome, panel.y),
+        *zip(panel.terms, np.moveaxis(panel.x, -1, 0), strict=True),
+    ]:
+        largest = max(np.nanmax(values), -np.nanmin(values))
+        if largest > limit or 0 < largest < 1 / limit:
+            raise TPWDError(
+                f"{name!r} reaches {largest:.3g} in size, outside the range from {1 / limit:g} to "
+                f"{limit:g} that {options.dtype} can square safely. Change its units."
+            )
+
+
+def check_memory(n_clustered: int, options: Options) -> None:
+    """Refuse, before anything is allocated, to cluster more units than memory holds."""
+    if n_clustered < _CHECK_MEMORY_FROM:
+        return
+    # SciPy's linkage holds the condensed float64 distances twice.
+    needed = max(peak_bytes(n_clustered, np.dtype(options.dtype)), 9 * n_clustered**2)
+    available = available_bytes()
+    if needed > available:
+        raise TPWDError(
+            f"Clustering {n_clustered:,} units exactly needs {needed / 2**30:,.1f} GiB of memory, "
+            f'and {available / 2**30:,.1f} GiB are free. Use subsample="auto" or a smaller number '
+            f"(--subsample), which clusters a sample and assigns the other units. {OVERRIDE}"
+        )
+
+
+def check_regressors(
+    y: np.ndarray, x: np.ndarray, pooled: Regression, panel: Panel, options: Options
+) -> None:
+    """Refuse variables that the effects of even a single group, or other regressors, explain.
+
+    y (N, T) and x (N, T, K) are the units of `panel` that `pooled` was fitted to.
+    """
+    where = "" if len(y) == len(panel.y) else " in the subsample (try a larger one)"
+    if cause := _absorbed(y, options.effects):
+        raise TPWDError(
+            f"The outcome {panel.outcome!r} {cause}{where}, so there are no groups to find. "
+            "Check the outcome's column."
+        )
+    for name, values in zip(panel.terms, np.moveaxis(x, -1, 0), strict=True):
+        if np.array_equal(values, y, equal_nan=True):
+            raise TPWDError(
+                f"The regressor {name!r} is the outcome itself. Remove it, or take its lag."
+            )
+    if pooled.identified.all():
+        return
+    term = int(np.argmin(pooled.identified))
+    if cause := _absorbed(x[..., term], options.effects):
+        fault = f"{cause}{where}, so the fixed effects absorb it"
+    else:
+        others = [repr(panel.terms[other]) for other in explained_by(x, term, options)]
+        fault = f"is collinear with {first_few([*others, 'the fixed effects'])}{where}"
+    precise = ', or use dtype="float64"' if options.dtype == "float32" else ""
+    raise TPWDError(
+        f"The regressor {panel.terms[term]!r} {fault}. Remove it from the model{precise}."
+    )
+
+
+def varies_within(x: np.ndarray, dtype: str | None) -> np.ndarray:
+    """(K,): whether each regressor of x (N, T, K) moves over time, apart from the earlier ones."""
+    within = x - np.nanmean(x, axis=1, keepdims=True)
+    scaled = np.nan_to_num(within / np.nanmax(np.abs(x), axis=(0, 1)))
+    own = np.abs(np.diagonal(np.linalg.qr(scaled.reshape(-1, x.shape[-1]), mode="r")))
+    return own >= 100 * np.finfo(str(dtype)).eps * np.sqrt(x[..., 0].size)
+
+
+def check_within_variation(x: np.ndarray, terms: tuple[str, ...], dtype: str | None) -> None:
+    """The within estimator needs regressors that move over time."""
+    if not (varies := varies_within(x, dtype)).all():
+        raise TPWDError(
+            f"The regressor {terms[int(varies.argmin())]!r} does not vary within units apart "
+            'from the others, so the within estimator that starts effects="group" cannot tell it '
+            "from the group levels. Remove it, or give a preliminary slope as first_step."
+        )
+
+
+def refuse_unidentified(term: str, groups: np.ndarray, options: Options) -> NoReturn:
+    sizes = np.bincount(groups)
+    if np.sum(sizes == 1) <= len(groups) / 2:
+        remedy = f"Remove {term!r}, which the groups may share, or ask for fewer groups"
+    elif options.n_groups is not None:
+        remedy = "Lower n_groups"
+    elif options.tuning == "paper" and options.threshold is None:
+        remedy = 'The printed rule depends on the units of the data: use tuning="auto"'
+    else:
+        remedy = "Raise the threshold or its constant, or set n_groups"
+    raise TPWDError(
+        f"The slope is not identified: the {len(groups):,} units fall into "
+        f"{counted(len(sizes), 'group')}, {np.sum(sizes == 1):,} of them of one unit, which leave "
+        f"{term!r} no variation of its own. {remedy}."
+    )
+
+
+def _absorbed(values: np.ndarray, effects: str) -> str | None:
+    """Why the fixed effects explain all of values (N, T), if one plain reason does."""
+    rounding = 1e-14 * max(np.nanmax(values), -np.nanmin(values))
+
+    def flat(axis: int | None) -> bool:
+        spans = np.fmax.reduce(values, axis) - np.fmin.reduce(values, axis)
+        return not np.any(spans > rounding)
+
+    if flat(None):
+        return "is constant"
+    if has_period_effects(effects) and flat(0):
+        return "varies only by period"
+    if has_unit_effects(effects) and flat(1):
+        return "varies only by unit"
+    return None
+
+
+def explained_by(x: np.ndarray, term: int, options: Options) -> list[int]:
+    """The earlier regressors of x (N, T, K) that take part in explaining regressor `term`."""
+    if term == 0 or _absorbed(x[..., term], options.effects):
+        return []
+    fit = project_pooled(to_device(x[..., term], x[..., :term], options.dtype), options.effects)
+    contributions = np.abs(fit.beta) / np.sqrt(np.diagonal(fit.bread))
+    return np.flatnonzero(contributions > 1e-4 * np.nanstd(x[..., term])).tolist()

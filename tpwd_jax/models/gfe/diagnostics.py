@@ -1,0 +1,128 @@
+"""How far a partition can be trusted (ours): the measures behind the summary and warnings."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.core.clustering import count_groups, cut, threshold_range
+from tpwd_jax.core.rounds import Rounds
+from tpwd_jax.core.trials import Trials
+from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
+from tpwd_jax.linear.regression import Regression
+from tpwd_jax.mixture.classification import Assignment
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.point import PointEstimate
+from tpwd_jax.panel import Panel
+
+THRESHOLD_CHANGE = 0.2
+_BETWEEN = 0.1  # the chance of another group at which a unit counts as between two
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """Measures of how firmly the data settle the groups.
+
+    Attributes:
+        threshold_range: Thresholds from the first up to the second cut the last round's
+            dendrogram into the same groups. NaN with grouped slopes, which have no threshold.
+        singletons: The units that form a group of one.
+        between: The units with a chance of 10% or more of belonging to another group.
+        misclassified_share: The expected share of units that are in the wrong group.
+        threshold_sensitivity: The most that a slope moves, in standard errors, when the threshold
+            changes by 20%. NaN without regressors, with `refine` or with `n_groups`.
+        misclassification_bias: The largest estimated bias of a slope from misclassified units, in
+            standard errors. NaN without regressors, and for the soft slope, which allows for them.
+
+    The standard errors are those that the fit reports, and a slope without one is passed over.
+    """
+
+    threshold_range: tuple[float, float]
+    singletons: pd.Index
+    between: pd.Index
+    misclassified_share: float
+    threshold_sensitivity: float
+    misclassification_bias: float
+
+
+def diagnose(
+    panel: Panel,
+    estimate: PointEstimate,
+    assignment: Assignment,
+    std_errors: np.ndarray,
+    trials: Trials,
+    options: Options,
+) -> Diagnostics:
+    groups, fit, rounds = estimate.groups, estimate.fit, estimate.rounds
+    low, high = threshold_range(rounds.linkage.tree, int(rounds.groups.max()) + 1)
+    bias = np.nan
+    if estimate.probabilities is None:
+        shift = _misclassification_bias(panel.y, panel.x, groups, fit, assignment, options.effects)
+        bias = in_standard_errors(shift, std_errors)
+    by_threshold = panel.terms and not (options.refine or options.n_groups)
+    return replace(
+        diagnose_membership(panel, groups, assignment.doubt),
+        threshold_range=(float(low), float(high)),
+        threshold_sensitivity=_threshold_sensitivity(trials, rounds, std_errors)
+        if by_threshold
+        else np.nan,
+        misclassification_bias=bias,
+    )
+
+
+def diagnose_membership(panel: Panel, groups: np.ndarray, doubt: np.ndarray) -> Diagnostics:
+    """What follows from each unit's chance (N,) of another group. The other measures are NaN."""
+    return Diagnostics(
+        threshold_range=(np.nan, np.nan),
+        singletons=panel.units[np.bincount(groups)[groups] == 1],
+        between=panel.units[doubt >= _BETWEEN],
+        misclassified_share=float(doubt.mean()),
+        threshold_sensitivity=np.nan,
+        misclassification_bias=np.nan,
+    )
+
+
+def in_standard_errors(shift: np.ndarray, std_errors: np.ndarray) -> float:
+    """The largest of `shift` (K,) over the terms that have a standard error; NaN if none has."""
+    sizes = (np.where(np.isnan(shift), np.inf, np.abs(shift)) / std_errors)[std_errors > 0]
+    return float(sizes.max()) if sizes.size else np.nan
+
+
+def _threshold_sensitivity(trials: Trials, rounds: Rounds, std_errors: np.ndarray) -> float:
+    last, tree, shifts = (
+        rounds.history[-1],
+        rounds.linkage.tree,
+        [in_standard_errors(0 * std_errors, std_errors)],
+    )
+    for factor in (1 - THRESHOLD_CHANGE, 1 + THRESHOLD_CHANGE):
+        n_groups = count_groups(tree, factor * last.threshold)
+        if n_groups != len(last.sizes):
+            moved = trials.project(cut(tree, n_groups)).beta - last.beta
+            shifts.append(in_standard_errors(moved, std_errors))
+    return max(shifts)
+
+
+def _misclassification_bias(
+    y: np.ndarray,
+    x: np.ndarray,
+    groups: np.ndarray,
+    fit: Regression,
+    assignment: Assignment,
+    effects: str,
+) -> np.ndarray:
+    """(K,): minus the step that the slope takes when doubtful units count partly for a rival."""
+    doubtful = np.flatnonzero(assignment.doubt > 1e-4)
+    x = x[doubtful]
+    v = y[doubtful] - x @ fit.beta
+    # Both scores use the same cells: those in which both groups have a path.
+    v += 0 * (fit.alpha[groups[doubtful]] + fit.alpha[assignment.rival[doubtful]])
+
+    def scores(labels: np.ndarray) -> np.ndarray:
+        errors = v - fit.alpha[labels]
+        if effects == GROUP_TIME_UNIT:
+            seen = np.maximum(np.sum(~np.isnan(errors), axis=1, keepdims=True), 1)
+            errors -= np.nansum(errors, axis=1, keepdims=True) / seen
+        return np.nansum((x - fit.x_paths[labels]) * errors[..., None], axis=1)
+
+    change = scores(assignment.rival[doubtful]) - scores(groups[doubtful])
+    return -fit.bread @ (assignment.doubt[doubtful] @ change)

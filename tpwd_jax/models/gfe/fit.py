@@ -1,0 +1,158 @@
+"""The whole estimator, from a panel and options to plain NumPy values."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.core.clustering import Dendrogram
+from tpwd_jax.core.first_step import Start, preliminary_slope, uses_within
+from tpwd_jax.core.partitions import Round, project_pooled
+from tpwd_jax.core.unit_order import unit_keys
+from tpwd_jax.device.precision import precision, resolve_dtype
+from tpwd_jax.device.sharding import with_all_processes
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import no_error_warnings, sandwich
+from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.regression import Regression
+from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.mixture.membership import with_probabilities
+from tpwd_jax.models.gfe import checks
+from tpwd_jax.models.gfe import warnings as doubts
+from tpwd_jax.models.gfe.appraisal import appraise
+from tpwd_jax.models.gfe.diagnostics import diagnose
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.point import Clustered, estimate_from, to_cluster
+from tpwd_jax.models.gfe.precompiling import compiling_ahead
+from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.models.gfe.refinement import refined_probabilities
+from tpwd_jax.models.gfe.refits import split, split_warnings
+from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.panel import Panel, drop_short_units, leave_out_absorbed
+from tpwd_jax.panel.clusters import cluster_codes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(Fitted):
+    """Everything that the paper's procedure found."""
+
+    noise: ErrorModel
+    start: Start
+    history: tuple[Round, ...]
+    status: str  # as in `Rounds`
+    threshold: float  # of the last round that cut the dendrogram
+    tree: Dendrogram  # of the clustered units
+    tree_beta: np.ndarray  # the slope at which `tree` was built
+    soft_probabilities: np.ndarray | None = None  # (N, G); None unless the slope is the soft one
+
+    def clustered_data(self) -> Data:
+        """The units that the dendrogram covers. Call it inside `precision`."""
+        units = slice(None) if self.sample is None else self.sample
+        return to_device(self.panel.y[units], self.panel.x[units], self.options.dtype)
+
+
+def prepared(panel: Panel, options: Options) -> tuple[Panel, Options, np.ndarray | None]:
+    """The panel and options as they are fitted, and the positions of a subsample, if any."""
+    checks.check_size(panel)
+    panel = drop_short_units(panel, options.min_periods)
+    checks.check_size(panel)
+    panel = leave_out_absorbed(panel, options.effects)
+    options = replace(options.for_terms(panel.terms), dtype=resolve_dtype(options.dtype))
+    sample = draw_sample(len(panel.y), options)
+    checks.check_options(panel, len(panel.y if sample is None else sample), options)
+    return panel, options, sample
+
+
+def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> Solution:
+    """`nesting` holds each unit's cluster, if `options.cluster` asks for one."""
+    panel, options, sample = prepared(panel, options)
+    checks.check_memory(len(panel.y if sample is None else sample), options)
+    clusters = cluster_codes(nesting, panel.units)
+
+    with precision(options.dtype):
+        data = to_device(panel.y, panel.x, options.dtype)
+        clustered = to_cluster(data, sample, options)
+        with compiling_ahead(data, clustered.data, options):
+            _check_identification(panel, data, clustered, options)
+            start = preliminary_slope(clustered.data, options)
+            with with_all_processes():
+                estimate = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options)
+        groups, fit, history, rounds, soft_chances = estimate
+        if not fit.identified.all():
+            checks.refuse_unidentified(panel.terms[fit.identified.argmin()], groups, options)
+
+        effects = options.effects
+        alpha_se, noise, assignment = appraise(data, groups, fit, clusters, effects)
+        chances = soft_chances
+        if chances is None and options.refine and sample is None:
+            chances = refined_probabilities(
+                data, groups, fit.beta, noise, panel.lagged_outcome, effects
+            )
+        if chances is not None:
+            assignment = with_probabilities(chances, groups, assignment)
+        covariance = known = known_groups(fit, clusters)
+        splits, cautions = None, [*no_error_warnings(panel.terms, known.cov, fit.exact)]
+        if options.covariance == "split":
+            keys = unit_keys((clustered.pooled if sample is None else fit).errors)
+            covariance, splits = split(panel, estimate, keys, known, clusters, options)
+            cautions += split_warnings(panel.terms, splits, covariance, known)
+        std_errors = np.sqrt(np.diagonal(covariance.cov))
+        diagnostics = diagnose(panel, estimate, assignment, std_errors, clustered.trials, options)
+        # Moving away from the slope of hard labels is what the soft one is for.
+        hard_rounds = history if soft_chances is None else []
+        warnings = (
+            *panel.warnings,
+            *cautions,
+            *doubts.cluster_warnings(clusters),
+            *doubts.design_warnings(panel, data, effects),
+            *doubts.fixed_in_time_warnings(panel.terms, clustered, fit, data.n_cells, options),
+            *doubts.refinement_warnings(hard_rounds, rounds, std_errors),
+            *doubts.procedure_warnings(panel, start, rounds, len(fit.alpha), std_errors, options),
+            *doubts.precision_warnings(panel, fit, rounds, options),
+            *doubts.partition_warnings(diagnostics, data.n_units, options),
+        )
+    return Solution(
+        panel=panel,
+        options=options,
+        groups=groups,
+        beta=np.asarray(fit.beta),
+        cov=covariance.cov,
+        alpha=np.array(fit.alpha),
+        alpha_se=alpha_se,
+        errors=np.asarray(fit.errors),
+        noise=noise,
+        start=start,
+        history=tuple(history),
+        status=rounds.status,
+        threshold=rounds.history[-1].threshold,
+        sample=sample,
+        tree=rounds.linkage.tree,
+        tree_beta=rounds.linkage.beta,
+        diagnostics=diagnostics,
+        warnings=warnings,
+        df=covariance.df,
+        known_cov=known.cov,
+        splits=splits,
+        clusters=clusters,
+        soft_probabilities=soft_chances,
+    )
+
+
+def known_groups(fit: Regression, clusters: np.ndarray | None) -> Covariance:
+    """The paper's sandwich and its normal law, or Student's t for the few clusters of `cluster`."""
+    df = np.inf if clusters is None else float(clusters.max())
+    return Covariance(sandwich(fit, clusters), np.full(len(fit.beta), df))
+
+
+def _check_identification(panel: Panel, data: Data, clustered: Clustered, options: Options) -> None:
+    units = slice(None) if clustered.sample is None else clustered.sample
+    try:
+        checks.check_regressors(panel.y[units], panel.x[units], clustered.pooled, panel, options)
+    except TPWDError:
+        # What holds in the sample holds in the panel; only a fault needs tracing to its source.
+        pooled = project_pooled(data, options.effects)
+        checks.check_regressors(panel.y, panel.x, pooled, panel, options)
+        raise
+    if panel.terms and uses_within(options):
+        checks.check_within_variation(panel.x[units], panel.terms, options.dtype)

@@ -1,0 +1,1 @@
+"""Plots of the groups and of how they were found. Only these import matplotlib."""

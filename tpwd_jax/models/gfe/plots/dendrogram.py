@@ -1,0 +1,90 @@
+"""The last round's dendrogram, with its cut."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from tpwd_jax.core.clustering import cut
+from tpwd_jax.models.gfe.fit import Solution
+from tpwd_jax.models.gfe.summary import groups_at_cut
+from tpwd_jax.report import canvas
+from tpwd_jax.report.digits import figure
+from tpwd_jax.report.text import labels
+
+_MOST_UNITS = 120
+_LEAVES_IF_TRUNCATED = 60
+
+
+def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
+    ax, tree = canvas.axes(ax), solution.tree
+    n_units = len(tree.order)
+    n_cut = groups_at_cut(solution)
+    n_leaves = n_units
+    if n_units > _MOST_UNITS:
+        n_leaves = min(max(_LEAVES_IF_TRUNCATED, 2 * n_cut), _MOST_UNITS)
+    groups = _majority_groups(solution, n_cut)[tree.order]
+
+    # Each cluster is a run of the ordered units, known by where it starts.
+    starts = np.sort(np.append(tree.middle[n_units - n_leaves :], 0))
+    tops = {start: (float(place), 0.0) for place, start in enumerate(starts)}
+    links, colours = [], []
+    for merge in range(n_units - n_leaves, n_units - 1):
+        start, height = tree.start[merge], float(tree.heights[merge])
+        left, right = tops[start], tops.pop(tree.middle[merge])
+        tops[start] = ((left[0] + right[0]) / 2, height)
+        for (place, low), first in ((left, start), (right, tree.middle[merge])):
+            shade, below_cut = canvas.colour(groups[first]), merge < n_units - n_cut
+            turn = height if below_cut else max(solution.threshold, low)
+            links += [[(place, low), (place, turn)], [(place, turn), (place, height)]]
+            colours += [shade, canvas.INK]
+        links.append([(left[0], height), (right[0], height)])
+        colours.append(shade if below_cut else canvas.INK)
+    ax.add_collection(LineCollection(links, colors=colours, lw=1))
+
+    label = f"cut at {figure(solution.threshold)}"
+    handles = [ax.axhline(solution.threshold, color=canvas.INK, ls="--", lw=0.8, label=label)]
+    handles += [
+        Line2D([], [], color=canvas.colour(group), label=f"group {group}")
+        for group in np.unique(groups[groups < len(canvas.COLOURS)])
+    ]
+    canvas.legend(ax, handles)
+    ax.set_xlim(-1, n_leaves)
+    ax.set_ylim(0, 1.05 * max(float(tree.heights[-1]), solution.threshold) or 1)
+    ax.set_title("Dendrogram")
+    ax.set_ylabel(f"distance, {solution.options.linkage.replace('_', ' ')} linkage")
+    _label_leaves(ax, solution, starts)
+
+    notes = canvas.subsample_notes(solution)
+    if n_leaves < n_units:
+        notes.append(f"Truncated to {n_leaves} branches; in parentheses, the units in each.")
+    if solution.options.refine or solution.sample is not None:
+        notes.append("A branch has the colour of the final group of most of its units.")
+    if groups.max() >= len(canvas.COLOURS):
+        notes.append(f"Groups from {len(canvas.COLOURS)} on are grey.")
+    canvas.caption(ax, notes)
+    return ax
+
+
+def _majority_groups(solution: Solution, n_cut: int) -> np.ndarray:
+    """For each clustered unit, the commonest final group in its branch below the cut."""
+    branches = cut(solution.tree, n_cut)
+    final = solution.groups[canvas.clustered_units(solution)]
+    return np.array([np.bincount(final[branches == b]).argmax() for b in range(n_cut)])[branches]
+
+
+def _label_leaves(ax: Axes, solution: Solution, starts: np.ndarray) -> None:
+    order = solution.tree.order
+    size = canvas.font_to_fit(len(starts), canvas.size_in_points(ax)[0])
+    if size is None:
+        ax.set_xticks([])
+        ax.set_xlabel("units, too many to name at this size")
+        return
+    names = labels(solution.panel.units[canvas.clustered_units(solution)[order[starts]]])
+    counts = np.diff(starts, append=len(order))
+    leaves = [
+        canvas.literal(name, 18) if count == 1 else f"({count:,})"
+        for name, count in zip(names, counts, strict=True)
+    ]
+    ax.set_xticks(range(len(starts)), leaves, rotation=90, fontsize=size)
+    ax.tick_params(axis="x", length=0)

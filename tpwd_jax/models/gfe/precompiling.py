@@ -1,0 +1,50 @@
+"""On a panel of a new shape, the later steps of a fit compile while the first ones run."""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager
+from functools import lru_cache, partial
+from itertools import count
+
+import numpy as np
+
+from tpwd_jax.core.first_step import matched_start
+from tpwd_jax.core.linking import compile_link
+from tpwd_jax.core.partitions import project_pooled
+from tpwd_jax.core.trials import BLOCK, takes_shortcuts
+from tpwd_jax.core.warm_up import warms_up
+from tpwd_jax.device.compiling import only_compiling
+from tpwd_jax.device.threads import meanwhile
+from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.models.gfe.appraisal import appraise
+from tpwd_jax.models.gfe.options import Options
+
+
+def compiling_ahead(data: Data, clustered: Data, options: Options) -> AbstractContextManager[None]:
+    """The scope in which to fit `data`, of which `clustered` is all or a sample."""
+    shape = (data.x.shape, clustered.x.shape, data.observed.shape)
+    is_new = not next(_fits_of((*shape, options.dtype, options.effects, options.tuning)))
+    steps = _steps(data, clustered, options) if is_new else ()
+    return meanwhile([only_compiling()(step) for step in steps])
+
+
+@lru_cache(maxsize=8)
+def _fits_of(shape: Hashable) -> Iterator[int]:
+    return count()
+
+
+def _steps(data: Data, clustered: Data, options: Options) -> Iterator[Callable[[], object]]:
+    """In the order in which the fit needs them."""
+    beta, effects = np.zeros(data.n_terms, options.dtype), options.effects
+    repairs_slope = warms_up(options, data.n_terms)
+    if repairs_slope and takes_shortcuts(clustered.n_units, options):
+        block = to_device(*clustered.units(np.arange(BLOCK)), options.dtype)
+        yield partial(compile_link, block, options)
+    yield partial(compile_link, clustered, options)
+    if repairs_slope:
+        yield partial(matched_start, clustered, beta, effects)
+
+    def appraisal() -> None:
+        one_group = np.zeros(data.n_units, np.int32)
+        appraise(data, one_group, project_pooled(data, effects), None, effects)
+
+    yield appraisal

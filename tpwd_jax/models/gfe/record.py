@@ -1,0 +1,46 @@
+"""What every fit of a panel's groups holds, however the groups were found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.models.gfe.diagnostics import Diagnostics
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.refits import Splits
+from tpwd_jax.panel import Panel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted:
+    """Plain NumPy values, without labels other than the panel's."""
+
+    panel: Panel  # less the units that were too short, and the levels that are absorbed
+    options: Options  # with the dtype filled in
+    groups: np.ndarray  # (N,)
+    beta: np.ndarray  # (K,)
+    cov: np.ndarray  # (K, K)
+    alpha: np.ndarray  # (G, T)
+    alpha_se: np.ndarray  # (G, T)
+    errors: np.ndarray  # (N, T); zero in missing cells
+    sample: np.ndarray | None  # positions of the clustered units; None if all were
+    diagnostics: Diagnostics
+    warnings: tuple[str, ...]
+    df: np.ndarray | None = None  # (K,): of each term's Student t; None for the normal
+    known_cov: np.ndarray | None = None  # that takes the groups as known; None if `cov` does
+    splits: Splits | None = None
+    clusters: np.ndarray | None = None  # (N,); None if each unit is its own
+
+    @property
+    def covariance(self) -> Covariance:
+        df = np.full(len(self.beta), np.inf) if self.df is None else self.df
+        return Covariance(self.cov.astype(float), df)
+
+    @property
+    def known_std_errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.cov if self.known_cov is None else self.known_cov))
+
+    @property
+    def fitted_slopes(self) -> np.ndarray:
+        """(G, K): the slopes behind `alpha` and `errors`, which are finite."""
+        return np.broadcast_to(self.beta, (len(self.alpha), len(self.beta)))

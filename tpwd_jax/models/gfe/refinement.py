@@ -1,0 +1,138 @@
+"""Likelihood refinement of a partition (ours): EM from many small groups, merged down by BIC."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+
+from tpwd_jax.core.clustering import count_groups, cut, relabel
+from tpwd_jax.core.partitions import Round, misfit, record, slopes_disagree
+from tpwd_jax.core.rounds import Rounds
+from tpwd_jax.core.trials import Trials
+from tpwd_jax.device.buckets import padded, room
+from tpwd_jax.device.compiling import run, run_loop
+from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
+from tpwd_jax.mixture.assignment import informed_posteriors
+from tpwd_jax.mixture.em import Limits, Mixture, MixtureFit, run_em, start_mixture
+from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.mixture.membership import error_model
+from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.progress import progress_bar
+
+_LEAST_START = 12
+_START_HEIGHT = 0.6  # of the threshold
+_STRIDE_FROM = 24
+# Of the noise variance that the threshold stage found. Under heavy tails the likelihood rewards a
+# perfect fit without bound, so a unit that is alone, or stuck at the end of an index, would
+# outweigh the rest.
+_VARIANCE_FLOOR = 0.25
+_TOLERANCE = 0.002  # of the BIC's price for one group
+
+
+def refine(
+    data: Data, trials: Trials, rounds: Rounds, lagged_outcome: bool, options: Options
+) -> np.ndarray:
+    """(N,) labels of the mixture with the best BIC, or with `n_groups` components if given."""
+    wanted, effects, last = options.n_groups, options.effects, rounds.history[-1]
+    noise = error_model(trials.project(rounds.groups).errors, data.observed, rounds.groups, effects)
+    limits = limits_of(data, rounds, noise, lagged_outcome, effects)
+    for n_start in starting_sizes(rounds, wanted):
+        z, start, _ = mixture_of(data, cut(rounds.linkage.tree, n_start), last.beta, noise, effects)
+        em = partial(_climb, z, data, limits, effects)
+        how = Search(em, data.group_price(effects), effects == GROUP_TIME_UNIT, _STRIDE_FROM)
+        with progress_bar("Refining", options.progress) as advance:
+            candidates = search(how, start, n_start, wanted, advance)
+        best = candidates[-1] if wanted else _choose(data, trials, candidates, last, effects)
+        if wanted or best.n_components < n_start:
+            break
+    if not _regressors_inform(data, lagged_outcome):
+        return relabel(best.fit.groups)
+    given = (z, data.observed, best.fit.mixture, limits.least_variance)
+    return relabel(run(informed_posteriors, *given, effects=effects)[: data.n_units].argmax(1))
+
+
+def starting_sizes(rounds: Rounds, wanted: int | None) -> Iterator[int]:
+    """Numbers of components to start from: the next is for when the best had them all."""
+    found, most = int(rounds.groups.max()) + 1, max(len(rounds.groups) // 2, wanted or 1)
+    low_cut = int(count_groups(rounds.linkage.tree, _START_HEIGHT * rounds.history[-1].threshold))
+    n_start = max(_LEAST_START, 2 * found, low_cut)
+    while n_start < most:
+        yield n_start
+        n_start *= 2
+    yield most
+
+
+def _climb(z: jax.Array, data: Data, limits: Limits, effects: str, start: Mixture) -> MixtureFit:
+    fit = run_loop(run_em, z, data.observed, start, limits, effects=effects)
+    return fit._replace(groups=fit.groups[: data.n_units])
+
+
+def refined_probabilities(
+    data: Data,
+    groups: np.ndarray,
+    beta: np.ndarray,
+    noise: ErrorModel,
+    lagged_outcome: bool,
+    effects: str,
+) -> np.ndarray | None:
+    """(N, G) chances once the regressors are heard, as in `refine`; None if they say nothing."""
+    if not _regressors_inform(data, lagged_outcome):
+        return None
+    z, mixture, _ = mixture_of(data, groups, beta, noise, effects)
+    given = (z, data.observed, mixture, np.zeros((), z.dtype))
+    return run(informed_posteriors, *given, effects=effects)[: data.n_units, : groups.max() + 1]
+
+
+def _regressors_inform(data: Data, lagged_outcome: bool) -> bool:
+    # A lagged outcome holds the errors that the likelihood has already counted.
+    return data.n_terms > 0 and not lagged_outcome
+
+
+def mixture_of(
+    data: Data, groups: np.ndarray, beta: np.ndarray, noise: ErrorModel, effects: str
+) -> tuple[jax.Array, Mixture, np.ndarray]:
+    """`start_mixture`, with z left on the device."""
+    slots, labels = room(int(groups.max()) + 1, ROOM), padded(groups, len(data.y))
+    z, mixture, to_slope = run(
+        start_mixture, *data.arrays, labels, beta, noise, max_groups=slots, effects=effects
+    )
+    return jax.device_put(z), mixture, to_slope
+
+
+def limits_of(
+    data: Data, rounds: Rounds, noise: ErrorModel, lagged_outcome: bool, effects: str
+) -> Limits:
+    last = rounds.history[-1]
+    spare_cells = data.n_cells * (1 - len(last.sizes) / data.n_units)
+    scales = rounds.linkage.scales
+    variance = min(float(scales.sigma) ** 2, last.ssr / max(spare_cells, 1))
+    least = _VARIANCE_FLOOR * variance * (1 - float(noise.correlation) ** 2)
+    numbers = (_TOLERANCE * data.group_price(effects), max(least, float(scales.rounding) ** 2))
+    # With a lagged outcome, least squares is consistent only for serially uncorrelated errors.
+    return Limits._make([*np.array(numbers, data.y.dtype), np.bool_(not lagged_outcome)])
+
+
+def _choose(
+    data: Data, trials: Trials, candidates: list[Candidate], unrefined: Round, effects: str
+) -> Candidate:
+    """The best BIC, passing over mixtures that both fit worse than `unrefined` and move its slope.
+
+    The likelihood charges for every unit's label even where the regressors give it away. With a
+    lagged outcome or serial correlation to stand in for them, BIC can then drop real groups. A
+    group too many leaves the slope alone, so a large shift marks one too few.
+    """
+    ranked = sorted(candidates, key=lambda candidate: candidate.criterion)
+    pooled = trials.project(np.zeros(data.n_units, np.int32))
+    penalised = partial(misfit, n_cells=data.n_cells, group_price=data.group_price(effects))
+    for candidate in ranked:
+        groups = relabel(candidate.fit.groups)
+        own = record("refine", np.nan, groups, trials.project(groups))
+        if np.isnan(own.beta).any():
+            continue
+        fits_worse = penalised(own) > penalised(unrefined)
+        if not (fits_worse and slopes_disagree(own, unrefined, pooled.bread)):
+            return candidate
+    return ranked[0]

@@ -1,0 +1,53 @@
+"""A panel as the soft slope's likelihood takes it (ours)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
+from tpwd_jax.linear.regression import Regression
+from tpwd_jax.mixture.ascent import Objective, in_blocks
+from tpwd_jax.mixture.covariates import covariates, responds_to_errors
+from tpwd_jax.mixture.em import Limits, Mixture
+from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.mixture.likelihood import Units
+from tpwd_jax.mixture.preconditioning import Moments, inverse_covariance
+from tpwd_jax.models.gfe.refinement import mixture_of
+
+
+class Problem(NamedTuple):
+    objective: Objective
+    to_slope: np.ndarray  # (K, K), as in `start_mixture`
+    responds: np.ndarray  # (K,), as in `responds_to_errors`
+
+
+def pose(
+    data: Data, groups: np.ndarray, fit: Regression, noise: ErrorModel, limits: Limits, effects: str
+) -> tuple[Problem, Mixture]:
+    """The likelihood, and the mixture of `groups`, whose `fit` shows how the regressors move."""
+    on_device, start, to_slope = mixture_of(data, groups, fit.beta, noise, effects)
+    z, observed = (np.asarray(values)[: data.n_units] for values in (on_device, data.observed))
+    within = within_groups(data, groups, fit, effects)
+    responds = responds_to_errors(within, fit.errors, lagged_outcome=not limits.serial)
+    within = np.einsum("itk,kl->lit", np.nan_to_num(within), to_slope)
+    metric = inverse_covariance(noise.correlation, data.n_periods, effects)
+    moments = np.tensordot(within @ metric, within, ((1, 2), (1, 2)))
+    del within
+
+    centred = np.einsum("itk,kl->itl", z[..., :-1], np.linalg.inv(to_slope))
+    present = np.broadcast_to(observed, fit.errors.shape)
+    heard, features = covariates(centred, present, responds, effects == GROUP_TIME_UNIT)
+    sums = Moments(moments, np.sum(features**2, axis=0, dtype=float), data.n_cells)
+    blocks = in_blocks(Units(z, observed, heard, features), len(data.y))
+    return Problem(
+        Objective(blocks, data.n_units, sums, limits, effects), to_slope, responds
+    ), start
+
+
+def within_groups(data: Data, groups: np.ndarray, fit: Regression, effects: str) -> np.ndarray:
+    """(N, T, K): what the effects leave of the regressors; NaN in the missing cells."""
+    within = data.units(np.arange(data.n_units))[1] - fit.x_paths[groups]
+    if effects == GROUP_TIME_UNIT:
+        within -= np.nanmean(within, axis=1, keepdims=True)
+    return within

@@ -1,0 +1,272 @@
+"""What the summary of a fit says."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import counted, first_few
+from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE
+from tpwd_jax.models.gfe.fit import Solution
+from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.panel import Panel
+from tpwd_jax.report.derived import Record
+from tpwd_jax.report.digits import figure
+from tpwd_jax.report.document import Document, Section
+from tpwd_jax.report.sections import coefficients, df_note
+from tpwd_jax.report.text import labels, printable, shortened
+
+EFFECTS = {
+    "group_time": "group by period",
+    "group_time+unit": "group by period, and unit",
+    "group": "group, constant over time",
+    "unit": "unit",
+    "time+unit": "period, and unit",
+}
+OURS = "beyond the paper"
+_SOFT_NOTE = (
+    f"The slope is the mixture's: each unit counts in each group by its probability ({OURS})."
+)
+_MOST_GROUPS = 15
+_MOST_NAMES = 12
+_NAMES_WIDTH = 60
+_LONGEST_NAME = 32
+_FIRST_STEPS = {
+    "nnr": "nuclear-norm regularised (nnr)",
+    "nn": "nuclear-norm minimising (nn)",
+    "within": "within estimator",
+    "given": "slope given",
+    "none": "none, as there are no regressors",
+}
+_STARTS = {
+    "matched warm-up": " from matched units",
+    "restart": " from another start along a regressor fixed in time",
+}
+_ENDINGS = {
+    "converged": "the partition repeats",
+    "settled": "the slope has settled",
+    "stopped": "stopped as asked",
+    "cycle": "ended in a cycle of partitions",
+    "cap": "reached the cap while still changing",
+}
+
+Fact = tuple[str, str]
+
+
+def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
+    """`estimates` is the table of `derived.estimates`."""
+    sections = [
+        Section(rows=list(model_facts(solution))),
+        _coefficients(solution, estimates),
+        group_section(solution.groups, solution.panel.units, "group"),
+        Section("Tuning", list(_tuning(solution))),
+        Section(f"Diagnostics ({OURS})", list(_diagnostics(solution))),
+        *closing_sections(solution),
+    ]
+    return Document("Grouped fixed effects by triad pairwise differencing (TPWD)", sections)
+
+
+def closing_sections(solution: Record) -> list[Section]:
+    return [
+        Section("Left out", notes=list(left_out_notes(solution))),
+        Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
+    ]
+
+
+def formula(solution: Record) -> str:
+    panel = solution.panel
+    if panel.source is not None:
+        return " ".join(panel.source.formula.split())
+    return f"{panel.outcome} ~ {' + '.join(panel.terms) or 1}"
+
+
+def groups_at_cut(solution: Solution) -> int:
+    """The number of groups that the last dendrogram was cut into, before any refinement."""
+    return next(len(step.sizes) for step in solution.history[::-1] if step.stage == "threshold")
+
+
+def model_facts(solution: Fitted) -> Iterator[Fact]:
+    yield "Model", formula(solution)
+    yield "Effects", EFFECTS[solution.options.effects]
+    yield from panel_facts(solution.panel)
+
+
+def panel_facts(panel: Panel) -> Iterator[Fact]:
+    nobs, periods, source = int(panel.observed.sum()), labels(panel.periods), panel.source
+    holes = panel.y.size - nobs
+    unit, time = (f" ({source.unit})", f" ({source.time})") if source else ("", "")
+    yield "Units", f"{len(panel.units):,}{unit}"
+    yield "Periods", f"{len(periods):,}{time}, from {periods[0]} to {periods[-1]}"
+    balance = f"unbalanced: {counted(holes, 'cell')} missing" if holes else "balanced"
+    yield "Observations", f"{nobs:,}, {balance}"
+
+
+def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
+    is_split = solution.options.covariance == "split"
+    known = solution.known_std_errors if is_split else None
+    notes = [*error_notes(solution), "The errors of the group effects take the groups as known."]
+    if solution.soft_probabilities is not None:
+        notes.insert(0, _SOFT_NOTE)
+    if derived := list(estimates.index[len(solution.beta) :]):
+        notes.append(f"By the delta method: {', '.join(derived)}.")
+    return coefficients(estimates, solution.covariance.df, known, notes)
+
+
+def clustering(solution: Fitted) -> str:
+    """The level at which errors are clustered."""
+    return solution.options.cluster or "unit"
+
+
+def cluster_level(solution: Fitted) -> str:
+    """`clustering`, with the number of clusters if they are not the units."""
+    if solution.clusters is None:
+        return clustering(solution)
+    return f"{clustering(solution)} ({counted(solution.clusters.max() + 1, 'cluster')})"
+
+
+def error_notes(solution: Fitted) -> Iterator[str]:
+    level, splits = cluster_level(solution), solution.splits
+    law = df_note(solution.covariance.df)
+    is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
+    if solution.options.covariance == "known_groups":
+        known = "the mixture as right" if is_soft else "the groups as known"
+        yield f"Standard errors are clustered by {level}, and take {known}.{law}"
+        return
+    how = ""
+    if splits is not None:
+        n_shuffles, n_parts, _ = splits.slopes.shape
+        parts = "halves" if n_parts == 2 else f"{n_parts} parts"
+        how = f", by refitting {counted(n_shuffles, 'split')} into {parts}"
+    yield (
+        f"Standard errors are clustered by {level}, and count the uncertainty of the groups{how} "
+        f"({OURS}). Tests, intervals and stars use them.{law}"
+    )
+    if is_soft:
+        yield "Known: the mixture's own standard error, without the splits."
+    else:
+        yield "Known: the standard error if the groups were known, as in the paper."
+
+
+def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
+    """As many of the units as fit in `width` characters, and a count of the rest."""
+    names = [shortened(printable(name), _LONGEST_NAME) for name in labels(units[:_MOST_NAMES])]
+    separator = "; " if any("," in name for name in names) else ", "
+    while True:
+        rest = len(units) - len(names)
+        text = separator.join(names) + (f" and {rest:,} more" if rest else "")
+        if len(text) <= width or len(names) == 1:
+            return text
+        names.pop()
+
+
+def group_section(groups: np.ndarray, units: pd.Index, noun: str) -> Section:
+    sizes = np.bincount(groups)
+    shown = len(sizes) if len(sizes) <= _MOST_GROUPS else _MOST_GROUPS - 3
+    rows = [
+        (str(group), f"{size:,}", _names(units[groups == group]))
+        for group, size in enumerate(sizes[:shown])
+    ]
+    title, notes = counted(len(sizes), noun), []
+    if len(rest := sizes[shown:]):
+        each = f"{rest[0]:,}" if rest[0] == rest[-1] else f"{rest[-1]:,} to {rest[0]:,}"
+        notes = [f"{len(rest):,} more groups, of size {each}, hold {counted(rest.sum(), 'unit')}."]
+    elif len(sizes) > 1:
+        title += f", of sizes {', '.join(map(str, sizes))}"
+    return Section(title, rows, "rrw", ("Group", "Size", "Members"), notes)
+
+
+def _tuning(solution: Solution) -> Iterator[Fact]:
+    options, start = solution.options, solution.start
+    rule = "paper, as printed"
+    if options.tuning == "auto":
+        rule = f"auto, free of the data's units ({OURS})"
+    yield "Rule", rule + (f", with the constant {options.constant:g}" if options.constant else "")
+
+    first = _FIRST_STEPS[start.method]
+    if start.method in ("nnr", "nn"):
+        ending = "converged" if start.converged else "did NOT converge"
+        first += f", {ending} in {counted(start.steps, 'step')}"
+    yield "First step", first
+    if len(start.beta):
+        yield "First slope", ", ".join(figure(value) for value in start.beta)
+    if start.psi is not None:
+        yield "psi", f"{figure(start.psi)}, {'given' if options.psi else 'by the rule'}"
+
+    source = "by the rule" if options.threshold is None else "given"
+    if options.n_groups is not None:
+        source = f"to give the {counted(options.n_groups, 'group')} asked for"
+    yield "Threshold", f"{figure(solution.threshold)}, {source}"
+    distance = "squared mean difference" if options.effects == "group" else options.distance
+    yield "Clustering", f"{distance} distance, {options.linkage} linkage, in {options.dtype}"
+
+    steps = solution.history
+    rounds = [len(step.sizes) for step in steps if step.stage not in ("refine", "assign")]
+    n_warm = sum(step.stage.endswith(("warm-up", "restart")) for step in steps)
+    warm_up = f", {n_warm} of them to warm up" if n_warm else ""
+    warm_up += _STARTS.get(steps[0].stage, "")
+    if n_blocked := sum(step.stage == "blocks" for step in steps):
+        warm_up += f", the first {n_warm + n_blocked} within blocks of units"
+    yield "Rounds", f"{len(rounds)}{warm_up}; {_ENDINGS[solution.status]}"
+    if len(rounds) > 1:
+        yield "Groups by round", ", ".join(map(str, rounds))
+    for step in steps:
+        if step.stage == "refine":
+            change = f"from {counted(rounds[-1], 'group')} to {len(step.sizes):,}"
+            yield "Refinement", f"by likelihood, {change} ({OURS})"
+    yield from subsample_facts(solution)
+
+
+def subsample_facts(solution: Fitted) -> Iterator[Fact]:
+    if solution.sample is not None:
+        seed = solution.options.seed
+        size, rest = len(solution.sample), len(solution.groups) - len(solution.sample)
+        yield (
+            "Subsample",
+            f"{size:,} units clustered (seed {seed}), the other {rest:,} assigned to "
+            f"groups; the slope uses all ({OURS})",
+        )
+
+
+def _diagnostics(solution: Solution) -> Iterator[Fact]:
+    found = solution.diagnostics
+    low, high = found.threshold_range
+    digits = next((n for n in range(4, 12) if figure(low, n) != figure(high, n)), 4)
+    span = "up" if np.isinf(high) else f"to {figure(high, digits)}"
+    scope = ", before refinement" if solution.options.refine else ""
+    scope += ", in the subsample" if solution.sample is not None else ""
+    yield "Same partition", f"for thresholds from {figure(low, digits)} {span}{scope}"
+    yield from membership_facts(solution)
+
+
+def membership_facts(solution: Fitted) -> Iterator[Fact]:
+    found = solution.diagnostics
+    alone = f"{_count_and_names(found.singletons)}, whose effects have no standard errors"
+    yield "Groups of one", alone if len(found.singletons) else "none"
+    yield "Between groups", _count_and_names(found.between) if len(found.between) else "none"
+    if solution.splits is not None:
+        steadiness = np.mean(solution.splits.stability)
+        yield "Stability", f"{steadiness:.0%} of a unit's companions recur across splits"
+    yield "Misclassified", f"{found.misclassified_share:.1%} of the units, by estimate"
+    if not np.isnan(size := found.threshold_sensitivity):
+        moves = f"moves by {size:.1f} s.e." if np.isfinite(size) else "is unidentified"
+        yield "Sensitivity", f"a slope {moves} if the threshold changes by {THRESHOLD_CHANGE:.0%}"
+
+
+def _count_and_names(units: pd.Index) -> str:
+    return f"{counted(len(units), 'unit')} ({_names(units, 45)})"
+
+
+def left_out_notes(solution: Record) -> Iterator[str]:
+    for part in solution.panel.left_out:
+        lost = pd.Index(part.units, tupleize_cols=False)
+        whole = f" This leaves no row for {_count_and_names(lost)}." if len(lost) else ""
+        yield f"- {counted(part.rows, 'row')}: {part.reason}.{whole}"
+    yield from (f"- {note}" for note in absorbed_notes(solution.panel))
+
+
+def absorbed_notes(panel: Panel) -> Iterator[str]:
+    if panel.absorbed:
+        yield (
+            f"{counted(len(panel.absorbed), 'regressor')} left out, as a reference level or "
+            f"absorbed by the fixed effects: {first_few(panel.absorbed, _MOST_NAMES)}."
+        )

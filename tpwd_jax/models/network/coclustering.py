@@ -1,0 +1,134 @@
+"""Moving and merging groups by Poisson likelihood, at a fixed slope.
+
+Given the other side's groups, all that matters of a unit is its flow to each and the exposure
+behind it, so a step reads the pairs once and then works on small tables.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+
+from tpwd_jax.models.network.flows import Groups, indicators
+
+_MOST_SWEEPS = 10
+_TINY = 1e-100
+
+
+class Candidate(NamedTuple):
+    groups: Groups
+    likelihood: float  # its logarithm, over the dispersion
+    price: float  # of the groups, in the same units
+    doubt: float = 0  # the expected share of units in a wrong group, on the less certain side
+
+
+def _price(groups: Groups, n_pairs: int) -> float:
+    """What it takes to write the groups down: Schwarz's price for each free effect and share, and
+    each unit's surprise at its label. The last keeps noise from being sorted into groups."""
+    n_rows, n_columns = groups.counts
+    cost = (n_rows - 1) * (n_columns - 1) * _price_of_an_effect(groups, n_pairs)
+    for labels in groups:
+        sizes = np.bincount(labels)
+        cost += (len(sizes) - 1) * np.log(len(labels)) / 2 - sizes @ np.log(sizes / len(labels))
+    return float(cost)
+
+
+def _price_of_an_effect(groups: Groups, n_pairs: int) -> float:
+    """From the pairs in a block, and no lower than Akaike's."""
+    return max(np.log(n_pairs / np.prod(groups.counts)) / 2, 1)
+
+
+class Coclustering:
+    """y ~ exposure * a_i * c_j * omega_gh, for y and exposure (n, m) over their dispersion.
+
+    A side never has fewer groups than `least` says.
+    """
+
+    def __init__(
+        self, y: np.ndarray, exposure: np.ndarray, groups: Groups, least: tuple[int, int]
+    ) -> None:
+        self._y, self._exposure, self._least = (y, y.T), (exposure, exposure.T), least
+        self._totals, self._n_pairs = (y.sum(1), y.sum(0)), int(np.count_nonzero(exposure))
+        self._labels, self._levels = list(groups), [np.ones(size) for size in y.shape]
+        self._flows = self._expected = np.empty((0, 0))  # (G, H)
+        # Each unit's flows by the other side's groups, and those groups, which seldom change.
+        self._sums, self._summed_by = [np.empty(0)] * 2, [np.empty(0)] * 2
+        # A unit that would fit several groups need not pay in full for its label. Without this,
+        # groups that overlap would be merged.
+        self._refunds, self._doubts = [0.0, 0.0], [0.0, 0.0]
+
+    def descend(self, most: tuple[int, int]) -> Iterator[Candidate]:
+        """Settle, merge the two groups that cost least, and so on. Yields those within `most`."""
+        while True:
+            groups = self._settle()
+            sides = [side for side in (0, 1) if groups.counts[side] > most[side]]
+            if not sides:
+                price = _price(groups, self._n_pairs) - sum(self._refunds)
+                yield Candidate(groups, self._likelihood(), price, max(self._doubts))
+                sides = [side for side in (0, 1) if groups.counts[side] > self._least[side]]
+            if not sides:
+                return
+            _, side, kept, gone = min(self._cheapest_merge(side, groups) for side in sides)
+            self._labels[side] = _compact(np.where(groups[side] == gone, kept, groups[side]))
+
+    def _settle(self) -> Groups:
+        for _ in range(_MOST_SWEEPS):
+            if not (self._reassign(1) | self._reassign(0)):
+                break
+        return Groups(*self._labels)
+
+    def _reassign(self, side: int) -> bool:
+        """Move each unit of a side to its most probable group. Whether any moved."""
+        others, before = indicators(self._labels[1 - side]), self._labels[side]
+        if not np.array_equal(self._summed_by[side], self._labels[1 - side]):
+            self._summed_by[side], self._sums[side] = self._labels[1 - side], self._y[side] @ others
+        flows, totals = self._sums[side], self._totals[side]
+        exposure = self._exposure[side] @ (others * self._levels[1 - side][:, None])
+
+        def blocks(labels: np.ndarray) -> np.ndarray:
+            members = indicators(labels).T
+            self._flows = members @ flows
+            for _ in range(2):
+                omega = self._flows / (members * self._levels[side] @ exposure + _TINY)
+                self._levels[side] = totals / ((exposure * omega[labels]).sum(1) + _TINY)
+            self._expected = members * self._levels[side] @ exposure
+            # A trace of flow, so that a unit may join a group that has sent nothing to some block.
+            trace = 1e-3 * min(self._flows.mean(), 1)
+            return (self._flows + trace) / (self._expected + trace)
+
+        omega = blocks(before)
+        scores = flows @ np.log(omega).T - totals[:, None] * np.log(exposure @ omega.T + _TINY)
+        scores += np.log(np.bincount(before))
+        odds = np.exp(scores - scores.max(1, keepdims=True)).sum(1)  # 1 over the best one's chance
+        self._refunds[side], self._doubts[side] = np.log(odds).sum(), 1 - np.mean(1 / odds)
+        labels = scores.argmax(1)
+        if (labels == before).all():
+            return False
+        if np.count_nonzero(np.bincount(labels)) < self._least[side]:
+            return False
+        self._labels[side] = _compact(labels)
+        blocks(self._labels[side])
+        return True
+
+    def _likelihood(self) -> float:
+        units = sum(xlogy(*pair).sum() for pair in zip(self._totals, self._levels, strict=True))
+        return float(units + xlogy(self._flows, self._flows / (self._expected + _TINY)).sum())
+
+    def _cheapest_merge(self, side: int, groups: Groups) -> tuple[float, int, int, int]:
+        """The loss of score, the side and the two groups."""
+        flows, expected = (t.T if side else t for t in (self._flows, self._expected))
+        pairs = np.array(np.nonzero(~np.tri(len(flows), dtype=bool)))
+        flows, fitted = flows[pairs], expected[pairs]  # (2, pairs, H)
+        for axis in (2, 0) * 3:
+            fitted *= flows.sum(axis, keepdims=True) / (fitted.sum(axis, keepdims=True) + _TINY)
+        losses = xlogy(flows, flows / (fitted + _TINY)).sum((0, 2))
+        sizes = np.bincount(groups[side])[pairs]
+        losses += xlogy(sizes, sizes / sizes.sum(0)).sum(0)
+        saved = (groups.counts[1 - side] - 1) * _price_of_an_effect(groups, self._n_pairs)
+        kept, gone = pairs[:, losses.argmin()]
+        return losses.min() - saved, side, kept, gone
+
+
+def _compact(labels: np.ndarray) -> np.ndarray:
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

@@ -1,0 +1,99 @@
+"""Poisson pseudo-likelihood with known groups, by Newton's method on the concentrated slope."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tpwd_jax.device.linalg import AnyArray, eigh, matmul
+from tpwd_jax.linear.blocks import Effects, Members, explained, on_pairs, totals
+
+MOST_STEPS = 100
+_SHORTEST_STEP = 2.0**-30
+
+
+class PoissonFit(NamedTuple):
+    beta: AnyArray  # (K,)
+    effects: Effects  # in logarithms, not normalised; arbitrary where all flows are zero
+    fitted: AnyArray  # (n, m), times the exposure
+    steps: AnyArray
+    converged: AnyArray
+
+
+def negligible(dtype: jnp.dtype) -> float:
+    """The share of a regressor's sum of squares below which what is left of it is rounding."""
+    return float(jnp.finfo(dtype).eps) ** 0.7
+
+
+def maximise(
+    y: Array, x: Array, exposure: Array, members: Members, beta: Array, tolerance: Array
+) -> PoissonFit:
+    """Fit E y = exposure * exp(x'beta + effects), from the slope `beta`.
+
+    y and exposure are (n, m), both zero in a missing pair; x is (K, n, m). It stops after a step
+    whose mean square, in log flows and weighted by them, is below `tolerance`.
+    """
+    flows, total = totals(y, members), y.sum()
+    closed = jax.tree.map(lambda flow: (flow <= 0).astype(y.dtype), flows)
+    exposure = jnp.where(on_pairs(closed, members) > 0, 0, exposure)
+
+    def index(beta: Array, effects: Effects) -> Array:
+        return sum(map(jnp.multiply, beta, x), on_pairs(effects, members))
+
+    def mean(beta: Array, effects: Effects) -> Array:
+        return jnp.where(exposure > 0, exposure * jnp.exp(index(beta, effects)), 0)
+
+    def balanced(beta: Array, effects: Effects) -> tuple[Effects, Array]:
+        # Each effect in turn at its exact maximum. Newton's steps are slow from afar, and their
+        # length says little of the smallest units.
+        fitted = mean(beta, effects)
+        rows = _ratio(flows.senders, fitted.sum(1))
+        columns = _ratio(flows.receivers, matmul(rows, fitted))
+        by_group = matmul(fitted, columns[:, None] * members.receivers)
+        blocks = _ratio(flows.blocks, matmul(members.senders.T * rows, by_group))
+        effects = jax.tree.map(lambda e, r: e + jnp.log(r), effects, Effects(rows, columns, blocks))
+        return effects, mean(beta, effects)
+
+    def step(fit: PoissonFit) -> PoissonFit:
+        effects, fitted = balanced(fit.beta, fit.effects)
+        slope, shift = _newton_direction(y, x, fitted, members)
+        change = jnp.where(exposure > 0, index(slope, shift), 0)
+        converged = (fitted * change**2).sum() <= tolerance * total
+
+        def overshoots(length: Array) -> Array:
+            gain = (y * length * change - fitted * jnp.expm1(length * change)).sum()
+            return ~(gain >= -tolerance * total) & (length > _SHORTEST_STEP)
+
+        length = lax.while_loop(overshoots, lambda length: length / 2, jnp.ones((), y.dtype))
+        effects = jax.tree.map(lambda e, d: e + length * d, effects, shift)
+        return PoissonFit(fit.beta + length * slope, effects, None, fit.steps + 1, converged)
+
+    start = PoissonFit(beta, jax.tree.map(jnp.zeros_like, flows), None, 0, False)
+    fit = lax.while_loop(lambda fit: ~fit.converged & (fit.steps < MOST_STEPS), step, start)
+    effects, fitted = balanced(fit.beta, fit.effects)
+    return fit._replace(effects=effects, fitted=fitted)
+
+
+def _ratio(flow: Array, fitted: Array) -> Array:
+    return jnp.where((flow > 0) & (fitted > 0), flow / fitted, 1)
+
+
+def _newton_direction(y: Array, x: Array, fitted: Array, members: Members) -> tuple[Array, Effects]:
+    """For the slope and the effects. A combination of regressors that is absorbed stays put."""
+    n_terms, residuals = len(x), y - fitted
+    weighted = jnp.concatenate([fitted * x, residuals[None]])
+    flat, columns = weighted.reshape(n_terms + 1, y.size), x.reshape(n_terms, y.size)
+    moments, sums = matmul(flat, columns.T), totals(weighted, members)
+    squares = jnp.diagonal(moments)
+    found = explained(sums, jnp.append(squares, fitted.sum()), fitted, members)
+    if not n_terms:
+        return squares, jax.tree.map(lambda part: part[0], found)
+    for total, part in zip(sums, found, strict=True):
+        moments -= matmul(total.reshape(n_terms + 1, -1), part[:-1].reshape(n_terms, -1).T)
+    scales = jnp.where(squares > 0, lax.rsqrt(squares), 0)
+    values, vectors = eigh(moments[:-1] * scales * scales[:, None])
+    vectors *= scales[:, None]
+    along = jnp.where(values > negligible(y.dtype), matmul(moments[-1], vectors) / values, 0)
+    slope = matmul(vectors, along)
+    return slope, jax.tree.map(lambda part: part[-1] - (slope * part[:-1].T).sum(-1).T, found)

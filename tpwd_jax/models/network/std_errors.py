@@ -1,0 +1,125 @@
+"""The slope's covariance: sandwiches with known groups, and what halves of the network add."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tpwd_jax.inference import splitting
+from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.models.network.flows import Flows, Groups, fit_poisson, less_effects
+from tpwd_jax.models.network.identification import dependence
+from tpwd_jax.models.network.options import Counts, NetworkOptions
+from tpwd_jax.models.network.search import find_groups
+
+_LEAST_FREEDOM = 0.02  # the leverages are approximate, and may add up to more than one
+
+
+class Influence(NamedTuple):
+    """What each pair adds to the slope, if the groups are known."""
+
+    plain: np.ndarray  # (K, n, m)
+    corrected: np.ndarray  # (K, n, m): for the share of its own error that a pair's fit takes up
+    df: np.ndarray  # (K,): one less than the number of pairs on which each slope rests, in effect
+
+
+def influence(flows: Flows, fitted: np.ndarray, groups: Groups, dtype: str) -> Influence:
+    """A few large flows carry a Poisson fit, which follows them and leaves their residuals too
+    small. The correction is HC2's, with the effects' leverage as in a table of rank one."""
+    x = less_effects(flows.x, fitted, groups, dtype)
+    flat = x.reshape(len(x), fitted.size)
+    weights = np.tensordot(np.linalg.inv(flat * fitted.ravel() @ flat.T), x, 1)
+    plain = weights * (flows.y - fitted)
+    after_effects = np.ones_like(fitted)
+    for axis in (0, 1):
+        after_effects *= np.maximum(1 - fitted / fitted.sum(axis, keepdims=True), _LEAST_FREEDOM)
+    leverage = fitted * np.einsum("kij,kij->ij", weights, x)
+    after_slope = np.maximum(1 - leverage / after_effects, _LEAST_FREEDOM)
+    shares = np.square(weights, out=weights) * fitted
+    df = shares.sum((1, 2)) ** 2 / np.einsum("kij,kij,ij->k", shares, shares, 1 / after_slope)
+    return Influence(plain, plain / np.sqrt(after_effects * after_slope), df)
+
+
+def robust(by_pair: np.ndarray) -> Covariance:
+    return Covariance(_squares(by_pair), np.full(len(by_pair), np.inf))
+
+
+def two_way(by_pair: np.ndarray) -> Covariance:
+    """Clustered by sender and by receiver. NaN for a term whose variance comes out negative."""
+    cov = _squares(by_pair.sum(2)) + _squares(by_pair.sum(1)) - _squares(by_pair)
+    return without(Covariance(cov, _df(by_pair)), np.diagonal(cov) <= 0)
+
+
+def without(covariance: Covariance, lost: np.ndarray) -> Covariance:
+    """NaN for the terms that are `lost` (K,)."""
+    cov = np.where(lost | lost[:, None], np.nan, covariance.cov)
+    return Covariance(cov, np.where(lost, np.nan, covariance.df))
+
+
+def dyadic(pairs_add: Influence, as_receiver: np.ndarray) -> Covariance:
+    """Any two pairs that share a unit, in either role, may be correlated.
+
+    `as_receiver` (n,) is each sender's position among the receivers, or -1. The sum over units is
+    noisy, so it counts only where it exceeds that over the pairs with their return flows.
+    """
+    by_pair, both = pairs_add.corrected, np.flatnonzero(as_receiver >= 0)
+    sent, received = by_pair.sum(2), by_pair.sum(1)
+    square = by_pair[:, both[:, None], as_receiver[both]]
+    own = np.diagonal(square, axis1=1, axis2=2)  # a unit's flow to itself has no other direction
+    returns = np.einsum("kij,lji->kl", square, square) - _squares(own)
+    pairs = _squares(by_pair) + returns
+    sent[:, both] += received[:, as_receiver[both]] - own
+    received[:, as_receiver[both]] = 0
+    units = _squares(sent) + _squares(received) - pairs + _squares(own)
+    floor = _squares(by_pair)
+    for larger in (pairs, units):
+        floor = floor + splitting.positive_part(larger - floor, floor)
+    return Covariance(floor, np.clip(np.round(pairs_add.df), 1, _df(by_pair)))
+
+
+def split(
+    flows: Flows, terms: list[int], by_pair: np.ndarray, known: Covariance, options: NetworkOptions
+) -> Covariance:
+    """`known` and the mean of what halves of the senders, and of the receivers, show beyond it.
+
+    Each half is fitted whole, with its own groups, on all regressors; `terms` are those reported.
+    """
+    found = []
+    sides = (flows, options.n_groups), (flows.transposed(), options.n_groups[::-1])
+    for side, (network, counts) in enumerate(sides):
+        own = by_pair.sum(2 - side).T
+        n_splits = (options.splits + 1 - side) // 2
+        keys = np.square(own / np.sqrt(np.diagonal(known.cov))).sum(1)
+        if shuffles := splitting.deal(keys, None, 2, n_splits, options.seed):
+            refit = partial(_refit, network, counts, str(options.dtype))
+            slopes = np.array(splitting.over_parts(refit, shuffles, options.progress))[:, terms]
+            slopes = slopes.reshape(len(shuffles), 2, len(terms))
+            found.append(splitting.split_covariance(slopes, shuffles, own, known))
+    df = sum((np.nan_to_num(side.df) for side in found), np.zeros(len(terms)))
+    n_sides = sum((np.isfinite(side.df) for side in found), np.zeros(len(terms)))
+    scales = np.sqrt(np.where(n_sides > 0, n_sides, np.nan))
+    excess = sum(np.nan_to_num(side.cov - known.cov) for side in found) / np.outer(scales, scales)
+    return Covariance(known.cov + excess, np.where(df > 0, np.minimum(df, known.df), np.nan))
+
+
+def _refit(flows: Flows, counts: Counts, dtype: str, senders: np.ndarray) -> np.ndarray:
+    """(K,): the slope from these senders alone, NaN where their positive flows do not fix it."""
+    senders = np.sort(senders[flows.y[senders].any(1)])
+    receivers = np.flatnonzero(flows.y[senders].any(0))
+    part = Flows(*(values[..., senders[:, None], receivers] for values in flows))
+    if any(size < (count or 1) for size, count in zip(part.y.shape, counts, strict=True)):
+        return np.full(len(part.x), np.nan)
+    groups = find_groups(part, counts, dtype).groups
+    fit = fit_poisson(part, groups, dtype)
+    lost = dependence(part.x, part.y > 0, groups, dtype).involved.any(0) | (not fit.converged)
+    return np.where(lost, np.nan, fit.beta)
+
+
+def _squares(values: np.ndarray) -> np.ndarray:
+    """(K, K) from (K, ...)."""
+    others = list(range(1, values.ndim))
+    return np.tensordot(values, values, (others, others))
+
+
+def _df(by_pair: np.ndarray) -> np.ndarray:
+    return np.full(len(by_pair), min(by_pair.shape[1:]) - 1.0)

@@ -1,0 +1,178 @@
+"""The point estimate with grouped slopes: the mixture's groups, then least squares given them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tpwd_jax.core.clustering import relabel
+from tpwd_jax.core.partitions import project_pooled
+from tpwd_jax.device.buckets import padded, room
+from tpwd_jax.device.compiling import run
+from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.fixed_effects import has_unit_effects
+from tpwd_jax.linear.interactions import Interacted, positions, regress_by_group
+from tpwd_jax.mixture.merging import Candidate
+from tpwd_jax.mixture.regressions import RegressionsFit
+from tpwd_jax.models.gfe.options import SOFT, Options
+from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.models.slopes.prediction import Placer
+from tpwd_jax.models.slopes.search import Descent
+from tpwd_jax.models.slopes.standardising import Model
+
+_FEW_SLOTS = 4
+# Least squares replaces the likelihood's groups if it takes this share off the squared residuals,
+# and not by setting apart a few units with outliers.
+_MATERIAL_GAIN, _FEW_UNITS = 0.03, 5
+_DOUBTFUL = 1e-6  # the chance of a group from which a unit counts in it
+
+
+class Membership(NamedTuple):
+    groups: np.ndarray  # (N,)
+    chances: np.ndarray  # (N, G)
+    placer: Placer | None = None  # None if there was no search
+    criteria: tuple[tuple[int, float], ...] = ()  # the best BIC with each number of groups tried
+    by_least_squares: bool = False
+    converged: bool = True
+
+
+class GroupedEstimate(NamedTuple):
+    membership: Membership
+    fit: Interacted
+    places: np.ndarray  # (G, K), as `positions`
+    sample: np.ndarray | None  # positions of the units that were searched; None if all were
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """(G, K), NaN where not identified."""
+        return np.where(self.fit.identified, self.fit.coefficients, np.nan)[self.places]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(G, K): each group's share of the units, among the groups that identify the slope."""
+        sizes = np.bincount(self.membership.groups)[:, None] * self.fit.identified[self.places]
+        return sizes / np.maximum(sizes.sum(0), 1)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """(K,)."""
+        total = np.sum(self.weights * self.fit.coefficients[self.places], axis=0)
+        return np.where(self.weights.any(0), total, np.nan)
+
+
+def estimate_grouped(
+    data: Data, model: Model, options: Options, n_groups: int | None
+) -> GroupedEstimate:
+    """`n_groups` is that of `options`, or the number that a fit of more units found."""
+    sample = None if n_groups == 1 else draw_sample(data.n_units, options)
+    by_least_squares = options.n_groups is not None and not options.refine
+    membership = find_groups(data, model, n_groups, sample, by_least_squares)
+    groups = membership.groups
+    fit, places = project_by_group(data, groups, model), positions(model.own, groups.max() + 1)
+    if options.refine == SOFT and not fit.exact:
+        shift = softening(data, GroupedEstimate(membership, fit, places, sample), model)
+        fit = project_by_group(data, groups, model, shift)
+    return GroupedEstimate(membership, fit, places, sample)
+
+
+def project_by_group(
+    data: Data, groups: np.ndarray, model: Model, shift: np.ndarray | None = None
+) -> Interacted:
+    """`regress_by_group` for labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
+    n_groups, units = int(groups.max()) + 1, slice(data.n_units)
+    slots = room(n_groups, _FEW_SLOTS)
+    size, n_used = (positions(model.own, n).max(initial=-1) + 1 for n in (slots, n_groups))
+    shift = padded(np.zeros(0) if shift is None else shift, size, data.y.dtype)
+    given = (*data.arrays, padded(groups, len(data.y), np.int32), shift)
+    fit = run(regress_by_group, *given, max_groups=slots, effects=model.effects, own=model.own)
+    return fit._replace(
+        coefficients=fit.coefficients[:n_used],
+        identified=fit.identified[:n_used],
+        influence=fit.influence[units, :n_used],
+        scores=fit.scores[units],
+        moments=fit.moments[:n_groups],
+        bread=fit.bread[:n_used, :n_used],
+        alpha=fit.alpha[:n_groups],
+        x_paths=fit.x_paths[:n_groups, :, :n_used],
+        errors=fit.errors[units],
+    )
+
+
+def find_groups(
+    data: Data, model: Model, wanted: int | None, sample: np.ndarray | None, least_squares: bool
+) -> Membership:
+    """The groups of all units, from a search among the `sample`."""
+    some = data if sample is None else to_device(*data.units(sample), data.y.dtype.name)
+    if wanted == 1 or (searchable := _searchable(some, model.effects)) is None:
+        return Membership(np.zeros(data.n_units, np.int32), np.ones((data.n_units, 1)))
+    descent = Descent(searchable, model)
+    found = descent.by_likelihood(wanted)
+    best = found[0]
+    if least_squares and _fits_better(rival := descent.by_least_squares(best), best, descent):
+        best = rival
+    rules = descent.rules if best is found[0] else descent.least_squares_rules
+    start = best.fit.mixture
+    if sample is not None:
+        labels = _labels(best.fit, some)
+        descent = Descent(_searchable(data, model.effects) or data, model)
+        start = descent.start(sample, labels, _FEW_SLOTS)
+    fit = descent.settle(rules, start)
+
+    groups = _labels(fit, data)
+    firsts = np.unique(groups, return_index=True)[1]
+    kept = fit.mixture.posteriors[firsts].argmax(1)
+    chances = fit.chances[: data.n_units, kept]
+    criteria = {candidate.n_components: candidate.criterion for candidate in found[::-1]}
+    return Membership(
+        groups=groups,
+        chances=chances / chances.sum(1, keepdims=True),
+        placer=descent.ready.in_given_units(fit.components, kept),
+        criteria=tuple(sorted(criteria.items())),
+        by_least_squares=bool(rules.hard),
+        converged=bool(fit.converged),
+    )
+
+
+def _labels(fit: RegressionsFit, data: Data) -> np.ndarray:
+    return relabel(fit.mixture.posteriors[: data.n_units].argmax(1))
+
+
+def _searchable(data: Data, effects: str) -> Data | None:
+    """None if one group fits exactly. Noise stands in for a regressor that a part leaves flat."""
+    for attempt in range(data.n_terms + 1):
+        if (pooled := project_pooled(data, effects)).identified.all():
+            return None if pooled.exact else data
+        y, x = data.units(np.arange(data.n_units))
+        x[..., pooled.identified.argmin()] = np.random.RandomState(attempt).normal(size=y.shape)
+        data = to_device(y, x, y.dtype.name, len(data.y))
+    return None
+
+
+def _fits_better(rival: Candidate, best: Candidate, descent: Descent) -> bool:
+    partitions = [_labels(candidate.fit, descent.data) for candidate in (rival, best)]
+    sizes, usual = map(np.bincount, partitions)
+    if len(sizes) != len(usual):
+        return len(sizes) > len(usual)
+    fits = (project_by_group(descent.data, groups, descent.model) for groups in partitions)
+    ssr, usual_ssr = (np.sum(fit.errors**2) for fit in fits)
+    return ssr < (1 - _MATERIAL_GAIN) * usual_ssr and sizes.min() >= min(usual.min(), _FEW_UNITS)
+
+
+def softening(data: Data, estimate: GroupedEstimate, model: Model) -> np.ndarray:
+    """(P,): the step that the coefficients take when each unit counts in each group by its chance.
+
+    Groups chosen for their slopes are further apart than the true ones, by minus this step.
+    """
+    (groups, chances, *_), fit, places, _ = estimate
+    gradient = np.zeros(len(fit.coefficients))
+    for group, place in enumerate(places):
+        change = chances[:, group] - (groups == group)
+        units = np.flatnonzero(np.abs(change) > _DOUBTFUL)
+        y, x = data.units(units)
+        errors = y - x @ fit.coefficients[place] - fit.alpha[group]
+        if has_unit_effects(model.effects):
+            seen = np.maximum(np.sum(~np.isnan(errors), axis=1, keepdims=True), 1)
+            errors -= np.nansum(errors, axis=1, keepdims=True) / seen
+        errors = np.nan_to_num(errors) * change[units, None]
+        gradient[place] += np.einsum("itk,it->k", np.nan_to_num(x), errors)
+        gradient -= errors.sum(0) @ fit.x_paths[group]
+    return fit.bread @ gradient

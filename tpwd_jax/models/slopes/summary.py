@@ -1,0 +1,97 @@
+"""What the summary says of a fit with grouped slopes, or of one without groups."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tpwd_jax.models.gfe import summary
+from tpwd_jax.models.gfe.options import SOFT
+from tpwd_jax.models.gfe.summary import Fact
+from tpwd_jax.models.slopes.fit import SlopeSolution
+from tpwd_jax.models.slopes.result import by_group
+from tpwd_jax.report.derived import Derived, estimates
+from tpwd_jax.report.digits import p_value
+from tpwd_jax.report.document import Document, Section
+from tpwd_jax.report.sections import coefficients, df_note
+
+_RIVALS = 3
+
+
+def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
+    title = f"Groups with slopes of their own ({summary.OURS})"
+    sections = [Section(rows=list(summary.model_facts(solution)))]
+    if any(solution.own):
+        sections += [
+            _group_slopes(solution, derived),
+            _mean_slopes(solution, derived),
+            _equality(solution),
+            summary.group_section(solution.groups, solution.panel.units, "group"),
+            Section("Search", list(_search(solution))),
+            Section("Diagnostics", list(summary.membership_facts(solution))),
+        ]
+    else:
+        title = f"{'One' if solution.options.effects == 'unit' else 'Two'}-way fixed effects"
+        note = f"Standard errors are clustered by {summary.cluster_level(solution)}"
+        note += ", and widened by the splits." if solution.splits else "."
+        df = solution.covariance.df
+        sections += [coefficients(estimates(solution, derived), df, None, [note + df_note(df)])]
+    return Document(title, [*sections, *summary.closing_sections(solution)])
+
+
+def _group_slopes(solution: SlopeSolution, derived: Derived) -> Section:
+    own, notes = list(solution.own), []
+    if solution.options.refine == SOFT:
+        notes.append("Each unit counts in each group by its probability.")
+    if solution.splits is not None:
+        notes.append("Each split looks for as many groups, which are matched by their members.")
+    known = solution.group_known_errors[:, own].T.ravel()
+    known_or_none = known if solution.options.covariance == "split" else None
+    table, df = by_group(solution, derived), solution.group_df[:, own]
+    notes = [" ".join([*notes, df_note(df).strip()]).strip()]
+    section = coefficients(table, df, known_or_none, [note for note in notes if note])
+    rows: list[list[str]] = []
+    for (name, group), (_, *cells) in zip(table.index, section.rows, strict=True):
+        rows += [[name, *[""] * len(cells)]] * (group == 0) + [[f"  group {group}", *cells]]
+    return replace(section, title="Slopes by group", rows=rows)
+
+
+def _mean_slopes(solution: SlopeSolution, derived: Derived) -> Section:
+    table, terms = estimates(solution, derived), solution.panel.terms
+    notes = ["Groups are weighted by their numbers of units.", *summary.error_notes(solution)]
+    if common := [term for term, own in zip(terms, solution.own, strict=True) if not own]:
+        notes[0] += f" Common to all groups: {', '.join(common)}."
+    if len(table) > len(terms):
+        notes.append(f"At the mean slopes: {', '.join(table.index[len(terms) :])}.")
+    known = solution.known_std_errors if solution.options.covariance == "split" else None
+    section = coefficients(table, solution.covariance.df, known, notes)
+    return replace(section, title="Mean slopes")
+
+
+def _equality(solution: SlopeSolution) -> Section:
+    test, title = solution.equality, "Test of equal slopes"
+    if test is None or np.isnan(test.pvalue):
+        note = "None: it needs residuals, and four clusters whose regressors differ within groups."
+        return Section(title, notes=[note])
+    rows = [
+        ("p", p_value(test.pvalue)),
+        ("Among units", f"t({test.df:.0f}) = {test.statistic:z.2f}"),
+    ]
+    if test.between_df > 0:
+        between = f"chi-squared({test.between_df:.0f}) = {test.between_statistic:.2f}"
+        rows.append(("Among groups", f"{between}, for the groups that the effects alone give"))
+    note = "It starts from the fit with common slopes, and never sees the groups above."
+    return Section(title, rows, notes=[note])
+
+
+def _search(solution: SlopeSolution) -> Iterator[Fact]:
+    options = solution.options
+    if options.n_groups is not None:
+        yield "Groups", f"{options.n_groups:,}, as asked"
+    elif solution.criteria:
+        (best, least), *rivals = sorted(solution.criteria, key=lambda pair: pair[1])
+        worse = [f"{n} by {value - least:,.1f}" for n, value in rivals[:_RIVALS]]
+        yield "Groups", f"{best}, by BIC" + f", which is worse for {', '.join(worse)}" * bool(worse)
+    how = "least squares" if solution.by_least_squares else "a mixture's likelihood"
+    yield "Members", f"by {how}, in {options.dtype}"
+    yield from summary.subsample_facts(solution)

@@ -1,0 +1,187 @@
+"""Functions of the slope that are asked for by name, the long-run effects among them."""
+
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from tpwd_jax.errors import TPWDError, TPWDWarning, first_few, suggestion
+from tpwd_jax.inference.intervals import delta_method, inference_table
+from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.panel import Panel
+from tpwd_jax.panel.from_arrays import holds_lagged_outcome
+from tpwd_jax.report.arithmetic import SlopeFunction, parse_expression
+
+LONG_RUN = "long_run"
+Derived = str | Iterable[str] | Mapping[str, str | SlopeFunction] | None
+
+
+class Record(Protocol):
+    """The record behind the result of any model with a slope."""
+
+    @property
+    def panel(self) -> Panel: ...
+    @property
+    def beta(self) -> np.ndarray: ...
+    @property
+    def covariance(self) -> Covariance: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _LongRun:
+    term: int
+    is_lag: np.ndarray  # (K,)
+
+    def __call__(self, beta: Array) -> Array:
+        return beta[self.term] / (1 - beta[self.is_lag].sum())
+
+
+def long_run_name(term: str) -> str:
+    return f"{LONG_RUN}({term})"
+
+
+def long_run_effects(panel: Panel) -> dict[str, SlopeFunction]:
+    """For each other term, its slope over 1 less the slopes of the outcome's lags.
+
+    Empty where there is no such lag, or where the outcome also enters in another way, such as an
+    interaction, for which that formula would be wrong.
+    """
+    is_lag = np.array([_is_lag(panel.y, column) for column in np.moveaxis(panel.x, -1, 0)], bool)
+    others = {k: term for k, term in enumerate(panel.terms) if not is_lag[k]}
+    names = [panel.outcome, *(term for k, term in enumerate(panel.terms) if is_lag[k])]
+    mention = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, names))})(?!\w)")
+    if not is_lag.any() or any(mention.search(term) for term in others.values()):
+        return {}
+    return {term: _LongRun(k, is_lag) for k, term in others.items()}
+
+
+def _is_lag(y: np.ndarray, column: np.ndarray) -> bool:
+    """By its values, so that a lag which came ready-made in the data counts too."""
+    n_periods = y.shape[1]
+    return any(
+        holds_lagged_outcome(y[:, : n_periods - further], column[:, further:, None])
+        for further in range(n_periods - 1)
+    )
+
+
+def resolve(panel: Panel, derived: Derived) -> dict[str, SlopeFunction]:
+    """The functions, by name, that `derived` asks for.
+
+    It is "long_run", "name=expression", a list of those, or a dict from names to expressions or
+    to functions of the slope.
+    """
+    pairs: list[tuple[str, str | SlopeFunction]] = []
+    if isinstance(derived, Mapping):
+        pairs = list(derived.items())
+    elif isinstance(derived, Iterable) and not isinstance(derived, str):
+        pairs = [pair for request in derived for pair in _named(panel, request)]
+    elif derived is not None:
+        pairs = _named(panel, derived)
+    return _by_name(panel, pairs)
+
+
+def _by_name(
+    panel: Panel, pairs: list[tuple[str, str | SlopeFunction]]
+) -> dict[str, SlopeFunction]:
+    functions: dict[str, SlopeFunction] = {}
+    for name, how in pairs:
+        if name in functions or name in panel.terms:
+            raise TPWDError(f"The derived name {name!r} is taken already. Choose another name.")
+        if not (isinstance(how, str) or callable(how)):
+            raise TPWDError(f"derived[{name!r}] must be an expression or a function of the slope.")
+        functions[str(name)] = parse_expression(how, panel.terms) if isinstance(how, str) else how
+    return functions
+
+
+def resolve_each(panels: Sequence[Panel], derived: Derived) -> list[dict[str, SlopeFunction]]:
+    """`resolve` for several models. A quantity is refused only if none of them can give it."""
+    requests: list[Derived] = [derived]
+    if isinstance(derived, Mapping):
+        requests = [{name: how} for name, how in derived.items()]
+        if any(map(callable, derived.values())) and len({panel.terms for panel in panels}) > 1:
+            raise TPWDError(
+                "A function reads the slope by position, and these models differ in their terms. "
+                'Write the quantity as an expression in the terms, as in "x1 / (1 - x2)".'
+            )
+    elif isinstance(derived, Iterable) and not isinstance(derived, str):
+        requests = list(derived)
+    answers = [[_resolved_or_error(panel, request) for request in requests] for panel in panels]
+    for by_model in zip(*answers, strict=True):
+        if all(isinstance(answer, TPWDError) for answer in by_model):
+            raise by_model[0]
+    return [
+        _by_name(
+            panel, [pair for found in row if isinstance(found, dict) for pair in found.items()]
+        )
+        for panel, row in zip(panels, answers, strict=True)
+    ]
+
+
+def _resolved_or_error(panel: Panel, request: Derived) -> dict[str, SlopeFunction] | TPWDError:
+    try:
+        return resolve(panel, request)
+    except TPWDError as error:
+        return error
+
+
+def choose_term(terms: Sequence[str], term: str | None) -> str | None:
+    """The term asked for, by default the first; None in a model without regressors."""
+    if term is None:
+        return terms[0] if terms else None
+    if term not in terms:
+        raise TPWDError(
+            f"The model has no term {term!r}.{suggestion(term, terms)} Its terms: "
+            f"{first_few(terms, 10) or 'none'}."
+        )
+    return term
+
+
+def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction]]:
+    if not isinstance(request, str):
+        raise TPWDError("derived must be text, a list of texts, or a dict from names to functions.")
+    if request.strip() == LONG_RUN:
+        if effects := long_run_effects(panel):
+            return [(long_run_name(term), function) for term, function in effects.items()]
+        raise TPWDError(
+            f"{LONG_RUN} needs a lag of the outcome {panel.outcome!r} among the regressors, "
+            "another regressor, and no other term made from the outcome. Add the lag, or write "
+            'the quantity out as "name=expression".'
+        )
+    name, _, expression = (part.strip() for part in request.partition("="))
+    if not (name and expression):
+        raise TPWDError(
+            f"The derived quantity {request!r} is unknown.{suggestion(request, [LONG_RUN])} Ask "
+            f'for {LONG_RUN}, or for "name=expression", as in "ratio=x1/x2".'
+        )
+    return [(name, expression)]
+
+
+def estimates(solution: Record, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
+    """The columns of `Result.tidy`, with a row a term and then a row a derived quantity."""
+    beta, cov = solution.beta.astype(float), solution.covariance
+    table = inference_table(
+        pd.Series(beta, pd.Index(solution.panel.terms, name="term")), cov, level
+    )
+    for name, function in resolve(solution.panel, derived).items():
+        try:
+            row = delta_method(function, beta, cov, level)
+        except TPWDError as error:
+            raise TPWDError(f"{name}: {error}") from error
+        if row.ndim != 1:
+            raise TPWDError(f"derived[{name!r}] returns several numbers. Give each its own name.")
+        if isinstance(function, _LongRun) and (total := beta[function.is_lag].sum()) >= 1:
+            warnings.warn(
+                f"The outcome's lags sum to {total:.3f}, so it never settles and {name} has no "
+                "meaning.",
+                TPWDWarning,
+                stacklevel=3,
+            )
+        table.loc[name] = row
+    return table

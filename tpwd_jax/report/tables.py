@@ -1,0 +1,177 @@
+"""One or several results as a table for a paper, in Markdown or LaTeX."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from tpwd_jax.errors import TPWDError, first_few, suggestion
+from tpwd_jax.models.gfe.options import whole_number
+from tpwd_jax.models.slopes.result import IN_GROUP
+from tpwd_jax.panel import Panel
+from tpwd_jax.report.derived import Derived, resolve_each
+from tpwd_jax.report.digits import with_error
+from tpwd_jax.report.document import text_width
+from tpwd_jax.report.text import for_latex, for_markdown
+
+_STARS = (0.1, 0.05, 0.01)
+_STAR_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
+
+
+class Column(NamedTuple):
+    """What a result of any model gives to a table."""
+
+    panel: Panel  # names the outcome and the terms
+    estimates: Callable[[Derived], pd.DataFrame]  # as `derived.estimates`
+    facts: dict[str, Any]  # by title
+    errors: str  # from `describe_errors`
+
+
+@runtime_checkable
+class Tabular(Protocol):
+    def __table_column__(self) -> Column: ...
+
+
+def describe_errors(vcov: str, level: str) -> str:
+    groups = "allow for estimated groups" if vcov == "split" else "take the groups as known"
+    return f"are clustered by {level}, and {groups}"
+
+
+class _Figure(NamedTuple):
+    """A number that we wrote, as opposed to text that needs escaping."""
+
+    text: str
+    stars: int = 0
+
+
+Row = list[str | _Figure]
+
+
+def table(
+    results: Tabular | Iterable[Tabular] | Mapping[str, Tabular],
+    format: str = "markdown",
+    *,
+    derived: Derived = None,
+    labels: Mapping[str, str] | None = None,
+    decimals: int | None = None,
+    stars: bool = False,
+) -> str:
+    """The source of a table with a column a result.
+
+    Args:
+        results: A result, a list of them, or a dict from column headings to results.
+        format: "markdown", or "latex" for a `tabular` that needs the package booktabs.
+        derived: More rows, as for `Result.summary`; blank where a model lacks their terms.
+        labels: What to print in place of the names of terms, derived quantities and outcomes.
+        decimals: By default each figure has the digits that its standard error calls for.
+        stars: Mark the estimates whose p-values lie below 0.1, 0.05 and 0.01.
+    """
+    formats = {"markdown": _markdown, "latex": _latex}
+    if format not in formats:
+        hint = suggestion(format, formats)
+        raise TPWDError(f'format must be "markdown" or "latex", not {format!r}.{hint}')
+    decimals = None if decimals is None else whole_number("decimals", decimals, 0)
+    headings, columns = _columns(results)
+    functions = resolve_each([column.panel for column in columns], derived)
+    frames = [column.estimates(some) for column, some in zip(columns, functions, strict=True)]
+    terms = [term for column in columns for term in column.panel.terms]
+    names = list(dict.fromkeys([*terms, *(name for frame in frames for name in frame.index)]))
+    outcomes = [column.panel.outcome for column in columns]
+    label = _labeller(labels, [*names, *outcomes])
+
+    slopes: list[Row] = []
+    for name in names:
+        cells = [_cells(frame, name, decimals, stars) for frame in frames]
+        slopes += [[label(name), *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
+    facts: list[Row] = [["Outcome", *map(label, outcomes)]]
+    for title in dict.fromkeys(title for column in columns for title in column.facts):
+        values = [column.facts.get(title, "") for column in columns]
+        facts.append([title, *(f"{v:,}" if isinstance(v, int) else str(v) for v in values)])
+    notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars
+    return formats[format](["", *headings], slopes, facts, notes if slopes else [])
+
+
+def _error_notes(headings: list[str], columns: list[Column]) -> list[str]:
+    where: dict[str, list[str]] = {}
+    for heading, column in zip(headings, columns, strict=True):
+        where.setdefault(column.errors, []).append(heading)
+    if len(where) == 1:
+        return [f"Standard errors in parentheses {columns[0].errors}."]
+    return [f"Standard errors in {', '.join(some)} {errors}." for errors, some in where.items()]
+
+
+def _columns(results: Any) -> tuple[list[str], list[Column]]:
+    if not isinstance(results, Mapping):
+        listed = results if isinstance(results, Iterable) else [results]
+        results = {f"({number})": result for number, result in enumerate(listed, 1)}
+    if not results or not all(isinstance(result, Tabular) for result in results.values()):
+        raise TPWDError(
+            "table takes a result of fit, a list of them, or a dict of them by heading."
+        )
+    return [str(heading) for heading in results], [r.__table_column__() for r in results.values()]
+
+
+def _labeller(labels: Mapping[str, str] | None, names: list[str]) -> Callable[[str], str]:
+    given = {} if labels is None else labels
+    if not isinstance(given, Mapping):
+        raise TPWDError("labels must be a dict from the names in the table to their labels.")
+    for name in given:
+        if name not in names:
+            raise TPWDError(
+                f"labels has {name!r}, which is not in the table.{suggestion(name, names)} Its "
+                f"names are {first_few(list(dict.fromkeys(names)), 10)}."
+            )
+
+    def label(name: str) -> str:
+        stem = name if name in given else IN_GROUP.sub("", name)
+        return f"{given.get(stem, stem)}{name[len(stem) :]}"
+
+    return label
+
+
+def _cells(frame: pd.DataFrame, name: str, decimals: int | None, stars: bool) -> Row:
+    if name not in frame.index:
+        return ["", ""]
+    row = frame.loc[name]
+    estimate, error = with_error(row.estimate, row.std_error, decimals)
+    return [_Figure(estimate, int(np.sum(row.pvalue < np.array(_STARS))) * stars), _Figure(error)]
+
+
+def _aligned(rows: list[Row], write: Callable[[str | _Figure], str]) -> list[list[str]]:
+    """The rows' source, padded so that it reads as a table too."""
+    cells = [list(map(write, row)) for row in rows]
+    widths = [max(3, *map(text_width, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        for j, cell in enumerate(row):
+            padding = " " * (widths[j] - text_width(cell))
+            row[j] = padding + cell if j else cell + padding
+    return cells
+
+
+def _markdown(head: Row, slopes: list[Row], facts: list[Row], notes: list[str]) -> str:
+    def write(cell: str | _Figure) -> str:
+        return for_markdown(cell) if isinstance(cell, str) else cell.text + r"\*" * cell.stars
+
+    first, *rest = _aligned([head, *slopes, *facts], write)
+    dashes = ["-" * (text_width(cell) - 1) for cell in first]
+    rule = [f":{dashes[0]}", *(f"{line}:" for line in dashes[1:])]
+    lines = [f"| {' | '.join(row)} |" for row in (first, rule, *rest)]
+    return "\n".join([*lines, "", for_markdown(" ".join(notes))]).rstrip()
+
+
+def _latex(head: Row, slopes: list[Row], facts: list[Row], notes: list[str]) -> str:
+    def write(cell: str | _Figure) -> str:
+        if isinstance(cell, str):
+            return for_latex(cell)
+        number = re.sub(r"e([+-]\d+)", lambda power: rf"\times10^{{{int(power[1])}}}", cell.text)
+        return f"${number}$" + (f"$^{{{'*' * cell.stars}}}$" if cell.stars else "")
+
+    first, *rest = (rf"{' & '.join(row)} \\" for row in _aligned([head, *slopes, *facts], write))
+    lines = [rf"\begin{{tabular}}{{l{'c' * (len(head) - 1)}}}", r"\toprule", first, r"\midrule"]
+    lines += [*rest[: len(slopes)], r"\midrule"] if slopes else []
+    lines += [*rest[len(slopes) :], r"\bottomrule"]
+    span = rf"\multicolumn{{{len(head)}}}{{l}}"
+    lines += [rf"{span}{{\footnotesize {for_latex(note)}}} \\" for note in notes]
+    return "\n".join([*lines, r"\end{tabular}"])

@@ -1,1 +1,0 @@
-"""The result of a fit, with its summary, tables, plots and exports."""

@@ -1,1 +1,0 @@
-"""The four plots, one a file. Importing this package imports matplotlib."""
