@@ -14,8 +14,8 @@ from slope_designs import DIFFERENT, EQUAL, su_shi_phillips
 import tpwd_jax as tpwd
 from tpwd_jax.device.precision import precision
 from tpwd_jax.linear.data import to_device
+from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import project_by_group
-from tpwd_jax.models.slopes.standardising import Model
 
 SIZES = [(100, 15), (100, 25), (200, 15)]
 QUICK = {"slopes": "group", "vcov": "known_groups"}

@@ -1,54 +1,51 @@
-"""Imports point one way, and a module's name means one thing."""
+"""Imports point one way, and the models have the same shape."""
 
 import ast
-from collections import Counter
 from pathlib import Path
 
+import pytest
+
 PACKAGE = Path(__file__).resolve().parents[1] / "tpwd_jax"
+MODELS = ["gfe", "slopes", "did", "network"]
+
 # Each may import from those before it.
 LAYERS = [
-    "errors",
-    "progress",
-    "device",
-    "core",
-    "mixture",
-    "reading",
-    "panel",
-    "estimator",
-    "inference",
-    "slopes",
-    "treatment",
-    "network",
-    "results",
-    "api",
-    "comparators",
-    "montecarlo",
-    "cli",
-    "__main__",
+    *("errors", "progress", "device", "linear", "options", "core", "mixture", "inference"),
+    *("reading", "panel", "report", *MODELS, "results", "api", "comparators", "montecarlo"),
+    *("cli", "__main__"),
 ]
-MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+MODULES = sorted(
+    set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "models/__init__.py"}
+)
 
 
-def imported_layers(module):
+def layer(names):
+    """A model's command is part of the command line. The lazy names stand above all but that."""
+    if names[0] == "models":
+        return LAYERS.index("cli" if "command" in names else names[1])
+    return LAYERS.index(names[0] if names[0] in LAYERS else "montecarlo")
+
+
+def imported(module):
     for node in ast.walk(ast.parse(module.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom | ast.Import):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for package, *rest in (f"{prefix}{name.name}".split(".") for name in node.names):
                 if package == "tpwd_jax" and rest:
-                    # The package's own lazy names stand above all but the command.
-                    yield rest[0] if rest[0] in LAYERS else "montecarlo"
+                    yield rest
 
 
 def test_imports_point_one_way():
     upward = [
-        (str(module.relative_to(PACKAGE)), layer)
+        (str(module.relative_to(PACKAGE)), ".".join(names))
         for module in MODULES
-        for layer in imported_layers(module)
-        if LAYERS.index(layer) > LAYERS.index(Path(module.relative_to(PACKAGE).parts[0]).stem)
+        for names in imported(module)
+        if layer(names) > layer(module.relative_to(PACKAGE).with_suffix("").parts)
     ]
     assert upward == []
 
 
-def test_no_two_modules_share_a_name():
-    names = Counter(m.parent.name if m.stem == "__init__" else m.stem for m in MODULES)
-    assert [name for name, count in names.items() if count > 1] == []
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_has_the_same_files(model):
+    files = {file.stem for file in (PACKAGE / "models" / model).iterdir()}
+    assert files >= {"options", "fit", "result", "summary", "warnings", "plots", "command"}

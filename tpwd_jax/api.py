@@ -1,29 +1,34 @@
 """The ways in: a formula with a table, or arrays."""
 
-import warnings
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import pandas as pd
 
-from tpwd_jax.errors import TPWDWarning
+from tpwd_jax.errors import warn
 from tpwd_jax.models.did.adoption import treated_panel
-from tpwd_jax.models.did.fit import DidSolution, run_study
+from tpwd_jax.models.did.fit import run_study
 from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.models.did.result import DidResult
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.result import Result
-from tpwd_jax.models.network.fit import NetworkSolution, solve_network
+from tpwd_jax.models.network.fit import solve_network
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.result import NetworkResult
 from tpwd_jax.models.slopes.fit import solve_slopes
+from tpwd_jax.models.slopes.result import SlopesResult
+from tpwd_jax.options import SPLITS, suggests_options
 from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.clusters import clustered_panel, clusters_from_labels
 from tpwd_jax.panel.pairs import panel_from_pairs
 from tpwd_jax.reading.marks import NaValues
+from tpwd_jax.report.result import BaseResult
+
+AnyResult = TypeVar("AnyResult", bound=BaseResult)
 
 
+@suggests_options
 def fit(
     formula: str,
     data: Any,
@@ -31,7 +36,26 @@ def fit(
     time: str | None = None,
     *,
     na_values: NaValues = None,
-    **options: Any,
+    tuning: str = "auto",
+    constant: float | None = None,
+    threshold: float | None = None,
+    n_groups: int | None = None,
+    psi: float | None = None,
+    first_step: str | Iterable[float] | Mapping[str, float] = "nnr",
+    distance: str = "triad",
+    linkage: str = "average",
+    iterations: int | None = None,
+    refine: bool | str = False,
+    effects: str = "group_time",
+    slopes: str | Iterable[str] = "common",
+    vcov: str = "auto",
+    splits: int = SPLITS,
+    cluster: str | None = None,
+    subsample: int | str | None = "auto",
+    min_periods: int = 3,
+    dtype: str | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
 ) -> Result:
     """Estimate y_it = x_it'b + a_{g(i),t} + v_it, the groups and their number included.
 
@@ -78,23 +102,48 @@ def fit(
     Warns:
         TPWDWarning: For a doubtful result. The summary repeats each warning.
     """
-    checked = Options.from_keywords(options)
-    panel, nesting = clustered_panel(formula, data, unit, time, checked.cluster, na_values)
-    return Result(solve_aloud(panel, checked, nesting))
+    options = Options.among(locals())
+    panel, clusters = clustered_panel(formula, data, unit, time, options.cluster, na_values)
+    return fit_panel(panel, options, clusters)
 
 
-def fit_arrays(y: Any, x: Any = None, **options: Any) -> Result:
+@suggests_options
+def fit_arrays(
+    y: Any,
+    x: Any = None,
+    *,
+    tuning: str = "auto",
+    constant: float | None = None,
+    threshold: float | None = None,
+    n_groups: int | None = None,
+    psi: float | None = None,
+    first_step: str | Iterable[float] | Mapping[str, float] = "nnr",
+    distance: str = "triad",
+    linkage: str = "average",
+    iterations: int | None = None,
+    refine: bool | str = False,
+    effects: str = "group_time",
+    slopes: str | Iterable[str] = "common",
+    vcov: str = "auto",
+    splits: int = SPLITS,
+    cluster: Any = None,
+    subsample: int | str | None = "auto",
+    min_periods: int = 3,
+    dtype: str | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
+) -> Result:
     """`fit` for y (N, T) and x (N, T, K), (N, T) or None. NaN marks a missing cell.
 
     `cluster` is a label for each row of y.
     """
-    labels = options.get("cluster")
-    checked = Options.from_keywords(options | {"cluster": None if labels is None else "cluster"})
+    options = Options.among(locals() | {"cluster": None if cluster is None else "cluster"})
     panel = panel_from_arrays(y, x)
-    nesting = None if labels is None else clusters_from_labels(panel, labels)
-    return Result(solve_aloud(panel, checked, nesting))
+    clusters = None if cluster is None else clusters_from_labels(panel, cluster)
+    return fit_panel(panel, options, clusters)
 
 
+@suggests_options
 def did(
     formula: str,
     data: Any,
@@ -103,7 +152,17 @@ def did(
     treatment: str | None = None,
     *,
     na_values: NaValues = None,
-    **options: Any,
+    n_groups: int | None = None,
+    period_weights: str = "fitted",
+    holdout: int = 3,
+    min_periods: int = 3,
+    vcov: str = "auto",
+    splits: int = SPLITS,
+    cluster: str | None = None,
+    subsample: int | str | None = "auto",
+    dtype: str | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
 ) -> DidResult:
     """Estimate a treatment's effect where trends are parallel only within hidden groups.
 
@@ -132,10 +191,12 @@ def did(
     Warns:
         TPWDWarning: For a doubtful result, and for treated cells that have no comparison.
     """
-    checked = DidOptions.from_keywords(options)
-    return DidResult(study_aloud(formula, data, (unit, time), treatment, checked, na_values))
+    options = DidOptions.among(locals())
+    given = treated_panel(formula, data, (unit, time), treatment, options, na_values)
+    return aloud(DidResult(run_study(*given, options)))
 
 
+@suggests_options
 def fit_network(
     formula: str,
     data: Any,
@@ -143,7 +204,12 @@ def fit_network(
     receiver: str | None = None,
     *,
     na_values: NaValues = None,
-    **options: Any,
+    n_groups: int | tuple[int | None, int | None] | None = None,
+    vcov: str = "auto",
+    splits: int = SPLITS,
+    dtype: str | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
 ) -> NetworkResult:
     """Estimate E y_ij = exp(x_ij'b) a_i c_j w_{g(i),h(j)}, the groups and their numbers included.
 
@@ -171,37 +237,19 @@ def fit_network(
     Warns:
         TPWDWarning: For a doubtful result, and for zeros that have no finite fit and are left out.
     """
-    checked = NetworkOptions.from_keywords(options)
+    options = NetworkOptions.among(locals())
     panel = panel_from_pairs(formula, data, sender, receiver, na_values)
-    return NetworkResult(solve_network_aloud(panel, checked))
+    return aloud(NetworkResult(solve_network(panel, options)))
 
 
-def study_aloud(
-    formula: str,
-    data: Any,
-    keys: tuple[str | None, str | None],
-    treatment: str | None,
-    options: DidOptions,
-    na_values: NaValues = None,
-) -> DidSolution:
-    study = run_study(*treated_panel(formula, data, keys, treatment, options, na_values), options)
-    _warn(study.warnings)
-    return study
+def fit_panel(panel: Panel, options: Options, clusters: pd.Series | None) -> Result:
+    """The model that the options call for."""
+    if options.departure:
+        return aloud(SlopesResult(solve_slopes(panel, options, clusters)))
+    return aloud(Result(solve(panel, options, clusters)))
 
 
-def solve_network_aloud(panel: Panel, options: NetworkOptions) -> NetworkSolution:
-    solution = solve_network(panel, options)
-    _warn(solution.warnings)
-    return solution
-
-
-def solve_aloud(panel: Panel, options: Options, nesting: pd.Series | None) -> Fitted:
-    """The solution that the options call for, with its warnings raised."""
-    solution = (solve_slopes if options.departure else solve)(panel, options, nesting)
-    _warn(solution.warnings)
-    return solution
-
-
-def _warn(messages: tuple[str, ...]) -> None:
-    for message in messages:
-        warnings.warn(message, TPWDWarning, stacklevel=4)
+def aloud(result: AnyResult) -> AnyResult:
+    """The result, after raising its warnings."""
+    warn(*result.warnings)
+    return result

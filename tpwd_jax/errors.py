@@ -1,6 +1,8 @@
 """The package's one exception and one warning, and the wording that their messages share."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -28,3 +30,12 @@ def first_few(items: Sequence[object], limit: int = 5) -> str:
 def counted(number: int, noun: str) -> str:
     """A number with its noun: "1 unit", "1,200 units"."""
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def warn(*messages: str) -> None:
+    """Raise each as a `TPWDWarning`, at the user's line that called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("tpwd_jax."):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, TPWDWarning, stacklevel=level)

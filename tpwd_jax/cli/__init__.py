@@ -1,33 +1,43 @@
 """The `tpwd` command. Each subcommand imports NumPy, pandas and JAX only once it runs."""
 
+from importlib import import_module
 from typing import Any
 
 import click
 
 from tpwd_jax.cli import console, flags
-from tpwd_jax.cli.compare import compare
-from tpwd_jax.cli.demo import demo
-from tpwd_jax.cli.hardware import device
-from tpwd_jax.cli.path import path
-from tpwd_jax.cli.replicate import replicate
-from tpwd_jax.cli.simulate import simulate
 from tpwd_jax.device.disk_cache import use_compilation_cache
 from tpwd_jax.errors import suggestion
-from tpwd_jax.models.did.command import did
-from tpwd_jax.models.gfe.command import fit
-from tpwd_jax.models.network.command import network
 
 __all__ = ["main"]
+
+# Each command, and the module that defines it.
+_COMMANDS = {
+    "demo": "cli.demo",
+    "fit": "models.gfe.command",
+    "path": "cli.path",
+    "compare": "cli.compare",
+    "did": "models.did.command",
+    "network": "models.network.command",
+    "simulate": "cli.simulate",
+    "replicate": "cli.replicate",
+    "device": "cli.hardware",
+}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        if name not in _COMMANDS:
+            return None
+        return getattr(import_module(f"tpwd_jax.{_COMMANDS[name]}"), name)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name = args[0]
-        if name not in self.commands and not name.startswith("-") and not ctx.resilient_parsing:
-            ctx.fail(f"No such command {name!r}.{suggestion(name, self.commands)}")
+        if name not in _COMMANDS and not name.startswith("-") and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {name!r}.{suggestion(name, _COMMANDS)}")
         # Neither of these should create a cache folder.
         ctx.meta["compiles"] = name != "simulate" and set(args).isdisjoint(ctx.help_option_names)
         return super().resolve_command(ctx, flags.with_refine_value(args))
@@ -39,7 +49,6 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, fit, path, compare, did, network, simulate, replicate, device],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="tpwd-jax", prog_name="tpwd")

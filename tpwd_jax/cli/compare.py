@@ -7,6 +7,7 @@ import click
 
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination
+from tpwd_jax.models.gfe.command import estimator_flags
 
 FILES = ("comparison.csv", "comparison.txt", "comparison.json")
 
@@ -21,7 +22,7 @@ FILES = ("comparison.csv", "comparison.txt", "comparison.json")
     help="nnr, nn, tpwd, gfe, gfe_bic, spectral, post_spectral, ife or ife_bc; a suffix gives the "
     "number of groups, as in gfe_3. Repeat it for several.",
 )
-@flags.together(flags.derive, flags.output, flags.estimator, flags.reading)
+@flags.together(flags.derive, flags.output, estimator_flags, flags.reading)
 def compare(
     file: Path,
     formula: str,

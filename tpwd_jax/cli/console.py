@@ -8,13 +8,12 @@ import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import fields
 from typing import Any
 
 import click
 
 from tpwd_jax.errors import TPWDError, TPWDWarning
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import CHECKS
 from tpwd_jax.report.text import printable
 
 BAD_INPUT = 2
@@ -22,7 +21,7 @@ INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 CLOSED_PIPE = 141  # 128 + SIGPIPE
 _SHOWN = "tpwd.shown"
 _KEYWORD = re.compile(
-    rf"(?<![\w'`])({'|'.join(field.name for field in fields(Options))})"
+    rf"(?<![\w'`])({'|'.join(CHECKS)})"
     r"""=(?:"([\w+]+)"|'([\w+]+)'|(True|None|\d+)\b)"""
 )
 

@@ -8,39 +8,42 @@ from tpwd_jax.cli import console
 from tpwd_jax.cli.destination import Destination
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from tpwd_jax.report.document import Document
+    from tpwd_jax.report.result import BaseResult
 
 COMMON_FILES = ("coefficients.csv", "summary.txt", "result.json", "table.md", "table.tex")
 
 
+def summary_in_flags(result: "BaseResult", derive: tuple[str, ...] = ()) -> "Document":
+    """The summary, with the advice in its warnings worded for the command."""
+    solution: Any = result._solution
+    reworded = replace(solution, warnings=tuple(map(console.in_flags, solution.warnings)))
+    return type(result)(reworded).summary(derive)
+
+
 def deliver(
-    result: Any,
-    solution: Any,
+    result: "BaseResult",
     derive: tuple[str, ...],
-    summarise: Callable[[Any, "pd.DataFrame"], object],
-    record: Callable[[Any, "pd.DataFrame"], dict[str, Any]],
     own_files: Callable[[Any], dict[str, str | bytes]],
     destination: Destination | None,
     as_json: bool,
 ) -> None:
-    """`solution` is the record behind `result`, and what the three functions take."""
-    from tpwd_jax.report import derived, export
+    """`own_files` makes the model's further files of the result."""
+    from tpwd_jax.report.export import to_csv
     from tpwd_jax.report.tables import table
 
-    estimates = derived.estimates(solution, derive)
-    reworded = replace(solution, warnings=tuple(map(console.in_flags, solution.warnings)))
-    summary = summarise(reworded, estimates)
-    text = export.to_json(record(solution, estimates)) if destination or as_json else ""
+    summary = summary_in_flags(result, derive)
+    text = result.to_json(derive) if destination or as_json else ""
     # Files first: a reader that closes the pipe early must not cost them.
     if destination:
         files: dict[str, str | bytes] = {
-            "coefficients.csv": export.to_csv(estimates.reset_index()),
+            "coefficients.csv": to_csv(result._estimates(derive).reset_index()),
             "summary.txt": f"{summary}\n",
             "result.json": f"{text}\n",
             "table.md": table(result, "markdown", derived=derive) + "\n",
             "table.tex": table(result, "latex", derived=derive) + "\n",
         }
-        destination.write(files | own_files(solution))
+        destination.write(files | own_files(result))
     console.say(text if as_json else summary)
     if not as_json:
-        console.already_shown(solution.warnings)
+        console.already_shown(result.warnings)

@@ -1,10 +1,12 @@
 """`tpwd demo`: a simulated panel, its fit, and the truth."""
 
+import json
 from dataclasses import replace
 
 import click
 
 from tpwd_jax.cli import console, flags
+from tpwd_jax.cli.delivery import summary_in_flags
 
 _UNITS, _PERIODS, _GROUPS = 90, 20, 3
 
@@ -16,24 +18,18 @@ def demo(seed: int, as_json: bool) -> None:
     """Simulate a panel of the paper's design, fit it, and show the estimate beside the truth."""
     import numpy as np
 
-    from tpwd_jax.api import solve_aloud
-    from tpwd_jax.models.gfe.options import Options
-    from tpwd_jax.models.gfe.result import Result
+    from tpwd_jax.api import fit
     from tpwd_jax.montecarlo import rand_index, simulate
-    from tpwd_jax.panel import panel_from_table
     from tpwd_jax.report import export
     from tpwd_jax.report.digits import with_error
     from tpwd_jax.report.document import Section
 
     truth = simulate(_UNITS, _PERIODS, _GROUPS, seed)
-    solution = solve_aloud(
-        panel_from_table("y ~ x", truth.to_frame(), "unit", "time"), Options(), None
-    )
-    result = Result(solution)
-    estimates, agreement = result.tidy(), rand_index(result.groups, truth.groups)
+    result = fit("y ~ x", truth.to_frame(), "unit", "time")
+    agreement = rand_index(result.groups, truth.groups)
     if as_json:
         known = {"params": {"x": truth.beta[0]}, "n_groups": _GROUPS, "rand_index": agreement}
-        console.say(export.to_json(export.fit_record(solution, estimates) | {"truth": known}))
+        console.say(export.to_json(json.loads(result.to_json()) | {"truth": known}))
         return
 
     def sizes(groups: np.ndarray) -> str:
@@ -51,8 +47,7 @@ def demo(seed: int, as_json: bool) -> None:
         "--out panel.csv",
         'tpwd fit panel.csv "y ~ x" --unit unit --time time --out results',
     ]
-    reworded = tuple(map(console.in_flags, result.warnings))
-    report = Result(replace(solution, warnings=reworded)).summary()
+    report = summary_in_flags(result)
     closing = [
         Section("The estimate beside the truth", rows, "lrr", ("", "Estimate", "Truth"), [verdict]),
         Section("The same from a file, with tables and plots", notes=commands),

@@ -9,15 +9,8 @@ from typing import Any
 import click
 
 from tpwd_jax.errors import suggestion
-from tpwd_jax.models.gfe.options import (
-    CHOICES,
-    COMMON,
-    EVERY_SLOPE,
-    FIRST_STEPS,
-    SOFT,
-    Keywords,
-    Options,
-)
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import CHOICES, SOFT, BaseOptions
 
 Decorator = Callable[[Any], Any]
 READING = ("encoding", "delimiter", "decimal", "header_row", "sheet")
@@ -81,19 +74,6 @@ def numbers(text: str) -> tuple[float, ...]:
     return values
 
 
-def terms(text: str) -> tuple[str, ...]:
-    """Split at the commas that lie outside brackets and backticks."""
-    names, depth, quoted = [""], 0, False
-    for character in text:
-        quoted ^= character == "`"
-        depth += 0 if quoted else (character in "([{") - (character in ")]}")
-        if character == "," and not (depth or quoted):
-            names.append("")
-        else:
-            names[-1] += character
-    return tuple(name.strip() for name in names)
-
-
 def grid(text: str) -> tuple[float, ...]:
     """A list, "0.1,0.2,0.5", or "FROM:TO:COUNT" in equal ratios."""
     if ":" not in text:
@@ -116,7 +96,7 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def _fit_option(name: str, help: str, **settings: Any) -> Decorator:
+def option_flag(name: str, help: str, **settings: Any) -> Decorator:
     """The flag of a field of `Options`, which holds its default and its choices."""
     default = next(field.default for field in fields(Options) if field.name == name)
     if name in CHOICES:
@@ -135,10 +115,10 @@ model = together(
     click.option("--time", required=True, metavar="COL", help="The column that names the period."),
 )
 
-splits = _fit_option("splits", "Pairs of halves to refit for --vcov split.", type=int)
+splits = option_flag("splits", "Pairs of halves to refit for --vcov split.", type=int)
 running = together(
-    _fit_option("dtype", "By default float64, where the device has it."),
-    _fit_option("seed", "The same seed gives the same result.", type=int),
+    option_flag("dtype", "By default float64, where the device has it."),
+    option_flag("seed", "The same seed gives the same result.", type=int),
     click.option(
         "--progress/--no-progress",
         default=None,
@@ -147,10 +127,10 @@ running = together(
     ),
 )
 errors_and_subsample = together(
-    _fit_option("vcov", "Errors that count the uncertainty of the groups, or take them as known."),
+    option_flag("vcov", "Errors that count the uncertainty of the groups, or take them as known."),
     splits,
-    _fit_option("cluster", "Cluster errors by this column, which nests the units.", metavar="COL"),
-    _fit_option(
+    option_flag("cluster", "Cluster errors by this column, which nests the units.", metavar="COL"),
+    option_flag(
         "subsample",
         "Cluster this many units and assign the rest. auto: only in large panels.",
         type=Parsed(int, "a whole number", auto="auto", none=None),
@@ -158,41 +138,6 @@ errors_and_subsample = together(
     ),
 )
 
-estimator = together(
-    _fit_option("tuning", "The rule for psi and the threshold: free of units, or as printed."),
-    _fit_option("constant", "The threshold rule's leading factor.", type=float),
-    _fit_option("threshold", "Cut the dendrogram at this height.", type=float),
-    _fit_option("n_groups", "Cut the dendrogram into this many groups.", type=int),
-    _fit_option("psi", "The nuclear-norm penalty, in place of the rule's.", type=float),
-    _fit_option(
-        "first_step",
-        "The preliminary slope: a method, or one number a regressor.",
-        type=Parsed(numbers, NUMBERS, **{name: name for name in FIRST_STEPS}),
-        metavar="[nnr|nn|B1,B2,...]",
-    ),
-    _fit_option("distance", "The distance between two units."),
-    _fit_option("linkage", "The distance between two clusters."),
-    _fit_option("iterations", "Rounds to run. By default, until the partition repeats.", type=int),
-    _fit_option(
-        "refine",
-        "Refine the partition by likelihood. soft: also take the mixture's own slope. Both are "
-        "beyond the paper.",
-        type=Refine(),
-        metavar="[soft]",
-    ),
-    _fit_option(
-        "effects", "A path a group; that and a level a unit; a level a group; or none by group."
-    ),
-    _fit_option(
-        "slopes",
-        "Which slopes differ by group: none, all, or these terms. Beyond the paper.",
-        type=Parsed(terms, "a list of terms", **{word: word for word in (COMMON, EVERY_SLOPE)}),
-        metavar="[common|group|TERM,...]",
-    ),
-    errors_and_subsample,
-    _fit_option("min_periods", "Leave out units observed in fewer periods.", type=int),
-    running,
-)
 
 reading = together(
     click.option("--encoding", help="Of a text or older Stata file, such as cp1250."),
@@ -228,7 +173,7 @@ output = together(
 )
 
 
-def read(file: Path, settings: dict[str, Any], options: type[Keywords] = Options) -> Any:
+def read(file: Path, settings: dict[str, Any], options: type[BaseOptions] = Options) -> Any:
     """The table in `file`. Takes the reading flags out of `settings`, leaving the fit's options."""
     how = {name: settings.pop(name) for name in READING}
     marks = [mark for text in settings.pop("na_values") for mark in (text, *text.split(","))]

@@ -3,19 +3,20 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination, png
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.models.gfe.command import estimator_flags
 from tpwd_jax.models.gfe.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tpwd_jax.models.gfe.fit import Solution
+    from tpwd_jax.models.gfe.record import Solution
     from tpwd_jax.report.document import Document
 
 _GRID = flags.Parsed(flags.grid, f"{flags.NUMBERS}, or FROM:TO:COUNT with 0 < FROM < TO")
@@ -45,7 +46,7 @@ _TITLES = {
     help="Threshold path: print, and give standard errors for, cuts with up to so many groups.",
 )
 @click.option("--term", help="Print and plot only this slope. By default all, and the first.")
-@flags.together(flags.output, flags.estimator, flags.reading)
+@flags.together(flags.output, estimator_flags, flags.reading)
 def path(
     file: Path,
     formula: str,
@@ -69,18 +70,17 @@ def path(
     kind = "tuning_surface" if thresholds else "psi_path" if psis else "threshold_path"
     names = [f"{kind}.{suffix}" for suffix in ("csv", "json", "png")]
     destination = out and Destination(out, names, overwrite, file)
-    panel, nesting = flags.read_panel(file, formula, unit, time, settings)
+    panel, clusters = flags.read_panel(file, formula, unit, time, settings)
     Options.from_keywords(settings).require_the_papers_procedure("A path")
-    from tpwd_jax.api import solve_aloud
-    from tpwd_jax.models.gfe.result import Result
+    from tpwd_jax.api import fit_panel
     from tpwd_jax.report import export
     from tpwd_jax.report.derived import choose_term
 
     choose_term(panel.terms, term)
     # A path holds the groups of each cut fixed, so it has no use for splits.
     options = Options.from_keywords(settings | {"vcov": "known_groups"})
-    solution = cast("Solution", solve_aloud(panel, options, nesting))
-    result = Result(solution)
+    result = fit_panel(panel, options, clusters)
+    solution = result._solution
     if psis:
         frame = result.tuning_surface(psis, thresholds) if thresholds else result.psi_path(psis)
     else:
@@ -107,9 +107,10 @@ def _threshold_path(solution: "Solution", max_groups: int) -> "pd.DataFrame":
 def _report(
     kind: str, solution: "Solution", frame: "pd.DataFrame", max_groups: int, term: str | None
 ) -> "Document":
-    from tpwd_jax.models.gfe.summary import groups_at_cut, left_out_notes, model_facts
+    from tpwd_jax.models.gfe.summary import groups_at_cut, model_facts
     from tpwd_jax.report.digits import figure
     from tpwd_jax.report.document import Document, Section
+    from tpwd_jax.report.sections import left_out_notes
 
     notes, marks = [], {}
     if kind == "threshold_path":

@@ -11,10 +11,11 @@ from tpwd_jax.core.partitions import project, project_pooled
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.linear.data import Data, to_device
-from tpwd_jax.linear.fixed_effects import GROUP_TIME
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe import checks
-from tpwd_jax.models.gfe.options import Options, whole_number
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import whole_number
 from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.from_arrays import float_copy
 
@@ -26,9 +27,9 @@ class Problem:
         self.arrays = data.arrays  # padded to a size bucket
         self.n_units, self.n_periods, self.n_terms = data.n_units, data.n_periods, data.n_terms
         self.regress: Callable[[np.ndarray], Regression] = partial(
-            project, data, effects=GROUP_TIME
+            project, data, effects=Effects.GROUP_TIME
         )
-        self.pooled = project_pooled(data, GROUP_TIME)
+        self.pooled = project_pooled(data, Effects.GROUP_TIME)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Bai's (2009) interactive fixed effects, with Moon and Weidner's (2017) bias correction."""
 
 import math
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from tpwd_jax.core.tuning.rules import paper_psi
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import eigh, einsum, map_rows, matmul, orthonormalise, solve, svd
 from tpwd_jax.device.sharding import on_cpu
-from tpwd_jax.errors import TPWDError, TPWDWarning, counted
+from tpwd_jax.errors import TPWDError, counted, warn
 from tpwd_jax.linear.cells import residuals, stacked
 from tpwd_jax.linear.covariance import without_zeros
 from tpwd_jax.linear.regression import has_own_variation, negligible_variation
@@ -72,7 +71,7 @@ def ife(
         message = (
             f"ife did not converge in {_MAX_STEPS:,} steps. Try other starts or fewer factors."
         )
-        warnings.warn(message, TPWDWarning, stacklevel=2)
+        warn(message)
     cov = found.clustered if clustered else found.by_cell
     return slope_result(
         panel,

@@ -1,13 +1,12 @@
 """What every comparator returns."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
-from tpwd_jax.errors import TPWDWarning
+from tpwd_jax.errors import warn
 from tpwd_jax.linear.covariance import no_error_warnings
 from tpwd_jax.panel import Panel
 
@@ -49,8 +48,7 @@ def slope_result(
 ) -> ComparatorResult:
     """A slope (K,) and its covariance (K, K) under the panel's labels. NaN in it is explained."""
     if cov is not None:
-        for message in no_error_warnings(panel.terms, np.asarray(cov), exact):
-            warnings.warn(message, TPWDWarning, stacklevel=4)
+        warn(*no_error_warnings(panel.terms, np.asarray(cov), exact))
     terms = pd.Index(panel.terms, name="term")
     return ComparatorResult(
         params=pd.Series(np.array(beta, dtype=float), terms, name="estimate"),

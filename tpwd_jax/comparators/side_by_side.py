@@ -18,19 +18,22 @@ from tpwd_jax.comparators.spectral_slope import spectral
 from tpwd_jax.core.first_step import preliminary_slope
 from tpwd_jax.core.partitions import project
 from tpwd_jax.device.precision import precision
-from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion
+from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method
 from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.linear.covariance import sandwich
 from tpwd_jax.linear.data import to_device
-from tpwd_jax.linear.fixed_effects import GROUP_TIME
-from tpwd_jax.models.gfe.fit import Solution, solve
-from tpwd_jax.models.gfe.options import FIRST_STEPS, Options
-from tpwd_jax.models.gfe.summary import absorbed_notes, clustering
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.models.gfe.fit import solve
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.record import Solution
+from tpwd_jax.models.gfe.summary import clustering
+from tpwd_jax.options import FIRST_STEPS
 from tpwd_jax.panel.clusters import clustered_panel
 from tpwd_jax.progress import progress_bar
 from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.report.derived import LONG_RUN, Derived, long_run_effects, resolve
+from tpwd_jax.report.sections import absorbed_notes
 from tpwd_jax.report.tables import describe_errors
 
 _COMPARATORS: dict[str, Callable] = {
@@ -78,12 +81,12 @@ def compare(
     checked.require_the_papers_procedure("The comparison")
     asked = [estimators] if isinstance(estimators, str) else list(estimators or ())
     parsed = {name: _parse(name) for name in asked or _DEFAULT}
-    panel, nesting = clustered_panel(formula, data, unit, time, checked.cluster, na_values)
+    panel, clusters = clustered_panel(formula, data, unit, time, checked.cluster, na_values)
     if derived is None and long_run_effects(panel):
         derived = LONG_RUN
     resolve(panel, derived)  # a mistake in it should not wait for the fit
-    solution = solve(panel, checked, nesting)
-    panel, doubts = solution.panel, list(solution.warnings)
+    solution = solve(panel, checked, clusters)
+    panel, messages = solution.panel, list(solution.warnings)
     functions = resolve(panel, derived)
 
     rows: dict[str, _Row] = {}
@@ -94,7 +97,7 @@ def compare(
             try:
                 if not asked and kind.startswith("gfe") and panel.y.size > _CELLS_FOR_GFE:
                     raise TPWDError("it is slow on a panel of this size. Name it to run it.")
-                rows |= _rows(name, kind, n_groups, solution, doubts)
+                rows |= _rows(name, kind, n_groups, solution, messages)
             except TPWDError as error:
                 if asked:
                     raise
@@ -103,14 +106,13 @@ def compare(
     notes += _error_notes(solution, rows)
     if any(name.startswith("ife") for name in rows):
         notes.append("ife counts factors, and is the local minimum reached from the NNR slope.")
-    if checked.effects != GROUP_TIME and not set(parsed) <= set(_OWN):
-        doubts.append(
+    if checked.effects != Options.effects and not set(parsed) <= set(_OWN):
+        messages.append(
             f"effects={checked.effects!r} applies to TPWD alone: the other estimators fit their "
             "own models, with period effects by group or with factors."
         )
-    doubts += _explosive(rows, functions)
-    for message in doubts:
-        warnings.warn(message, TPWDWarning, stacklevel=2)
+    messages += _explosive(rows, functions)
+    warn(*messages)
 
     index = pd.Index(rows, name="estimator")
     terms = pd.Index([*panel.terms, *functions], name="term")
@@ -120,7 +122,7 @@ def compare(
         std_errors=pd.DataFrame(figures[:, 1], index, terms),
         n_groups=pd.Series([row.n_groups for row in rows.values()], index, "Int64", "n_groups"),
         nobs=int(panel.observed.sum()),
-        notes=(*notes, *(f"Warning: {message}" for message in doubts)),
+        notes=(*notes, *(f"Warning: {message}" for message in messages)),
     )
 
 
@@ -139,9 +141,9 @@ def _parse(name: Any) -> tuple[str, int | None]:
 
 
 def _rows(
-    name: str, kind: str, n_groups: int | None, solution: Solution, doubts: list[str]
+    name: str, kind: str, n_groups: int | None, solution: Solution, messages: list[str]
 ) -> dict[str, _Row]:
-    """The rows of one estimator. Its warnings are appended to `doubts`."""
+    """The rows of one estimator. Its warnings are appended to `messages`."""
     panel, found = solution.panel, len(solution.alpha)
     if kind == "tpwd":
         # The rounds have only the errors that take groups as known, clustered by unit.
@@ -160,9 +162,9 @@ def _rows(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TPWDWarning)
         result = _COMPARATORS[kind](panel.y, panel.x, n_groups, solution.options.seed)
-    doubts += [f"{name}: {warning.message}" for warning in caught]
+    messages += [f"{name}: {warning.message}" for warning in caught]
     if kind == "gfe_bic" and result.n_groups == n_groups:
-        doubts.append(
+        messages.append(
             f"{name} chose its upper bound, {counted(n_groups, 'group')}. Try a higher one, as in "
             f"gfe_bic_{2 * n_groups}."
         )
@@ -176,7 +178,7 @@ def _clustered(solution: Solution, groups: np.ndarray) -> np.ndarray:
     """A grouping comparator's sandwich, at the level of the fit's clusters."""
     panel, dtype = solution.panel, solution.options.dtype
     with precision(dtype):
-        fit = project(to_device(panel.y, panel.x, dtype), groups, GROUP_TIME)
+        fit = project(to_device(panel.y, panel.x, dtype), groups, Effects.GROUP_TIME)
     return sandwich(fit, solution.clusters)
 
 
@@ -202,7 +204,7 @@ def _first_step(kind: str, solution: Solution) -> np.ndarray:
     """TPWD's preliminary slope, had its first step been `kind`."""
     if not solution.panel.terms:
         raise TPWDError(f"{kind} estimates only a slope. Add regressors.")
-    if solution.options.effects == "group":
+    if solution.options.effects.levels_only:
         raise TPWDError(f'effects="group" starts from the within estimator, not from {kind}.')
     if solution.options.first_step == kind:
         return solution.start.beta

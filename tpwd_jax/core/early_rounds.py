@@ -7,7 +7,7 @@ from tpwd_jax.core.linking import rule_threshold
 from tpwd_jax.core.partitions import Round, record
 from tpwd_jax.core.trials import Trials
 from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import Tuning
 
 LOW_CONSTANT = 0.65 * AUTO_CONSTANT  # gives small, pure groups
 
@@ -15,7 +15,7 @@ Step = tuple[Round, np.ndarray]  # a round, and its labels
 
 
 def early_rounds(
-    trials: Trials, beta: np.ndarray, stage: str, constants: list[float], options: Options
+    trials: Trials, beta: np.ndarray, stage: str, constants: list[float], options: Tuning
 ) -> list[Step]:
     """A round at each of the rule's `constants`, for as long as the slope is identified."""
     history = []
@@ -29,7 +29,7 @@ def early_rounds(
 
 
 def early_round(
-    trials: Trials, beta: np.ndarray, stage: str, constant: float, options: Options
+    trials: Trials, beta: np.ndarray, stage: str, constant: float, options: Tuning
 ) -> Step:
     """Among many units, each block has groups of its own."""
     blocks, thresholds, n_groups = trials.link_early(beta), [], 0

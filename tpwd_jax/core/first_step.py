@@ -13,8 +13,8 @@ from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import least_squares
 from tpwd_jax.linear.cells import demean, presence, residuals, stacked
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import GROUP, GROUP_TIME_UNIT
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.options import Tuning
 
 
 class Start(NamedTuple):
@@ -25,7 +25,7 @@ class Start(NamedTuple):
     steps: int = 0
 
 
-def preliminary_slope(data: Data, options: Options) -> Start:
+def preliminary_slope(data: Data, options: Tuning) -> Start:
     if not isinstance(options.first_step, str):
         return Start(np.array(options.first_step, dtype=options.dtype), "given")
     if data.n_terms == 0:
@@ -41,16 +41,22 @@ def preliminary_slope(data: Data, options: Options) -> Start:
     return Start(beta, options.first_step, used, bool(converged), int(steps))
 
 
-def matched_start(data: Data, fallback: np.ndarray, effects: str) -> np.ndarray:
+def matched_start(data: Data, fallback: np.ndarray, effects: Effects) -> np.ndarray:
     return run(matched_first_step, *data.arrays, fallback, effects=effects)
 
 
-def uses_within(options: Options) -> bool:
-    return options.effects == GROUP and options.first_step == "nnr" and options.psi is None
+def uses_within(options: Tuning) -> bool:
+    return options.effects.levels_only and options.first_step == "nnr" and options.psi is None
 
 
 def nuclear_first_step(
-    y: Array, x: Array, observed: Array, psi: Array | None, tuning: str, effects: str, by_rule: bool
+    y: Array,
+    x: Array,
+    observed: Array,
+    psi: Array | None,
+    tuning: str,
+    effects: Effects,
+    by_rule: bool,
 ) -> tuple[Completion, Array | None]:
     """The NNR slope, or the NN slope if `psi` is None, and the psi used.
 
@@ -74,7 +80,9 @@ def _nuclear_slope(*arrays: Any, **settings: Any) -> tuple[FirstStep, Array | No
     return completion.first_step, psi
 
 
-def matched_first_step(y: Array, x: Array, observed: Array, fallback: Array, effects: str) -> Array:
+def matched_first_step(
+    y: Array, x: Array, observed: Array, fallback: Array, effects: Effects
+) -> Array:
     """The slope (K,) between matched units: our check on the nuclear-norm slope."""
     z, _ = remove_common_effects(_free_of_levels(y, x, observed, effects), observed, effects)
     return matched_slope(z, observed, fallback)
@@ -86,7 +94,7 @@ def within_first_step(y: Array, x: Array, observed: Array) -> Array:
     return least_squares(z[..., -1], z[..., :-1])
 
 
-def _free_of_levels(y: Array, x: Array, observed: Array, effects: str) -> Array:
+def _free_of_levels(y: Array, x: Array, observed: Array, effects: Effects) -> Array:
     """z = (x, y), less each unit's mean if units have effects of their own."""
     z = stacked(y, x)
-    return demean(z, observed, 1) if effects == GROUP_TIME_UNIT else z
+    return demean(z, observed, 1) if effects.by_unit else z

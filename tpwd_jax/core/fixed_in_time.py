@@ -13,8 +13,8 @@ from tpwd_jax.core.partitions import misfit, slopes_disagree
 from tpwd_jax.core.trials import Trials
 from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import GROUP_TIME
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.options import Tuning
 
 # A step of one moves the units' levels by as much as they differ after pooled least squares.
 _STEPS = (-1, 1, -2, 2)
@@ -32,18 +32,16 @@ class Rival(NamedTuple):
     gains: np.ndarray  # (2,)
 
 
-def fixed_terms(data: Data, effects: str) -> list[int]:
+def fixed_terms(data: Data, effects: Effects) -> list[int]:
     """The regressors that no unit's periods differ in. Other effects leave no room for one."""
     x, observed = np.asarray(data.x), np.asarray(data.observed)[..., None]
-    if effects != GROUP_TIME or not data.n_terms:
+    if effects.by_unit or not effects.has_paths or not data.n_terms:
         return []
     first = np.take_along_axis(x, observed.argmax(1, keepdims=True), axis=1)
     return np.flatnonzero(np.all((x == first) | ~observed, axis=(0, 1))).tolist()
 
 
-def rivals(
-    data: Data, trials: Trials, beta: np.ndarray, term: int, options: Options
-) -> list[Rival]:
+def rivals(data: Data, trials: Trials, beta: np.ndarray, term: int, options: Tuning) -> list[Rival]:
     """The starts along regressor `term` from `beta` that do not lead back."""
     pooled = trials.project(np.zeros(data.n_units, np.int32))
     levels = pooled.errors.mean(1).std()

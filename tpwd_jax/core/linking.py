@@ -17,8 +17,8 @@ from tpwd_jax.device.compiling import run
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import real_units
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import GROUP, path_length
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.options import Tuning
 from tpwd_jax.progress import progress_bar
 
 _ONE_PROGRAM_BELOW = 256  # rows; so few distances take less time than a call of their own
@@ -30,7 +30,7 @@ class Linkage(NamedTuple):
     scales: Scales
 
 
-def link(data: Data, beta: np.ndarray, options: Options) -> Linkage:
+def link(data: Data, beta: np.ndarray, options: Tuning) -> Linkage:
     if len(data.y) < _ONE_PROGRAM_BELOW:
         square, scales = _run_on_profiles(_all_distances, data, beta, options)
         n_units = data.n_units
@@ -46,7 +46,7 @@ def link(data: Data, beta: np.ndarray, options: Options) -> Linkage:
     return Linkage(beta, agglomerate(condensed, options.linkage), scales)
 
 
-def compile_link(data: Data, options: Options) -> None:
+def compile_link(data: Data, options: Tuning) -> None:
     """Call each program of `link` once, for use under `only_compiling`."""
     beta = np.zeros(data.n_terms, options.dtype)
     if len(data.y) < _ONE_PROGRAM_BELOW:
@@ -59,7 +59,7 @@ def compile_link(data: Data, options: Options) -> None:
 def distances(
     data: Data,
     beta: np.ndarray,
-    options: Options,
+    options: Tuning,
     units: np.ndarray,
     advance: Callable[[float], object] | None = None,
 ) -> tuple[np.ndarray, Scales]:
@@ -69,7 +69,7 @@ def distances(
     return condensed_distances(rows[units], witnesses[units], kind, advance), scales
 
 
-def rule_threshold(scales: Scales, options: Options, constant: float | None) -> float:
+def rule_threshold(scales: Scales, options: Tuning, constant: float | None) -> float:
     """The rule's threshold, with its own leading constant unless one is given."""
     rule = float(scales.threshold)
     if options.tuning == "paper":
@@ -80,17 +80,17 @@ def rule_threshold(scales: Scales, options: Options, constant: float | None) -> 
     return threshold**2 if options.linkage == AVERAGE_SQUARED else threshold
 
 
-def _run_on_profiles(step: Callable, data: Data, beta: np.ndarray, options: Options) -> Any:
+def _run_on_profiles(step: Callable, data: Data, beta: np.ndarray, options: Tuning) -> Any:
     under_noise = 1.0
-    if options.tuning == "auto" and options.effects != GROUP:
-        dimension = path_length(options.effects, data.n_periods)
+    if options.tuning == "auto" and not options.effects.levels_only:
+        dimension = options.effects.path_length(data.n_periods)
         under_noise = quantile_under_noise(data.n_units, dimension)
     settings = {name: getattr(options, name) for name in ("tuning", "effects", "distance")}
     return run(step, *data.arrays, beta, np.array(under_noise, options.dtype), **settings)
 
 
-def _kind(effects: str, distance: str) -> str:
-    return "euclidean" if effects == GROUP else distance
+def _kind(effects: Effects, distance: str) -> str:
+    return "euclidean" if effects.levels_only else distance
 
 
 def _all_distances(

@@ -8,6 +8,7 @@ from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.covariance import sandwich
 from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression, regress
 
 _MATERIAL_STANDARD_ERRORS = 3.0
@@ -36,7 +37,7 @@ def group_slots(n_groups: int, n_rows: int) -> int:
     return min(slots, max(n_rows, n_groups))
 
 
-def project(data: Data, groups: np.ndarray, effects: str) -> Regression:
+def project(data: Data, groups: np.ndarray, effects: Effects) -> Regression:
     """Least squares given labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
     n_groups, n_rows = int(groups.max()) + 1, len(data.y)
     labels, slots = padded(groups, n_rows, np.int32), group_slots(n_groups, n_rows)
@@ -49,7 +50,7 @@ def project(data: Data, groups: np.ndarray, effects: str) -> Regression:
     )
 
 
-def project_pooled(data: Data, effects: str) -> Regression:
+def project_pooled(data: Data, effects: Effects) -> Regression:
     """Least squares with all units in one group."""
     return project(data, np.zeros(data.n_units, np.int32), effects)
 

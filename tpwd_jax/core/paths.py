@@ -9,7 +9,8 @@ from jax import Array
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.device.linalg import eigh, einsum, matmul, orthonormalise, solve
 from tpwd_jax.linear.cells import demean, presence, residuals, stacked
-from tpwd_jax.linear.fixed_effects import GROUP, absorb_common, couples_periods
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.fixed_effects import absorb_common, couples_periods
 from tpwd_jax.linear.ragged import (
     Run,
     information,
@@ -27,7 +28,7 @@ class Sweep(NamedTuple):
     identified: Array  # (N,)
 
 
-def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects: str) -> Sweep:
+def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects: Effects) -> Sweep:
     """Least squares at all N cuts, in O(N T K^2).
 
     A merge adds to the within-group moments of z = (x, y) a term that depends only on the two
@@ -47,7 +48,7 @@ def sweep(y: Array, x: Array, observed: Array | None, tree: Dendrogram, effects:
     z = stacked(residuals(pooled[..., -1], whitened, pooled_slope), whitened)
 
     # Units that are alone are fitted exactly, unless their effect is constant in time.
-    alone = demean(z, observed, 1) if effects == GROUP else jnp.zeros_like(z)
+    alone = demean(z, observed, 1) if effects.levels_only else jnp.zeros_like(z)
     first = einsum("itk,itl->kl", alone, alone)
     moments = first + _prefix_sums(_merge_increments(z, observed, tree, effects))
 
@@ -67,7 +68,9 @@ def _prefix_sums(values: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values, axis=0)])
 
 
-def _merge_increments(z: Array, observed: Array | None, tree: Dendrogram, effects: str) -> Array:
+def _merge_increments(
+    z: Array, observed: Array | None, tree: Dendrogram, effects: Effects
+) -> Array:
     """(N - 1, C, C): what each merge adds to the within-group moments of z (N, T, C)."""
 
     def sides(values: Array) -> tuple[Array, Array]:
@@ -75,7 +78,7 @@ def _merge_increments(z: Array, observed: Array | None, tree: Dendrogram, effect
         return sums[tree.middle] - sums[tree.start], sums[tree.end] - sums[tree.middle]
 
     present = presence(z, observed)
-    if effects == GROUP:
+    if effects.levels_only:
         z, present = z.sum(1, keepdims=True), present.sum(1, keepdims=True)
     (a, b), (sum_a, sum_b) = sides(present[..., None]), sides(z)
     means = sum_a / jnp.maximum(a, 1), sum_b / jnp.maximum(b, 1)

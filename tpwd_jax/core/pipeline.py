@@ -16,7 +16,7 @@ from tpwd_jax.core.paths import sweep
 from tpwd_jax.device.callbacks import on_host
 from tpwd_jax.device.linalg import matmul
 from tpwd_jax.linear.cells import as_panel, as_scalar, residuals
-from tpwd_jax.linear.fixed_effects import GROUP_TIME
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import regress
 
 
@@ -46,7 +46,7 @@ def estimate(y: ArrayLike, x: ArrayLike, psi: ArrayLike, threshold: ArrayLike) -
     threshold = jax.lax.stop_gradient(as_scalar("threshold", threshold, y))
     labels = jax.ShapeDtypeStruct((n_units,), jnp.int32)
     groups = on_host(_groups, labels, distances, threshold, vmap_method="expand_dims")
-    beta = regress(y, x, None, groups, n_units, GROUP_TIME).beta
+    beta = regress(y, x, None, groups, n_units, Effects.GROUP_TIME).beta
     valid = jnp.all(jnp.isfinite(distances)) & ~jnp.isnan(threshold)
     return Estimate(jnp.where(valid, beta, jnp.nan), groups, groups.max() + 1, converged & valid)
 
@@ -67,7 +67,7 @@ def smooth_estimate(
         _layout, indices, jax.lax.stop_gradient(distances), vmap_method="sequential"
     )
     tree = Dendrogram(order, start, middle, end, None)
-    cuts = sweep(y, x, None, tree, GROUP_TIME)
+    cuts = sweep(y, x, None, tree, Effects.GROUP_TIME)
 
     heights = _average_linkage_heights(distances, tree)
     temperature = as_scalar("temperature", temperature, y)

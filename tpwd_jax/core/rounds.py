@@ -12,7 +12,7 @@ from tpwd_jax.core.trials import MANY_UNITS, Trials, takes_shortcuts
 from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
 from tpwd_jax.core.warm_up import warm_up
 from tpwd_jax.linear.data import Data
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import Tuning
 
 _CAP = 20
 # Among many units a few always sit on a border and keep the partition from repeating, long after
@@ -30,7 +30,7 @@ class Rounds:
     linkage: Linkage  # of the last round
 
 
-def iterate(data: Data, trials: Trials, beta: np.ndarray, options: Options) -> Rounds:
+def iterate(data: Data, trials: Trials, beta: np.ndarray, options: Tuning) -> Rounds:
     """Run the rounds from the preliminary slope `beta`."""
     asked = options.iterations
     most = asked or (_CAP_FOR_MANY if data.n_units > MANY_UNITS else _CAP)
@@ -65,7 +65,7 @@ def iterate(data: Data, trials: Trials, beta: np.ndarray, options: Options) -> R
         return Rounds(history, status, groups, linkage)
 
 
-def _rounds_in_blocks(trials: Trials, beta: np.ndarray, options: Options) -> list[Round]:
+def _rounds_in_blocks(trials: Trials, beta: np.ndarray, options: Tuning) -> list[Round]:
     """They bring the slope so near its end that one round over all pairs is often enough."""
     history = []
     for _ in range(_ROUNDS_IN_BLOCKS):
@@ -83,7 +83,7 @@ def _has_settled(outcome: Round, before: np.ndarray) -> bool:
     return bool(np.all(np.abs(outcome.beta - before) <= _SETTLED * outcome.std_errors))
 
 
-def _choose_cut(linkage: Linkage, options: Options) -> tuple[float, int]:
+def _choose_cut(linkage: Linkage, options: Tuning) -> tuple[float, int]:
     """The threshold and the number of groups, whichever of them the options fix."""
     if options.n_groups is not None:
         low, high = threshold_range(linkage.tree, options.n_groups)

@@ -13,7 +13,7 @@ from tpwd_jax.core.unit_order import ranking, unit_keys
 from tpwd_jax.device.threads import concurrently
 from tpwd_jax.linear.data import Data, to_device
 from tpwd_jax.linear.regression import Regression
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import Tuning
 
 Value = TypeVar("Value")
 Blocks = list[tuple[np.ndarray, Linkage]]  # the units of each block, and their linkage
@@ -30,12 +30,12 @@ class Trials(NamedTuple):
     project: Callable[[np.ndarray], Regression]  # of labels
 
 
-def takes_shortcuts(n_units: int, options: Options) -> bool:
+def takes_shortcuts(n_units: int, options: Tuning) -> bool:
     """Whether early rounds stay within blocks, and the rounds end once the slope has settled."""
     return n_units > MANY_UNITS and options.tuning == "auto" and options.iterations is None
 
 
-def trials_on(data: Data, options: Options) -> Trials:
+def trials_on(data: Data, options: Tuning) -> Trials:
     link_all = _remembered(partial(link, data, options=options))
     project_all = _remembered(partial(project, data, effects=options.effects))
 

@@ -9,19 +9,17 @@ from tpwd_jax.core.partitions import misfit, slopes_disagree
 from tpwd_jax.core.trials import Trials
 from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
 from tpwd_jax.linear.data import Data
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import Tuning
 
 _WARM_UP_ROUNDS = 2
 
 
-def warms_up(options: Options, n_terms: int) -> bool:
+def warms_up(options: Tuning, n_terms: int) -> bool:
     estimated = n_terms > 0 and isinstance(options.first_step, str)
     return options.tuning == "auto" and estimated and not uses_within(options)
 
 
-def warm_up(
-    data: Data, trials: Trials, beta: np.ndarray, most: int, options: Options
-) -> list[Step]:
+def warm_up(data: Data, trials: Trials, beta: np.ndarray, most: int, options: Tuning) -> list[Step]:
     """Up to `most` rounds at a low threshold, whose small, pure groups unbias the slope.
 
     At short T the nuclear-norm slope takes up part of the group effects, and the full threshold
@@ -40,7 +38,7 @@ def warm_up(
 
 
 def _or_from_matched_units(
-    data: Data, trials: Trials, history: list[Step], n_rounds: int, options: Options
+    data: Data, trials: Trials, history: list[Step], n_rounds: int, options: Tuning
 ) -> list[Step]:
     """The better of `history` and the same rounds from another start.
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tpwd_jax.errors import TPWDWarning
+from tpwd_jax.errors import warn
 
 VARIABLE = "TPWD_CACHE_DIR"
 MOST_BYTES = 256 * 2**20
@@ -53,11 +53,9 @@ def cache_folder() -> Path | None:
     except (OSError, RuntimeError):  # no home, or a read-only one: the run is merely slower
         return None
     if not private:
-        warnings.warn(
+        warn(
             f"Compiled code is not kept, because other users could change {folder}. Give it mode "
-            f"700 inside a folder of your own, or set {VARIABLE} to another folder or to off.",
-            TPWDWarning,
-            stacklevel=2,
+            f"700 inside a folder of your own, or set {VARIABLE} to another folder or to off."
         )
     return folder if private else None
 

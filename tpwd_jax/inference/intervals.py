@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from tpwd_jax.device.precision import widest_precision
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.models.gfe.options import real_number
+from tpwd_jax.options import real_number
 
 _CANCELLED = 1e-13
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from tpwd_jax.device.linalg import AnyArray, einsum, matmul
 
 
-class Effects(NamedTuple):
+class PairEffects(NamedTuple):
     """Additive effects, of one variable or with a leading axis for several."""
 
     senders: AnyArray  # (..., n)
@@ -24,20 +24,20 @@ class Members(NamedTuple):
     receivers: AnyArray  # (m, H)
 
 
-def on_pairs(effects: Effects, members: Members) -> Array:
+def on_pairs(effects: PairEffects, members: Members) -> Array:
     """(..., n, m): the sum of each pair's three effects."""
     by_receiver = matmul(effects.blocks, members.receivers.T) + effects.receivers[..., None, :]
     return by_receiver[..., members.senders.argmax(1), :] + effects.senders[..., None]
 
 
-def totals(values: Array, members: Members) -> Effects:
+def totals(values: Array, members: Members) -> PairEffects:
     """The sums of `values` (..., n, m) by sender, by receiver and by block."""
     by_group = matmul(values, members.receivers)
     columns = matmul(jnp.ones(values.shape[-2], values.dtype), values)
-    return Effects(by_group.sum(-1), columns, matmul(members.senders.T, by_group))
+    return PairEffects(by_group.sum(-1), columns, matmul(members.senders.T, by_group))
 
 
-def explained(sums: Effects, squares: Array, weights: Array, members: Members) -> Effects:
+def explained(sums: PairEffects, squares: Array, weights: Array, members: Members) -> PairEffects:
     """The effects that best fit P variables, from their weighted `totals`.
 
     Conjugate gradients on the normal equations, which are singular but consistent. They stop at
@@ -48,8 +48,8 @@ def explained(sums: Effects, squares: Array, weights: Array, members: Members) -
     reciprocals = jax.tree.map(lambda total: (total > 0) / jnp.where(total > 0, total, 1), own)
     floor = jnp.finfo(weights.dtype).eps ** 1.5 * squares
 
-    def normal(v: Effects) -> Effects:
-        return Effects(
+    def normal(v: PairEffects) -> PairEffects:
+        return PairEffects(
             own.senders * v.senders
             + matmul(v.receivers, weights.T)
             + (matmul(members.senders, v.blocks) * to_groups).sum(-1),
@@ -61,12 +61,12 @@ def explained(sums: Effects, squares: Array, weights: Array, members: Members) -
             + matmul(v.receivers[:, None] * from_groups, members.receivers),
         )
 
-    def dot(a: Effects, b: Effects) -> Array:
+    def dot(a: PairEffects, b: PairEffects) -> Array:
         return jnp.concatenate(
             [(u * v).reshape(len(u), -1) for u, v in zip(a, b, strict=True)], axis=1
         ).sum(1)
 
-    def moved(start: Effects, length: Array, direction: Effects) -> Effects:
+    def moved(start: PairEffects, length: Array, direction: PairEffects) -> PairEffects:
         return jax.tree.map(lambda a, d: a + (length * d.T).T, start, direction)
 
     def step(state: tuple) -> tuple:

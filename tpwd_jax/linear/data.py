@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from tpwd_jax.device.buckets import bucket, padded
-from tpwd_jax.linear.fixed_effects import path_length
+from tpwd_jax.linear.effects import Effects
 
 
 class Data(NamedTuple):
@@ -38,9 +38,9 @@ class Data(NamedTuple):
         y, x, observed = (np.asarray(values)[chosen] for values in self.arrays)
         return np.where(observed, y, np.nan), np.where(observed[..., None], x, np.nan)
 
-    def group_price(self, effects: str) -> float:
+    def group_price(self, effects: Effects) -> float:
         """BIC charges log N a parameter, and a group has a path and a share."""
-        return (path_length(effects, self.n_periods) + 1) * math.log(self.n_units)
+        return (effects.path_length(self.n_periods) + 1) * math.log(self.n_units)
 
 
 def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None, least_rows: int = 0) -> Data:

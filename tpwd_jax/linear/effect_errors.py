@@ -6,6 +6,7 @@ from tpwd_jax.core.partitions import group_slots
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import Interacted
 from tpwd_jax.linear.regression import Regression, effect_errors
 
@@ -15,7 +16,7 @@ def errors_of_effects(
     groups: np.ndarray,
     fit: Regression | Interacted,
     clusters: np.ndarray | None,
-    effects: str,
+    effects: Effects,
 ) -> np.ndarray:
     """(G, T), clustered by unit or by `clusters` (N,)."""
     if fit.exact:

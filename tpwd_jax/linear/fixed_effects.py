@@ -9,6 +9,7 @@ from jax import Array
 
 from tpwd_jax.device.linalg import matmul, sum_by_label
 from tpwd_jax.linear.cells import demean, has_holes, masked, observed_mean, presence, real_units
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.ragged import (
     Run,
     information,
@@ -17,33 +18,15 @@ from tpwd_jax.linear.ragged import (
     solve_information,
 )
 
-GROUP_TIME, GROUP_TIME_UNIT, GROUP = "group_time", "group_time+unit", "group"
-UNIT, TIME_UNIT = "unit", "time+unit"  # no effect of these belongs to a group
-
 
 class Absorbed(NamedTuple):
     within: Array  # (N, T, C): what the effects leave of each column
     paths: Array  # (G, T, C): each column's group effects
 
 
-def path_length(effects: str, n_periods: int) -> int:
-    """The number of free effects in one group's path."""
-    if effects in (UNIT, TIME_UNIT):
-        return 0
-    return 1 if effects == GROUP else n_periods - (effects == GROUP_TIME_UNIT)
-
-
-def has_unit_effects(effects: str) -> bool:
-    return effects in (GROUP_TIME_UNIT, UNIT, TIME_UNIT)
-
-
-def has_period_effects(effects: str) -> bool:
-    return effects in (GROUP_TIME, GROUP_TIME_UNIT, TIME_UNIT)
-
-
-def couples_periods(effects: str, observed: Array | None) -> bool:
+def couples_periods(effects: Effects, observed: Array | None) -> bool:
     """Whether a group's normal equations are a full T x T system and not one division a period."""
-    return effects == GROUP_TIME_UNIT and has_holes(observed)
+    return effects.by_unit and effects.by_period and has_holes(observed)
 
 
 class Grouping:
@@ -54,10 +37,10 @@ class Grouping:
     """
 
     def __init__(
-        self, groups: Array, max_groups: int, observed: Array | None, effects: str, like: Array
+        self, groups: Array, max_groups: int, observed: Array | None, effects: Effects, like: Array
     ) -> None:
-        if effects == TIME_UNIT:
-            groups, effects = jnp.zeros_like(groups), GROUP_TIME_UNIT
+        if effects.shares_periods:
+            groups, effects = jnp.zeros_like(groups), Effects.GROUP_TIME_UNIT
         self.groups, self.max_groups = groups, max_groups
         self.observed, self.effects = observed, effects
         self.present = presence(like, observed)
@@ -70,14 +53,14 @@ class Grouping:
 
     def absorb(self, z: Array) -> Absorbed:
         """Regress each column of z (N, T, C) on the effects."""
-        if self.effects == UNIT:
+        if not (self.effects.by_group or self.effects.by_period):
             no_paths = jnp.zeros((self.max_groups, *z.shape[1:]), z.dtype)
             return Absorbed(demean(z, self.observed, 1), no_paths)
         # Taking a common level out first keeps it from swamping the sums by group.
-        if self.effects == GROUP_TIME_UNIT:
+        if self.effects.by_unit:
             z, level = demean(z, self.observed, 1), jnp.zeros((), z.dtype)
         else:
-            level = observed_mean(z, self.observed, (0, 1) if self.effects == GROUP else 0)
+            level = observed_mean(z, self.observed, (0, 1) if self.effects.levels_only else 0)
             z = masked(z - level, self.observed)
         sums = self.total(z)
 
@@ -121,12 +104,12 @@ class Grouping:
         return over_marked(is_ragged(self.counts, sizes), step, values)
 
     def _average(self, sums: Array, counts: Array) -> Array:
-        if self.effects == GROUP:
+        if self.effects.levels_only:
             sums = jnp.broadcast_to(sums.sum(1, keepdims=True), sums.shape)
             counts = counts.sum(1, keepdims=True)
         return sums / jnp.maximum(counts, 1)[..., None]
 
 
-def absorb_common(z: Array, observed: Array | None, effects: str) -> Array:
+def absorb_common(z: Array, observed: Array | None, effects: Effects) -> Array:
     """z (N, T, C) less the effects of a single group."""
     return Grouping(jnp.zeros(len(z), jnp.int32), 1, observed, effects, like=z).absorb(z).within

@@ -12,7 +12,8 @@ from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, eigh, einsum, matmul
 from tpwd_jax.linear.cells import masked, residuals, stacked
-from tpwd_jax.linear.fixed_effects import GROUP, TIME_UNIT, UNIT, Grouping
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.fixed_effects import Grouping
 from tpwd_jax.linear.ragged import Run, information, solve_information
 from tpwd_jax.linear.regression import negligible_variation
 
@@ -62,7 +63,7 @@ def regress_by_group(
     groups: Array,
     shift: Array,
     max_groups: int,
-    effects: str,
+    effects: Effects,
     own: tuple[bool, ...],
 ) -> Interacted:
     """`regress` with a slope a group for the terms that are marked in `own` (K,).
@@ -70,14 +71,14 @@ def regress_by_group(
     `shift` (P,) moves the coefficients off the least squares ones; the rest follows them.
     """
     # Period effects that the groups share tie their slopes together, and are taken out below.
-    shared = effects == TIME_UNIT
-    grouping = Grouping(groups, max_groups, observed, UNIT if shared else effects, like=y)
+    shared = effects.shares_periods
+    grouping = Grouping(groups, max_groups, observed, Effects.UNIT if shared else effects, like=y)
     z, place = stacked(y, x), placement(own, max_groups, y)
     (within, paths), negligible = grouping.absorb(z), negligible_variation(z, observed)
     by_group = grouping.total(einsum("itk,itl->ikl", within, within))
     moments, paths = placed(by_group, place), matmul(paths, place)
     lengths = jnp.sqrt(jnp.diagonal(moments)[:-1])
-    seen = grouping.counts.sum(1, keepdims=True) if effects in (GROUP, UNIT) else grouping.counts
+    seen = grouping.counts.sum(1, keepdims=True) if not effects.by_period else grouping.counts
     if shared:
         everyone = Run(jnp.arange(len(y), dtype=jnp.int32), jnp.int32(0), jnp.int32(len(y)))
         sums = einsum("gtk,gkp->tp", grouping.total(within), place)

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, demean, presence, real_units, residuals, stacked
-from tpwd_jax.linear.fixed_effects import GROUP, GROUP_TIME, Grouping
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.fixed_effects import Grouping
 
 # Cells. Absorbing x and y apart takes longer to compile, and half the workspace.
 _APART_FROM = 2**21
@@ -48,7 +49,7 @@ def project(y: ArrayLike, x: ArrayLike, groups: ArrayLike, max_groups: int) -> P
         raise TPWDError(
             f"groups is {groups.dtype} of shape {groups.shape}. Give {len(y)} integers, one a unit."
         )
-    fit = regress(y, x, None, groups, max_groups, GROUP_TIME)
+    fit = regress(y, x, None, groups, max_groups, Effects.GROUP_TIME)
     used = jnp.any(groups == jnp.arange(max_groups)[:, None], axis=1, keepdims=True)
     in_range = jnp.all((groups >= 0) & (groups < max_groups))
     parts = (fit.beta, matmul(fit.influence.T, fit.influence), jnp.where(used, fit.alpha, 0))
@@ -56,7 +57,7 @@ def project(y: ArrayLike, x: ArrayLike, groups: ArrayLike, max_groups: int) -> P
 
 
 def regress(
-    y: Array, x: Array, observed: Array | None, groups: Array, max_groups: int, effects: str
+    y: Array, x: Array, observed: Array | None, groups: Array, max_groups: int, effects: Effects
 ) -> Regression:
     """`project` for every kind of effects, on the observed cells."""
     grouping = Grouping(groups, max_groups, observed, effects, like=y)
@@ -76,7 +77,7 @@ def regress(
     errors = residuals(within[..., -1], basis, coordinates)
     scores = jnp.sum(basis * errors[..., None], axis=1)
     ssr = jnp.sum(errors**2)
-    seen = grouping.counts.sum(1, keepdims=True) if effects == GROUP else grouping.counts
+    seen = grouping.counts.sum(1, keepdims=True) if effects.levels_only else grouping.counts
     return Regression(
         beta=beta,
         influence=matmul(scores, to_slope.T),
@@ -97,7 +98,7 @@ def effect_errors(
     influence: Array,
     x_paths: Array,
     clusters: Array | None,
-    effects: str,
+    effects: Effects,
 ) -> Array:
     """(G, T) standard errors of a `Regression`'s effects; NaN where under two clusters are seen.
 
@@ -118,7 +119,9 @@ def effect_errors(
         - 2 * jnp.sum(x_paths * grouping.total(shares[..., None] * joint[:, None]), axis=-1)
         + einsum("gtk,kl,gtl->gt", x_paths, matmul(influence.T, joint), x_paths)
     )
-    seen = real_units(errors, observed)[:, None] if effects == GROUP else presence(errors, observed)
+    seen = (
+        real_units(errors, observed)[:, None] if effects.levels_only else presence(errors, observed)
+    )
     n_clusters = grouping.total(seen / jnp.maximum(with_fellows(seen, 1), 1))
     return jnp.where((n_clusters > 1.5) & (variance > 0), jnp.sqrt(variance), jnp.nan)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run, run_loop
-from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture import likelihood
 from tpwd_jax.mixture.em import Limits, Mixture
 from tpwd_jax.mixture.likelihood import Preconditioner, Units
@@ -29,11 +29,11 @@ class Objective(NamedTuple):
     n_units: int
     moments: Moments
     limits: Limits
-    effects: str
+    effects: Effects
 
     @property
     def free_level(self) -> bool:
-        return self.effects == GROUP_TIME_UNIT
+        return self.effects.by_unit
 
 
 class Maximum(NamedTuple):

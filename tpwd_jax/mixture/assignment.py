@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from tpwd_jax.linear.cells import patterns, real_units
-from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.em import Mixture, net_of_regressors
 from tpwd_jax.mixture.error_model import Metric, log_density
 
@@ -21,10 +21,10 @@ _RESERVE = 0.01
 
 
 def informed_posteriors(
-    z: Array, observed: Array | None, mixture: Mixture, least_variance: Array, effects: str
+    z: Array, observed: Array | None, mixture: Mixture, least_variance: Array, effects: Effects
 ) -> Array:
     """(N, G) chances of each component, under the trust that makes the outcomes most likely."""
-    free_level = effects == GROUP_TIME_UNIT
+    free_level = effects.by_unit
     metric = Metric(patterns(z, observed), mixture.noise.correlation, free_level)
     distances = metric.distances(*net_of_regressors(z, mixture), least_variance)
     density = log_density(distances, metric, mixture.noise)

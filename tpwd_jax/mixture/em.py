@@ -17,7 +17,8 @@ from tpwd_jax.linear.cells import (
     residuals,
     stacked,
 )
-from tpwd_jax.linear.fixed_effects import GROUP, GROUP_TIME_UNIT, Grouping, absorb_common
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.fixed_effects import Grouping, absorb_common
 from tpwd_jax.mixture.error_model import (
     ErrorModel,
     Metric,
@@ -77,7 +78,7 @@ def start_mixture(
     beta: Array,
     noise: ErrorModel,
     max_groups: int,
-    effects: str,
+    effects: Effects,
 ) -> tuple[Array, Mixture, Array]:
     """z = (x, y), centred and with x orthonormal, and the mixture that a partition implies.
 
@@ -93,10 +94,10 @@ def start_mixture(
 
 
 def run_em(
-    z: Array, observed: Array | None, mixture: Mixture, limits: Limits, effects: str
+    z: Array, observed: Array | None, mixture: Mixture, limits: Limits, effects: Effects
 ) -> MixtureFit:
     """Climb the likelihood from `mixture`."""
-    free_level = effects == GROUP_TIME_UNIT
+    free_level = effects.by_unit
     present, real = patterns(z, observed), real_units(z, observed)[:, None]
 
     def step(carry: Any) -> Any:
@@ -143,15 +144,15 @@ def _unit_paths(weights: Array, paths: Array) -> Array:
 
 
 def _weighted_paths(
-    z: Array, observed: Array | None, weights: Array, current: Array, effects: str
+    z: Array, observed: Array | None, weights: Array, current: Array, effects: Effects
 ) -> Array:
     """(G, T, C) weighted means of z. A cell that no member informs keeps its current value."""
-    if effects == GROUP_TIME_UNIT and has_holes(observed):
+    if effects.by_unit and has_holes(observed):
         expected = masked(_unit_paths(weights, current), observed)
         z = expected + demean(z - expected, observed, 1)
     sums = einsum("ig,itc->gtc", weights, z)
     mass = matmul(weights.T, presence(z, observed))[..., None]
-    if effects == GROUP:
+    if effects.levels_only:
         sums, mass = sums.sum(1, keepdims=True), mass.sum(1, keepdims=True)
     return jnp.where(mass > 1e-3, sums / mass, current)
 

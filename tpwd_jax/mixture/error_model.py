@@ -147,7 +147,7 @@ def update_error_model_by(
     posteriors: Array,
     free_level: bool,
 ) -> ErrorModel:
-    """`update_error_model` for any distances (N, G). v (N, T) gives the size of their rounding error."""
+    """The same for any distances (N, G). v (N, T) gives the size of their rounding error."""
 
     def geometry(correlation: Array) -> tuple[Array, Array]:
         metric = Metric(present, correlation, free_level)

@@ -4,7 +4,7 @@ Unit i belongs to component g with a chance proportional to
 
     share_g exp(sum_k theta_k x_ik' direction_g + features_i' (loadings tilts)_g).
 
-Units come in B blocks of N, to bound the memory, and a `point` in the coordinates of a `Preconditioner`.
+Units come in B blocks of N, to bound the memory. A `point` is in a `Preconditioner`'s coordinates.
 """
 
 import math

@@ -7,7 +7,7 @@ from tpwd_jax.core.partitions import group_slots
 from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import has_unit_effects
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.classification import (
     Assignment,
     Classifier,
@@ -21,14 +21,14 @@ _UNITS_FOR_ERROR_MODEL = 20_000
 
 
 def error_model(
-    errors: np.ndarray, observed: Array, groups: np.ndarray, effects: str
+    errors: np.ndarray, observed: Array, groups: np.ndarray, effects: Effects
 ) -> ErrorModel:
     """The law of the residuals (N, T), from evenly spaced units where there are very many."""
     some = slice(None, len(errors), -(-len(errors) // _UNITS_FOR_ERROR_MODEL))
     sizes = np.bincount(groups)[groups[some]].astype(errors.dtype)
     arrays = (errors[some], np.asarray(observed)[some], sizes)
     given = (padded(values, bucket(len(sizes))) for values in arrays)
-    return run(fit_error_model, *given, free_level=has_unit_effects(effects))
+    return run(fit_error_model, *given, free_level=effects.by_unit)
 
 
 def classifier(
@@ -45,17 +45,17 @@ def classifier(
 
 
 def judge(
-    data: Data, model: Classifier, effects: str, groups: np.ndarray | None = None
+    data: Data, model: Classifier, effects: Effects, groups: np.ndarray | None = None
 ) -> Assignment:
     """Every unit's assignment, against its present label in `groups` (N,) if there is one."""
     labels = padded(np.zeros(0) if groups is None else groups, len(data.y), np.int32)
-    assignment = run(classify, *data.arrays, labels, model, free_level=has_unit_effects(effects))
+    assignment = run(classify, *data.arrays, labels, model, free_level=effects.by_unit)
     return Assignment._make(values[: data.n_units] for values in assignment)
 
 
-def probabilities(data: Data, model: Classifier, effects: str) -> np.ndarray:
+def probabilities(data: Data, model: Classifier, effects: Effects) -> np.ndarray:
     """(N, G): the chances behind `judge`."""
-    chances = run(group_chances, *data.arrays, model, free_level=has_unit_effects(effects))
+    chances = run(group_chances, *data.arrays, model, free_level=effects.by_unit)
     return chances[: data.n_units, : np.count_nonzero(model.shares)]
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import AnyArray
-from tpwd_jax.linear.fixed_effects import GROUP, GROUP_TIME_UNIT, path_length
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.covariates import inverse_root
 from tpwd_jax.mixture.em import Limits, Mixture
 from tpwd_jax.mixture.error_model import MAX_CORRELATION, Metric
@@ -30,10 +30,10 @@ class Moments(NamedTuple):
     n_cells: int
 
 
-def inverse_covariance(correlation: AnyArray, n_periods: int, effects: str) -> np.ndarray:
+def inverse_covariance(correlation: AnyArray, n_periods: int, effects: Effects) -> np.ndarray:
     """(T, T): Q of a unit without holes."""
     identity = np.eye(n_periods, dtype=correlation.dtype)
-    return run(_apply, identity, correlation, free_level=effects == GROUP_TIME_UNIT).astype(float)
+    return run(_apply, identity, correlation, free_level=effects.by_unit).astype(float)
 
 
 def _apply(identity: Array, correlation: Array, free_level: bool) -> Array:
@@ -41,7 +41,7 @@ def _apply(identity: Array, correlation: Array, free_level: bool) -> Array:
 
 
 def preconditioner_at(
-    mixture: Mixture, moments: Moments, limits: Limits, effects: str, slots: int
+    mixture: Mixture, moments: Moments, limits: Limits, effects: Effects, slots: int
 ) -> Preconditioner:
     """With room for `slots` components."""
     used, dtype = mixture.sizes > 0, mixture.paths.dtype
@@ -89,11 +89,11 @@ def preconditioner_at(
     )
 
 
-def _path_axes(metric: np.ndarray, effects: str) -> np.ndarray:
+def _path_axes(metric: np.ndarray, effects: Effects) -> np.ndarray:
     """(T, T): in rows, the paths that the effects allow, orthonormal under `metric`."""
     n_periods = len(metric)
-    if effects == GROUP:
+    if effects.levels_only:
         return padded(np.ones((1, n_periods)) / np.sqrt(metric.sum()), n_periods)
     values, vectors = np.linalg.eigh(metric)
-    free = slice(n_periods - path_length(effects, n_periods), None)
+    free = slice(n_periods - effects.path_length(n_periods), None)
     return padded((vectors[:, free] / np.sqrt(values[free])).T, n_periods)

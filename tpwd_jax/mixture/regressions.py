@@ -14,9 +14,7 @@ from jax import Array
 from tpwd_jax.device.buckets import room
 from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.linear.cells import has_holes, patterns, real_units
-from tpwd_jax.linear.fixed_effects import (
-    has_unit_effects,
-)
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import placement
 from tpwd_jax.mixture.assignment import prior_at, prior_penalties
 from tpwd_jax.mixture.em import Expectation, expect
@@ -81,11 +79,11 @@ def run_regressions(
     observed: Array | None,
     start: Regressions,
     rules: Rules,
-    effects: str,
+    effects: Effects,
     own: tuple[bool, ...],
 ) -> RegressionsFit:
     """Climb the likelihood of z = (x, y), (N, T, K + 1), whose columns are centred and scaled."""
-    free_level, columns = has_unit_effects(effects), jnp.moveaxis(z, -1, 0)
+    free_level, columns = effects.by_unit, jnp.moveaxis(z, -1, 0)
     present, real = patterns(z, observed), real_units(z, observed)[:, None]
     n_components = len(start.losses)
     place, pooled_variance = placement(own, n_components, z), jnp.mean(columns[-1] ** 2)

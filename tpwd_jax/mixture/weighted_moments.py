@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.device.linalg import einsum, matmul, solve
-from tpwd_jax.linear.fixed_effects import GROUP, TIME_UNIT, UNIT, has_period_effects, path_length
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import placed
 from tpwd_jax.mixture.error_model import Metric
 
@@ -46,20 +46,26 @@ class Moments:
     """The components' weighted moments. Each one's effects are a share `kept` of its own."""
 
     def __init__(
-        self, columns: Array, weights: Array, metric: Metric, pull: Array, effects: str, holes: bool
+        self,
+        columns: Array,
+        weights: Array,
+        metric: Metric,
+        pull: Array,
+        effects: Effects,
+        holes: bool,
     ) -> None:
         weighted = metric.apply(columns)
         self.effects, self.pull, self.mass = effects, pull, weights.sum(0)
-        self.length = path_length(effects, metric.n_periods)
+        self.length = effects.path_length(metric.n_periods)
         self.moments = einsum("kli,ig->gkl", _unit_moments(columns, weighted), weights)
         self.sums = einsum("kit,ig->gtk", weighted, weights)
         self.information = metric.totals(weights)
         self.kept, self.ceded = self.mass / (self.mass + pull), pull / (self.mass + pull)
         tiny = jnp.finfo(weights.dtype).eps ** 2
         # `means` (G, T, C) are the effects of each column of z, were the component on its own.
-        if effects in (UNIT, TIME_UNIT):
+        if not effects.by_group:
             self.means, self.kept, self.ceded = 0 * self.sums, 0 * self.mass, 1 + 0 * self.mass
-        elif effects == GROUP:
+        elif effects.levels_only:
             levels = self.sums.sum(1) / (self.information.sum((1, 2))[:, None] + tiny)
             self.means, self.kept = levels[:, None] + 0 * self.sums, 1 + 0 * self.mass
         elif holes:
@@ -71,11 +77,11 @@ class Moments:
         """The slopes (G, K), the effects (G, T), and the squared gaps (G,) before the pull."""
         moments = placed(self.moments - einsum("gtk,gtl->gkl", self.sums, self.means), place)
         common = jnp.zeros((self.sums.shape[1], len(moments)), moments.dtype)
-        if has_period_effects(self.effects):
+        if self.effects.by_period:
             sums = einsum("gtk,gkp->tp", self.sums * self.ceded[:, None, None], place)
             common = _solve_semidefinite(einsum("g,gts->ts", self.ceded, self.information), sums)
         # Paths that are the groups' own say nothing of the slopes, for regressors may follow them.
-        if self.effects == TIME_UNIT:
+        if self.effects.shares_periods:
             moments -= matmul(sums.T, common)
         rounding = 16 * jnp.finfo(place.dtype).eps * jnp.diagonal(placed(self.moments, place))
         coefficients = _signed(
@@ -92,7 +98,7 @@ class Moments:
         `gaps` (G,) are the squared gaps over the errors' variance. Both values follow from normal
         paths around the common one, by restricted maximum likelihood.
         """
-        if self.effects in (UNIT, TIME_UNIT, GROUP):
+        if not self.effects.has_paths:
             return jnp.zeros_like(self.pull), self.pull
         eps, say = jnp.finfo(gaps.dtype).eps, self.mass * self.ceded
         volume = jnp.log(say.sum() / self.mass.sum()) - jnp.log(self.ceded).sum()

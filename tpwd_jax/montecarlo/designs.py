@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tpwd_jax.errors import TPWDError, suggestion
-from tpwd_jax.models.gfe.options import whole_number
+from tpwd_jax.options import whole_number
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,14 +3,13 @@
 import json
 import os
 import re
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tpwd_jax.errors import TPWDError, TPWDWarning, first_few
+from tpwd_jax.errors import TPWDError, first_few, warn
 from tpwd_jax.montecarlo.fingerprint import Fingerprint, changes, digest, fingerprint_of
 from tpwd_jax.montecarlo.recipe import recipe_of
 from tpwd_jax.report.atomic import write_atomically
@@ -69,11 +68,9 @@ class RunDirectory:
         if not isinstance(draws, list) or len(draws) != self._replications:
             raise TPWDError(f"{file} does not hold all its draws. Delete it to compute it again.")
         if stored.get("release") != self._release:
-            warnings.warn(
+            warn(
                 f"{self.path} holds cells from tpwd-jax {stored.get('release')}, and this is "
-                f"{self._release}. They are kept; use a new directory to compute them anew.",
-                TPWDWarning,
-                stacklevel=3,
+                f"{self._release}. They are kept; use a new directory to compute them anew."
             )
         if "fingerprint" not in stored and now.bytecode:
             with suppress(TPWDError):  # a directory that cannot be written can still be read
@@ -108,11 +105,9 @@ class RunDirectory:
             (unknown, "it was stored under another version of Python, and has no source file"),
         ):
             if paths:
-                warnings.warn(
+                warn(
                     f"The cells in {self.path} are kept, but {first_few(paths)} cannot be checked: "
-                    f"{reason}. If you have changed it, use a new directory.",
-                    TPWDWarning,
-                    stacklevel=4,
+                    f"{reason}. If you have changed it, use a new directory."
                 )
         return ""
 

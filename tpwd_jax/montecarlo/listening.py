@@ -19,7 +19,7 @@ _listeners: dict[object, tuple[int, list[Warning]]] = {}  # each one's thread, a
 
 
 @contextmanager
-def collected_doubts() -> Iterator[list[Warning]]:
+def collected_warnings() -> Iterator[list[Warning]]:
     """A list that takes each `TPWDWarning` of this thread. Other warnings are shown as usual."""
     key = object()
     heard: list[Warning] = []

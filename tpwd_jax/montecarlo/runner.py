@@ -14,11 +14,11 @@ import pandas as pd
 
 from tpwd_jax.device.memory import sharing_the_device
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.models.gfe.options import whole_number
 from tpwd_jax.montecarlo.designs import Simulation
 from tpwd_jax.montecarlo.directory import Record, RunDirectory
-from tpwd_jax.montecarlo.listening import collected_doubts
+from tpwd_jax.montecarlo.listening import collected_warnings
 from tpwd_jax.montecarlo.scoring import score, summarise
+from tpwd_jax.options import whole_number
 from tpwd_jax.progress import progress_bar
 
 Design = Callable[..., Simulation]  # called with seed=
@@ -130,7 +130,7 @@ def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:
             f"The design returned a {type(draw).__name__}. Return what `simulate` does, or your "
             "own Simulation(y, x, groups, beta, alpha)."
         )
-    with collected_doubts() as doubts:
+    with collected_warnings() as messages:
         try:
             result = estimator(draw, seed)
         except TPWDError as error:
@@ -138,7 +138,7 @@ def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:
         scores = score(result, draw)
     if not all(map(math.isfinite, scores.values())):
         return {"failure": "The estimator returned NaN or infinity."}
-    return scores | {"warned": float(bool(doubts))}
+    return scores | {"warned": float(bool(messages))}
 
 
 def _check_functions(name: str, functions: Any) -> None:

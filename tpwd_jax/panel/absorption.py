@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tpwd_jax.errors import first_few
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.panel.data import Panel
 
 _SCREENED_UNITS = 1000
@@ -14,7 +15,7 @@ _VALUES_AT_ONCE = 2**20
 _ROUNDING = 1e-10  # of a column's length
 
 
-def leave_out_absorbed(panel: Panel, effects: str) -> Panel:
+def leave_out_absorbed(panel: Panel, effects: Effects) -> Panel:
     """The panel without those columns of each expanded term that the effects absorb.
 
     Where only a sum of its columns is absorbed, the reference level goes. A term that was named
@@ -37,14 +38,14 @@ def leave_out_absorbed(panel: Panel, effects: str) -> Panel:
             arbitrary += [
                 labels[j] for j in np.flatnonzero(gone & ~alone) if not term.references[labels[j]]
             ]
-    doubts = [
+    messages = [
         f"Besides the reference level, the fixed effects absorb {first_few(arbitrary[::-1])}. The "
         "other levels' slopes depend on which are left out: merge levels to choose for yourself."
     ]
     return replace(
         with_terms(panel, tuple(label for label in panel.terms if label not in absorbed)),
         absorbed=tuple(label for label in panel.terms if label in absorbed),
-        warnings=(*panel.warnings, *(doubts if arbitrary else ())),
+        warnings=(*panel.warnings, *(messages if arbitrary else ())),
     )
 
 
@@ -54,7 +55,9 @@ def with_terms(panel: Panel, terms: tuple[str, ...]) -> Panel:
     return replace(panel, x=x, terms=terms, expansions=())
 
 
-def _dependent(x: np.ndarray, columns: list[int], effects: str) -> tuple[np.ndarray, np.ndarray]:
+def _dependent(
+    x: np.ndarray, columns: list[int], effects: Effects
+) -> tuple[np.ndarray, np.ndarray]:
     """Whether the effects explain each of these columns of x alone, and with the earlier ones."""
     rest: Any = np.empty((0, len(columns)))
     squares = np.zeros(len(columns))
@@ -71,9 +74,9 @@ def _dependent(x: np.ndarray, columns: list[int], effects: str) -> tuple[np.ndar
     return alone, in_sum
 
 
-def _within(x: np.ndarray, columns: list[int], effects: str) -> Iterator[tuple[Any, Any]]:
+def _within(x: np.ndarray, columns: list[int], effects: Effects) -> Iterator[tuple[Any, Any]]:
     """Blocks of units of x (N, T, K), each with what a single group's effects leave of it."""
-    by_unit, by_period = "unit" in effects, "time" in effects
+    by_unit, by_period = effects.by_unit, effects.by_period
     step = _VALUES_AT_ONCE // (x.shape[1] * len(columns)) + 1
 
     def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -59,6 +59,11 @@ class Panel:
     absorbed: tuple[str, ...] = ()  # the regressors that this check left out
 
     @property
+    def key_names(self) -> tuple[str, str]:
+        """What the data call the unit and the period."""
+        return (self.source.unit, self.source.time) if self.source else ("unit", "period")
+
+    @property
     def observed(self) -> np.ndarray:
         """(N, T), true where a cell has data."""
         return ~np.isnan(self.y)

@@ -90,12 +90,12 @@ def evident_mark(texts: Iterable[str]) -> str | None:
     None if they are few beside the texts that it would turn into thousands: a single 1,5 among
     values like 1.234 may be a slip.
     """
-    votes, doubts = {".": 0, ",": 0}, {".": 0, ",": 0}
+    votes, messages = {".": 0, ",": 0}, {".": 0, ",": 0}
     for text in texts:
         if "." not in text and "," not in text:
             continue
         if has_two_readings(text):
-            doubts["." if "," in text else ","] += 1
+            messages["." if "," in text else ","] += 1
         else:
             fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
             if len(fitting) == 1:
@@ -103,7 +103,7 @@ def evident_mark(texts: Iterable[str]) -> str | None:
                 if votes[fitting[0]] == _ENOUGH_VOTES:
                     break
     mark = max(votes, key=votes.__getitem__)
-    return mark if votes[mark] > doubts[mark] / 2 else None
+    return mark if votes[mark] > messages[mark] / 2 else None
 
 
 def usual_mark(texts: Sequence[str]) -> str:

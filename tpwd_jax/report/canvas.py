@@ -6,11 +6,13 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.models.gfe.fit import Solution
-from tpwd_jax.report.text import for_latex, for_plot, shortened
+from tpwd_jax.report.text import for_latex, for_plot, labels, shortened
 
 FIGURE_INCHES = (8, 5)
 GREY = "#8c8c8c"
@@ -22,6 +24,7 @@ COLOURS = (
 )
 SMALL = 8.0  # points
 _LEAST_LEGIBLE = 4.5
+_MOST_TICKS = 10
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -85,17 +88,31 @@ def legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
     )
 
 
-def clustered_units(solution: Solution) -> np.ndarray:
-    """Positions in the panel of the units that the dendrogram covers."""
-    return np.arange(len(solution.groups)) if solution.sample is None else solution.sample
-
-
-def subsample_notes(solution: Solution) -> list[str]:
-    if solution.sample is None:
-        return []
-    return [f"Covers the subsample: {len(solution.sample):,} of {len(solution.groups):,} units."]
-
-
 def evenly(items: np.ndarray, count: int) -> np.ndarray:
     """At most `count` of the items, spread over all of them."""
     return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+
+
+def line_with_gaps(
+    ax: Axes, time: np.ndarray, path: np.ndarray, marked: bool = False, **style: Any
+) -> Line2D:
+    # A value between two gaps has no line, so it needs its marker.
+    gaps = np.pad(np.isnan(path), 1, constant_values=True)
+    where = (gaps[:-2] & gaps[2:]) | marked
+    return ax.plot(time, path, marker="o" if where.any() else "", ms=3, markevery=where, **style)[0]
+
+
+def time_axis(ax: Axes, periods: pd.Index) -> np.ndarray:
+    """Each period's place: its own value if a number, else its position from 0."""
+    numeric = periods.dtype.kind in "iuf"
+    places = periods.to_numpy(float) if numeric else np.arange(len(periods), dtype=float)
+    if numeric and len(periods) > _MOST_TICKS:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+        return places
+    stride = -(-len(periods) // _MOST_TICKS)
+    names = [literal(name, 20) for name in labels(periods)[::stride]]
+    crowded = max(map(len, names)) * len(names) * 10 > size_in_points(ax)[0]
+    angle, side = (30, "right") if crowded else (0, "center")
+    ax.set_xticks(places[::stride], names, rotation=angle, ha=side)
+    return places

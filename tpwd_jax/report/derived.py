@@ -1,7 +1,6 @@
 """Functions of the slope that are asked for by name, the long-run effects among them."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,9 +9,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from tpwd_jax.errors import TPWDError, TPWDWarning, first_few, suggestion
+from tpwd_jax.errors import TPWDError, first_few, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method, inference_table
 from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.options import BaseOptions
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.report.arithmetic import SlopeFunction, parse_expression
@@ -26,6 +26,9 @@ class Record(Protocol):
 
     @property
     def panel(self) -> Panel: ...
+    @property
+    def options(self) -> BaseOptions: ...
+
     @property
     def beta(self) -> np.ndarray: ...
     @property
@@ -165,11 +168,16 @@ def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction
 
 def estimates(solution: Record, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
     """The columns of `Result.tidy`, with a row a term and then a row a derived quantity."""
-    beta, cov = solution.beta.astype(float), solution.covariance
-    table = inference_table(
-        pd.Series(beta, pd.Index(solution.panel.terms, name="term")), cov, level
-    )
-    for name, function in resolve(solution.panel, derived).items():
+    return estimates_of(solution.panel, solution.beta, solution.covariance, derived, level)
+
+
+def estimates_of(
+    panel: Panel, beta: np.ndarray, cov: Covariance, derived: Derived, level: float
+) -> pd.DataFrame:
+    """`estimates` for any slope (K,) of the panel's terms."""
+    beta = beta.astype(float)
+    table = inference_table(pd.Series(beta, pd.Index(panel.terms, name="term")), cov, level)
+    for name, function in resolve(panel, derived).items():
         try:
             row = delta_method(function, beta, cov, level)
         except TPWDError as error:
@@ -177,11 +185,9 @@ def estimates(solution: Record, derived: Derived = None, level: float = 0.95) ->
         if row.ndim != 1:
             raise TPWDError(f"derived[{name!r}] returns several numbers. Give each its own name.")
         if isinstance(function, _LongRun) and (total := beta[function.is_lag].sum()) >= 1:
-            warnings.warn(
+            warn(
                 f"The outcome's lags sum to {total:.3f}, so it never settles and {name} has no "
-                "meaning.",
-                TPWDWarning,
-                stacklevel=3,
+                "meaning."
             )
         table.loc[name] = row
     return table

@@ -1,22 +1,51 @@
-"""What the results of the models with a slope have in common."""
+"""What the results of all models have in common."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.errors import counted
 from tpwd_jax.inference.intervals import delta_method, inference_table
 from tpwd_jax.panel import to_input_layout
 from tpwd_jax.report import storage
-from tpwd_jax.report.derived import Record
+from tpwd_jax.report.derived import Derived, Record, estimates
+from tpwd_jax.report.document import Document
+from tpwd_jax.report.export import to_json
+from tpwd_jax.report.sections import formula
+from tpwd_jax.report.tables import Column
+from tpwd_jax.report.text import printable
+
+_MAKETABLES_COLUMNS = {
+    "estimate": "b",
+    "std_error": "se",
+    "tstat": "t",
+    "pvalue": "p",
+    "lower": "ci95l",
+    "upper": "ci95u",
+}
+_RESULTS: dict[type, type["BaseResult"]] = {}  # by the record that each wraps
+
+
+class Description(NamedTuple):
+    """What a model tells a table about a fit, besides its estimates."""
+
+    facts: dict[str, tuple[str, Any]]  # the rows at the foot, by key: a title and a value
+    errors: str  # completes "Standard errors ..."
+    fixed_effects: list[str]
+    cluster: str
 
 
 class BaseResult:
-    """An immutable, picklable view of a record that `storage` knows."""
+    """An immutable, picklable view of one kind of record, which a subclass names as `wraps`."""
 
     __slots__ = ("_solution",)
     _solution: Record
+
+    def __init_subclass__(cls, wraps: type | None = None) -> None:
+        if wraps is not None:
+            _RESULTS[wraps] = cls
 
     def __init__(self, solution: Record) -> None:
         object.__setattr__(self, "_solution", solution)
@@ -28,7 +57,26 @@ class BaseResult:
         return storage.store(self._solution)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        object.__setattr__(self, "_solution", storage.restore(state))
+        solution = storage.restore(state)
+        object.__setattr__(self, "__class__", _RESULTS[type(solution)])
+        object.__setattr__(self, "_solution", solution)
+
+    # What each model supplies
+
+    def summary(self, derived: Derived = None) -> Document:
+        raise NotImplementedError
+
+    def _headline(self) -> str:
+        raise NotImplementedError
+
+    def _description(self) -> Description:
+        raise NotImplementedError
+
+    def _json(self, derived: Derived) -> dict[str, Any]:
+        """The model's own keys."""
+        raise NotImplementedError
+
+    # The slope
 
     def _by_term(self, values: np.ndarray, name: str) -> pd.Series:
         terms = pd.Index(self._solution.panel.terms, name="term")
@@ -45,6 +93,11 @@ class BaseResult:
         return pd.DataFrame(
             np.array(self._solution.covariance.cov, dtype=float), index=terms, columns=terms
         )
+
+    @property
+    def vcov(self) -> str:
+        """What `std_errors`, and all that follows from them, are."""
+        return self._solution.options.covariance
 
     @property
     def std_errors(self) -> pd.Series:
@@ -74,7 +127,10 @@ class BaseResult:
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row a term: estimate, std_error, tstat, pvalue, lower, upper."""
-        return self._of_params(level)
+        return self._estimates(None, level)
+
+    def _estimates(self, derived: Derived, level: float = 0.95) -> pd.DataFrame:
+        return estimates(self._solution, derived, level)
 
     def _of_params(self, level: float = 0.95) -> pd.DataFrame:
         return inference_table(self.params, self._solution.covariance, level)
@@ -86,6 +142,10 @@ class BaseResult:
         a frame with a row an entry.
         """
         return delta_method(f, self._solution.beta, self._solution.covariance, level)
+
+    def _by_unit(self, values: np.ndarray, name: str) -> pd.Series:
+        values = values.astype(np.int64 if values.dtype.kind == "i" else float)
+        return pd.Series(values, self._solution.panel.units.copy(), name=name)
 
     def _by_row(self, values: np.ndarray, name: str) -> pd.Series | np.ndarray:
         panel = self._solution.panel
@@ -102,3 +162,78 @@ class BaseResult:
     def warnings(self) -> tuple[str, ...]:
         """The text of each `TPWDWarning` that the fit raised."""
         return self._solution.warnings
+
+    # Text, JSON and tables
+
+    def __repr__(self) -> str:
+        warned = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
+        name = type(self).__name__
+        return printable(f"<{name} of {formula(self._solution)}: {self._headline()}{warned}>")
+
+    def _slopes_in_brief(self) -> str:
+        return "".join(f", {term} = {value:.4g}" for term, value in self.params.items())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def to_json(self, derived: Derived = None) -> str:
+        """What the model's command prints with `--json`. `derived` is as for `summary`."""
+        solution, table = self._solution, estimates(self._solution, derived)
+        terms, others = table.iloc[: len(solution.beta)], table.iloc[len(solution.beta) :]
+        left_out = [
+            {"reason": part.reason, "rows": part.rows, "units": pd.Index(part.units)}
+            for part in solution.panel.left_out
+        ]
+        shared = {
+            "formula": formula(solution),
+            "params": terms["estimate"],
+            "std_errors": terms["std_error"],
+            "tstats": terms["tstat"],
+            "pvalues": terms["pvalue"],
+            "conf_int": {term: [row.lower, row.upper] for term, row in terms.iterrows()},
+            "cov": self.cov.to_dict(),
+            "derived": others.to_dict("index"),
+            **self._attributes("df", "vcov", "nobs", "warnings"),
+            "left_out": left_out,
+            "absorbed": solution.panel.absorbed,
+            "options": {k: v for k, v in vars(solution.options).items() if k != "progress"},
+        }
+        return to_json(shared | self._json(derived))
+
+    def _attributes(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
+    def __table_column__(self) -> Column:
+        facts, errors, *_ = self._description()
+        return Column(self._solution.panel, self._estimates, dict(facts.values()), errors)
+
+    # The plug-in format of the package maketables
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().rename(columns=_MAKETABLES_COLUMNS)
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return self._description().facts.get(key, (key, None))[1]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {key: title for key, (title, _) in self._description().facts.items()}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        facts = self._description().facts
+        return [key for key in facts if key.endswith("groups") or key in ("n_units", "N")]
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._solution.panel.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str:
+        return "+".join(self._description().fixed_effects)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str]:
+        kind = self.vcov if self.vcov in ("split", "robust") else "clustered"
+        return {"vcov_type": kind, "clustervar": self._description().cluster}

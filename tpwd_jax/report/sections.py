@@ -1,12 +1,23 @@
-"""The section of a summary that shows estimates with their errors, for every model."""
+"""The parts of a summary that every model has."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.errors import counted, first_few
+from tpwd_jax.panel.data import Panel
+from tpwd_jax.report.derived import Record
 from tpwd_jax.report.digits import estimate_format, p_value, with_error
 from tpwd_jax.report.document import Section
+from tpwd_jax.report.text import labels, printable, shortened
+
+OURS = "beyond the paper"
+_MOST_GROUPS = 15
+_MOST_NAMES = 12
+_NAMES_WIDTH = 60
+_LONGEST_NAME = 32
+Fact = tuple[str, str]
 
 
 def coefficients(
@@ -40,3 +51,89 @@ def _cells(name: str, row: pd.Series) -> list[str]:
     style = estimate_format(row.estimate, row.std_error)
     t = f"{row.tstat:z.2f}" if abs(row.tstat) < 1e4 else f"{row.tstat:.1e}"
     return [name, both, t, p_value(row.pvalue), f"[{row.lower:{style}}, {row.upper:{style}}]"]
+
+
+def closing_sections(solution: Record) -> list[Section]:
+    return [
+        Section("Left out", notes=list(left_out_notes(solution))),
+        Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
+    ]
+
+
+def formula(solution: Record) -> str:
+    panel = solution.panel
+    if panel.source is not None:
+        return " ".join(panel.source.formula.split())
+    return f"{panel.outcome} ~ {' + '.join(panel.terms) or 1}"
+
+
+def panel_facts(panel: Panel) -> Iterator[Fact]:
+    nobs, periods, source = int(panel.observed.sum()), labels(panel.periods), panel.source
+    holes = panel.y.size - nobs
+    unit, time = (f" ({source.unit})", f" ({source.time})") if source else ("", "")
+    yield "Units", f"{len(panel.units):,}{unit}"
+    yield "Periods", f"{len(periods):,}{time}, from {periods[0]} to {periods[-1]}"
+    balance = f"unbalanced: {counted(holes, 'cell')} missing" if holes else "balanced"
+    yield "Observations", f"{nobs:,}, {balance}"
+
+
+def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
+    """As many of the units as fit in `width` characters, and a count of the rest."""
+    names = [shortened(printable(name), _LONGEST_NAME) for name in labels(units[:_MOST_NAMES])]
+    separator = "; " if any("," in name for name in names) else ", "
+    while True:
+        rest = len(units) - len(names)
+        text = separator.join(names) + (f" and {rest:,} more" if rest else "")
+        if len(text) <= width or len(names) == 1:
+            return text
+        names.pop()
+
+
+def group_section(groups: np.ndarray, units: pd.Index, noun: str) -> Section:
+    sizes = np.bincount(groups)
+    shown = len(sizes) if len(sizes) <= _MOST_GROUPS else _MOST_GROUPS - 3
+    rows = [
+        (str(group), f"{size:,}", _names(units[groups == group]))
+        for group, size in enumerate(sizes[:shown])
+    ]
+    title, notes = counted(len(sizes), noun), []
+    if len(rest := sizes[shown:]):
+        each = f"{rest[0]:,}" if rest[0] == rest[-1] else f"{rest[-1]:,} to {rest[0]:,}"
+        notes = [f"{len(rest):,} more groups, of size {each}, hold {counted(rest.sum(), 'unit')}."]
+    elif len(sizes) > 1:
+        title += f", of sizes {', '.join(map(str, sizes))}"
+    return Section(title, rows, "rrw", ("Group", "Size", "Members"), notes)
+
+
+def count_and_names(units: pd.Index) -> str:
+    return f"{counted(len(units), 'unit')} ({_names(units, 45)})"
+
+
+def left_out_notes(solution: Record) -> Iterator[str]:
+    for part in solution.panel.left_out:
+        lost = pd.Index(part.units, tupleize_cols=False)
+        whole = f" This leaves no row for {count_and_names(lost)}." if len(lost) else ""
+        yield f"- {counted(part.rows, 'row')}: {part.reason}.{whole}"
+    yield from (f"- {note}" for note in absorbed_notes(solution.panel))
+
+
+def absorbed_notes(panel: Panel) -> Iterator[str]:
+    if panel.absorbed:
+        yield (
+            f"{counted(len(panel.absorbed), 'regressor')} left out, as a reference level or "
+            f"absorbed by the fixed effects: {first_few(panel.absorbed, _MOST_NAMES)}."
+        )
+
+
+def derived_notes(solution: Record, estimates: pd.DataFrame) -> list[str]:
+    derived = ", ".join(estimates.index[len(solution.beta) :])
+    return [f"By the delta method: {derived}."] * bool(derived)
+
+
+def size_facts(panel: Panel) -> dict[str, tuple[str, int]]:
+    """For a table's foot."""
+    return {
+        "n_units": ("Units", len(panel.units)),
+        "n_periods": ("Periods", len(panel.periods)),
+        "N": ("Observations", int(np.count_nonzero(panel.observed))),
+    }

@@ -1,7 +1,7 @@
 """What a pickled result holds: a versioned tree of NumPy and built-in values.
 
 It names no class of ours or of pandas, so code may move freely. A record is a dataclass or a named
-tuple that is listed in `_TYPES`. Its fields may hold records, arrays, pandas objects, and tuples,
+tuple given to `register`. Its fields may hold records, arrays, pandas objects, and tuples,
 lists, sets and dicts of those. A change to a record's fields needs a new `FORMAT_VERSION` and a
 migration in `restore`, unless the new field has a default.
 """
@@ -12,61 +12,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.core.clustering import Dendrogram
-from tpwd_jax.core.first_step import Start
-from tpwd_jax.core.partitions import Round
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.mixture.error_model import ErrorModel
-from tpwd_jax.models.did.adoption import Adoption
-from tpwd_jax.models.did.fit import Breakdown, DidSolution
-from tpwd_jax.models.did.options import DidOptions
-from tpwd_jax.models.gfe.diagnostics import Diagnostics
-from tpwd_jax.models.gfe.fit import Solution
-from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.refits import Splits
-from tpwd_jax.models.network.fit import NetworkSolution
-from tpwd_jax.models.network.options import NetworkOptions
-from tpwd_jax.models.slopes.equality import Equality
-from tpwd_jax.models.slopes.fit import SlopeSolution
-from tpwd_jax.models.slopes.prediction import Placer
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.panel import LeftOut, Panel, Source
 from tpwd_jax.report import pandas_parts
 
 FORMAT_VERSION = 2
 _KIND = "__kind__"
-_TYPES: dict[str, Any] = {
-    "solution": Solution,
-    "panel": Panel,
-    "source": Source,
-    "left_out": LeftOut,
-    "options": Options,
-    "law": ErrorModel,
-    "start": Start,
-    "round": Round,
-    "dendrogram": Dendrogram,
-    "diagnostics": Diagnostics,
-    "splits": Splits,
-    "slopes": SlopeSolution,
-    "placer": Placer,
-    "equality": Equality,
-    "study": DidSolution,
-    "adoption": Adoption,
-    "did_options": DidOptions,
-    "breakdown": Breakdown,
-    "network": NetworkSolution,
-    "network_options": NetworkOptions,
-}
+_TYPES: dict[str, Any] = {}
+_KINDS: dict[Any, str] = {}
 # What a record that was stored without a field had in effect, where that is not the default.
 _BEFORE_THE_FIELD: dict[str, dict[str, Any]] = {"options": {"vcov": "known_groups"}}
-_KINDS = {stored: kind for kind, stored in _TYPES.items()}
+_RENAMED = {"law": "noise"}  # fields, from their stored names
 _BUILDERS: dict[str, Any] = pandas_parts.BUILDERS | {
     "objects": lambda items, shape: np.fromiter(items, object, len(items)).reshape(shape),
     "mapping": lambda keys, values: dict(zip(keys, values, strict=True)),
     "set": lambda items, frozen: frozenset(items) if frozen else set(items),
     "text": pd.Index,  # of format 1, which left other pandas objects to pickle
 }
-assert not _BUILDERS.keys() & _TYPES.keys(), "a record has the name of another kind"
 _SCALARS = {type(None), bool, int, float, str, bytes}
+
+
+def register(**types: Any) -> None:
+    """Let these records be stored, each under a name that must never change."""
+    assert not types.keys() & (_BUILDERS.keys() | _TYPES.keys()), "a name is taken"
+    _TYPES.update(types)
+    _KINDS.update({record: kind for kind, record in types.items()})
+
+
+register(panel=Panel, source=Source, left_out=LeftOut)
 
 
 def store(record: Any) -> dict[str, Any]:
@@ -93,6 +67,8 @@ def _field_names(record_type: Any) -> list[str]:
 def _to_plain(value: Any) -> Any:
     if type(value) in _SCALARS or isinstance(value, np.generic):
         return value
+    if isinstance(value, Effects):
+        return value.value
     if type(value) in (tuple, list):
         is_plain = _SCALARS.issuperset(map(type, value))  # a million ids take one pass
         return value if is_plain else type(value)(map(_to_plain, value))
@@ -101,7 +77,7 @@ def _to_plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _to_plain(part) for key, part in value.items()}
     if type(value).__module__.startswith("tpwd_jax."):
-        raise TypeError(f"{type(value).__name__} cannot be stored until it is listed in _TYPES.")
+        raise TypeError(f"{type(value).__name__} cannot be stored until it is registered.")
     # What is left is an array, or an id such as a date, a decimal or an object of the user's.
     return np.asarray(value) if hasattr(value, "__array__") else value
 
@@ -132,6 +108,7 @@ def _from_plain(value: Any) -> Any:
 
 
 def _record(kind: str, fields: dict[str, Any]) -> Any:
+    fields = {_RENAMED.get(name, name): value for name, value in fields.items()}
     names = _field_names(_TYPES[kind]) if kind in _TYPES else []
     if unknown := [name for name in fields if name not in names]:
         raise TPWDError(

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few, suggestion
-from tpwd_jax.models.gfe.options import whole_number
-from tpwd_jax.models.slopes.result import IN_GROUP
+from tpwd_jax.options import whole_number
 from tpwd_jax.panel import Panel
 from tpwd_jax.report.derived import Derived, resolve_each
 from tpwd_jax.report.digits import with_error
 from tpwd_jax.report.document import text_width
 from tpwd_jax.report.text import for_latex, for_markdown
 
+IN_GROUP = re.compile(r" \[group \d+]$")
 _STARS = (0.1, 0.05, 0.01)
 _STAR_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 

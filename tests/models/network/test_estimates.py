@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_series_equal
 
 import tpwd_jax as tpwd
-from tests.models.gfe.test_accelerators import check_lowering
+from tests.core.test_accelerators import check_lowering
 from tests.models.network.samples import (
     BLOCKS,
     dummy_regression,

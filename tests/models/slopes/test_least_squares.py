@@ -10,8 +10,8 @@ from tests import naive
 from tests.models.slopes.samples import FORMULA, QUICK, N, drawn, dummy_regression, fitted, table
 from tpwd_jax.linear.data import to_device
 from tpwd_jax.linear.interactions import positions
+from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import project_by_group
-from tpwd_jax.models.slopes.standardising import Model
 
 
 @pytest.mark.parametrize("effects", ["group_time", "group_time+unit", "group", "unit", "time+unit"])

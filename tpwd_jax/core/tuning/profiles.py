@@ -11,7 +11,7 @@ from tpwd_jax.core.tuning.noise import max_min_sigma, median_variance, quantile_
 from tpwd_jax.core.tuning.robust import remove_common_effects
 from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.linear.cells import demean, has_holes, observed_mean, presence, real_units, residuals
-from tpwd_jax.linear.fixed_effects import GROUP, GROUP_TIME_UNIT
+from tpwd_jax.linear.effects import Effects
 
 
 class Scales(NamedTuple):
@@ -35,16 +35,16 @@ def profiles(
     beta: Array,
     under_noise: Array,
     tuning: str,
-    effects: str,
+    effects: Effects,
     distance: str,
 ) -> Profiles:
     """The profiles at `beta`. `under_noise` is `quantile_under_noise` for the panel's shape."""
     v = residuals(y, x, beta)[..., None]
     counts, real = presence(v, observed).sum(1), real_units(v, observed)
-    if effects == GROUP:
+    if effects.levels_only:
         return _levels(y, v, observed, counts)
 
-    free_level, complete = effects == GROUP_TIME_UNIT, real[:, None] > 0
+    free_level, complete = effects.by_unit, real[:, None] > 0
     if free_level:
         v = demean(v, observed, 1)
     if has_holes(observed):

@@ -5,6 +5,7 @@ from jax import Array
 
 from tpwd_jax.device.ordering import median, ranked
 from tpwd_jax.linear.cells import masked, presence
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import absorb_common, couples_periods
 
 _BULK_TENTHS = 9
@@ -30,7 +31,9 @@ def centre_periods(z: Array, observed: Array | None, weights: Array) -> Array:
     return masked(z - (mass * z).sum(0) / total, observed)
 
 
-def remove_common_effects(z: Array, observed: Array | None, effects: str) -> tuple[Array, Array]:
+def remove_common_effects(
+    z: Array, observed: Array | None, effects: Effects
+) -> tuple[Array, Array]:
     """z (N, T, C) less the time effects that all units share, and the last column's weights."""
     if couples_periods(effects, observed):
         # Unit means taken over different periods would leave part of a time effect behind.

@@ -52,7 +52,7 @@ def treated_panel(
         )
     require_formula_first(formula, data, "did")
     data = read_table(data) if isinstance(data, str | os.PathLike) else data
-    panel, nesting = clustered_panel(formula, data, *keys, options.cluster, na_values)
+    panel, clusters = clustered_panel(formula, data, *keys, options.cluster, na_values)
     source, name = panel.source, canonical(treatment)
     assert source is not None
     _check_formula(panel, name)
@@ -76,7 +76,7 @@ def treated_panel(
             "that is known to be treated. If treatment began earlier, add those rows."
         )
         panel = replace(panel, warnings=(*panel.warnings, doubt))
-    return panel, adoption, nesting
+    return panel, adoption, clusters
 
 
 def named(labels: pd.Index, noun: str = "unit") -> str:
@@ -150,21 +150,23 @@ def _comparable(panel: Panel, status: np.ndarray, name: str, min_periods: int) -
         ("the period has no control", ~untreated.any(0), "period", ""),
         ("no control links the period to the unit's earlier ones", ~linked(untreated), "unit", ""),
     ]
-    usable, account, doubts = panel.observed, panel.left_out, []
+    usable, account, messages = panel.observed, panel.left_out, []
     for reason, applies, listed, remedy in reasons:
         lost = usable & applies & treated
         usable, part = leave_out(usable, [(reason, applies)], panel.units)
         account += part
         if listed and lost.any():
             labels = panel.units[lost.any(1)] if listed == "unit" else panel.periods[lost.any(0)]
-            doubts.append(
+            messages.append(
                 f"Left out of the effect: {counted(lost.sum(), 'treated cell')} of "
                 f"{named(labels, listed)}, since {reason}.{remedy}"
             )
     if not (usable & treated).any():
-        why = " ".join(doubts) or "Every treated row lacks the outcome or a covariate."
+        why = " ".join(messages) or "Every treated row lacks the outcome or a covariate."
         raise TPWDError(
             f"No treated cell can be compared with a control. {why} {name!r} must be 0 before a "
             "unit's treatment starts, and some units must be untreated after that."
         )
-    return keep_cells(replace(panel, left_out=account, warnings=(*panel.warnings, *doubts)), usable)
+    return keep_cells(
+        replace(panel, left_out=account, warnings=(*panel.warnings, *messages)), usable
+    )

@@ -11,7 +11,7 @@ from tpwd_jax.cli.destination import Destination, png
 from tpwd_jax.models.did.options import PERIOD_WEIGHTS, DidOptions
 
 if TYPE_CHECKING:
-    from tpwd_jax.models.did.fit import DidSolution
+    from tpwd_jax.models.did.result import DidResult
 
 FILES = (
     *COMMON_FILES,
@@ -80,27 +80,19 @@ def did(
     """
     destination = Destination(out, FILES, overwrite, file) if out else None
     data = flags.read(file, settings, DidOptions)
-    from tpwd_jax.api import study_aloud
-    from tpwd_jax.models.did.export import did_record
-    from tpwd_jax.models.did.result import DidResult
-    from tpwd_jax.models.did.summary import summarise_did
+    from tpwd_jax import api
 
-    study = study_aloud(formula, data, (unit, time), treatment, DidOptions(**settings))
-    result = DidResult(study)
-    deliver(result, study, derive, summarise_did, did_record, _files, destination, as_json)
+    result = api.did(formula, data, unit, time, treatment, **settings)
+    deliver(result, derive, _files, destination, as_json)
 
 
-def _files(study: "DidSolution") -> dict[str, str | bytes]:
-    from tpwd_jax.models.did.export import FRAMES
-    from tpwd_jax.models.did.frames import cell_table, unit_table
-    from tpwd_jax.models.did.result import DidResult
+def _files(result: "DidResult") -> dict[str, str | bytes]:
+    from tpwd_jax.models.did.frames import unit_table
     from tpwd_jax.report.export import to_csv
 
-    result = DidResult(study)
+    tables = result._frames() | {"memberships": unit_table(result._solution)}
     return {
-        **{f"{name}.csv": to_csv(getattr(result, name).reset_index()) for name in FRAMES},
-        "counterfactual.csv": to_csv(cell_table(study)),
-        "memberships.csv": to_csv(unit_table(study)),
+        **{f"{name}.csv": to_csv(table) for name, table in tables.items()},
         "event_study.png": png(result.plot_event_study),
         "counterfactual.png": png(result.plot_counterfactual),
     }

@@ -9,15 +9,15 @@ import pandas as pd
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.models.did import warnings as cautions
 from tpwd_jax.models.did.adoption import Adoption, linked
 from tpwd_jax.models.did.averages import Averages, averages_over
 from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.models.did.std_errors import Measured, measure
 from tpwd_jax.models.did.untreated import Untreated, first_look, fit_parts, fit_untreated
+from tpwd_jax.models.did.warnings import failed_test, groups_without_controls, missing_errors
 from tpwd_jax.models.gfe import checks
-from tpwd_jax.models.gfe import warnings as doubts
 from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.models.gfe.warnings import cluster_warnings
 from tpwd_jax.panel import Panel, leave_out_absorbed
 from tpwd_jax.panel.absorption import with_terms
 from tpwd_jax.panel.clusters import cluster_codes
@@ -67,7 +67,7 @@ class DidSolution:
 
 
 def run_study(
-    panel: Panel, adoption: Adoption, nesting: pd.Series | None, asked: DidOptions
+    panel: Panel, adoption: Adoption, unit_clusters: pd.Series | None, asked: DidOptions
 ) -> DidSolution:
     asked = replace(asked, dtype=resolve_dtype(asked.dtype))
     options = asked.grouping
@@ -80,7 +80,7 @@ def run_study(
     blind = leave_out_absorbed(replace(panel, y=cells.y, x=cells.x), options.effects)
     panel = replace(with_terms(panel, blind.terms), absorbed=blind.absorbed)
     cells = cells._replace(x=blind.x)
-    nested = cluster_codes(nesting, panel.units)
+    nested = cluster_codes(unit_clusters, panel.units)
     sample = draw_sample(len(seen), options)
     n_clustered = len(seen if sample is None else sample)
     held = _held_out(seen, controls, event_times, asked.holdout)
@@ -138,12 +138,12 @@ def run_study(
     )
     warnings = (
         *blind.warnings,
-        *cautions.groups_without_controls(panel, averages, trends, guess),
-        *cautions.missing_errors(study.panel.terms, study.df, measured, parts),
-        *doubts.cluster_warnings(nested),
+        *groups_without_controls(panel, averages, trends, guess),
+        *missing_errors(study.panel.terms, study.df, measured, parts),
+        *cluster_warnings(nested),
     )
     if test := breakdowns.get("pretrend"):
-        warnings += (*cautions.failed_test(test.estimates, test.variances, test.df),)
+        warnings += (*failed_test(test.estimates, test.variances, test.df),)
     return replace(study, warnings=warnings)
 
 

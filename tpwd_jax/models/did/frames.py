@@ -26,7 +26,7 @@ def breakdown(study: DidSolution, name: str) -> pd.DataFrame:
 
 def inference(study: DidSolution, name: str) -> np.ndarray:
     by_placebo = study.breakdowns.get(name, _NONE).by_placebo
-    return np.where(by_placebo, "placebo", study.options.grouping.covariance)
+    return np.where(by_placebo, "placebo", study.options.covariance)
 
 
 def pretrend_test(study: DidSolution) -> pd.Series | None:

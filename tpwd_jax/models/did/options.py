@@ -1,48 +1,34 @@
-"""The options of `did`, checked once. Light to import, for the command line."""
+"""The options of `did`."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
 
-from tpwd_jax.models.gfe.options import (
-    MIN_PERIODS,
-    SPLITS,
-    Keywords,
-    Options,
-    choice,
-    whole_number,
-)
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import CHECKS, MIN_PERIODS, BaseOptions, Check, choice, whole_number
 
 PERIOD_WEIGHTS = ("fitted", "equal")
-_AS_FOR_FIT = ("n_groups", "vcov", "splits", "cluster", "subsample", "dtype", "seed", "progress")
 
 
 @dataclass(frozen=True)
-class DidOptions(Keywords):
+class DidOptions(BaseOptions):
     """See `tpwd_jax.did` for the meaning of each."""
+
+    checks: ClassVar[dict[str, Check]] = CHECKS | {
+        "period_weights": partial(choice, choices=PERIOD_WEIGHTS),
+        "holdout": partial(whole_number, least=0),
+    }
 
     n_groups: int | None = None
     period_weights: str = "fitted"
     holdout: int = 3
     min_periods: int = MIN_PERIODS
-    vcov: str = "auto"
-    splits: int = SPLITS
     cluster: str | None = None
     subsample: str | int | None = "auto"
-    dtype: str | None = None
-    seed: int = 0
-    progress: str | bool = "auto"
-
-    def __post_init__(self) -> None:
-        grouping = self.grouping
-        checked = {name: getattr(grouping, name) for name in _AS_FOR_FIT} | {
-            "period_weights": choice("period_weights", self.period_weights, PERIOD_WEIGHTS),
-            "holdout": whole_number("holdout", self.holdout, 0),
-            "min_periods": whole_number("min_periods", self.min_periods, 1),
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
 
     @property
     def grouping(self) -> Options:
         """The options of the fits that find the groups."""
-        shared = {name: getattr(self, name) for name in _AS_FOR_FIT}
-        return Options(effects="group_time+unit", refine=True, **shared)
+        own = {"effects": Effects.GROUP_TIME_UNIT, "refine": True, "min_periods": MIN_PERIODS}
+        return Options.among(vars(self) | own)

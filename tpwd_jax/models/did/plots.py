@@ -1,16 +1,20 @@
-"""Treated outcomes against their counterfactual, and the controls of their groups."""
+"""The event study, and the treated units' outcomes against their counterfactual."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.container import Container
+from matplotlib.ticker import MaxNLocator
 
 from tpwd_jax.errors import TPWDError, counted, first_few, suggestion
 from tpwd_jax.models.did.fit import DidSolution
-from tpwd_jax.models.gfe.plots.groups import line_with_gaps, time_axis
+from tpwd_jax.models.did.frames import breakdown, pretrend_test
 from tpwd_jax.report import canvas
+from tpwd_jax.report.canvas import line_with_gaps, time_axis
 from tpwd_jax.report.text import labels
 
 _MOST_CONTROLS = 60
@@ -79,3 +83,27 @@ def _mean(values: np.ndarray, axis: int) -> np.ndarray:
     """Of what is not NaN, without NumPy's warning where all is."""
     counts = np.count_nonzero(~np.isnan(values), axis=axis)
     return np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)
+
+
+def plot_event_study(study: DidSolution, ax: Axes | None) -> Axes:
+    ax = canvas.axes(ax)
+    handles: list[Artist | Container] = []
+    ax.axhline(0, color=canvas.INK, lw=0.8)
+    ax.axvline(-0.5, color=canvas.GREY, lw=0.8, ls=":")
+    for name, label, shade in [("lead", "Held out", 1), ("event_time", "Effect", 0)]:
+        if len(frame := breakdown(study, name)):
+            reach, colour = frame["upper"] - frame["estimate"], canvas.colour(shade)
+            style = {"fmt": "o", "ms": 4, "capsize": 2, "color": colour, "label": label}
+            handles.append(ax.errorbar(frame.index, frame["estimate"], reach, **style))  # type: ignore[arg-type]
+    handles.append(ax.axhline(study.beta[0], color=canvas.colour(0), lw=1, ls="--", label="att"))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_title("Event study")
+    ax.set_xlabel("periods since treatment began")
+    ax.set_ylabel(f"effect on {canvas.literal(study.panel.outcome, 28)}")
+    canvas.legend(ax, handles)
+    notes = ["Bars: pointwise 95% intervals."]
+    if (test := pretrend_test(study)) is not None:
+        notes.append("Held out: periods before treatment, guessed by a fit that did not see them.")
+        notes += [f"The test of their mean has p = {test.pvalue:.3f}."] * int(test.notna().all())
+    canvas.caption(ax, notes)
+    return ax

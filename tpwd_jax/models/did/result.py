@@ -1,29 +1,33 @@
 """The result of `did`."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import counted
-from tpwd_jax.models.did.fit import DidSolution
-from tpwd_jax.models.did.frames import breakdown, inference, pretrend_test
+from tpwd_jax.models.did.adoption import Adoption
+from tpwd_jax.models.did.fit import Breakdown, DidSolution
+from tpwd_jax.models.did.frames import breakdown, cell_table, inference, pretrend_test
+from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.models.did.summary import errors_in_brief, summarise_did
-from tpwd_jax.models.gfe.summary import formula
 from tpwd_jax.report.derived import Derived, estimates
 from tpwd_jax.report.digits import with_error
 from tpwd_jax.report.document import Document
-from tpwd_jax.report.result import BaseResult
-from tpwd_jax.report.tables import Column
-from tpwd_jax.report.text import printable
+from tpwd_jax.report.result import BaseResult, Description
+from tpwd_jax.report.sections import size_facts
+from tpwd_jax.report.storage import register
+from tpwd_jax.report.text import labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class DidResult(BaseResult):
+register(study=DidSolution, adoption=Adoption, did_options=DidOptions, breakdown=Breakdown)
+
+
+class DidResult(BaseResult, wraps=DidSolution):
     """What `did` returns. Immutable and picklable; each attribute is a copy.
 
     In `params`, `tidy` and the like, the first term is "att", and the covariates follow.
@@ -84,8 +88,7 @@ class DidResult(BaseResult):
     @property
     def groups(self) -> pd.Series:
         """Each unit's group, treated or not, from 0: the largest first."""
-        study = self._solution
-        return pd.Series(study.groups.astype(np.int64), study.panel.units.copy(), name="group")
+        return self._by_unit(self._solution.groups, "group")
 
     def summary(self, derived: Derived = None) -> Document:
         """The whole study on a page. `derived` adds rows, as in "percent=100 * (exp(att) - 1)"."""
@@ -93,7 +96,7 @@ class DidResult(BaseResult):
 
     def plot_event_study(self, ax: "Axes | None" = None) -> "Axes":
         """The effects by event time with 95% intervals, after those of the held-out periods."""
-        from tpwd_jax.models.did.event_study import plot_event_study
+        from tpwd_jax.models.did.plots import plot_event_study
 
         return plot_event_study(self._solution, ax)
 
@@ -108,26 +111,37 @@ class DidResult(BaseResult):
 
         return plot_counterfactual(self._solution, units, ax)
 
-    def __repr__(self) -> str:
-        doubts = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
-        return printable(
-            f"<DidResult of {formula(self._solution)}: att = "
-            f"{' '.join(with_error(self.att, self.std_error))}, "
-            f"{counted(self.n_groups, 'group')}{doubts}>"
-        )
+    def _headline(self) -> str:
+        effect = " ".join(with_error(self.att, self.std_error))
+        return f"att = {effect}, {counted(self.n_groups, 'group')}"
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    def __table_column__(self) -> Column:
+    def _description(self) -> Description:
         study, test = self._solution, self.pretrend_test
+        pvalue = "" if test is None or test.isna().any() else f"{test.pvalue:.3f}"
         facts = {
-            "Period weights": study.options.period_weights,
-            "Earlier trends, p": "" if test is None or test.isna().any() else f"{test.pvalue:.3f}",
-            "Groups": self.n_groups,
-            "Treated units": int(study.treated.any(1).sum()),
-            "Units": len(study.panel.units),
-            "Periods": len(study.panel.periods),
-            "Observations": self.nobs,
+            "period_weights": ("Period weights", study.options.period_weights),
+            "pretrend_test": ("Earlier trends, p", pvalue),
+            "n_groups": ("Groups", self.n_groups),
+            "n_treated": ("Treated units", int(study.treated.any(1).sum())),
+            **size_facts(study.panel),
         }
-        return Column(study.panel, partial(estimates, study), facts, errors_in_brief(study))
+        unit, time = study.panel.key_names
+        effects = study.options.grouping.effects.terms(unit, time)
+        return Description(facts, errors_in_brief(study), effects, study.options.cluster or unit)
+
+    def _frames(self) -> dict[str, pd.DataFrame]:
+        frames = self._attributes("by_event_time", "by_cohort", "by_group", "pretrends")
+        frames = {name: frame.reset_index() for name, frame in frames.items()}
+        return frames | {"counterfactual": cell_table(self._solution)}
+
+    def _json(self, derived: Derived) -> dict[str, Any]:
+        frames = self._frames()
+        for frame in frames.values():
+            for name in {"cohort", "unit", "period"}.intersection(frame.columns):
+                frame[name] = labels(pd.Index(frame[name]))
+        return {
+            "treatment": self._solution.adoption.column,
+            **self._attributes("att", "std_error", "inference", "pretrend_test"),
+            **self._attributes("n_groups", "groups"),
+            **frames,
+        }

@@ -9,9 +9,16 @@ import pandas as pd
 from tpwd_jax.errors import counted
 from tpwd_jax.models.did.fit import DidSolution
 from tpwd_jax.models.did.frames import breakdown
-from tpwd_jax.models.gfe.summary import formula, group_section, left_out_notes, panel_facts
 from tpwd_jax.report.document import Document, Section
-from tpwd_jax.report.sections import coefficients, df_note
+from tpwd_jax.report.sections import (
+    closing_sections,
+    coefficients,
+    derived_notes,
+    df_note,
+    formula,
+    group_section,
+    panel_facts,
+)
 from tpwd_jax.report.tables import describe_errors
 from tpwd_jax.report.text import labels
 
@@ -22,8 +29,7 @@ _WEIGHTS = {"fitted": "fitted to how the errors persist", "equal": "equal"}
 def summarise_did(study: DidSolution, estimates: pd.DataFrame) -> Document:
     """`estimates` is the table of `derived.estimates`."""
     notes = [*_error_notes(study)]
-    if derived := list(estimates.index[len(study.beta) :]):
-        notes.append(f"By the delta method: {', '.join(derived)}.")
+    notes += derived_notes(study, estimates)
     effect = coefficients(estimates, study.df, None, notes)
     sections = [
         Section(rows=list(_facts(study))),
@@ -31,15 +37,14 @@ def summarise_did(study: DidSolution, estimates: pd.DataFrame) -> Document:
         _test(study),
         *(_section(study, name) for name in ("event_time", "cohort", "group")),
         group_section(study.groups, study.panel.units, "group"),
-        Section("Left out", notes=list(left_out_notes(study))),
-        Section("Warnings", notes=[f"- {message}" for message in study.warnings]),
+        *closing_sections(study),
     ]
     return Document("Difference in differences within hidden groups (beyond the paper)", sections)
 
 
 def errors_in_brief(study: DidSolution) -> str:
     """It completes "Standard errors"."""
-    usual = describe_errors(study.options.grouping.covariance, study.options.cluster or "unit")
+    usual = describe_errors(study.options.covariance, study.options.cluster or "unit")
     return f"come from placebos, {usual}" if study.breakdowns["att"].by_placebo[0] else usual
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effect_errors import errors_of_effects
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.classification import Assignment
 from tpwd_jax.mixture.error_model import ErrorModel
@@ -11,7 +12,7 @@ from tpwd_jax.mixture.membership import classifier, error_model, judge
 
 
 def appraise(
-    data: Data, groups: np.ndarray, fit: Regression, clusters: np.ndarray | None, effects: str
+    data: Data, groups: np.ndarray, fit: Regression, clusters: np.ndarray | None, effects: Effects
 ) -> tuple[np.ndarray, ErrorModel, Assignment]:
     """The standard errors (G, T) of the effects, the errors' law, and each unit's assignment."""
     noise = error_model(fit.errors, data.observed, groups, effects)

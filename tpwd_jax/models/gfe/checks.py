@@ -9,9 +9,10 @@ from tpwd_jax.core.partitions import project_pooled
 from tpwd_jax.device.memory import OVERRIDE, available_bytes
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.linear.data import to_device
-from tpwd_jax.linear.fixed_effects import has_period_effects, has_unit_effects
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
-from tpwd_jax.models.gfe.options import MIN_PERIODS, MIN_UNITS, Options
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.options import MIN_PERIODS, MIN_UNITS
 from tpwd_jax.panel import Panel
 
 # Squares of the data, and of the ratios of outcome to regressor, must neither overflow nor vanish.
@@ -142,7 +143,7 @@ def refuse_unidentified(term: str, groups: np.ndarray, options: Options) -> NoRe
     )
 
 
-def _absorbed(values: np.ndarray, effects: str) -> str | None:
+def _absorbed(values: np.ndarray, effects: Effects) -> str | None:
     """Why the fixed effects explain all of values (N, T), if one plain reason does."""
     rounding = 1e-14 * max(np.nanmax(values), -np.nanmin(values))
 
@@ -152,9 +153,9 @@ def _absorbed(values: np.ndarray, effects: str) -> str | None:
 
     if flat(None):
         return "is constant"
-    if has_period_effects(effects) and flat(0):
+    if effects.by_period and flat(0):
         return "varies only by period"
-    if has_unit_effects(effects) and flat(1):
+    if effects.by_unit and flat(1):
         return "varies only by unit"
     return None
 

@@ -1,31 +1,58 @@
 """`tpwd fit`: a file and a formula to a summary, JSON or a folder of results."""
 
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from tpwd_jax.cli import flags
-from tpwd_jax.cli.delivery import deliver
+from tpwd_jax.cli.delivery import COMMON_FILES, deliver
 from tpwd_jax.cli.destination import Destination, png
-from tpwd_jax.models.gfe.options import COMMON, Options
+from tpwd_jax.cli.flags import NUMBERS, Parsed, Refine, numbers, option_flag, together
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.slopes.command import slopes
+from tpwd_jax.options import COMMON, FIRST_STEPS
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from tpwd_jax.models.gfe.result import Result
 
-    from tpwd_jax.models.gfe.record import Fitted
-    from tpwd_jax.report.document import Document
+estimator_flags = together(
+    option_flag("tuning", "The rule for psi and the threshold: free of units, or as printed."),
+    option_flag("constant", "The threshold rule's leading factor.", type=float),
+    option_flag("threshold", "Cut the dendrogram at this height.", type=float),
+    option_flag("n_groups", "Cut the dendrogram into this many groups.", type=int),
+    option_flag("psi", "The nuclear-norm penalty, in place of the rule's.", type=float),
+    option_flag(
+        "first_step",
+        "The preliminary slope: a method, or one number a regressor.",
+        type=Parsed(numbers, NUMBERS, **{name: name for name in FIRST_STEPS}),
+        metavar="[nnr|nn|B1,B2,...]",
+    ),
+    option_flag("distance", "The distance between two units."),
+    option_flag("linkage", "The distance between two clusters."),
+    option_flag("iterations", "Rounds to run. By default, until the partition repeats.", type=int),
+    option_flag(
+        "refine",
+        "Refine the partition by likelihood. soft: also take the mixture's own slope. Both are "
+        "beyond the paper.",
+        type=Refine(),
+        metavar="[soft]",
+    ),
+    option_flag(
+        "effects", "A path a group; that and a level a unit; a level a group; or none by group."
+    ),
+    slopes,
+    flags.errors_and_subsample,
+    option_flag("min_periods", "Leave out units observed in fewer periods.", type=int),
+    flags.running,
+)
+
 
 FILES = (
-    "coefficients.csv",
+    *COMMON_FILES,
     "memberships.csv",
     "group_probabilities.csv",
     "group_effects.csv",
-    "summary.txt",
-    "result.json",
-    "table.md",
-    "table.tex",
     "groups.png",
     "dendrogram.png",
     "distances.png",
@@ -36,7 +63,7 @@ FILES = (
 
 
 @click.command(short_help="Estimate the groups and the slope from a file.")
-@flags.together(flags.model, flags.derive, flags.output, flags.estimator, flags.reading)
+@flags.together(flags.model, flags.derive, flags.output, estimator_flags, flags.reading)
 def fit(
     file: Path,
     formula: str,
@@ -57,47 +84,39 @@ def fit(
     tpwd fit panel.csv "y ~ lag(y) + log(income)" --unit country --time year
     """
     destination = Destination(out, FILES, overwrite, file) if out else None
-    panel, nesting = flags.read_panel(file, formula, unit, time, settings)
-    from tpwd_jax.api import solve_aloud
-    from tpwd_jax.models.gfe.result import Result
-    from tpwd_jax.models.slopes.fit import SlopeSolution
-    from tpwd_jax.report import derived, export
+    panel, clusters = flags.read_panel(file, formula, unit, time, settings)
+    from tpwd_jax.api import fit_panel
+    from tpwd_jax.report.derived import resolve
 
-    derived.resolve(panel, derive)  # a mistake in it should not wait for the fit
-    solution = solve_aloud(panel, Options(**settings), nesting)
-
-    def summarise(reworded: "Fitted", _: object) -> "Document":
-        return Result(reworded).summary(derive)
-
-    def record(found: "Fitted", estimates: "pd.DataFrame") -> dict[str, Any]:
-        more = export.group_slope_record(found, derive) if isinstance(found, SlopeSolution) else {}
-        return export.fit_record(found, estimates) | more
-
-    files = partial(_files, derive=derive)
-    deliver(Result(solution), solution, derive, summarise, record, files, destination, as_json)
+    resolve(panel, derive)  # a mistake in it should not wait for the fit
+    deliver(fit_panel(panel, Options(**settings), clusters), derive, _files, destination, as_json)
 
 
-def _files(solution: "Fitted", derive: tuple[str, ...]) -> dict[str, str | bytes]:
-    from tpwd_jax.linear.fixed_effects import path_length
-    from tpwd_jax.models.gfe.result import Result
-    from tpwd_jax.models.slopes.result import all_estimates
-    from tpwd_jax.report import export
+def _files(result: "Result") -> dict[str, str | bytes]:
+    import pandas as pd
 
-    result, options = Result(solution), solution.options
+    from tpwd_jax.report.export import to_csv
+
+    solution, options = result._solution, result._solution.options
+    by_unit = (result.groups, result.unit_effects, result.group_stability)
+    cells = pd.MultiIndex.from_product(
+        [range(result.n_groups), solution.panel.periods], names=["group", "period"]
+    )
+    counts = pd.DataFrame(solution.panel.observed).groupby(solution.groups).sum().to_numpy()
+    effects = {"effect": solution.alpha, "std_error": solution.alpha_se, "n_units": counts}
     tables = {
-        "coefficients": all_estimates(solution, derive).reset_index(),
-        "memberships": export.memberships(solution),
-        "group_probabilities": export.probabilities(solution),
-        "group_effects": export.group_effects(solution),
+        "memberships": pd.concat(by_unit, axis=1).rename_axis("unit"),
+        "group_probabilities": result.group_probabilities.add_prefix("group_").rename_axis("unit"),
+        "group_effects": pd.DataFrame({name: v.ravel() for name, v in effects.items()}, cells),
     }
     applies = {
-        "groups": path_length(options.effects, len(solution.panel.periods)),
+        "groups": options.effects.by_group,
         **dict.fromkeys(("dendrogram", "distances", "path"), not options.departure),
         "stability": solution.splits,
         "slopes": options.slopes != COMMON,
     }
     plots = (name for name, has_it in applies.items() if has_it)
     return {
-        **{f"{name}.csv": export.to_csv(table) for name, table in tables.items()},
+        **{f"{name}.csv": to_csv(table.reset_index()) for name, table in tables.items()},
         **{f"{name}.png": png(getattr(result, f"plot_{name}")) for name in plots},
     }

@@ -8,7 +8,7 @@ import pandas as pd
 from tpwd_jax.core.clustering import count_groups, cut, threshold_range
 from tpwd_jax.core.rounds import Rounds
 from tpwd_jax.core.trials import Trials
-from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.classification import Assignment
 from tpwd_jax.models.gfe.options import Options
@@ -108,7 +108,7 @@ def _misclassification_bias(
     groups: np.ndarray,
     fit: Regression,
     assignment: Assignment,
-    effects: str,
+    effects: Effects,
 ) -> np.ndarray:
     """(K,): minus the step that the slope takes when doubtful units count partly for a rival."""
     doubtful = np.flatnonzero(assignment.doubt > 1e-4)
@@ -119,7 +119,7 @@ def _misclassification_bias(
 
     def scores(labels: np.ndarray) -> np.ndarray:
         errors = v - fit.alpha[labels]
-        if effects == GROUP_TIME_UNIT:
+        if effects.by_unit:
             seen = np.maximum(np.sum(~np.isnan(errors), axis=1, keepdims=True), 1)
             errors -= np.nansum(errors, axis=1, keepdims=True) / seen
         return np.nansum((x - fit.x_paths[labels]) * errors[..., None], axis=1)

@@ -1,7 +1,7 @@
 """What a solution can be asked afterwards: other tuning values, new units, its distances."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,12 @@ from tpwd_jax.device.linalg import map_rows
 from tpwd_jax.device.precision import precision
 from tpwd_jax.linear.covariance import sandwich
 from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.classification import Classifier
 from tpwd_jax.mixture.membership import classifier, judge, probabilities
-from tpwd_jax.models.gfe.fit import Solution
 from tpwd_jax.models.gfe.point import estimate_from, to_cluster
-from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
-from tpwd_jax.models.slopes.fit import SlopeSolution
-from tpwd_jax.models.slopes.prediction import place
 
 
 class Cuts(NamedTuple):
@@ -102,24 +100,17 @@ def surface(
     return np.concatenate(counts), Cuts(*map(np.concatenate, zip(*rows, strict=True)))
 
 
-def assign(solution: Fitted, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """(N,) most probable groups of new units, y (N, T) and x (N, T, K), NaN where missing."""
-    with precision(solution.options.dtype):
-        data, effects = to_device(y, x, solution.options.dtype), solution.options.effects
-        if isinstance(solution, SlopeSolution):
-            return place(data, solution.placer, effects)
-        return judge(data, _classifier(cast(Solution, solution)), effects).best
+def assign(solution: Solution, data: Data) -> np.ndarray:
+    """(N,) most probable groups of new units."""
+    return judge(data, _classifier(solution), solution.options.effects).best
 
 
 def _classifier(solution: Solution) -> Classifier:
     return classifier(solution.beta, solution.alpha, np.bincount(solution.groups), solution.noise)
 
 
-def group_probabilities(solution: Fitted) -> np.ndarray:
-    """(N, G): the chances that the diagnostics' doubts came from."""
-    if isinstance(solution, SlopeSolution):
-        return solution.chances
-    solution = cast(Solution, solution)
+def group_probabilities(solution: Solution) -> np.ndarray:
+    """(N, G): the probabilities behind the diagnostics."""
     if solution.soft_probabilities is not None:
         return solution.soft_probabilities
     panel, options, groups = solution.panel, solution.options, solution.groups
@@ -142,7 +133,7 @@ def distance_matrix(solution: Solution, units: np.ndarray) -> np.ndarray:
         return squareform(distances(data, solution.tree_beta, solution.options, units)[0])
 
 
-def _sweep(data: Data, tree: Dendrogram, effects: str) -> Cuts:
+def _sweep(data: Data, tree: Dendrogram, effects: Effects) -> Cuts:
     # Padding joins by merges of empty runs, which add nothing.
     merges = (padded(bounds, len(data.y) - 1) for bounds in (tree.start, tree.middle, tree.end))
     layout = Dendrogram._make([padded(tree.order, len(data.y)), *merges, None])
@@ -156,7 +147,7 @@ def _sweep(data: Data, tree: Dendrogram, effects: str) -> Cuts:
 
 
 def _first_steps(
-    y: Array, x: Array, observed: Array, psis: Array, tuning: str, effects: str
+    y: Array, x: Array, observed: Array, psis: Array, tuning: str, effects: Effects
 ) -> FirstSteps:
     def slope(psi: Array) -> tuple[Array, Any]:
         completion, _ = nuclear_first_step(y, x, observed, psi, tuning, effects, by_rule=False)

@@ -1,13 +1,12 @@
 """The whole estimator, from a panel and options to plain NumPy values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.core.clustering import Dendrogram
-from tpwd_jax.core.first_step import Start, preliminary_slope, uses_within
-from tpwd_jax.core.partitions import Round, project_pooled
+from tpwd_jax.core.first_step import preliminary_slope, uses_within
+from tpwd_jax.core.partitions import project_pooled
 from tpwd_jax.core.unit_order import unit_keys
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
@@ -16,40 +15,28 @@ from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.linear.covariance import no_error_warnings, sandwich
 from tpwd_jax.linear.data import Data, to_device
 from tpwd_jax.linear.regression import Regression
-from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.mixture.membership import with_probabilities
 from tpwd_jax.models.gfe import checks
-from tpwd_jax.models.gfe import warnings as doubts
 from tpwd_jax.models.gfe.appraisal import appraise
 from tpwd_jax.models.gfe.diagnostics import diagnose
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import Clustered, estimate_from, to_cluster
 from tpwd_jax.models.gfe.precompiling import compiling_ahead
-from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
 from tpwd_jax.models.gfe.refits import split, split_warnings
 from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.models.gfe.warnings import (
+    cluster_warnings,
+    design_warnings,
+    fixed_in_time_warnings,
+    partition_warnings,
+    precision_warnings,
+    procedure_warnings,
+    refinement_warnings,
+)
 from tpwd_jax.panel import Panel, drop_short_units, leave_out_absorbed
 from tpwd_jax.panel.clusters import cluster_codes
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Solution(Fitted):
-    """Everything that the paper's procedure found."""
-
-    noise: ErrorModel
-    start: Start
-    history: tuple[Round, ...]
-    status: str  # as in `Rounds`
-    threshold: float  # of the last round that cut the dendrogram
-    tree: Dendrogram  # of the clustered units
-    tree_beta: np.ndarray  # the slope at which `tree` was built
-    soft_probabilities: np.ndarray | None = None  # (N, G); None unless the slope is the soft one
-
-    def clustered_data(self) -> Data:
-        """The units that the dendrogram covers. Call it inside `precision`."""
-        units = slice(None) if self.sample is None else self.sample
-        return to_device(self.panel.y[units], self.panel.x[units], self.options.dtype)
 
 
 def prepared(panel: Panel, options: Options) -> tuple[Panel, Options, np.ndarray | None]:
@@ -64,11 +51,11 @@ def prepared(panel: Panel, options: Options) -> tuple[Panel, Options, np.ndarray
     return panel, options, sample
 
 
-def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> Solution:
-    """`nesting` holds each unit's cluster, if `options.cluster` asks for one."""
+def solve(panel: Panel, options: Options, unit_clusters: pd.Series | None = None) -> Solution:
+    """`unit_clusters` holds each unit's cluster, if `options.cluster` asks for one."""
     panel, options, sample = prepared(panel, options)
     checks.check_memory(len(panel.y if sample is None else sample), options)
-    clusters = cluster_codes(nesting, panel.units)
+    clusters = cluster_codes(unit_clusters, panel.units)
 
     with precision(options.dtype):
         data = to_device(panel.y, panel.x, options.dtype)
@@ -92,25 +79,25 @@ def solve(panel: Panel, options: Options, nesting: pd.Series | None = None) -> S
         if chances is not None:
             assignment = with_probabilities(chances, groups, assignment)
         covariance = known = known_groups(fit, clusters)
-        splits, cautions = None, [*no_error_warnings(panel.terms, known.cov, fit.exact)]
+        splits, messages = None, [*no_error_warnings(panel.terms, known.cov, fit.exact)]
         if options.covariance == "split":
             keys = unit_keys((clustered.pooled if sample is None else fit).errors)
             covariance, splits = split(panel, estimate, keys, known, clusters, options)
-            cautions += split_warnings(panel.terms, splits, covariance, known)
+            messages += split_warnings(panel.terms, splits, covariance, known)
         std_errors = np.sqrt(np.diagonal(covariance.cov))
         diagnostics = diagnose(panel, estimate, assignment, std_errors, clustered.trials, options)
         # Moving away from the slope of hard labels is what the soft one is for.
         hard_rounds = history if soft_chances is None else []
         warnings = (
             *panel.warnings,
-            *cautions,
-            *doubts.cluster_warnings(clusters),
-            *doubts.design_warnings(panel, data, effects),
-            *doubts.fixed_in_time_warnings(panel.terms, clustered, fit, data.n_cells, options),
-            *doubts.refinement_warnings(hard_rounds, rounds, std_errors),
-            *doubts.procedure_warnings(panel, start, rounds, len(fit.alpha), std_errors, options),
-            *doubts.precision_warnings(panel, fit, rounds, options),
-            *doubts.partition_warnings(diagnostics, data.n_units, options),
+            *messages,
+            *cluster_warnings(clusters),
+            *design_warnings(panel, data, effects),
+            *fixed_in_time_warnings(panel.terms, clustered, fit, data.n_cells, options),
+            *refinement_warnings(hard_rounds, rounds, std_errors),
+            *procedure_warnings(panel, start, rounds, len(fit.alpha), std_errors, options),
+            *precision_warnings(panel, fit, rounds, options),
+            *partition_warnings(diagnostics, data.n_units, options),
         )
     return Solution(
         panel=panel,

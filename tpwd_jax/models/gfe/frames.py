@@ -1,6 +1,5 @@
 """The frames with a row a round, a cut or a psi."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.core.clustering import threshold_range
-from tpwd_jax.errors import TPWDError, TPWDWarning, first_few
+from tpwd_jax.errors import TPWDError, first_few, warn
 from tpwd_jax.models.gfe import exploration
-from tpwd_jax.models.gfe.fit import Solution
-from tpwd_jax.models.gfe.options import real_number, whole_number
-from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.models.gfe.record import Fitted, Solution
+from tpwd_jax.options import real_number, whole_number
 
 _RESERVED = {
     "stage",
@@ -125,7 +123,7 @@ def _first_steps(
     if not first.converged.all():
         failed = first_few(values[~first.converged].tolist())
         message = f"The first step did not converge for psi = {failed}; distrust those rows."
-        warnings.warn(message, TPWDWarning, stacklevel=4)
+        warn(message)
     return values, first
 
 

@@ -1,19 +1,35 @@
 """What a result says of its slopes, groups and rows, however the groups were found."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.linear.fixed_effects import has_unit_effects
-from tpwd_jax.models.gfe import exploration, frames
+from tpwd_jax.errors import counted
+from tpwd_jax.linear.data import Data
+from tpwd_jax.models.gfe import frames
+from tpwd_jax.models.gfe.diagnostics import Diagnostics
+from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Fitted
-from tpwd_jax.models.slopes.fit import SlopeSolution
-from tpwd_jax.models.slopes.result import all_estimates
-from tpwd_jax.report.result import BaseResult
+from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief
+from tpwd_jax.panel.new_units import panel_like
+from tpwd_jax.report.derived import Derived
+from tpwd_jax.report.result import BaseResult, Description
+from tpwd_jax.report.sections import size_facts
+from tpwd_jax.report.tables import describe_errors
 
 
 class GroupedResult(BaseResult):
     __slots__ = ()
     _solution: Fitted
+
+    def _probabilities(self) -> np.ndarray:
+        """(N, G)."""
+        raise NotImplementedError
+
+    def _assign(self, data: Data) -> np.ndarray:
+        """(N,) most probable groups of new units."""
+        raise NotImplementedError
 
     # The slope
 
@@ -23,11 +39,6 @@ class GroupedResult(BaseResult):
         return self._by_term(self._solution.known_std_errors, "std_error")
 
     @property
-    def vcov(self) -> str:
-        """What `std_errors`, and all that follows from them, are: "split" or "known_groups"."""
-        return self._solution.options.covariance
-
-    @property
     def split_params(self) -> pd.DataFrame | None:
         """The slopes of each part of each split, NaN where not identified. None without splits."""
         return frames.split_slopes(self._solution)
@@ -35,15 +46,11 @@ class GroupedResult(BaseResult):
     @property
     def group_params(self) -> pd.DataFrame:
         """G x K: each group's slopes, NaN where not identified. `params` is their mean by size."""
-        if isinstance(self._solution, SlopeSolution):
-            return self._by_group_and_term(self._solution.group_beta)
         return self._by_group_and_term(self._solution.beta)
 
     @property
     def group_params_se(self) -> pd.DataFrame:
         """G x K, as `vcov` says."""
-        if isinstance(self._solution, SlopeSolution):
-            return self._by_group_and_term(self._solution.group_std_errors)
         return self._by_group_and_term(self.std_errors.to_numpy())
 
     def _by_group_and_term(self, values: np.ndarray) -> pd.DataFrame:
@@ -53,15 +60,7 @@ class GroupedResult(BaseResult):
     @property
     def equal_slopes_test(self) -> pd.Series | None:
         """The pvalue, with its statistics, of all slopes being common. None if fitted so."""
-        test = self._solution.equality if isinstance(self._solution, SlopeSolution) else None
-        return test and pd.Series(test._asdict(), name="equal_slopes_test")
-
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row a term: estimate, std_error, tstat, pvalue, lower, upper.
-
-        Rows such as "x [group 0]" follow for the slopes that differ by group.
-        """
-        return all_estimates(self._solution, None, level)
+        return None
 
     # The groups
 
@@ -72,15 +71,12 @@ class GroupedResult(BaseResult):
     @property
     def groups(self) -> pd.Series:
         """Each unit's group, from 0: the largest first, ties by first unit."""
-        solution = self._solution
-        return pd.Series(
-            solution.groups.astype(np.int64), solution.panel.units.copy(), name="group"
-        )
+        return self._by_unit(self._solution.groups, "group")
 
     @property
     def group_probabilities(self) -> pd.DataFrame:
         """N x G: each unit's chance of being in each group, if the fitted groups are right."""
-        chances = exploration.group_probabilities(self._solution).astype(float)
+        chances = self._probabilities().astype(float)
         chances /= chances.sum(1, keepdims=True)  # a float32 fit's are one to seven digits only
         groups = pd.RangeIndex(self.n_groups, name="group")
         return pd.DataFrame(chances, self._solution.panel.units.copy(), groups)
@@ -88,8 +84,8 @@ class GroupedResult(BaseResult):
     @property
     def group_stability(self) -> pd.Series | None:
         """From 0 to 1: how steadily each unit keeps its companions. None without splits."""
-        splits, units = self._solution.splits, self._solution.panel.units
-        return splits and pd.Series(splits.stability.copy(), units.copy(), name="stability")
+        splits = self._solution.splits
+        return splits and self._by_unit(splits.stability, "stability")
 
     def _by_group(self, values: np.ndarray) -> pd.DataFrame:
         groups = pd.RangeIndex(self.n_groups, name="group")
@@ -110,11 +106,11 @@ class GroupedResult(BaseResult):
     def unit_effects(self) -> pd.Series | None:
         """Each unit's own level in the models that have one, else None."""
         solution, panel = self._solution, self._solution.panel
-        if not has_unit_effects(solution.options.effects):
+        if not solution.options.effects.by_unit:
             return None
         slopes = solution.fitted_slopes[solution.groups, :, None]
         rest = panel.y - (panel.x @ slopes)[..., 0] - solution.alpha[solution.groups]
-        return pd.Series(np.nanmean(rest, axis=1), index=panel.units.copy(), name="unit_effect")
+        return self._by_unit(np.nanmean(rest, axis=1), "unit_effect")
 
     # The rows
 
@@ -127,3 +123,58 @@ class GroupedResult(BaseResult):
     def fitted_values(self) -> pd.Series | np.ndarray:
         """The outcome less `resids`: the fixed effects are included."""
         return self._by_row(self._solution.panel.y - self._solution.errors, "fitted_value")
+
+    def predict(self, data: Any, x: Any = None, *, na_values: Any = None) -> pd.Series:
+        """The most probable group of each new unit, taking the groups' sizes into account.
+
+        `data` is a table like the fit's; after `fit_arrays` it is the new y, and `x` the new x.
+        `na_values` is by default that of the fit.
+        """
+        new = panel_like(self._solution.panel, data, x, na_values)
+        return predict_groups(new, self._assign, self._solution.options)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self._solution.diagnostics
+
+    # Text, JSON and tables
+
+    def _headline(self) -> str:
+        units = counted(len(self._solution.groups), "unit")
+        return f"{counted(self.n_groups, 'group')} among {units}{self._slopes_in_brief()}"
+
+    def _description(self) -> Description:
+        solution, options = self._solution, self._solution.options
+        facts = {
+            "effects": ("Effects", options.effects.description),
+            "tuning": ("Tuning", tuning_in_brief(solution)),
+            "n_groups": ("Groups", self.n_groups),
+            **size_facts(solution.panel),
+        }
+        errors = describe_errors(self.vcov, clustering(solution))
+        if options.without_groups:
+            errors = f"are clustered by {clustering(solution)}"
+        unit, time = solution.panel.key_names
+        return Description(
+            facts, errors, options.effects.terms(unit, time), options.cluster or unit
+        )
+
+    def _json(self, derived: Derived) -> dict[str, Any]:
+        solution, parts = self._solution, self.split_params
+        n_units, clusters = len(solution.groups), solution.clusters
+        return {
+            **self._attributes("known_groups_std_errors", "n_groups", "threshold", "psi"),
+            **self._attributes("first_step_params", "converged", "history"),
+            "n_clusters": n_units if clusters is None else clusters.max() + 1,
+            "unidentified_parts": None if parts is None else parts.isna().sum(),
+            "n_units": n_units,
+            "n_periods": len(solution.panel.periods),
+            "group_sizes": np.bincount(solution.groups),
+            "status": getattr(solution, "status", None),
+            "n_clustered": n_units if solution.sample is None else len(solution.sample),
+            "diagnostics": vars(self.diagnostics),
+            "periods": solution.panel.periods,
+            "group_effects": solution.alpha,
+            "group_effects_se": solution.alpha_se,
+            **self._attributes("groups", "group_stability"),
+        }

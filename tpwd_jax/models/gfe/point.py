@@ -10,9 +10,10 @@ from tpwd_jax.core.trials import Trials, trials_on
 from tpwd_jax.linear.data import Data, to_device
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe import soft
-from tpwd_jax.models.gfe.options import SOFT, Options
+from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.refinement import refine
 from tpwd_jax.models.gfe.subsampling import assign_all
+from tpwd_jax.options import SOFT
 
 
 class Clustered(NamedTuple):

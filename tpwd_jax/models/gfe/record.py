@@ -1,10 +1,15 @@
-"""What every fit of a panel's groups holds, however the groups were found."""
+"""What a fit of a panel's groups holds, as plain NumPy values."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from tpwd_jax.core.clustering import Dendrogram
+from tpwd_jax.core.first_step import Start
+from tpwd_jax.core.partitions import Round
 from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.refits import Splits
@@ -13,7 +18,7 @@ from tpwd_jax.panel import Panel
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fitted:
-    """Plain NumPy values, without labels other than the panel's."""
+    """What does not depend on how the groups were found."""
 
     panel: Panel  # less the units that were too short, and the levels that are absorbed
     options: Options  # with the dtype filled in
@@ -44,3 +49,27 @@ class Fitted:
     def fitted_slopes(self) -> np.ndarray:
         """(G, K): the slopes behind `alpha` and `errors`, which are finite."""
         return np.broadcast_to(self.beta, (len(self.alpha), len(self.beta)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(Fitted):
+    """Everything that the paper's procedure found."""
+
+    noise: ErrorModel
+    start: Start
+    history: tuple[Round, ...]
+    status: str  # as in `Rounds`
+    threshold: float  # of the last round that cut the dendrogram
+    tree: Dendrogram  # of the clustered units
+    tree_beta: np.ndarray  # the slope at which `tree` was built
+    soft_probabilities: np.ndarray | None = None  # (N, G); None unless the slope is the soft one
+
+    @property
+    def clustered_units(self) -> np.ndarray:
+        """Positions in the panel of the units that the dendrogram covers."""
+        return np.arange(len(self.groups)) if self.sample is None else self.sample
+
+    def clustered_data(self) -> Data:
+        """The units that the dendrogram covers. Call it inside `precision`."""
+        units = slice(None) if self.sample is None else self.sample
+        return to_device(self.panel.y[units], self.panel.x[units], self.options.dtype)

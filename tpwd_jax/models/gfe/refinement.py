@@ -13,7 +13,7 @@ from tpwd_jax.core.trials import Trials
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run, run_loop
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.assignment import informed_posteriors
 from tpwd_jax.mixture.em import Limits, Mixture, MixtureFit, run_em, start_mixture
 from tpwd_jax.mixture.error_model import ErrorModel
@@ -42,7 +42,7 @@ def refine(
     for n_start in starting_sizes(rounds, wanted):
         z, start, _ = mixture_of(data, cut(rounds.linkage.tree, n_start), last.beta, noise, effects)
         em = partial(_climb, z, data, limits, effects)
-        how = Search(em, data.group_price(effects), effects == GROUP_TIME_UNIT, _STRIDE_FROM)
+        how = Search(em, data.group_price(effects), effects.by_unit, _STRIDE_FROM)
         with progress_bar("Refining", options.progress) as advance:
             candidates = search(how, start, n_start, wanted, advance)
         best = candidates[-1] if wanted else _choose(data, trials, candidates, last, effects)
@@ -65,7 +65,9 @@ def starting_sizes(rounds: Rounds, wanted: int | None) -> Iterator[int]:
     yield most
 
 
-def _climb(z: jax.Array, data: Data, limits: Limits, effects: str, start: Mixture) -> MixtureFit:
+def _climb(
+    z: jax.Array, data: Data, limits: Limits, effects: Effects, start: Mixture
+) -> MixtureFit:
     fit = run_loop(run_em, z, data.observed, start, limits, effects=effects)
     return fit._replace(groups=fit.groups[: data.n_units])
 
@@ -76,7 +78,7 @@ def refined_probabilities(
     beta: np.ndarray,
     noise: ErrorModel,
     lagged_outcome: bool,
-    effects: str,
+    effects: Effects,
 ) -> np.ndarray | None:
     """(N, G) chances once the regressors are heard, as in `refine`; None if they say nothing."""
     if not _regressors_inform(data, lagged_outcome):
@@ -92,7 +94,7 @@ def _regressors_inform(data: Data, lagged_outcome: bool) -> bool:
 
 
 def mixture_of(
-    data: Data, groups: np.ndarray, beta: np.ndarray, noise: ErrorModel, effects: str
+    data: Data, groups: np.ndarray, beta: np.ndarray, noise: ErrorModel, effects: Effects
 ) -> tuple[jax.Array, Mixture, np.ndarray]:
     """`start_mixture`, with z left on the device."""
     slots, labels = room(int(groups.max()) + 1, ROOM), padded(groups, len(data.y))
@@ -103,7 +105,7 @@ def mixture_of(
 
 
 def limits_of(
-    data: Data, rounds: Rounds, noise: ErrorModel, lagged_outcome: bool, effects: str
+    data: Data, rounds: Rounds, noise: ErrorModel, lagged_outcome: bool, effects: Effects
 ) -> Limits:
     last = rounds.history[-1]
     spare_cells = data.n_cells * (1 - len(last.sizes) / data.n_units)
@@ -116,7 +118,7 @@ def limits_of(
 
 
 def _choose(
-    data: Data, trials: Trials, candidates: list[Candidate], unrefined: Round, effects: str
+    data: Data, trials: Trials, candidates: list[Candidate], unrefined: Round, effects: Effects
 ) -> Candidate:
     """The best BIC, passing over mixtures that both fit worse than `unrefined` and move its slope.
 

@@ -15,9 +15,10 @@ from tpwd_jax.inference.splitting import Covariance
 from tpwd_jax.inference.stability import stability
 from tpwd_jax.linear.data import to_device
 from tpwd_jax.models.gfe.checks import explained_by, varies_within
-from tpwd_jax.models.gfe.options import MIN_PERIODS, Options
+from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import PointEstimate, estimate_from, to_cluster
 from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
 
 # Among many units there are more parts than two, each a copy of the whole fit to scale. That keeps

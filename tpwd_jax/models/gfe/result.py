@@ -1,92 +1,90 @@
 """The result of a fit."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.linear.fixed_effects import path_length
-from tpwd_jax.models.gfe import frames, prediction
+from tpwd_jax.core.clustering import Dendrogram
+from tpwd_jax.core.first_step import Start
+from tpwd_jax.core.partitions import Round
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.linear.data import Data
+from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.models.gfe import exploration, frames
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
-from tpwd_jax.models.gfe.fit import Solution
 from tpwd_jax.models.gfe.grouped_result import GroupedResult
-from tpwd_jax.models.gfe.record import Fitted
-from tpwd_jax.models.gfe.summary import formula, summarise
-from tpwd_jax.models.gfe.table_plugin import TablePlugin
-from tpwd_jax.models.slopes.fit import SlopeSolution
-from tpwd_jax.models.slopes.summary import summarise_slopes
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.record import Solution
+from tpwd_jax.models.gfe.refits import Splits
+from tpwd_jax.models.gfe.summary import summarise
 from tpwd_jax.report.derived import Derived, estimates
 from tpwd_jax.report.document import Document
-from tpwd_jax.report.text import printable
+from tpwd_jax.report.storage import register
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result(GroupedResult, TablePlugin):
+register(solution=Solution, options=Options, diagnostics=Diagnostics, splits=Splits)
+register(law=ErrorModel, start=Start, round=Round, dendrogram=Dendrogram)
+
+
+class Result(GroupedResult, wraps=Solution):
     """What `fit` and `fit_arrays` return. Immutable and picklable; each attribute is a copy."""
 
     __slots__ = ()
-    _solution: Fitted
+    _solution: Solution
 
     def _of_the_paper(self, what: str) -> Solution:
         self._solution.options.require_the_papers_procedure(what)
-        return cast(Solution, self._solution)
+        return self._solution
+
+    def _probabilities(self) -> np.ndarray:
+        return exploration.group_probabilities(self._solution)
+
+    def _assign(self, data: Data) -> np.ndarray:
+        return exploration.assign(self._solution, data)
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return (
+            getattr(self, key) if key in ("threshold", "psi") else super().__maketables_stat__(key)
+        )
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return super().__maketables_stat_labels__ | {"threshold": "Threshold"}
 
     # How it got there
 
     @property
     def first_step_params(self) -> pd.Series | None:
         """None with grouped slopes or without groups, as are `psi` and `threshold`."""
-        if not isinstance(self._solution, Solution):
-            return None
         return self._by_term(self._solution.start.beta, "first_step")
 
     @property
     def psi(self) -> float | None:
         """The nuclear-norm penalty; None if the first step had none."""
-        return self._solution.start.psi if isinstance(self._solution, Solution) else None
+        return self._solution.start.psi
 
     @property
     def threshold(self) -> float | None:
         """The height at which the last round cut its dendrogram."""
-        return self._solution.threshold if isinstance(self._solution, Solution) else None
+        return self._solution.threshold
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row a round: stage, threshold, n_groups, sizes, the slopes, se(term) and ssr.
-
-        With grouped slopes, a row for each `n_groups` that was tried, with its `bic`.
-        """
-        if isinstance(self._solution, SlopeSolution):
-            return pd.DataFrame(list(self._solution.criteria), columns=["n_groups", "bic"])
-        return frames.history(self._of_the_paper("history"))
+        """A row a round: stage, threshold, n_groups, sizes, the slopes, se(term) and ssr."""
+        return frames.history(self._solution)
 
     @property
     def converged(self) -> bool:
-        """Whether the first step converged and one more round would repeat the partition.
-
-        With grouped slopes, whether the mixture converged.
-        """
-        if isinstance(self._solution, SlopeSolution):
-            return self._solution.converged
-        solution = self._of_the_paper("converged")
+        """Whether the first step converged and one more round would repeat the partition."""
+        solution = self._solution
         return solution.start.converged and solution.status in ("converged", "settled")
 
-    @property
-    def diagnostics(self) -> Diagnostics:
-        return self._solution.diagnostics
-
     # Further questions
-
-    def predict(self, data: Any, x: Any = None, *, na_values: Any = None) -> pd.Series:
-        """The most probable group of each new unit, taking the groups' sizes into account.
-
-        `data` is a table like the fit's; after `fit_arrays` it is the new y, and `x` the new x.
-        `na_values` is by default that of the fit.
-        """
-        return prediction.predict(self._solution, data, x, na_values)
 
     def threshold_path(self, std_errors_at: Iterable[int] | int = ()) -> pd.DataFrame:
         """A row for every cut of the last round's dendrogram, from the lowest threshold up.
@@ -117,20 +115,7 @@ class Result(GroupedResult, TablePlugin):
         `derived` adds rows to the coefficients: "long_run", "name=expression" in the terms, a list
         of those, or a dict from names to expressions or to functions as for `delta`.
         """
-        if isinstance(self._solution, SlopeSolution):
-            return summarise_slopes(self._solution, derived)
-        return summarise(self._of_the_paper("summary"), estimates(self._solution, derived))
-
-    def __repr__(self) -> str:
-        slopes = "".join(f", {term} = {value:.4g}" for term, value in self.params.items())
-        doubts = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
-        return printable(
-            f"<Result of {formula(self._solution)}: {counted(self.n_groups, 'group')} among "
-            f"{counted(len(self._solution.groups), 'unit')}{slopes}{doubts}>"
-        )
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return summarise(self._solution, estimates(self._solution, derived))
 
     def plot_groups(
         self, ax: "Axes | None" = None, *, groups: Iterable[int] | None = None
@@ -143,7 +128,7 @@ class Result(GroupedResult, TablePlugin):
         from tpwd_jax.models.gfe.plots.groups import plot_groups
 
         effects = self._solution.options.effects
-        if not path_length(effects, len(self._solution.panel.periods)):
+        if not effects.path_length(len(self._solution.panel.periods)):
             raise TPWDError(
                 f'With effects="{effects}" groups have no paths of their own to draw. Where their '
                 "slopes differ, use plot_slopes()."
@@ -158,11 +143,7 @@ class Result(GroupedResult, TablePlugin):
         level: float = 0.95,
     ) -> "Axes":
         """Each group's slopes with their intervals: by default all that differ by group."""
-        from tpwd_jax.models.slopes.plots import plot_slopes
-
-        if not (isinstance(self._solution, SlopeSolution) and any(self._solution.own)):
-            raise TPWDError('All groups have the same slopes in this fit. Fit with slopes="group".')
-        return plot_slopes(self._solution, terms, level, ax)
+        raise TPWDError('All groups have the same slopes in this fit. Fit with slopes="group".')
 
     def plot_stability(self, ax: "Axes | None" = None) -> "Axes":
         """Each unit's `group_stability`, by group."""

@@ -15,7 +15,6 @@ from tpwd_jax.core.partitions import project
 from tpwd_jax.core.rounds import Rounds
 from tpwd_jax.core.trials import Trials
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import path_length
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.ascent import climb, posteriors, slope_and_influence
 from tpwd_jax.mixture.covariates import inverse_root
@@ -166,7 +165,7 @@ def _caution(problem: Problem) -> Caution:
 
 def _search(problem: Problem, start: Mixture, n_start: int, options: Options) -> list[Candidate]:
     objective = problem.objective
-    n_parameters = path_length(options.effects, start.paths.shape[1]) + 1
+    n_parameters = options.effects.path_length(start.paths.shape[1]) + 1
     price = n_parameters * _caution(problem).share * max(_LEAST_LOG_N, math.log(objective.n_units))
 
     def charged(n_components: int) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import GROUP_TIME_UNIT
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.ascent import Objective, in_blocks
 from tpwd_jax.mixture.covariates import covariates, responds_to_errors
@@ -23,7 +23,12 @@ class Problem(NamedTuple):
 
 
 def pose(
-    data: Data, groups: np.ndarray, fit: Regression, noise: ErrorModel, limits: Limits, effects: str
+    data: Data,
+    groups: np.ndarray,
+    fit: Regression,
+    noise: ErrorModel,
+    limits: Limits,
+    effects: Effects,
 ) -> tuple[Problem, Mixture]:
     """The likelihood, and the mixture of `groups`, whose `fit` shows how the regressors move."""
     on_device, start, to_slope = mixture_of(data, groups, fit.beta, noise, effects)
@@ -37,7 +42,7 @@ def pose(
 
     centred = np.einsum("itk,kl->itl", z[..., :-1], np.linalg.inv(to_slope))
     present = np.broadcast_to(observed, fit.errors.shape)
-    heard, features = covariates(centred, present, responds, effects == GROUP_TIME_UNIT)
+    heard, features = covariates(centred, present, responds, effects.by_unit)
     sums = Moments(moments, np.sum(features**2, axis=0, dtype=float), data.n_cells)
     blocks = in_blocks(Units(z, observed, heard, features), len(data.y))
     return Problem(
@@ -45,9 +50,9 @@ def pose(
     ), start
 
 
-def within_groups(data: Data, groups: np.ndarray, fit: Regression, effects: str) -> np.ndarray:
+def within_groups(data: Data, groups: np.ndarray, fit: Regression, effects: Effects) -> np.ndarray:
     """(N, T, K): what the effects leave of the regressors; NaN in the missing cells."""
     within = data.units(np.arange(data.n_units))[1] - fit.x_paths[groups]
-    if effects == GROUP_TIME_UNIT:
+    if effects.by_unit:
         within -= np.nanmean(within, axis=1, keepdims=True)
     return within

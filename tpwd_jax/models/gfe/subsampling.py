@@ -8,7 +8,7 @@ from tpwd_jax.core.partitions import project
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.data import Data, to_device
-from tpwd_jax.linear.fixed_effects import GROUP, GROUP_TIME_UNIT
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.classification import Assignment, Classifier, log_joint
 from tpwd_jax.mixture.membership import classifier, error_model, judge
@@ -76,7 +76,7 @@ def assign_all(
 
 
 def _overlooked_groups(
-    data: Data, model: Classifier, assignment: Assignment, effects: str
+    data: Data, model: Classifier, assignment: Assignment, effects: Effects
 ) -> tuple[np.ndarray, np.ndarray]:
     """Paths (G, T) and sizes (G,) of groups among the units that fit their own group worst.
 
@@ -87,7 +87,7 @@ def _overlooked_groups(
     n_misfits = min(max(data.n_units // 20, 2 * _CANDIDATES), _MOST_MISFITS, data.n_units)
     worst = _largest(assignment.misfit, n_misfits)
     y, x = data.units(worst)
-    free_level = effects == GROUP_TIME_UNIT
+    free_level = effects.by_unit
     paths, sizes = _candidates(y - x @ model.beta, model, assignment.best[worst], effects)
     shares = (sizes / data.n_units).astype(paths.dtype)
     rivals = model._replace(paths=padded(paths, _CANDIDATES), shares=padded(shares, _CANDIDATES))
@@ -114,16 +114,16 @@ def _largest(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _candidates(
-    v: np.ndarray, model: Classifier, groups: np.ndarray, effects: str
+    v: np.ndarray, model: Classifier, groups: np.ndarray, effects: Effects
 ) -> tuple[np.ndarray, np.ndarray]:
     """Centred paths and sizes of the clusters among the residuals v (N, T), largest first."""
     own = model.paths[groups]
     errors = v - model.centre - own
-    if effects == GROUP_TIME_UNIT:
+    if effects.by_unit:
         errors -= np.nanmean(errors, axis=1, keepdims=True)
     # A missing cell is guessed from the unit's mean error, which is all that a level shift shows.
     rows = own + np.where(np.isnan(errors), np.nanmean(errors, axis=1, keepdims=True), errors)
-    if effects == GROUP:
+    if effects.levels_only:
         rows = np.repeat(rows.mean(1, keepdims=True), v.shape[1], axis=1)
     labels = cut(agglomerate(pdist(rows), "ward"), min(_CANDIDATES, -(-len(rows) // 2)))
     sizes = np.bincount(labels)

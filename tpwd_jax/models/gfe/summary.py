@@ -5,32 +5,28 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import counted, first_few
+from tpwd_jax.errors import counted
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE
-from tpwd_jax.models.gfe.fit import Solution
-from tpwd_jax.models.gfe.record import Fitted
-from tpwd_jax.panel import Panel
-from tpwd_jax.report.derived import Record
+from tpwd_jax.models.gfe.record import Fitted, Solution
+from tpwd_jax.options import SOFT
 from tpwd_jax.report.digits import figure
 from tpwd_jax.report.document import Document, Section
-from tpwd_jax.report.sections import coefficients, df_note
-from tpwd_jax.report.text import labels, printable, shortened
+from tpwd_jax.report.sections import (
+    OURS,
+    Fact,
+    closing_sections,
+    coefficients,
+    count_and_names,
+    derived_notes,
+    df_note,
+    formula,
+    group_section,
+    panel_facts,
+)
 
-EFFECTS = {
-    "group_time": "group by period",
-    "group_time+unit": "group by period, and unit",
-    "group": "group, constant over time",
-    "unit": "unit",
-    "time+unit": "period, and unit",
-}
-OURS = "beyond the paper"
 _SOFT_NOTE = (
     f"The slope is the mixture's: each unit counts in each group by its probability ({OURS})."
 )
-_MOST_GROUPS = 15
-_MOST_NAMES = 12
-_NAMES_WIDTH = 60
-_LONGEST_NAME = 32
 _FIRST_STEPS = {
     "nnr": "nuclear-norm regularised (nnr)",
     "nn": "nuclear-norm minimising (nn)",
@@ -50,8 +46,6 @@ _ENDINGS = {
     "cap": "reached the cap while still changing",
 }
 
-Fact = tuple[str, str]
-
 
 def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
     """`estimates` is the table of `derived.estimates`."""
@@ -66,20 +60,6 @@ def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
     return Document("Grouped fixed effects by triad pairwise differencing (TPWD)", sections)
 
 
-def closing_sections(solution: Record) -> list[Section]:
-    return [
-        Section("Left out", notes=list(left_out_notes(solution))),
-        Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
-    ]
-
-
-def formula(solution: Record) -> str:
-    panel = solution.panel
-    if panel.source is not None:
-        return " ".join(panel.source.formula.split())
-    return f"{panel.outcome} ~ {' + '.join(panel.terms) or 1}"
-
-
 def groups_at_cut(solution: Solution) -> int:
     """The number of groups that the last dendrogram was cut into, before any refinement."""
     return next(len(step.sizes) for step in solution.history[::-1] if step.stage == "threshold")
@@ -87,18 +67,8 @@ def groups_at_cut(solution: Solution) -> int:
 
 def model_facts(solution: Fitted) -> Iterator[Fact]:
     yield "Model", formula(solution)
-    yield "Effects", EFFECTS[solution.options.effects]
+    yield "Effects", solution.options.effects.description
     yield from panel_facts(solution.panel)
-
-
-def panel_facts(panel: Panel) -> Iterator[Fact]:
-    nobs, periods, source = int(panel.observed.sum()), labels(panel.periods), panel.source
-    holes = panel.y.size - nobs
-    unit, time = (f" ({source.unit})", f" ({source.time})") if source else ("", "")
-    yield "Units", f"{len(panel.units):,}{unit}"
-    yield "Periods", f"{len(periods):,}{time}, from {periods[0]} to {periods[-1]}"
-    balance = f"unbalanced: {counted(holes, 'cell')} missing" if holes else "balanced"
-    yield "Observations", f"{nobs:,}, {balance}"
 
 
 def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
@@ -107,8 +77,7 @@ def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
     notes = [*error_notes(solution), "The errors of the group effects take the groups as known."]
     if solution.soft_probabilities is not None:
         notes.insert(0, _SOFT_NOTE)
-    if derived := list(estimates.index[len(solution.beta) :]):
-        notes.append(f"By the delta method: {', '.join(derived)}.")
+    notes += derived_notes(solution, estimates)
     return coefficients(estimates, solution.covariance.df, known, notes)
 
 
@@ -147,34 +116,6 @@ def error_notes(solution: Fitted) -> Iterator[str]:
         yield "Known: the standard error if the groups were known, as in the paper."
 
 
-def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
-    """As many of the units as fit in `width` characters, and a count of the rest."""
-    names = [shortened(printable(name), _LONGEST_NAME) for name in labels(units[:_MOST_NAMES])]
-    separator = "; " if any("," in name for name in names) else ", "
-    while True:
-        rest = len(units) - len(names)
-        text = separator.join(names) + (f" and {rest:,} more" if rest else "")
-        if len(text) <= width or len(names) == 1:
-            return text
-        names.pop()
-
-
-def group_section(groups: np.ndarray, units: pd.Index, noun: str) -> Section:
-    sizes = np.bincount(groups)
-    shown = len(sizes) if len(sizes) <= _MOST_GROUPS else _MOST_GROUPS - 3
-    rows = [
-        (str(group), f"{size:,}", _names(units[groups == group]))
-        for group, size in enumerate(sizes[:shown])
-    ]
-    title, notes = counted(len(sizes), noun), []
-    if len(rest := sizes[shown:]):
-        each = f"{rest[0]:,}" if rest[0] == rest[-1] else f"{rest[-1]:,} to {rest[0]:,}"
-        notes = [f"{len(rest):,} more groups, of size {each}, hold {counted(rest.sum(), 'unit')}."]
-    elif len(sizes) > 1:
-        title += f", of sizes {', '.join(map(str, sizes))}"
-    return Section(title, rows, "rrw", ("Group", "Size", "Members"), notes)
-
-
 def _tuning(solution: Solution) -> Iterator[Fact]:
     options, start = solution.options, solution.start
     rule = "paper, as printed"
@@ -196,7 +137,7 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
     if options.n_groups is not None:
         source = f"to give the {counted(options.n_groups, 'group')} asked for"
     yield "Threshold", f"{figure(solution.threshold)}, {source}"
-    distance = "squared mean difference" if options.effects == "group" else options.distance
+    distance = "squared mean difference" if options.effects.levels_only else options.distance
     yield "Clustering", f"{distance} distance, {options.linkage} linkage, in {options.dtype}"
 
     steps = solution.history
@@ -240,9 +181,9 @@ def _diagnostics(solution: Solution) -> Iterator[Fact]:
 
 def membership_facts(solution: Fitted) -> Iterator[Fact]:
     found = solution.diagnostics
-    alone = f"{_count_and_names(found.singletons)}, whose effects have no standard errors"
+    alone = f"{count_and_names(found.singletons)}, whose effects have no standard errors"
     yield "Groups of one", alone if len(found.singletons) else "none"
-    yield "Between groups", _count_and_names(found.between) if len(found.between) else "none"
+    yield "Between groups", count_and_names(found.between) if len(found.between) else "none"
     if solution.splits is not None:
         steadiness = np.mean(solution.splits.stability)
         yield "Stability", f"{steadiness:.0%} of a unit's companions recur across splits"
@@ -252,21 +193,24 @@ def membership_facts(solution: Fitted) -> Iterator[Fact]:
         yield "Sensitivity", f"a slope {moves} if the threshold changes by {THRESHOLD_CHANGE:.0%}"
 
 
-def _count_and_names(units: pd.Index) -> str:
-    return f"{counted(len(units), 'unit')} ({_names(units, 45)})"
+def subsample_notes(solution: Solution) -> list[str]:
+    if solution.sample is None:
+        return []
+    return [f"Covers the subsample: {len(solution.sample):,} of {len(solution.groups):,} units."]
 
 
-def left_out_notes(solution: Record) -> Iterator[str]:
-    for part in solution.panel.left_out:
-        lost = pd.Index(part.units, tupleize_cols=False)
-        whole = f" This leaves no row for {_count_and_names(lost)}." if len(lost) else ""
-        yield f"- {counted(part.rows, 'row')}: {part.reason}.{whole}"
-    yield from (f"- {note}" for note in absorbed_notes(solution.panel))
-
-
-def absorbed_notes(panel: Panel) -> Iterator[str]:
-    if panel.absorbed:
-        yield (
-            f"{counted(len(panel.absorbed), 'regressor')} left out, as a reference level or "
-            f"absorbed by the fixed effects: {first_few(panel.absorbed, _MOST_NAMES)}."
-        )
+def tuning_in_brief(solution: Fitted) -> str:
+    """For a table."""
+    options = solution.options
+    if options.without_groups:
+        return "none"
+    cut = options.tuning + (f", constant {options.constant:g}" if options.constant else "")
+    is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
+    if options.departure:
+        cut, is_soft = "BIC", options.refine == SOFT
+    if options.n_groups is not None:
+        cut = "groups given"
+    elif options.threshold is not None:
+        cut = f"threshold {options.threshold:g}"
+    cut += ", soft" if is_soft else ", refined" * bool(options.refine)
+    return cut + ", subsample" * (solution.sample is not None)

@@ -13,11 +13,12 @@ from tpwd_jax.core.trials import trials_on
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.linear.cells import has_holes
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import has_unit_effects, path_length
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_standard_errors
-from tpwd_jax.models.gfe.options import SOFT, Options
+from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import Clustered
+from tpwd_jax.options import SOFT
 from tpwd_jax.panel import Panel
 
 POORLY_SEPARATED = 0.1  # share misclassified
@@ -93,8 +94,8 @@ def procedure_warnings(
     yield from nickell_warnings(panel, options.effects)
 
 
-def nickell_warnings(panel: Panel, effects: str) -> Iterator[str]:
-    if has_unit_effects(effects) and panel.lagged_outcome:
+def nickell_warnings(panel: Panel, effects: Effects) -> Iterator[str]:
+    if effects.by_unit and panel.lagged_outcome:
         yield (
             "A lagged outcome with unit effects has a short-T (Nickell) bias of order 1/T, and T "
             f"is {len(panel.periods)}. The standard errors do not allow for it."
@@ -136,9 +137,9 @@ def cluster_warnings(clusters: np.ndarray | None) -> Iterator[str]:
         )
 
 
-def design_warnings(panel: Panel, data: Data, effects: str) -> Iterator[str]:
+def design_warnings(panel: Panel, data: Data, effects: Effects) -> Iterator[str]:
     """What the layout of the cells leaves open."""
-    if has_holes(data.observed) and path_length(effects, data.n_periods) > 1:
+    if has_holes(data.observed) and effects.path_length(data.n_periods) > 1:
         from scipy.sparse.csgraph import connected_components
 
         seen = panel.observed.astype(np.float32)

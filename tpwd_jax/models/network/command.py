@@ -11,7 +11,7 @@ from tpwd_jax.cli.destination import Destination, png
 from tpwd_jax.models.network.options import VCOVS, NetworkOptions
 
 if TYPE_CHECKING:
-    from tpwd_jax.models.network.fit import NetworkSolution
+    from tpwd_jax.models.network.result import NetworkResult
 
 FILES = (*COMMON_FILES, "senders.csv", "receivers.csv", "block_effects.csv", "residuals.png")
 
@@ -65,33 +65,30 @@ def network(
     """
     destination = Destination(out, FILES, overwrite, file) if out else None
     data = flags.read(file, settings, NetworkOptions)
-    from tpwd_jax.api import solve_network_aloud
-    from tpwd_jax.models.network.export import network_record
+    from tpwd_jax.api import aloud
+    from tpwd_jax.models.network.fit import solve_network
     from tpwd_jax.models.network.result import NetworkResult
-    from tpwd_jax.models.network.summary import summarise_network
     from tpwd_jax.panel.pairs import panel_from_pairs
-    from tpwd_jax.report import derived
+    from tpwd_jax.report.derived import resolve
 
     panel = panel_from_pairs(formula, data, sender, receiver)
-    derived.resolve(panel, derive)  # a mistake in it should not wait for the fit
-    solution = solve_network_aloud(panel, NetworkOptions(**settings))
-    result = NetworkResult(solution)
-    deliver(
-        result, solution, derive, summarise_network, network_record, _files, destination, as_json
-    )
+    resolve(panel, derive)  # a mistake in it should not wait for the fit
+    result = aloud(NetworkResult(solve_network(panel, NetworkOptions(**settings))))
+    deliver(result, derive, _files, destination, as_json)
 
 
-def _files(solution: "NetworkSolution") -> dict[str, str | bytes]:
-    from tpwd_jax.models.network.export import block_table, unit_table
-    from tpwd_jax.models.network.result import NetworkResult
+def _files(result: "NetworkResult") -> dict[str, str | bytes]:
+    import pandas as pd
+
     from tpwd_jax.report.export import to_csv
 
-    result = NetworkResult(solution)
-    senders = unit_table(result.sender_groups, result.sender_effects, "sender")
-    receivers = unit_table(result.receiver_groups, result.receiver_effects, "receiver")
-    return {
-        "senders.csv": to_csv(senders),
-        "receivers.csv": to_csv(receivers),
-        "block_effects.csv": to_csv(block_table(solution)),
-        "residuals.png": png(result.plot_residuals),
-    }
+    solution, effects = result._solution, result.block_effects
+    blocks = pd.MultiIndex.from_product([effects.index, effects.columns])
+    n_pairs = solution.groups.sums(solution.panel.observed).astype(int)
+    by_block = {"effect": effects.to_numpy().ravel(), "n_pairs": n_pairs.ravel()}
+    tables = {"block_effects": pd.DataFrame(by_block, blocks)}
+    for side in ("sender", "receiver"):
+        by_unit = [getattr(result, f"{side}_{what}") for what in ("groups", "effects")]
+        tables[f"{side}s"] = pd.concat(by_unit, axis=1).rename_axis(side)
+    files = {f"{name}.csv": to_csv(table.reset_index()) for name, table in tables.items()}
+    return {**files, "residuals.png": png(result.plot_residuals)}

@@ -1,6 +1,5 @@
 """The network model from end to end: usable pairs, groups, slope, effects and errors."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,14 +8,15 @@ from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.inference.splitting import LEAST_UNITS as LEAST_IN_HALF
 from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.models.gfe.warnings import POORLY_SEPARATED
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.network import std_errors as dyadic_errors
 from tpwd_jax.models.network.flows import Groups, fit_poisson
-from tpwd_jax.models.network.normalisation import is_connected, normalised
+from tpwd_jax.models.network.normalisation import normalised
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.poisson import PoissonFit
-from tpwd_jax.models.network.search import LEAST_UNITS, MOST_ROUNDS, Search, find_groups
+from tpwd_jax.models.network.search import LEAST_UNITS, find_groups
 from tpwd_jax.models.network.usable_pairs import Network, network_of, without_separation
+from tpwd_jax.models.network.warnings import fit_warnings
 from tpwd_jax.panel import Panel, leave_out_absorbed
 from tpwd_jax.panel.pairs import OF_NETWORKS
 from tpwd_jax.reading.limits import require_memory
@@ -71,12 +71,14 @@ class NetworkSolution:
 
 def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
     dtype = resolve_dtype(options.dtype)
-    options = replace(options, dtype=dtype, vcov=options.chosen_vcov)
+    options = replace(options, dtype=dtype, vcov=options.covariance)
     needed = panel.y.size * (_BYTES_PER_PAIR + _MORE_PER_TERM * len(panel.terms))
     require_memory(needed, f"A network of {_size(panel)}", OF_NETWORKS.if_sparse)
     _require_units(panel, options)
     with precision(dtype):
-        whole = without_separation(network_of(leave_out_absorbed(panel, "time+unit")), None, dtype)
+        whole = without_separation(
+            network_of(leave_out_absorbed(panel, Effects.TIME_UNIT)), None, dtype
+        )
         _require_units(whole.panel, options)
         search = find_groups(whole.flows, options.n_groups, dtype)
         groups = search.groups
@@ -98,7 +100,11 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
         effects.receivers,
         blocks,
         converged=fit.converged and search.settled,
-        warnings=(*network.panel.warnings, *_doubts(network, search, fit, options), *about_errors),
+        warnings=(
+            *network.panel.warnings,
+            *fit_warnings(network, search, fit, options),
+            *about_errors,
+        ),
     )
 
 
@@ -145,37 +151,9 @@ def _errors(
         found = dyadic_errors.split(whole.flows, terms, pairs_add.corrected, known, options)
     lone = pairs_add.df < _LEAST_DF
     causes = ((lone, _ONE_PAIR), (np.isnan(found.df) & ~lone, _NO_ERROR.get(options.vcov)))
-    doubts = [f"No standard error for {_named(panel, k)}: {why}" for k, why in causes if k.any()]
-    return dyadic_errors.without(found, lone), dyadic_errors.without(known, lone), doubts
+    messages = [f"No standard error for {_named(panel, k)}: {why}" for k, why in causes if k.any()]
+    return dyadic_errors.without(found, lone), dyadic_errors.without(known, lone), messages
 
 
 def _named(panel: Panel, chosen: np.ndarray) -> str:
     return first_few([repr(panel.terms[k]) for k in np.flatnonzero(chosen)])
-
-
-def _doubts(
-    network: Network, search: Search, fit: PoissonFit, options: NetworkOptions
-) -> Iterator[str]:
-    if not fit.converged:
-        yield (
-            f"The Poisson fit did not converge in {counted(fit.steps, 'step')}, and its estimates "
-            "are not to be trusted. Look for extreme values among the flows and regressors."
-        )
-    if not search.settled:
-        yield (
-            f"The groups did not converge in {counted(MOST_ROUNDS, 'round')}. These are the best "
-            "so far. Compare the slope with that for a few values of n_groups."
-        )
-    if search.doubt > POORLY_SEPARATED:
-        yield (
-            f"The groups are poorly separated: {search.doubt:.0%} or more of the units on one side "
-            "may be in the wrong one. Part of the two-way fit's bias can then remain, which the "
-            "intervals do not allow for. Compare the slope with that for larger n_groups."
-        )
-    if min(network.flows.y.shape) < LEAST_UNITS and 1 not in options.n_groups:
-        yield f"No groups were sought, which takes {LEAST_UNITS} senders and as many receivers."
-    if not is_connected(network.flows.exposure > 0):
-        yield (
-            "The network falls into parts with no pair between them. The slope stands, but the "
-            "effects of units in different parts cannot be compared."
-        )

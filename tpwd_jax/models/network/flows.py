@@ -6,7 +6,7 @@ import numpy as np
 
 from tpwd_jax.device.buckets import bucket, room
 from tpwd_jax.device.compiling import run_loop
-from tpwd_jax.linear.blocks import Effects, Members, within
+from tpwd_jax.linear.blocks import Members, PairEffects, within
 from tpwd_jax.models.network.poisson import PoissonFit, maximise
 
 _LEAST_ROOM = 8
@@ -65,7 +65,7 @@ def fit_poisson(
     given = _members(groups, dtype), start.astype(dtype), np.array(tolerance, dtype)
     fit = run_loop(maximise, *arrays, *given)
     senders, receivers, blocks = (part.astype(float) for part in fit.effects)
-    effects = Effects(senders[:n], receivers[:m], blocks[:n_rows, :n_columns])
+    effects = PairEffects(senders[:n], receivers[:m], blocks[:n_rows, :n_columns])
     fitted = fit.fitted[:n, :m].astype(float)
     return PoissonFit(fit.beta.astype(float), effects, fitted, int(fit.steps), bool(fit.converged))
 

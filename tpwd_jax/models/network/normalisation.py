@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tpwd_jax.linear.blocks import Effects
+from tpwd_jax.linear.blocks import PairEffects
 from tpwd_jax.models.network.flows import Flows, Groups
 
 
-def normalised(effects: Effects, flows: Flows, groups: Groups) -> Effects:
+def normalised(effects: PairEffects, flows: Flows, groups: Groups) -> PairEffects:
     """Log effects that sum to zero over the senders and over the receivers, as in the paper.
 
     The blocks keep the overall level and the interaction alone: weighted by the groups' sizes,
@@ -21,7 +21,7 @@ def normalised(effects: Effects, flows: Flows, groups: Groups) -> Effects:
     senders = effects.senders + by_row[groups.senders]
     receivers = effects.receivers + by_column[groups.receivers]
     blocks = effects.blocks - by_row[:, None] - by_column + senders.mean() + receivers.mean()
-    return Effects(
+    return PairEffects(
         senders - senders.mean(), receivers - receivers.mean(), np.where(known, blocks, np.nan)
     )
 

@@ -1,45 +1,17 @@
-"""The options of `fit_network`, checked once. Light to import, for the command line."""
+"""The options of `fit_network`."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.models.gfe.options import SPLITS, Keywords, Options, choice, whole_number
+from tpwd_jax.options import CHECKS, BaseOptions, Check, choice, whole_number
 
 VCOVS = ("auto", "split", "known_groups", "two_way", "robust")
 Counts = tuple[int | None, int | None]  # of sender and receiver groups; None to find the number
 
 
-@dataclass(frozen=True)
-class NetworkOptions(Keywords):
-    """See `tpwd_jax.fit_network` for the meaning of each."""
-
-    n_groups: Counts = (None, None)
-    vcov: str = "auto"
-    splits: int = SPLITS
-    dtype: str | None = None
-    seed: int = 0
-    progress: str | bool = "auto"
-
-    def __post_init__(self) -> None:
-        shared = {name: getattr(self, name) for name in ("splits", "dtype", "seed", "progress")}
-        as_for_fit = Options(**shared)
-        checked = {name: getattr(as_for_fit, name) for name in shared} | {
-            "n_groups": _counts(self.n_groups),
-            "vcov": choice("vcov", self.vcov, VCOVS),
-            "splits": whole_number("splits", self.splits, 4),  # two a side
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-
-    @property
-    def chosen_vcov(self) -> str:
-        if self.vcov != "auto":
-            return self.vcov
-        return "known_groups" if 1 in self.n_groups else "split"
-
-
-def _counts(given: Any) -> Counts:
+def _counts(_: str, given: Any) -> Counts:
     sides = given if isinstance(given, tuple | list) else (given, given)
     others = ", None, or a pair of those for the senders and the receivers"
     if len(sides) != 2:
@@ -51,3 +23,20 @@ def _counts(given: Any) -> Counts:
             "the groups of the other. Ask for one group on both sides, or two or more on each."
         )
     return first, second
+
+
+@dataclass(frozen=True)
+class NetworkOptions(BaseOptions):
+    """See `tpwd_jax.fit_network` for the meaning of each."""
+
+    checks: ClassVar[dict[str, Check]] = CHECKS | {
+        "n_groups": _counts,
+        "vcov": partial(choice, choices=VCOVS),
+        "splits": partial(whole_number, least=4),  # two a side
+    }
+
+    n_groups: Counts = (None, None)
+
+    @property
+    def covariance(self) -> str:
+        return "known_groups" if self.vcov == "auto" and 1 in self.n_groups else super().covariance

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tpwd_jax.device.linalg import AnyArray, eigh, matmul
-from tpwd_jax.linear.blocks import Effects, Members, explained, on_pairs, totals
+from tpwd_jax.linear.blocks import Members, PairEffects, explained, on_pairs, totals
 
 MOST_STEPS = 100
 _SHORTEST_STEP = 2.0**-30
@@ -15,7 +15,7 @@ _SHORTEST_STEP = 2.0**-30
 
 class PoissonFit(NamedTuple):
     beta: AnyArray  # (K,)
-    effects: Effects  # in logarithms, not normalised; arbitrary where all flows are zero
+    effects: PairEffects  # in logarithms, not normalised; arbitrary where all flows are zero
     fitted: AnyArray  # (n, m), times the exposure
     steps: AnyArray
     converged: AnyArray
@@ -38,13 +38,13 @@ def maximise(
     closed = jax.tree.map(lambda flow: (flow <= 0).astype(y.dtype), flows)
     exposure = jnp.where(on_pairs(closed, members) > 0, 0, exposure)
 
-    def index(beta: Array, effects: Effects) -> Array:
+    def index(beta: Array, effects: PairEffects) -> Array:
         return sum(map(jnp.multiply, beta, x), on_pairs(effects, members))
 
-    def mean(beta: Array, effects: Effects) -> Array:
+    def mean(beta: Array, effects: PairEffects) -> Array:
         return jnp.where(exposure > 0, exposure * jnp.exp(index(beta, effects)), 0)
 
-    def balanced(beta: Array, effects: Effects) -> tuple[Effects, Array]:
+    def balanced(beta: Array, effects: PairEffects) -> tuple[PairEffects, Array]:
         # Each effect in turn at its exact maximum. Newton's steps are slow from afar, and their
         # length says little of the smallest units.
         fitted = mean(beta, effects)
@@ -52,7 +52,9 @@ def maximise(
         columns = _ratio(flows.receivers, matmul(rows, fitted))
         by_group = matmul(fitted, columns[:, None] * members.receivers)
         blocks = _ratio(flows.blocks, matmul(members.senders.T * rows, by_group))
-        effects = jax.tree.map(lambda e, r: e + jnp.log(r), effects, Effects(rows, columns, blocks))
+        effects = jax.tree.map(
+            lambda e, r: e + jnp.log(r), effects, PairEffects(rows, columns, blocks)
+        )
         return effects, mean(beta, effects)
 
     def step(fit: PoissonFit) -> PoissonFit:
@@ -79,7 +81,9 @@ def _ratio(flow: Array, fitted: Array) -> Array:
     return jnp.where((flow > 0) & (fitted > 0), flow / fitted, 1)
 
 
-def _newton_direction(y: Array, x: Array, fitted: Array, members: Members) -> tuple[Array, Effects]:
+def _newton_direction(
+    y: Array, x: Array, fitted: Array, members: Members
+) -> tuple[Array, PairEffects]:
     """For the slope and the effects. A combination of regressors that is absorbed stays put."""
     n_terms, residuals = len(x), y - fitted
     weighted = jnp.concatenate([fitted * x, residuals[None]])

@@ -1,26 +1,27 @@
 """The result of `fit_network`."""
 
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import counted
-from tpwd_jax.models.gfe.summary import formula
 from tpwd_jax.models.network.fit import NetworkSolution
+from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.summary import ERRORS, summarise_network
 from tpwd_jax.report.derived import Derived, estimates
 from tpwd_jax.report.document import Document
-from tpwd_jax.report.result import BaseResult
-from tpwd_jax.report.tables import Column
-from tpwd_jax.report.text import printable
+from tpwd_jax.report.result import BaseResult, Description
+from tpwd_jax.report.storage import register
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class NetworkResult(BaseResult):
+register(network=NetworkSolution, network_options=NetworkOptions)
+
+
+class NetworkResult(BaseResult, wraps=NetworkSolution):
     """What `fit_network` returns. Immutable and picklable; each attribute is a copy.
 
     A pair's fitted flow is exp(x'params) times its sender's, receiver's and block's effects.
@@ -28,11 +29,6 @@ class NetworkResult(BaseResult):
 
     __slots__ = ()
     _solution: NetworkSolution
-
-    @property
-    def vcov(self) -> str:
-        """What `std_errors`, and all that follows from them, are."""
-        return self._solution.options.vcov
 
     @property
     def known_groups_std_errors(self) -> pd.Series:
@@ -47,9 +43,7 @@ class NetworkResult(BaseResult):
     @property
     def sender_groups(self) -> pd.Series:
         """From 0: the largest first, ties by first sender."""
-        solution = self._solution
-        groups = solution.sender_groups.astype(np.int64)
-        return pd.Series(groups, solution.panel.units.copy(), name="group")
+        return self._by_unit(self._solution.sender_groups, "group")
 
     @property
     def receiver_groups(self) -> pd.Series:
@@ -60,10 +54,7 @@ class NetworkResult(BaseResult):
     @property
     def sender_effects(self) -> pd.Series:
         """Factors whose product is one."""
-        solution = self._solution
-        return pd.Series(
-            np.exp(solution.sender_effects), solution.panel.units.copy(), name="effect"
-        )
+        return self._by_unit(np.exp(self._solution.sender_effects), "effect")
 
     @property
     def receiver_effects(self) -> pd.Series:
@@ -109,25 +100,27 @@ class NetworkResult(BaseResult):
 
         return plot_residuals(self._solution, ax)
 
-    def __repr__(self) -> str:
-        slopes = "".join(f", {term} = {value:.4g}" for term, value in self.params.items())
-        doubts = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
+    def _headline(self) -> str:
         n_rows, n_columns = self.n_groups
-        return printable(
-            f"<NetworkResult of {formula(self._solution)}: {n_rows} by {n_columns} groups among "
-            f"{counted(self.nobs, 'pair')}{slopes}{doubts}>"
-        )
+        pairs = counted(self.nobs, "pair")
+        return f"{n_rows} by {n_columns} groups among {pairs}{self._slopes_in_brief()}"
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    def __table_column__(self) -> Column:
+    def _description(self) -> Description:
         panel = self._solution.panel
         facts = {
-            "Sender groups": self.n_groups[0],
-            "Receiver groups": self.n_groups[1],
-            "Senders": len(panel.units),
-            "Receivers": len(panel.periods),
-            "Observations": self.nobs,
+            "n_sender_groups": ("Sender groups", self.n_groups[0]),
+            "n_receiver_groups": ("Receiver groups", self.n_groups[1]),
+            "n_senders": ("Senders", len(panel.units)),
+            "n_receivers": ("Receivers", len(panel.periods)),
+            "N": ("Observations", self.nobs),
         }
-        return Column(panel, partial(estimates, self._solution), facts, ERRORS[self.vcov])
+        sides = panel.key_names
+        return Description(facts, ERRORS[self.vcov], [*sides, "block"], "+".join(sides))
+
+    def _json(self, derived: Derived) -> dict[str, Any]:
+        return {
+            **self._attributes("known_groups_std_errors", "converged", "n_groups"),
+            **self._attributes("sender_groups", "receiver_groups"),
+            **self._attributes("sender_effects", "receiver_effects"),
+            "block_effects": self.block_effects.to_numpy(),
+        }

@@ -3,11 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.models.gfe.summary import formula, group_section, left_out_notes
 from tpwd_jax.models.network.fit import NetworkSolution
 from tpwd_jax.report.digits import figure
 from tpwd_jax.report.document import Document, Section
-from tpwd_jax.report.sections import coefficients, df_note
+from tpwd_jax.report.sections import (
+    closing_sections,
+    coefficients,
+    derived_notes,
+    df_note,
+    formula,
+    group_section,
+)
 
 ERRORS = {
     "split": "are clustered by both units of a pair, and allow for estimated groups",
@@ -28,10 +34,7 @@ def summarise_network(solution: NetworkSolution, estimates: pd.DataFrame) -> Doc
             group_section(solution.receiver_groups, panel.periods, "receiver group"),
             _blocks(solution),
         ]
-    sections += [
-        Section("Left out", notes=list(left_out_notes(solution))),
-        Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
-    ]
+    sections += closing_sections(solution)
     return Document("Flows between hidden groups, by Poisson pseudo-likelihood", sections)
 
 
@@ -63,8 +66,7 @@ def _coefficients(solution: NetworkSolution, estimates: pd.DataFrame) -> Section
     how = f", by refitting {options.splits} splits into halves" if is_split else ""
     notes = [f"Standard errors {ERRORS[options.vcov]}{how}.{df_note(solution.df)}"]
     notes += ["Known: the standard error before the halves add to it."] * is_split
-    if derived := list(estimates.index[len(solution.beta) :]):
-        notes.append(f"By the delta method: {', '.join(derived)}.")
+    notes += derived_notes(solution, estimates)
     known = solution.known_std_errors if is_split else None
     return coefficients(estimates, solution.df, known, notes)
 

@@ -18,19 +18,13 @@ from tpwd_jax.device.compiling import run
 from tpwd_jax.inference.splitting import LEAST_CLUSTERS
 from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import (
-    TIME_UNIT,
-    UNIT,
-    Grouping,
-    has_period_effects,
-    has_unit_effects,
-    path_length,
-)
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.fixed_effects import Grouping
 from tpwd_jax.linear.interactions import Interacted
 from tpwd_jax.mixture.covariates import whitened
 from tpwd_jax.mixture.merging import ROOM
+from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import find_groups, project_by_group
-from tpwd_jax.models.slopes.standardising import Model
 
 _MOST_PARTNERS, _LEAST_PARTNERS, _PAIRS = 12, 3, 5000
 _BETWEEN_SHARE = 0.2  # of the test's level, since a group too few or misplaced units inflate it
@@ -50,9 +44,12 @@ class Equality(NamedTuple):
 def equality_test(data: Data, model: Model, clusters: np.ndarray | None) -> Equality:
     common = model._replace(own=(False,) * data.n_terms)
     # Shocks that all units share would bias the common slope, and that would pass for differences.
-    if not has_period_effects(model.effects):
-        model, common = model._replace(effects=UNIT), common._replace(effects=TIME_UNIT)
-    wanted = None if path_length(model.effects, data.n_periods) else 1
+    if not model.effects.by_period:
+        model, common = (
+            model._replace(effects=Effects.UNIT),
+            common._replace(effects=Effects.TIME_UNIT),
+        )
+    wanted = None if model.effects.path_length(data.n_periods) else 1
     groups = find_groups(data, common, wanted, None, least_squares=False).groups
     fit = project_by_group(data, groups, common)
     if fit.exact:
@@ -113,17 +110,19 @@ def _among_units(
     return (float(values.sum() / spread), n_clusters - 1.0) if spread > 1e-8 else (np.nan, np.nan)
 
 
-def _within(x: Array, observed: Array, groups: Array, max_groups: int, effects: str) -> Array:
+def _within(x: Array, observed: Array, groups: Array, max_groups: int, effects: Effects) -> Array:
     return Grouping(groups, max_groups, observed, effects, like=x).absorb(x).within
 
 
-def _advantage(x: np.ndarray, errors: np.ndarray, shared: np.ndarray, effects: str) -> np.ndarray:
+def _advantage(
+    x: np.ndarray, errors: np.ndarray, shared: np.ndarray, effects: Effects
+) -> np.ndarray:
     """(pairs,): the score statistics of two units' slopes, less those with the residuals swapped.
 
     x is (2, pairs, T, K) and `errors` (2, pairs, T). All four use the `shared` periods (pairs, T).
     """
     x, errors = x * shared[..., None], (errors * shared)[..., None]
-    if has_unit_effects(effects):
+    if effects.by_unit:
         weights = (shared / shared.sum(1, keepdims=True))[:, None]
         x, errors = ((v - weights @ v) * shared[..., None] for v in (x, errors))
     sizes = np.sum(errors**2, axis=2, keepdims=True) / shared.sum(1)[:, None, None]
@@ -140,5 +139,5 @@ def _advantage(x: np.ndarray, errors: np.ndarray, shared: np.ndarray, effects: s
     (own, own_spread), (swapped, swapped_spread) = explained(errors), explained(errors[::-1])
     # Where errors grow with the regressors, taking out a unit's mean evens them, and so makes its
     # own scores look larger than their spread. Twice the first-order bias covers a short T.
-    evened = 2 * has_unit_effects(effects) * max(1 - swapped_spread / own_spread, 0)
+    evened = 2 * effects.by_unit * max(1 - swapped_spread / own_spread, 0)
     return own - swapped * (1 + evened / np.maximum(shared.sum(1) - 2, 1))

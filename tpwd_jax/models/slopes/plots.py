@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from tpwd_jax.errors import TPWDError, counted, first_few, suggestion
 from tpwd_jax.models.slopes.fit import SlopeSolution
-from tpwd_jax.models.slopes.result import by_group
+from tpwd_jax.models.slopes.summary import by_group
 from tpwd_jax.report import canvas
 
 _BAND = 0.7  # of the distance between two terms, which one term's groups share

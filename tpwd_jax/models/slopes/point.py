@@ -9,15 +9,16 @@ from tpwd_jax.core.partitions import project_pooled
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.data import Data, to_device
-from tpwd_jax.linear.fixed_effects import has_unit_effects
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import Interacted, positions, regress_by_group
 from tpwd_jax.mixture.merging import Candidate
 from tpwd_jax.mixture.regressions import RegressionsFit
-from tpwd_jax.models.gfe.options import SOFT, Options
+from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.prediction import Placer
 from tpwd_jax.models.slopes.search import Descent
-from tpwd_jax.models.slopes.standardising import Model
+from tpwd_jax.options import SOFT
 
 _FEW_SLOTS = 4
 # Least squares replaces the likelihood's groups if it takes this share off the squared residuals,
@@ -136,7 +137,7 @@ def _labels(fit: RegressionsFit, data: Data) -> np.ndarray:
     return relabel(fit.mixture.posteriors[: data.n_units].argmax(1))
 
 
-def _searchable(data: Data, effects: str) -> Data | None:
+def _searchable(data: Data, effects: Effects) -> Data | None:
     """None if one group fits exactly. Noise stands in for a regressor that a part leaves flat."""
     for attempt in range(data.n_terms + 1):
         if (pooled := project_pooled(data, effects)).identified.all():
@@ -169,7 +170,7 @@ def softening(data: Data, estimate: GroupedEstimate, model: Model) -> np.ndarray
         units = np.flatnonzero(np.abs(change) > _DOUBTFUL)
         y, x = data.units(units)
         errors = y - x @ fit.coefficients[place] - fit.alpha[group]
-        if has_unit_effects(model.effects):
+        if model.effects.by_unit:
             seen = np.maximum(np.sum(~np.isnan(errors), axis=1, keepdims=True), 1)
             errors -= np.nansum(errors, axis=1, keepdims=True) / seen
         errors = np.nan_to_num(errors) * change[units, None]

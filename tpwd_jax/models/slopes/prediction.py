@@ -9,7 +9,7 @@ from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.linear.cells import masked
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import has_unit_effects
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.assignment import prior_at, regressor_gaps
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.mixture.membership import classifier, probabilities
@@ -24,7 +24,7 @@ class Placer(NamedTuple):
     x_paths: AnyArray  # (G, T, K): the groups' means of the regressors, along `axes`
 
 
-def place(data: Data, placer: Placer | None, effects: str) -> np.ndarray:
+def place(data: Data, placer: Placer | None, effects: Effects) -> np.ndarray:
     """(N,) most probable groups. Without a `placer` there is one group."""
     if placer is None:
         return np.zeros(data.n_units, np.int32)
@@ -32,7 +32,7 @@ def place(data: Data, placer: Placer | None, effects: str) -> np.ndarray:
     chances = probabilities(data, model, effects)
     if placer.axes.any():
         given = (data.x, data.observed, placer)
-        prior = run(_prior, *given, free_level=has_unit_effects(effects))
+        prior = run(_prior, *given, free_level=effects.by_unit)
         chances = chances * prior[: data.n_units] / placer.shares
     return chances.argmax(1)
 

@@ -1,60 +1,101 @@
-"""The estimates of each group, where slopes differ by group."""
+"""The result of a fit with grouped slopes, or of one without groups."""
 
-import re
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.linear.data import Data
+from tpwd_jax.models.gfe.result import Result
+from tpwd_jax.models.slopes.equality import Equality
 from tpwd_jax.models.slopes.fit import SlopeSolution
-from tpwd_jax.panel import Panel
-from tpwd_jax.report.derived import Derived, estimates, resolve
+from tpwd_jax.models.slopes.prediction import Placer, place
+from tpwd_jax.models.slopes.summary import by_group, in_group, summarise_slopes
+from tpwd_jax.report.derived import Derived, estimates
+from tpwd_jax.report.digits import p_value
+from tpwd_jax.report.document import Document
+from tpwd_jax.report.result import Description
+from tpwd_jax.report.storage import register
 
-IN_GROUP = re.compile(r" \[group \d+]$")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-
-class _OneGroup(NamedTuple):
-    panel: Panel
-    beta: np.ndarray
-    covariance: Covariance
-    warnings: tuple[str, ...] = ()
-
-
-def by_group(solution: SlopeSolution, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
-    """The columns of `tidy` by name and group, for the slopes that differ and for `derived`."""
-    panel, functions = solution.panel, resolve(solution.panel, derived)
-    names = [term for term, own in zip(panel.terms, solution.own, strict=True) if own]
-    tables = {}
-    for group, beta in enumerate(solution.group_beta):
-        one = _OneGroup(
-            panel, beta, Covariance(solution.group_cov[group], solution.group_df[group])
-        )
-        table = estimates(one, None, level).loc[names]
-        for name, function in functions.items() if names else ():
-            try:
-                table.loc[name] = estimates(one, {_label(name, group): function}, level).iloc[-1]
-            except TPWDError:  # it needs a slope that this group lacks
-                table.loc[name] = np.nan
-        tables[group] = table
-    order = pd.MultiIndex.from_product([table.index, list(tables)], names=["term", "group"])
-    return pd.concat(tables).swaplevel().reindex(order)
+register(slopes=SlopeSolution, placer=Placer, equality=Equality)
 
 
-def _label(name: str, group: int) -> str:
-    return f"{name} [group {group}]"
+class SlopesResult(Result, wraps=SlopeSolution):
+    """A `Result` whose groups a mixture found. What needs the paper's steps is None, or refused."""
 
+    __slots__ = ()
+    _solution: SlopeSolution  # type: ignore[assignment]
+    first_step_params = psi = threshold = None
 
-def labelled(table: pd.DataFrame) -> pd.DataFrame:
-    """`by_group` with each row named by one text."""
-    return table.set_axis(pd.Index([_label(*pair) for pair in table.index], name="term"))
+    def _probabilities(self) -> np.ndarray:
+        return self._solution.chances
 
+    def _assign(self, data: Data) -> np.ndarray:
+        return place(data, self._solution.placer, self._solution.options.effects)
 
-def all_estimates(solution: Fitted, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
-    """`estimates`, followed by any rows for the groups."""
-    table = estimates(solution, derived, level)
-    if not (isinstance(solution, SlopeSolution) and any(solution.own)):
-        return table
-    return pd.concat([table, labelled(by_group(solution, derived, level))])
+    @property
+    def group_params(self) -> pd.DataFrame:
+        """G x K: each group's slopes, NaN where not identified. `params` is their mean by size."""
+        return self._by_group_and_term(self._solution.group_beta)
+
+    @property
+    def group_params_se(self) -> pd.DataFrame:
+        return self._by_group_and_term(self._solution.group_std_errors)
+
+    @property
+    def equal_slopes_test(self) -> pd.Series | None:
+        test = self._solution.equality
+        return test and pd.Series(test._asdict(), name="equal_slopes_test")
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each `n_groups` that was tried, with its `bic`."""
+        return pd.DataFrame(list(self._solution.criteria), columns=["n_groups", "bic"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the mixture converged."""
+        return self._solution.converged
+
+    def _estimates(self, derived: Derived, level: float = 0.95) -> pd.DataFrame:
+        """Rows such as "x [group 0]" follow, for the slopes that differ by group."""
+        table = estimates(self._solution, derived, level)
+        if not any(self._solution.own):
+            return table
+        rows = by_group(self._solution, derived, level)
+        names = pd.Index([in_group(*pair) for pair in rows.index], name="term")
+        return pd.concat([table, rows.set_axis(names)])
+
+    def summary(self, derived: Derived = None) -> Document:
+        return summarise_slopes(self._solution, derived)
+
+    def plot_slopes(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        terms: Iterable[str] | str | None = None,
+        level: float = 0.95,
+    ) -> "Axes":
+        from tpwd_jax.models.slopes.plots import plot_slopes
+
+        if not any(self._solution.own):
+            return super().plot_slopes()
+        return plot_slopes(self._solution, terms, level, ax)
+
+    def _description(self) -> Description:
+        description = super()._description()
+        if test := self._solution.equality:
+            description.facts["equal_slopes"] = ("Equal slopes, p", p_value(test.pvalue))
+        return description
+
+    def _json(self, derived: Derived) -> dict[str, Any]:
+        return super()._json(derived) | {
+            "group_params": self.group_params.to_dict("list"),
+            "group_params_se": self.group_params_se.to_dict("list"),
+            "by_group": by_group(self._solution, derived).reset_index(),
+            "equal_slopes_test": self.equal_slopes_test,
+        }

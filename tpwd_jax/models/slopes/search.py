@@ -14,7 +14,6 @@ from tpwd_jax.core.unit_order import ranking, unit_keys
 from tpwd_jax.device.buckets import room
 from tpwd_jax.device.compiling import run, run_loop
 from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.fixed_effects import GROUP, has_unit_effects, path_length
 from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search
 from tpwd_jax.mixture.regressions import (
     Regressions,
@@ -25,7 +24,8 @@ from tpwd_jax.mixture.regressions import (
     run_regressions,
 )
 from tpwd_jax.models.gfe.options import MOST_SLOPE_GROUPS
-from tpwd_jax.models.slopes.standardising import Model, standardise
+from tpwd_jax.models.slopes.options import Model
+from tpwd_jax.models.slopes.standardising import standardise
 
 _LEAST_START = 12
 _MOST_LEAVES = 1000  # of a dendrogram; EM's first step places the other units
@@ -49,7 +49,7 @@ class Descent:
         self.ready = run(standardise, *data.arrays, effects=model.effects, own=model.own)
         self._z, self._float = jax.device_put(self.ready.z), self.ready.z.dtype.type
         # Paths pay their own price, in the likelihood.
-        self.price = (sum(model.own) + 1 + (model.effects == GROUP)) * math.log(data.n_units)
+        self.price = (sum(model.own) + 1 + (model.effects.levels_only)) * math.log(data.n_units)
         self.rules = Rules(
             tolerance=self._float(_TOLERANCE * data.n_units),
             least_variance=self._float(0),
@@ -183,7 +183,7 @@ class Descent:
         z, (slopes, alpha, *_) = self.ready.z[units], fit.components
         seen = np.broadcast_to(np.asarray(self.data.observed)[units], z.shape[:2])
         errors = z[..., -1] - z[..., :-1] @ slopes[group] - alpha[group]
-        if has_unit_effects(self.model.effects):
+        if self.model.effects.by_unit:
             errors -= errors.mean(1, keepdims=True, where=seen)
         return errors * seen
 
@@ -192,9 +192,9 @@ class Descent:
         x = self.ready.within[units, :, :-1][..., list(self.model.own)].astype(float)
         slopes = np.linalg.solve(x.mT @ x + _RIDGE * np.eye(x.shape[-1]), x.mT @ errors[..., None])
         portraits, left = [slopes[..., 0]], errors - (x @ slopes)[..., 0]
-        if self.model.effects == GROUP:
+        if self.model.effects.levels_only:
             portraits.append(left.mean(1))
-        elif path_length(self.model.effects, self.data.n_periods):
+        elif self.model.effects.path_length(self.data.n_periods):
             portraits.append(left / math.sqrt(self.data.n_periods))
         return agglomerate(pdist(np.column_stack(portraits)), "ward")
 

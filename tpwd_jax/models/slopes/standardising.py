@@ -1,4 +1,4 @@
-"""A model with grouped slopes, and its data as the mixture takes them."""
+"""The data as the mixture of regressions takes them."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,10 @@ from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, matmul, orthonormalise
 from tpwd_jax.linear.cells import demean, presence, residuals, stacked
-from tpwd_jax.linear.fixed_effects import Grouping, absorb_common, has_unit_effects
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.fixed_effects import Grouping, absorb_common
 from tpwd_jax.mixture.regressions import Components
 from tpwd_jax.models.slopes.prediction import Placer
-
-
-class Model(NamedTuple):
-    effects: str
-    own: tuple[bool, ...]  # (K,): whether each term's slope differs by group
-    lagged_outcome: bool
 
 
 class Standardised(NamedTuple):
@@ -42,7 +37,7 @@ class Standardised(NamedTuple):
 
 
 def standardise(
-    y: Array, x: Array, observed: Array, effects: str, own: tuple[bool, ...]
+    y: Array, x: Array, observed: Array, effects: Effects, own: tuple[bool, ...]
 ) -> Standardised:
     within = absorb_common(stacked(y, x), observed, effects)
     # With these terms first, a slope that is common stays common in the new basis.
@@ -53,7 +48,7 @@ def standardise(
     pooled = jnp.sum(basis * within[..., -1:], axis=(0, 1)) / root**2
     errors = residuals(within[..., -1], basis, pooled)
     # What a regressor has in common across units tells the groups apart, if its slope differs.
-    centred = matmul(demean(x, observed, 1 if has_unit_effects(effects) else (0, 1)), to_slope)
+    centred = matmul(demean(x, observed, 1 if effects.by_unit else (0, 1)), to_slope)
     z = stacked(errors, jnp.where(np.array(own, bool), centred, basis))
     scaled, everyone = matmul(x, to_slope), jnp.zeros(len(y), jnp.int32)
     gaps = stacked(residuals(y, scaled, pooled), scaled) - z

@@ -13,8 +13,8 @@ from tpwd_jax.linear.covariance import cluster_sums, without_zeros
 from tpwd_jax.linear.data import to_device
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.refits import Splits, dealt, to_scale
+from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped
-from tpwd_jax.models.slopes.standardising import Model
 from tpwd_jax.panel import Panel
 
 # Up to this many units, a part padded to the size of the whole costs less than compiling for it.

@@ -2,41 +2,56 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from tpwd_jax.models.gfe import summary
-from tpwd_jax.models.gfe.options import SOFT
-from tpwd_jax.models.gfe.summary import Fact
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.models.gfe.summary import (
+    cluster_level,
+    error_notes,
+    membership_facts,
+    model_facts,
+    subsample_facts,
+)
 from tpwd_jax.models.slopes.fit import SlopeSolution
-from tpwd_jax.models.slopes.result import by_group
-from tpwd_jax.report.derived import Derived, estimates
+from tpwd_jax.options import SOFT
+from tpwd_jax.report.derived import Derived, estimates, estimates_of, resolve
 from tpwd_jax.report.digits import p_value
 from tpwd_jax.report.document import Document, Section
-from tpwd_jax.report.sections import coefficients, df_note
+from tpwd_jax.report.sections import (
+    OURS,
+    Fact,
+    closing_sections,
+    coefficients,
+    df_note,
+    group_section,
+)
 
 _RIVALS = 3
 
 
 def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
-    title = f"Groups with slopes of their own ({summary.OURS})"
-    sections = [Section(rows=list(summary.model_facts(solution)))]
+    title = f"Groups with slopes of their own ({OURS})"
+    sections = [Section(rows=list(model_facts(solution)))]
     if any(solution.own):
         sections += [
             _group_slopes(solution, derived),
             _mean_slopes(solution, derived),
             _equality(solution),
-            summary.group_section(solution.groups, solution.panel.units, "group"),
+            group_section(solution.groups, solution.panel.units, "group"),
             Section("Search", list(_search(solution))),
-            Section("Diagnostics", list(summary.membership_facts(solution))),
+            Section("Diagnostics", list(membership_facts(solution))),
         ]
     else:
-        title = f"{'One' if solution.options.effects == 'unit' else 'Two'}-way fixed effects"
-        note = f"Standard errors are clustered by {summary.cluster_level(solution)}"
+        title = f"{'Two' if solution.options.effects.by_period else 'One'}-way fixed effects"
+        note = f"Standard errors are clustered by {cluster_level(solution)}"
         note += ", and widened by the splits." if solution.splits else "."
         df = solution.covariance.df
         sections += [coefficients(estimates(solution, derived), df, None, [note + df_note(df)])]
-    return Document(title, [*sections, *summary.closing_sections(solution)])
+    return Document(title, [*sections, *closing_sections(solution)])
 
 
 def _group_slopes(solution: SlopeSolution, derived: Derived) -> Section:
@@ -58,7 +73,7 @@ def _group_slopes(solution: SlopeSolution, derived: Derived) -> Section:
 
 def _mean_slopes(solution: SlopeSolution, derived: Derived) -> Section:
     table, terms = estimates(solution, derived), solution.panel.terms
-    notes = ["Groups are weighted by their numbers of units.", *summary.error_notes(solution)]
+    notes = ["Groups are weighted by their numbers of units.", *error_notes(solution)]
     if common := [term for term, own in zip(terms, solution.own, strict=True) if not own]:
         notes[0] += f" Common to all groups: {', '.join(common)}."
     if len(table) > len(terms):
@@ -94,4 +109,27 @@ def _search(solution: SlopeSolution) -> Iterator[Fact]:
         yield "Groups", f"{best}, by BIC" + f", which is worse for {', '.join(worse)}" * bool(worse)
     how = "least squares" if solution.by_least_squares else "a mixture's likelihood"
     yield "Members", f"by {how}, in {options.dtype}"
-    yield from summary.subsample_facts(solution)
+    yield from subsample_facts(solution)
+
+
+def by_group(solution: SlopeSolution, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
+    """The columns of `tidy` by name and group, for the slopes that differ and for `derived`."""
+    panel, functions = solution.panel, resolve(solution.panel, derived)
+    names = [term for term, own in zip(panel.terms, solution.own, strict=True) if own]
+    tables = {}
+    for group, beta in enumerate(solution.group_beta):
+        covariance = Covariance(solution.group_cov[group], solution.group_df[group])
+        estimated = partial(estimates_of, panel, beta, covariance, level=level)
+        table = estimated(None).loc[names]
+        for name, function in functions.items() if names else ():
+            try:
+                table.loc[name] = estimated({in_group(name, group): function}).iloc[-1]
+            except TPWDError:  # it needs a slope that this group lacks
+                table.loc[name] = np.nan
+        tables[group] = table
+    order = pd.MultiIndex.from_product([table.index, list(tables)], names=["term", "group"])
+    return pd.concat(tables).swaplevel().reindex(order)
+
+
+def in_group(name: str, group: int) -> str:
+    return f"{name} [group {group}]"

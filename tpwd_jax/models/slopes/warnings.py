@@ -10,8 +10,8 @@ from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.options import MOST_SLOPE_GROUPS, Options
 from tpwd_jax.models.gfe.warnings import partition_warnings
 from tpwd_jax.models.slopes.equality import Equality
+from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import GroupedEstimate, Membership
-from tpwd_jax.models.slopes.standardising import Model
 from tpwd_jax.models.slopes.std_errors import Covariances
 
 _TEST_LEVEL = 0.05

@@ -6,8 +6,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from tpwd_jax.core.clustering import cut
-from tpwd_jax.models.gfe.fit import Solution
-from tpwd_jax.models.gfe.summary import groups_at_cut
+from tpwd_jax.models.gfe.record import Solution
+from tpwd_jax.models.gfe.summary import groups_at_cut, subsample_notes
 from tpwd_jax.report import canvas
 from tpwd_jax.report.digits import figure
 from tpwd_jax.report.text import labels
@@ -55,7 +55,7 @@ def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
     ax.set_ylabel(f"distance, {solution.options.linkage.replace('_', ' ')} linkage")
     _label_leaves(ax, solution, starts)
 
-    notes = canvas.subsample_notes(solution)
+    notes = subsample_notes(solution)
     if n_leaves < n_units:
         notes.append(f"Truncated to {n_leaves} branches; in parentheses, the units in each.")
     if solution.options.refine or solution.sample is not None:
@@ -69,7 +69,7 @@ def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
 def _majority_groups(solution: Solution, n_cut: int) -> np.ndarray:
     """For each clustered unit, the commonest final group in its branch below the cut."""
     branches = cut(solution.tree, n_cut)
-    final = solution.groups[canvas.clustered_units(solution)]
+    final = solution.groups[solution.clustered_units]
     return np.array([np.bincount(final[branches == b]).argmax() for b in range(n_cut)])[branches]
 
 
@@ -80,7 +80,7 @@ def _label_leaves(ax: Axes, solution: Solution, starts: np.ndarray) -> None:
         ax.set_xticks([])
         ax.set_xlabel("units, too many to name at this size")
         return
-    names = labels(solution.panel.units[canvas.clustered_units(solution)[order[starts]]])
+    names = labels(solution.panel.units[solution.clustered_units[order[starts]]])
     counts = np.diff(starts, append=len(order))
     leaves = [
         canvas.literal(name, 18) if count == 1 else f"({count:,})"

@@ -4,24 +4,22 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.models.gfe.options import whole_number
 from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.options import whole_number
 from tpwd_jax.report import canvas
+from tpwd_jax.report.canvas import line_with_gaps, time_axis
 from tpwd_jax.report.text import labels
 
 _MOST_MEMBERS = 240
 _COLOURED_AMONG_MANY = 5
 _MOST_GREY = 50
 _MOST_MARKERS = 25
-_MOST_TICKS = 10
 
 
 def plot_groups(solution: Fitted, groups: Iterable[int] | None, ax: Axes | None) -> Axes:
@@ -45,7 +43,7 @@ def plot_groups(solution: Fitted, groups: Iterable[int] | None, ax: Axes | None)
     ax.set_title("Group effects")
     ax.set_xlabel(canvas.literal(panel.source.time if panel.source else "period"))
     removed = ["regressors"] * bool(panel.terms)
-    removed += ["unit effects"] * (solution.options.effects == "group_time+unit")
+    removed += ["unit effects"] * (solution.options.effects.by_unit)
     net = f", net of {' and '.join(removed)}" if removed else ""
     ax.set_ylabel(canvas.literal(panel.outcome, 28) + net)
     canvas.legend(ax, handles, "Group")
@@ -70,15 +68,6 @@ def _colours(groups: Iterable[int] | None, n_groups: int) -> dict[int, str]:
         raise TPWDError(f"groups must list 1 to {most} groups, numbered from 0 to {n_groups - 1}.")
     spare = (shade for group, shade in enumerate(canvas.COLOURS) if group not in chosen)
     return {group: canvas.colour(group) if group < most else next(spare) for group in chosen}
-
-
-def line_with_gaps(
-    ax: Axes, time: np.ndarray, path: np.ndarray, marked: bool = False, **style: Any
-) -> Line2D:
-    # A value between two gaps has no line, so it needs its marker.
-    gaps = np.pad(np.isnan(path), 1, constant_values=True)
-    where = (gaps[:-2] & gaps[2:]) | marked
-    return ax.plot(time, path, marker="o" if where.any() else "", ms=3, markevery=where, **style)[0]
 
 
 def _draw_path(
@@ -112,19 +101,3 @@ def _draw_members(
     opacity = 0.25 if len(members) <= 30 else 0.15
     ax.add_collection(LineCollection(lines, colors=colour, lw=0.5, alpha=opacity, zorder=0.8))
     return len(members)
-
-
-def time_axis(ax: Axes, periods: pd.Index) -> np.ndarray:
-    """Each period's place: its own value if a number, else its position from 0."""
-    numeric = periods.dtype.kind in "iuf"
-    places = periods.to_numpy(float) if numeric else np.arange(len(periods), dtype=float)
-    if numeric and len(periods) > _MOST_TICKS:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        ax.ticklabel_format(axis="x", useOffset=False, style="plain")
-        return places
-    stride = -(-len(periods) // _MOST_TICKS)
-    names = [canvas.literal(name, 20) for name in labels(periods)[::stride]]
-    crowded = max(map(len, names)) * len(names) * 10 > canvas.size_in_points(ax)[0]
-    angle, side = (30, "right") if crowded else (0, "center")
-    ax.set_xticks(places[::stride], names, rotation=angle, ha=side)
-    return places

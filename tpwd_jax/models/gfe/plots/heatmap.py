@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from tpwd_jax.models.gfe.exploration import distance_matrix
-from tpwd_jax.models.gfe.fit import Solution
+from tpwd_jax.models.gfe.record import Solution
+from tpwd_jax.models.gfe.summary import subsample_notes
 from tpwd_jax.report import canvas
 from tpwd_jax.report.text import labels
 
@@ -15,7 +16,7 @@ _TOP_OF_SCALE = 0.99  # quantile, so that one outlier cannot flatten the picture
 
 
 def plot_distances(solution: Solution, ax: Axes | None) -> Axes:
-    ax, clustered = canvas.axes(ax), canvas.clustered_units(solution)
+    ax, clustered = canvas.axes(ax), solution.clustered_units
     shown = _ordered_units(solution.groups[clustered], solution.tree.order)
     distances = distance_matrix(solution, shown)
     top = float(np.quantile(distances, _TOP_OF_SCALE)) or float(distances.max()) or 1.0
@@ -42,7 +43,7 @@ def plot_distances(solution: Solution, ax: Axes | None) -> Axes:
         ax.set_ylabel("group")
     ax.set_title("Distances between units, ordered by group")
 
-    notes = canvas.subsample_notes(solution)
+    notes = subsample_notes(solution)
     if len(shown) < len(clustered):
         notes.append(
             f"Thinned to {len(shown):,} of {len(clustered):,} units, with distances computed "

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.models.gfe import frames
-from tpwd_jax.models.gfe.fit import Solution
-from tpwd_jax.models.gfe.summary import groups_at_cut
+from tpwd_jax.models.gfe.record import Solution
+from tpwd_jax.models.gfe.summary import groups_at_cut, subsample_notes
 from tpwd_jax.report import canvas
 from tpwd_jax.report.derived import choose_term
 from tpwd_jax.report.digits import figure
@@ -35,7 +35,7 @@ def plot_path(solution: Solution, path: Any, psis: Any, term: str | None, ax: Ax
     draw = _choose_drawing(path, term)
     ax = canvas.axes(ax)
     notes = draw(ax, solution, path, term)
-    canvas.caption(ax, notes + (canvas.subsample_notes(solution) if draw is not _psi else []))
+    canvas.caption(ax, notes + (subsample_notes(solution) if draw is not _psi else []))
     return ax
 
 

@@ -1,0 +1,42 @@
+"""Which slopes differ by group. The other options are those of the model with one slope."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from tpwd_jax.errors import TPWDError, first_few, suggestion
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.options import COMMON, EVERY_SLOPE
+from tpwd_jax.panel.data import Panel
+
+
+class Model(NamedTuple):
+    effects: Effects
+    own: tuple[bool, ...]  # (K,): whether each term's slope differs by group
+    lagged_outcome: bool
+
+
+def own_terms(panel: Panel, slopes: str | tuple[str, ...]) -> tuple[bool, ...]:
+    """(K,): the terms that `slopes` names. A categorical term stands for all its levels."""
+    terms = panel.terms
+    if slopes != COMMON and not terms:
+        raise TPWDError("The model has no regressors, so no slopes can differ. Leave out slopes.")
+    if isinstance(slopes, str):
+        return (slopes == EVERY_SLOPE,) * len(terms)
+    own = np.zeros(len(terms), bool)
+    for name in slopes:
+        named = [name == term for term in terms]
+        if not any(named):
+            spellings = ((term, re.sub(r"\[[^]]*]", "", term)) for term in terms)
+            named = [
+                "".join(name.split()) in ["".join(s.split()) for s in two] for two in spellings
+            ]
+        if not any(named):
+            hint = suggestion(name, [*terms, COMMON, EVERY_SLOPE])
+            raise TPWDError(
+                f"slopes names {name!r}, which is no term of the model.{hint} Give "
+                f'"{COMMON}", "{EVERY_SLOPE}", or a list of some of {first_few(terms, 10)}.'
+            )
+        own |= named
+    return tuple(own.tolist())

@@ -1,0 +1,204 @@
+"""Options, checked once. A name means the same in every model.
+
+Light to import: the command line reads its choices here.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from functools import partial, wraps
+from numbers import Integral, Real
+from typing import Any, ClassVar, ParamSpec, Self, TypeVar
+
+from tpwd_jax.errors import TPWDError, suggestion
+from tpwd_jax.linear.effects import Effects
+
+CHOICES = {
+    "tuning": ("auto", "paper"),
+    "distance": ("triad", "triad_mean", "euclidean"),
+    "linkage": ("average", "complete", "single", "average_squared"),
+    "effects": tuple(effects.value for effects in Effects),
+    "vcov": ("auto", "split", "known_groups"),
+    "dtype": ("float64", "float32"),
+}
+FIRST_STEPS = ("nnr", "nn")
+SOFT = "soft"
+COMMON, EVERY_SLOPE = "common", "group"
+SPLITS = 12
+MIN_UNITS = 3  # a pair and a witness
+MIN_PERIODS = 3  # psi holds log log T
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+Check = Callable[[str, Any], Any]  # from an option's name and value to the value that is kept
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy or JAX scalar as a Python one."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def whole_number(name: str, value: Any, least: int, others: str = "") -> int:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise TPWDError(f"{name} must be a whole number from {least} up{others}, not {value!r}.")
+    return int(value)
+
+
+def real_number(name: str, value: Any, zero: bool = False) -> float:
+    value = _plain(value)
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or value < 0 or (value == 0 and not zero):
+        bound = "0 or more" if zero else "above 0"
+        raise TPWDError(f"{name} must be a finite number, {bound}, not {value!r}.")
+    return float(value)
+
+
+def _flag(name: str, value: Any, allowed: str) -> bool:
+    if not isinstance(_plain(value), bool):
+        raise TPWDError(f"{name} must be {allowed}, not {value!r}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise TPWDError(
+            f"{name} must be one of {listed}, not {value!r}.{suggestion(value, choices)}"
+        )
+    return str(value)
+
+
+def _slopes(_: str, value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, str):
+        return str(value) if value in (COMMON, EVERY_SLOPE) else (str(value),)
+    names = tuple(value) if isinstance(value, Iterable) and not hasattr(value, "items") else ()
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TPWDError(
+            f'slopes must be "{COMMON}", "{EVERY_SLOPE}" or a list of the terms whose slopes '
+            f"differ by group, not {value!r}."
+        )
+    return tuple(map(str, names))
+
+
+def _first_step(_: str, value: Any) -> str | tuple[float, ...] | dict[str, float]:
+    if isinstance(value, str):
+        return choice("first_step", value, FIRST_STEPS)
+    value = _plain(value)
+    if hasattr(value, "items"):  # a dict or a Series
+        return {str(label): _finite_numbers([number])[0] for label, number in value.items()}
+    return _finite_numbers(value)
+
+
+def _finite_numbers(value: Any) -> tuple[float, ...]:
+    try:
+        numbers = (value,) if isinstance(value, Real) else tuple(map(_plain, value))
+        if all(isinstance(n, Real) and math.isfinite(n) for n in numbers):
+            return tuple(map(float, numbers))
+    except TypeError:
+        pass
+    raise TPWDError(
+        f'first_step must be "nnr", "nn" or one finite number a regressor, not {value!r}.'
+    )
+
+
+def _column(name: str, value: Any) -> str:
+    if not isinstance(value, str | Integral):  # a frame's columns may be numbered
+        raise TPWDError(f"{name} must be the name of one column, not a {type(value).__name__}.")
+    return str(value)
+
+
+def _dtype(name: str, value: Any) -> str:
+    return choice(name, getattr(value, "__name__", str(value)), CHOICES[name])
+
+
+def _or(word: str, check: Check) -> Check:
+    return lambda name, value: word if str(value) == word else check(name, value)
+
+
+CHECKS: dict[str, Check] = {
+    **{name: partial(choice, choices=choices) for name, choices in CHOICES.items()},
+    **dict.fromkeys(("n_groups", "iterations", "min_periods"), partial(whole_number, least=1)),
+    **dict.fromkeys(("constant", "psi"), real_number),
+    "effects": lambda name, value: Effects(choice(name, value, CHOICES[name])),
+    "dtype": _dtype,
+    "threshold": partial(real_number, zero=True),
+    "first_step": _first_step,
+    "slopes": _slopes,
+    "splits": partial(whole_number, least=2),
+    "seed": partial(whole_number, least=0),
+    "subsample": _or("auto", partial(whole_number, least=MIN_UNITS, others=', "auto" or None')),
+    "refine": _or(SOFT, partial(_flag, allowed=f'True, False or "{SOFT}"')),
+    "progress": _or("auto", partial(_flag, allowed='"auto", True or False')),
+    "cluster": _column,
+}
+
+
+def _refuse_unknown(given: Iterable[str], known: list[str]) -> None:
+    for name in given:
+        if name not in known:
+            hint = suggestion(name, known) or f" The options are {', '.join(known)}."
+            raise TPWDError(f"Unknown option {name!r}.{hint}")
+
+
+def suggests_options(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """An unknown keyword gets a `TPWDError` with the nearest name, in place of a `TypeError`."""
+    known = list(inspect.signature(function).parameters)
+
+    @wraps(function)
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        _refuse_unknown(keywords, known)
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+@dataclass(frozen=True)
+class BaseOptions:
+    """What every model takes. See `tpwd_jax.fit` for the meaning of each."""
+
+    checks: ClassVar[dict[str, Check]] = CHECKS
+
+    vcov: str = "auto"
+    splits: int = SPLITS
+    dtype: str | None = None
+    seed: int = 0
+    progress: str | bool = "auto"
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if value is not None or not (option.default is None or option.name == "subsample"):
+                object.__setattr__(self, option.name, self.checks[option.name](option.name, value))
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        _refuse_unknown(keywords, [option.name for option in fields(cls)])
+        return cls(**keywords)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """From those of a function's `arguments` that are options."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    @property
+    def covariance(self) -> str:
+        """What `vcov` comes to."""
+        return "split" if self.vcov == "auto" else self.vcov
+
+
+@dataclass(frozen=True)
+class Tuning(BaseOptions):
+    """What steers the paper's three steps."""
+
+    tuning: str = "auto"
+    constant: float | None = None
+    threshold: float | None = None
+    n_groups: int | None = None
+    psi: float | None = None
+    first_step: str | tuple[float, ...] | dict[str, float] = "nnr"
+    distance: str = "triad"
+    linkage: str = "average"
+    iterations: int | None = None
+    effects: Effects = Effects.GROUP_TIME
