@@ -10,7 +10,7 @@ MODELS = ["gfe", "slopes", "did", "network"]
 
 # Each may import from those before it.
 LAYERS = [
-    *("errors", "progress", "device", "linear", "options", "core", "mixture", "inference"),
+    *("errors", "progress", "device", "linear", "options", "mixture", "core", "inference"),
     *("reading", "panel", "report", *MODELS, "results", "api", "comparators", "montecarlo"),
     *("cli", "__main__"),
 ]

@@ -14,7 +14,9 @@ from tpwd_jax import core
 from tpwd_jax.core import first_step, linking
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.paths import sweep
-from tpwd_jax.linear.regression import effect_errors, regress
+from tpwd_jax.linear.effect_errors import effect_errors
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.regression import regress_given_groups
 from tpwd_jax.mixture import likelihood
 from tpwd_jax.mixture.assignment import informed_posteriors
 from tpwd_jax.mixture.classification import Classifier, classify, fit_error_model, group_chances
@@ -35,7 +37,8 @@ LAW = ErrorModel(floats(), floats(), np.int32(0))
 
 
 def device_steps(observed, effects, tuning):
-    data, level = (Y, X, observed), effects == "group_time+unit"
+    effects = Effects(effects)
+    data, level = (Y, X, observed), effects.by_unit
     tree = Dendrogram(LABELS, LABELS[1:], LABELS[1:], LABELS[1:], None)
     mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
     return [
@@ -44,7 +47,7 @@ def device_steps(observed, effects, tuning):
         first_step.within_first_step(*data),
         linking._all_distances(*data, BETA, PSI, tuning=tuning, effects=effects, distance="triad"),
         effect_errors(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, effects),
-        regress(*data, LABELS, G, effects),
+        regress_given_groups(*data, LABELS, G, effects),
         sweep(*data, tree, effects),
         fit_error_model(Y, observed, floats(N), level),
         classify(*data, LABELS, Classifier(BETA, floats(T), floats(G, T), floats(G), LAW), level),
@@ -77,7 +80,7 @@ def public_steps():
         jax.hessian(core.nnr_objective)(BETA, Y, X, PSI),
         jax.grad(lambda y: core.nn(y, X).beta[0])(Y),
         core.project(Y, X, LABELS, G),
-        exploration._first_steps(Y, X, WHOLE, floats(3), "auto", "group_time"),
+        exploration._first_steps(Y, X, WHOLE, floats(3), "auto", Effects.GROUP_TIME),
     ]
 
 

@@ -5,7 +5,7 @@ import pytest
 from tpwd_jax import TPWDError
 from tpwd_jax.device.precision import precision
 from tpwd_jax.inference.intervals import delta_method
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import Covariance
 
 
 @pytest.mark.parametrize(("has_float64", "tolerance"), [(True, 1e-14), (False, 1e-6)])

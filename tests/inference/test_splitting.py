@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tpwd_jax.inference.splitting import Covariance, deal, split_covariance
+from tpwd_jax.inference.splitting import deal, split_covariance
 from tpwd_jax.inference.stability import stability
+from tpwd_jax.linear.covariance import Covariance
 
 RANDOM = np.random.default_rng(0)
 KEYS = RANDOM.random(60)

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 from tpwd_jax.core.clustering import agglomerate, cut
 from tpwd_jax.core.paths import sweep
 from tpwd_jax.linear.ragged import solve_information
-from tpwd_jax.linear.regression import regress
+from tpwd_jax.linear.regression import regress_given_groups
 
 pytestmark = pytest.mark.usefixtures("x64")
 UNIT = "group_time+unit"
@@ -47,7 +47,7 @@ def test_cuts_and_projections_equal_the_dummy_regression(name):
     for n_groups in (1, 2, 5, 12):
         groups = cut(tree, n_groups)
         expected = by_dummies(y, x, seen, groups)
-        fit = jax.jit(regress, static_argnums=(4, 5))(y, x, seen, groups, 16, UNIT)
+        fit = jax.jit(regress_given_groups, static_argnums=(4, 5))(y, x, seen, groups, 16, UNIT)
         assert_allclose([fit.beta[0], fit.ssr], expected, rtol=1e-9)
         assert_allclose([cuts.beta[N - n_groups, 0], cuts.ssr[N - n_groups]], expected, rtol=1e-9)
 
@@ -64,7 +64,7 @@ def test_memory_follows_the_panel_and_not_a_matrix_a_group():
     n_units, n_periods = 512, 200
     y, labels = np.zeros((n_units, n_periods)), np.zeros(n_units, np.int32)
     tree = agglomerate(np.ones(n_units * (n_units - 1) // 2), "average")
-    for step, last in [(partial(regress, max_groups=n_units), labels), (sweep, tree)]:
+    for step, last in [(partial(regress_given_groups, max_groups=n_units), labels), (sweep, tree)]:
         lowered = jax.jit(partial(step, effects=UNIT)).lower(y, y[..., None], y > 0, last)
         shapes = set(re.findall(r"tensor<([\dx]+)x[a-z]", lowered.as_text()))
         assert max(math.prod(map(int, shape.split("x"))) for shape in shapes) <= 4 * y.size

@@ -5,6 +5,7 @@ import runpy
 import shutil
 import sys
 from collections import namedtuple
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -83,17 +84,18 @@ def forbid_fits(monkeypatch):
     monkeypatch.setattr(runner, "_run_batch", lambda *_: pytest.fail("a cell was computed again"))
 
 
+@contextmanager
 def from_the_first_release():
-    return pytest.warns(TPWDWarning, match=r"holds cells from tpwd-jax 0\.1\.0.*They are kept")
+    with pytest.warns(TPWDWarning) as caught:
+        yield
+    assert any("holds cells from tpwd-jax 0.1.0" in str(each.message) for each in caught)
 
 
-def as_if_from_another_python(out, **changed):
+def as_if_from_another_python(out):
     [file] = (out / "cells").iterdir()
     stored = json.loads(file.read_text())
     fingerprint = stored["fingerprint"]
-    for part, value in ({"bytecode": "other"} | changed).items():
-        fingerprint[part] = dict.fromkeys(fingerprint[part], value)
-    fingerprint["python"], stored["recipe"] = "3.0", "other"
+    fingerprint |= {"python": "3.0", "bytecode": dict.fromkeys(fingerprint["bytecode"], "other")}
     file.write_text(json.dumps(stored))
 
 
@@ -123,7 +125,9 @@ def test_a_change_to_anything_that_the_estimator_reads_is_named(study, tmp_path,
     with pytest.raises(TPWDError, match=named):
         study(old, new)
     as_if_from_another_python(tmp_path / "out")
-    with pytest.raises(TPWDError, match=named):
+    in_code = old in ("* 2", "61")
+    expected = pytest.warns(TPWDWarning) if in_code else pytest.raises(TPWDError, match=named)
+    with expected:
         study(old, new)
 
 
@@ -148,9 +152,7 @@ def test_another_version_of_python_resumes(study, tmp_path, monkeypatch):
     study()
     forbid_fits(monkeypatch)
     as_if_from_another_python(tmp_path / "out")
-    study("71", "72")
-    as_if_from_another_python(tmp_path / "out", source=None)
-    with pytest.warns(TPWDWarning, match="another version of Python, and has no source file"):
+    with pytest.warns(TPWDWarning, match="another version of Python"):
         study()
 
 
@@ -161,16 +163,12 @@ def test_a_stored_fingerprint_holds_in_another_process(study, tmp_path, monkeypa
         assert study().draws["error"].tolist() == [81.25] * 2
 
 
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the stored recipe is of Python 3.11")
-def test_a_cell_without_a_fingerprint_resumes_and_gains_one(study, tmp_path, monkeypatch):
+def test_a_cell_without_a_fingerprint_resumes_but_never_in_silence(study, tmp_path, monkeypatch):
     shutil.copytree(STORED / "without_fingerprint", tmp_path / "out")
     forbid_fits(monkeypatch)
-    with pytest.raises(TPWDError, match="changed"):
-        study("61", "62")
-    with from_the_first_release():
-        assert study().draws["error"].tolist() == [81.25] * 2
-    with pytest.raises(TPWDError, match="bias"):
-        study("0.25", "0.5")
+    for _ in range(2):
+        with from_the_first_release(), pytest.warns(TPWDWarning, match="hold no record of it"):
+            assert study().draws["error"].tolist() == [81.25] * 2
 
 
 @pytest.mark.parametrize("table", ["1", "3", "linkage"])

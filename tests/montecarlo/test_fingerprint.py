@@ -38,7 +38,7 @@ KINDS = {
 def test_equal_values_agree_and_others_differ(kind):
     first, twin, other = (fingerprint_of(len, times(KINDS[kind](k))) for k in (2, 2, 3))
     assert first == twin
-    assert changes(first, other)[0]
+    assert changes(first, other)
 
 
 def test_numpys_global_generator_is_no_setting():

@@ -1,6 +1,5 @@
 """Bonhomme and Manresa's (2015) grouped fixed effects, and their choice of G by BIC."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from tpwd_jax.comparators.inputs import (
 from tpwd_jax.comparators.known_groups import grouped_result
 from tpwd_jax.comparators.outcome import ComparatorResult
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.mixture.price import price
 from tpwd_jax.panel import Panel
 
 STARTS = 1000
@@ -51,7 +51,7 @@ def gfe_bic(
         fits = [_search(panel, problem, count, seed, starts) for count in counts]
     ssr = np.array([fit.ssr for fit in fits])
     variance = ssr[-1] / (nobs - n_parameters[-1])
-    return fits[np.argmin(ssr + variance * n_parameters * math.log(nobs))]
+    return fits[np.argmin(ssr + variance * n_parameters * price(1, nobs))]
 
 
 def draw_starts(

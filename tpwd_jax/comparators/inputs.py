@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tpwd_jax.core.partitions import project, project_pooled
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.data import Data, project, project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe import checks

@@ -18,8 +18,9 @@ from tpwd_jax.device.linalg import eigh, einsum, map_rows, matmul, orthonormalis
 from tpwd_jax.device.sharding import on_cpu
 from tpwd_jax.errors import TPWDError, counted, warn
 from tpwd_jax.linear.cells import residuals, stacked
-from tpwd_jax.linear.covariance import without_zeros
-from tpwd_jax.linear.regression import has_own_variation, negligible_variation
+from tpwd_jax.linear.covariance import covariance_of, without_zeros
+from tpwd_jax.linear.fixed_effects import negligible_variation
+from tpwd_jax.linear.regression import has_own_variation
 
 _MAX_STEPS = 10_000
 # Of a step's change in the fit, relative to the residuals: for every start, then for the best.
@@ -186,8 +187,8 @@ def _infer(y: Array, x: Array, observed: Array, beta: Array, n_factors: int) -> 
     feedback = jnp.sum(matmul(errors, leads)[..., None] * x, axis=(0, 1))
     return _Inference(
         bias=-matmul(to_slope, matmul(feedback + units + periods, to_slope)),
-        clustered=matmul(by_unit.T, by_unit),
-        by_cell=matmul(by_cell.T, by_cell),
+        clustered=covariance_of(by_unit),
+        by_cell=covariance_of(by_cell),
         ssr=squares.sum(),
         exact=jnp.sqrt(squares.sum())
         <= _FINE * jnp.linalg.norm(remainder) + negligible_variation(y[..., None], observed)[0],

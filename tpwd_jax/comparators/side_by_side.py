@@ -16,13 +16,11 @@ from tpwd_jax.comparators.interactive import ife
 from tpwd_jax.comparators.spectral_groups import post_spectral
 from tpwd_jax.comparators.spectral_slope import spectral
 from tpwd_jax.core.first_step import preliminary_slope
-from tpwd_jax.core.partitions import project
 from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method
-from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.linear.covariance import sandwich
-from tpwd_jax.linear.data import to_device
+from tpwd_jax.linear.covariance import Covariance, sandwich
+from tpwd_jax.linear.data import project, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.options import Options

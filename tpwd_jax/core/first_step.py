@@ -10,10 +10,10 @@ from tpwd_jax.core.tuning import rules
 from tpwd_jax.core.tuning.neighbours import matched_slope
 from tpwd_jax.core.tuning.robust import remove_common_effects
 from tpwd_jax.device.compiling import run
-from tpwd_jax.device.linalg import least_squares
 from tpwd_jax.linear.cells import demean, presence, residuals, stacked
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.regression import least_squares
 from tpwd_jax.options import Tuning
 
 

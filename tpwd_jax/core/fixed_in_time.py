@@ -14,6 +14,7 @@ from tpwd_jax.core.trials import Trials
 from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.mixture.price import group_price
 from tpwd_jax.options import Tuning
 
 # A step of one moves the units' levels by as much as they differ after pooled least squares.
@@ -55,7 +56,7 @@ def rivals(data: Data, trials: Trials, beta: np.ndarray, term: int, options: Tun
     def scores(steps: list[Step]) -> np.ndarray:
         outcome, sizes = steps[-1][0], np.array(steps[-1][0].sizes)
         labels = -2 * sizes @ np.log(sizes / data.n_units)
-        return misfit(outcome, data.n_cells, data.group_price(options.effects)) + np.r_[0, labels]
+        return misfit(outcome, data.n_cells, group_price(data, options.effects)) + np.r_[0, labels]
 
     if not (own := from_start(0)) or own[-1][0].ssr <= 0:
         return []

@@ -17,7 +17,7 @@ from tpwd_jax.device.callbacks import on_host
 from tpwd_jax.device.linalg import matmul
 from tpwd_jax.linear.cells import as_panel, as_scalar, residuals
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.regression import regress
+from tpwd_jax.linear.regression import regress_given_groups
 
 
 class Estimate(NamedTuple):
@@ -46,7 +46,7 @@ def estimate(y: ArrayLike, x: ArrayLike, psi: ArrayLike, threshold: ArrayLike) -
     threshold = jax.lax.stop_gradient(as_scalar("threshold", threshold, y))
     labels = jax.ShapeDtypeStruct((n_units,), jnp.int32)
     groups = on_host(_groups, labels, distances, threshold, vmap_method="expand_dims")
-    beta = regress(y, x, None, groups, n_units, Effects.GROUP_TIME).beta
+    beta = regress_given_groups(y, x, None, groups, n_units, Effects.GROUP_TIME).beta
     valid = jnp.all(jnp.isfinite(distances)) & ~jnp.isnan(threshold)
     return Estimate(jnp.where(valid, beta, jnp.nan), groups, groups.max() + 1, converged & valid)
 

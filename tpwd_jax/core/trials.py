@@ -8,11 +8,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from tpwd_jax.core.linking import Linkage, link
-from tpwd_jax.core.partitions import project
-from tpwd_jax.core.unit_order import ranking, unit_keys
 from tpwd_jax.device.threads import concurrently
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.data import Data, project, to_device
 from tpwd_jax.linear.regression import Regression
+from tpwd_jax.linear.unit_order import ranking, unit_keys
 from tpwd_jax.options import Tuning
 
 Value = TypeVar("Value")

@@ -9,6 +9,7 @@ from tpwd_jax.core.partitions import misfit, slopes_disagree
 from tpwd_jax.core.trials import Trials
 from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
 from tpwd_jax.linear.data import Data
+from tpwd_jax.mixture.price import group_price
 from tpwd_jax.options import Tuning
 
 _WARM_UP_ROUNDS = 2
@@ -57,6 +58,6 @@ def _or_from_matched_units(
 
     def at_full_threshold(steps: list[Step]) -> float:
         outcome, _ = early_round(trials, steps[-1][0].beta, "threshold", AUTO_CONSTANT, options)
-        return misfit(outcome, data.n_cells, data.group_price(options.effects))
+        return misfit(outcome, data.n_cells, group_price(data, options.effects))
 
     return min(history, rival, key=at_full_threshold)

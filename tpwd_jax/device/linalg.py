@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -27,8 +28,15 @@ _MOST_SHRINKAGE = 16
 _FEW_LABELS = 128
 
 
-def matmul(a: Array, b: Array) -> Array:
+def namespace(*arrays: AnyArray) -> Any:
+    """NumPy if all are on the host, and else `jax.numpy`: one formula then serves both."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
+def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
     """`a @ b`."""
+    if namespace(a, b) is np:
+        return a @ b
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -105,9 +113,9 @@ def singular_values(a: Array) -> Array:
     return _over_stack(_never_batched(values), a)
 
 
-def svd(a: Array) -> tuple[Array, Array, Array]:
+def svd(a: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The thin factors U, s and V' of a (..., M, N)."""
-    return _over_stack(_svd, a)
+    return np.linalg.svd(a, full_matrices=False) if namespace(a) is np else _over_stack(_svd, a)
 
 
 def triangular_factor(a: Array) -> Array:
@@ -119,15 +127,9 @@ def orthonormalise(x: Array) -> tuple[Array, Array]:
     """Q (..., K), whose K columns are orthonormal, and the triangular W (K, K) with Q = x W."""
     n_columns = x.shape[-1]
     if n_columns == 0:
-        return x, jnp.eye(0, dtype=x.dtype)
+        return x, namespace(x).eye(0, dtype=x.dtype)
     basis, to_slope = _orthonormalise(x.reshape(-1, n_columns))
     return basis.reshape(x.shape), to_slope
-
-
-def least_squares(y: Array, x: Array) -> Array:
-    """(K,) OLS slope of y (...) on x (..., K)."""
-    basis, to_slope = orthonormalise(x)
-    return matmul(to_slope, matmul(y.ravel(), basis.reshape(y.size, x.shape[-1])))
 
 
 def map_rows(function: Callable[..., Any], arrays: tuple, floats_per_row: int) -> Any:

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from tpwd_jax.device.precision import widest_precision
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.options import real_number
 
 _CANCELLED = 1e-13
@@ -21,7 +21,7 @@ def inference_table(estimates: pd.Series, covariance: Covariance, level: float) 
     """A row an estimate: estimate, std_error, tstat, pvalue, and the interval's lower and upper."""
     if not real_number("level", level) < 1:
         raise TPWDError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
-    values, errors = estimates.to_numpy(), np.sqrt(np.diagonal(covariance.cov))
+    values, errors = estimates.to_numpy(), covariance.std_errors
     with np.errstate(divide="ignore", invalid="ignore"):
         tstats = values / errors
     df, upper, lower = covariance.df, (1 + level) / 2, -np.abs(tstats)

@@ -5,12 +5,16 @@ groups included. The parts share no unit, as a bootstrap's copies would, at dist
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from tpwd_jax.core.unit_order import ranking
+from tpwd_jax.core.trials import BLOCK, MANY_UNITS
 from tpwd_jax.device.threads import concurrently
+from tpwd_jax.linear.covariance import Covariance, positive_part
+from tpwd_jax.linear.unit_order import ranking
+from tpwd_jax.options import BaseOptions
 from tpwd_jax.progress import progress_bar
 
 Value = TypeVar("Value")
@@ -19,13 +23,76 @@ Shuffles = list[list[np.ndarray]]  # for each shuffle, the units of each of its 
 LEAST_CLUSTERS = 4
 LEAST_UNITS = 4  # in a part: one more than a pair and its witness
 _LEAST_COMPARISONS = 2
+# Among many units there are more parts than two, each a copy of the whole fit to scale. That keeps
+# their cost near the fit's own.
+_UNITS_IN_PART = 5000
+# A part that is too small to find the whole's groups is no such copy. Where more units bring more
+# groups, as in real panels, the slope's variance falls more slowly than 1 / N.
+_CLUSTERED_PER_GROUP = 25
+_LEAST_SAMPLE = 100
+REMEDY = 'vcov="known_groups" gives errors that take the groups as known, and are too small.'
+TOO_SMALL = (
+    f"No standard errors: the panel is too small to split, which takes {2 * LEAST_UNITS} "
+    f"units in {LEAST_CLUSTERS} clusters or more. {REMEDY}"
+)
 
 
-class Covariance(NamedTuple):
-    """NaN for a term that has no standard error."""
+@dataclass(frozen=True)
+class Parts(Generic[Value]):
+    """An estimator's fits to parts of the units. There are none if the units are too few."""
 
-    cov: np.ndarray  # (K, K)
-    df: np.ndarray  # (K,): of each term's Student t; infinite for the normal
+    shuffles: Shuffles
+    fits: list[Value]  # shuffle after shuffle
+
+    @property
+    def units(self) -> list[np.ndarray]:
+        return [part for shuffle in self.shuffles for part in shuffle]
+
+    def by_shuffle(self, estimates: Any) -> np.ndarray:
+        """(shuffles, parts, ...) from an estimate for each fit."""
+        values = np.array(estimates, float)
+        return values.reshape(len(self.shuffles), len(self.shuffles[0]), *values.shape[1:])
+
+    def covariance(self, estimates: Any, influence: np.ndarray, known: Covariance) -> Covariance:
+        """`split_covariance`, from an estimate (K,) for each fit."""
+        if not self.shuffles:
+            return Covariance.unknown(len(known.df))
+        return split_covariance(self.by_shuffle(estimates), self.shuffles, influence, known)
+
+
+def split(
+    estimator: Callable[[np.ndarray, int], Value],
+    keys: np.ndarray,
+    clusters: np.ndarray | None,
+    options: BaseOptions,
+    n_clustered: int,
+    n_groups: int,
+    most_to_halve: float = MANY_UNITS,
+) -> Parts[Value]:
+    """Run `estimator` on parts of the units, for a fit that clustered so many into so many groups.
+
+    It is given a part's units, and how many of them to cluster: the same share as in the whole.
+    `keys` and `clusters` are as for `deal`.
+    """
+    n_parts = -(-n_clustered // BLOCK) if n_clustered > most_to_halve else 2
+    n_parts = min(max(n_parts, len(keys) // _UNITS_IN_PART), options.splits + 1)
+    n_parts = min(n_parts, n_clustered // (_CLUSTERED_PER_GROUP * n_groups))
+    parts: Parts[Value] = Parts(deal(keys, clusters, n_parts, options.splits, options.seed), [])
+
+    def fit(units: np.ndarray) -> Value:
+        share = round(n_clustered * len(units) / len(keys))
+        return estimator(units, max(share, min(n_clustered, _LEAST_SAMPLE)))
+
+    with progress_bar("Splitting", options.progress) as advance:
+        for found in concurrently(fit, units := parts.units):
+            parts.fits.append(found)
+            advance(1 / len(units))
+    return parts
+
+
+def with_clusters(known: Covariance, n_clusters: int) -> Covariance:
+    """Splits leave no more degrees of freedom than the clusters have."""
+    return known._replace(df=np.minimum(known.df, max(n_clusters - 1, 1)))
 
 
 def deal(
@@ -50,18 +117,6 @@ def deal(
         by_unit = part_of[clusters[units]]
         shuffles.append([units[by_unit == part] for part in range(n_parts)])
     return shuffles
-
-
-def over_parts(
-    estimator: Callable[[np.ndarray], Value], shuffles: Shuffles, progress: bool | str
-) -> list[Value]:
-    """`estimator` of each part's units, shuffle after shuffle."""
-    parts, found = [part for shuffle in shuffles for part in shuffle], []
-    with progress_bar("Splitting", progress) as advance:
-        for value in concurrently(estimator, parts):
-            found.append(value)
-            advance(1 / len(parts))
-    return found
 
 
 def split_covariance(
@@ -90,14 +145,3 @@ def split_covariance(
     excess = spread(estimates) - spread(sums / shares[..., None])
     cov[block] = known.cov[block] + positive_part(excess[block], known.cov[block])
     return Covariance(cov, np.where(kept, np.minimum(df, known.df), np.nan))
-
-
-def positive_part(excess: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """`excess` (K, K) without the directions in which it is negative, whatever the terms' units."""
-    scales = np.sqrt(np.diagonal(known))
-    # With more terms than clusters `known` is singular, hence the ridge.
-    metric = known / np.outer(scales, scales) + 1e-8 * np.eye(len(known))
-    root = scales[:, None] * np.linalg.cholesky(metric)
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, excess).T))
-    directions = root @ vectors
-    return directions * np.maximum(values, 0) @ directions.T

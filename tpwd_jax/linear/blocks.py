@@ -1,12 +1,14 @@
-"""Weighted least squares on sender, receiver and block effects, with no dummy for a pair."""
+"""A network's fixed effects: of senders, of receivers and of blocks, with no dummy for a pair."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, einsum, matmul
+from tpwd_jax.linear.conjugate import ACCURACY, solve_normal_equations
+from tpwd_jax.linear.fixed_effects import Absorbed, FixedEffects
 
 
 class PairEffects(NamedTuple):
@@ -37,60 +39,41 @@ def totals(values: Array, members: Members) -> PairEffects:
     return PairEffects(by_group.sum(-1), columns, matmul(members.senders.T, by_group))
 
 
-def explained(sums: PairEffects, squares: Array, weights: Array, members: Members) -> PairEffects:
-    """The effects that best fit P variables, from their weighted `totals`.
+class Blocks(FixedEffects):
+    """For values (n, m, C) with `weights` (n, m). A pair without weight is extrapolated to."""
 
-    Conjugate gradients on the normal equations, which are singular but consistent. They stop at
-    the rounding error of variables whose weighted sums of squares are `squares` (P,).
-    """
-    own = totals(weights, members)
-    to_groups, from_groups = matmul(weights, members.receivers), matmul(members.senders.T, weights)
-    reciprocals = jax.tree.map(lambda total: (total > 0) / jnp.where(total > 0, total, 1), own)
-    floor = jnp.finfo(weights.dtype).eps ** 1.5 * squares
+    accuracy = ACCURACY
 
-    def normal(v: PairEffects) -> PairEffects:
-        return PairEffects(
-            own.senders * v.senders
-            + matmul(v.receivers, weights.T)
-            + (matmul(members.senders, v.blocks) * to_groups).sum(-1),
-            own.receivers * v.receivers
-            + matmul(v.senders, weights)
-            + (matmul(v.blocks, members.receivers.T) * from_groups).sum(-2),
-            own.blocks * v.blocks
-            + matmul(members.senders.T, v.senders[..., None] * to_groups)
-            + matmul(v.receivers[:, None] * from_groups, members.receivers),
+    def __init__(self, members: Members, weights: Array) -> None:
+        self.members, self.observed = members, weights
+
+    def absorb(self, z: Array) -> Absorbed:
+        members, weights, values = self.members, self.observed, jnp.moveaxis(z, -1, 0)
+        own = totals(weights, members)
+        to_groups, from_groups = (
+            matmul(weights, members.receivers),
+            matmul(members.senders.T, weights),
         )
 
-    def dot(a: PairEffects, b: PairEffects) -> Array:
-        return jnp.concatenate(
-            [(u * v).reshape(len(u), -1) for u, v in zip(a, b, strict=True)], axis=1
-        ).sum(1)
+        def normal(v: PairEffects) -> PairEffects:
+            return PairEffects(
+                own.senders * v.senders
+                + matmul(v.receivers, weights.T)
+                + (matmul(members.senders, v.blocks) * to_groups).sum(-1),
+                own.receivers * v.receivers
+                + matmul(v.senders, weights)
+                + (matmul(v.blocks, members.receivers.T) * from_groups).sum(-2),
+                own.blocks * v.blocks
+                + matmul(members.senders.T, v.senders[..., None] * to_groups)
+                + matmul(v.receivers[:, None] * from_groups, members.receivers),
+            )
 
-    def moved(start: PairEffects, length: Array, direction: PairEffects) -> PairEffects:
-        return jax.tree.map(lambda a, d: a + (length * d.T).T, start, direction)
-
-    def step(state: tuple) -> tuple:
-        count, found, rest, direction, size = state
-        image, active = normal(direction), size > floor
-        curvature = dot(direction, image)
-        active &= curvature > 0
-        length = jnp.where(active, size / curvature, 0)
-        found, rest = moved(found, length, direction), moved(rest, -length, image)
-        scaled = jax.tree.map(jnp.multiply, rest, reciprocals)
-        next_size = jnp.where(active, dot(rest, scaled), 0)
-        direction = moved(scaled, jnp.where(active, next_size / size, 0), direction)
-        return count + 1, found, rest, direction, next_size
-
-    most_steps = 10 * sum(total.size for total in own)  # a tenth of it, but for rounding
-    first = jax.tree.map(jnp.multiply, sums, reciprocals)
-    start = (0, jax.tree.map(jnp.zeros_like, sums), sums, first, dot(sums, first))
-    return lax.while_loop(lambda s: (s[0] < most_steps) & (s[-1] > floor).any(), step, start)[1]
+        squares = einsum("pij,pij->p", weights * values, values)
+        found = solve_normal_equations(normal, totals(weights * values, members), own, squares)
+        absorbed = Absorbed(values - on_pairs(found, members), found)
+        return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), absorbed)
 
 
 def within(weights: Array, values: Array, members: Members) -> Array:
-    """`values` (P, n, m) less their fitted effects, also in the pairs that have no weight."""
-    weighted = weights * values
-    squares = einsum("pij,pij->p", weighted, values)
-    return values - on_pairs(
-        explained(totals(weighted, members), squares, weights, members), members
-    )
+    """`values` (P, n, m) less their fitted effects."""
+    return jnp.moveaxis(Blocks(members, weights).absorb(jnp.moveaxis(values, 0, -1)).within, -1, 0)

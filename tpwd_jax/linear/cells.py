@@ -2,6 +2,7 @@
 
 Arrays hold zero in the cells that are missing, and `observed` marks the others. It is (N, T) where
 a panel has holes, (N, 1) where each unit has all its cells or none, and None where all are there.
+Weights can take its place, and a missing cell is then a weight of zero.
 A unit with no cell is padding, which fills an array up to a size bucket and changes no result.
 """
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from tpwd_jax.device.linalg import AnyArray, namespace
 from tpwd_jax.errors import TPWDError
 
 
@@ -33,18 +35,18 @@ def as_scalar(name: str, value: ArrayLike, like: Array) -> Array:
     return jnp.asarray(value, like.dtype)
 
 
-def residuals(y: Array, x: Array, beta: Array) -> Array:
+def residuals(y: AnyArray, x: AnyArray, beta: AnyArray) -> AnyArray:
     """y - x'beta. y: (...); x: (..., K); beta: (K,)."""
-    return y - jnp.sum(x * beta, axis=-1)
+    return y - (x * beta).sum(-1)
 
 
 def stacked(y: Array, x: Array) -> Array:
     """z = (x, y), (N, T, K + 1), for steps that treat the outcome and the regressors alike."""
-    return jnp.concatenate([x, y[..., None]], axis=-1)
+    return namespace(y, x).concatenate([x, y[..., None]], axis=-1)
 
 
 def presence(like: Array, observed: Array | None) -> Array:
-    """(N, T) in the dtype of `like`: 1 in the observed cells, 0 elsewhere."""
+    """(N, T) in the dtype of `like`: the weights, which are 1 in observed cells unless given."""
     seen = jnp.ones((), like.dtype) if observed is None else observed.astype(like.dtype)
     return jnp.broadcast_to(seen, like.shape[:2])
 
@@ -71,7 +73,7 @@ def patterns(like: Array, observed: Array | None) -> Array:
 def observed_mean(z: Array, observed: Array | None, axis: int | tuple[int, int]) -> Array:
     """Means of z (N, T, C) over the observed cells along `axis`, which is kept with length 1."""
     counts = presence(z, observed)[..., None].sum(axis, keepdims=True)
-    return z.sum(axis, keepdims=True) / jnp.maximum(counts, 1)
+    return weighted(z, observed).sum(axis, keepdims=True) / nonzero(counts)
 
 
 def demean(z: Array, observed: Array | None, axis: int | tuple[int, int]) -> Array:
@@ -82,3 +84,13 @@ def demean(z: Array, observed: Array | None, axis: int | tuple[int, int]) -> Arr
 def masked(z: Array, observed: Array | None) -> Array:
     """z (N, T, C) with zero in the missing cells."""
     return z if observed is None else jnp.where(observed[..., None], z, 0)
+
+
+def weighted(z: Array, weights: Array | None, power: float = 1) -> Array:
+    """z (N, T, C), which is zero in the missing cells, times the weights to this `power`."""
+    return z if weights is None or weights.dtype == bool else z * weights[..., None] ** power
+
+
+def nonzero(totals: Array) -> Array:
+    """Totals of weights to divide by: one in place of zero."""
+    return jnp.where(totals > 0, totals, 1)

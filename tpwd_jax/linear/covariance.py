@@ -1,9 +1,11 @@
-"""The covariance that takes the groups as known, with NaN where the formula would give zero."""
+"""The covariance of influences, with NaN where the formula would give zero."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from tpwd_jax.device.linalg import AnyArray, matmul, namespace
 from tpwd_jax.errors import first_few
 from tpwd_jax.linear.regression import Regression
 
@@ -11,20 +13,54 @@ from tpwd_jax.linear.regression import Regression
 _CANCELLED = {4: 1e-8, 8: 1e-14}  # by the bytes of a float
 
 
-def cluster_sums(influence: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
-    """(C, K) in float64, from the units' influence (N, K) and their clusters (N,), if any."""
+class Covariance(NamedTuple):
+    """NaN for a term that has no standard error."""
+
+    cov: np.ndarray  # (K, K)
+    df: np.ndarray  # (K,): of each term's Student t; infinite for the normal
+
+    @classmethod
+    def unknown(cls, n_terms: int) -> "Covariance":
+        return cls(np.full((n_terms, n_terms), np.nan), np.full(n_terms, np.nan))
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.cov))
+
+    def without(self, lost: np.ndarray) -> "Covariance":
+        """NaN for the terms that are `lost` (K,)."""
+        return Covariance(_without(self.cov, lost), np.where(lost, np.nan, self.df))
+
+
+def cluster_sums(values: AnyArray, clusters: np.ndarray | None, least: int = 0) -> AnyArray:
+    """(C, K) from the units' values (N, K) and their clusters (N,), if any. C >= `least`."""
     if clusters is None:
-        return influence.astype(float)
-    sums = np.zeros((clusters.max() + 1, influence.shape[1]))
-    np.add.at(sums, clusters, influence)
-    return sums
+        return values
+    size = max(clusters.max() + 1, least)
+    return np.reshape([np.bincount(clusters, column, size) for column in values.T], (-1, size)).T
+
+
+def covariance_of(influence: AnyArray, clusters: np.ndarray | None = None) -> AnyArray:
+    """(K, K) from what each unit adds to K estimates (N, K), with no small-sample factor."""
+    sums = cluster_sums(
+        influence.astype(float) if namespace(influence) is np else influence, clusters
+    )
+    return matmul(sums.T, sums)
 
 
 def sandwich(fit: Regression, clusters: np.ndarray | None = None) -> np.ndarray:
-    """(K, K), clustered by unit or by `clusters` (N,), with no small-sample factor."""
-    sums = cluster_sums(fit.influence, clusters)
+    """(K, K), clustered by unit or by `clusters` (N,)."""
     independent = np.diagonal(fit.bread) * (fit.ssr / fit.errors.size)
-    return without_zeros(sums.T @ sums, independent, bool(fit.exact))
+    return without_zeros(covariance_of(fit.influence, clusters), independent, bool(fit.exact))
+
+
+def known_groups(cov: np.ndarray, clusters: np.ndarray | None) -> Covariance:
+    """A sandwich with the paper's normal tests, or Student's t if there are `clusters`."""
+    return Covariance(cov, np.full(len(cov), np.inf if clusters is None else float(clusters.max())))
+
+
+def _without(cov: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    return np.where(lost[:, None] | lost, np.nan, cov) if lost.any() else cov
 
 
 def without_zeros(cov: np.ndarray, independent: np.ndarray, exact: bool) -> np.ndarray:
@@ -33,8 +69,9 @@ def without_zeros(cov: np.ndarray, independent: np.ndarray, exact: bool) -> np.n
     The scores sum to zero, so with too few clusters each is zero by itself. `independent` (K,)
     holds the variances under independent errors, as a yardstick.
     """
-    lost = exact | (np.diagonal(cov) <= _CANCELLED[independent.itemsize] * independent)
-    return np.where(lost[:, None] | lost, np.nan, cov) if lost.any() else cov
+    return _without(
+        cov, exact | (np.diagonal(cov) <= _CANCELLED[independent.itemsize] * independent)
+    )
 
 
 def no_error_warnings(terms: Sequence[str], cov: np.ndarray, exact: bool) -> Iterator[str]:
@@ -51,3 +88,14 @@ def no_error_warnings(terms: Sequence[str], cov: np.ndarray, exact: bool) -> Ite
             "groups' effects are taken out, so the formula would give zero. Add units, or use "
             "fewer groups."
         )
+
+
+def positive_part(excess: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """`excess` (K, K) without the directions in which it is negative, whatever the terms' units."""
+    scales = np.sqrt(np.diagonal(known))
+    # With more terms than clusters `known` is singular, hence the ridge.
+    metric = known / np.outer(scales, scales) + 1e-8 * np.eye(len(known))
+    root = scales[:, None] * np.linalg.cholesky(metric)
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, excess).T))
+    directions = root @ vectors
+    return directions * np.maximum(values, 0) @ directions.T

@@ -1,14 +1,18 @@
-"""A panel's arrays on the device, padded to a size bucket."""
+"""A panel's arrays on the device, padded to a size bucket, and their regression from the host."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from tpwd_jax.device.buckets import bucket, padded
+from tpwd_jax.device.buckets import bucket, padded, room
+from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.regression import Regression, regress_given_groups
+
+# Up to this many units, slots for groups cost nothing, and enough of them spare a compilation.
+_AMPLE_UP_TO, _AMPLE_SLOTS, _FEW_SLOTS = 8192, 128, 16
 
 
 class Data(NamedTuple):
@@ -38,10 +42,6 @@ class Data(NamedTuple):
         y, x, observed = (np.asarray(values)[chosen] for values in self.arrays)
         return np.where(observed, y, np.nan), np.where(observed[..., None], x, np.nan)
 
-    def group_price(self, effects: Effects) -> float:
-        """BIC charges log N a parameter, and a group has a path and a share."""
-        return (effects.path_length(self.n_periods) + 1) * math.log(self.n_units)
-
 
 def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None, least_rows: int = 0) -> Data:
     """y (N, T) and x (N, T, K), with NaN in the missing cells. Call it inside `precision`."""
@@ -52,3 +52,35 @@ def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None, least_rows: int =
         y[:n_units][missing] = x[:n_units][missing] = 0
     observed = padded(~missing if n_missing else ~missing[:, :1], len(y))
     return Data._make([*jax.device_put((y, x, observed)), n_units, missing.size - n_missing])
+
+
+def group_slots(n_groups: int, n_rows: int) -> int:
+    """The length to which arrays by group are padded, beside arrays of `n_rows` by unit."""
+    slots = room(n_groups, _AMPLE_SLOTS if n_rows <= _AMPLE_UP_TO else _FEW_SLOTS)
+    return min(slots, max(n_rows, n_groups))
+
+
+def project(data: Data, groups: np.ndarray, effects: Effects) -> Regression:
+    """Least squares given labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
+    n_groups, n_rows = int(groups.max()) + 1, len(data.y)
+    labels, slots = padded(groups, n_rows, np.int32), group_slots(n_groups, n_rows)
+    fit = run(regress_given_groups, *data.arrays, labels, max_groups=slots, effects=effects)
+    return unpadded(fit, data.n_units, n_groups, data.n_terms)
+
+
+def unpadded(fit: Regression, n_units: int, n_groups: int, n_coefficients: int) -> Regression:
+    used = slice(n_coefficients)
+    return fit._replace(
+        beta=fit.beta[used],
+        influence=fit.influence[:n_units, used],
+        alpha=fit.alpha[:n_groups],
+        errors=fit.errors[:n_units],
+        x_paths=fit.x_paths[:n_groups, :, used],
+        bread=fit.bread[used, used],
+        identified=fit.identified[used],
+    )
+
+
+def project_pooled(data: Data, effects: Effects) -> Regression:
+    """Least squares with all units in one group."""
+    return project(data, np.zeros(data.n_units, np.int32), effects)

@@ -1,14 +1,22 @@
-"""The kinds of fixed effects, fitted by sums over groups and never by a dummy matrix."""
+"""Fixed effects, which absorb themselves from an array by sums, and never by a dummy matrix."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.device.linalg import matmul, sum_by_label
-from tpwd_jax.linear.cells import demean, has_holes, masked, observed_mean, presence, real_units
+from tpwd_jax.device.linalg import AnyArray, matmul, sum_by_label
+from tpwd_jax.linear.cells import (
+    demean,
+    has_holes,
+    masked,
+    nonzero,
+    observed_mean,
+    presence,
+    weighted,
+)
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.ragged import (
     Run,
@@ -20,8 +28,40 @@ from tpwd_jax.linear.ragged import (
 
 
 class Absorbed(NamedTuple):
-    within: Array  # (N, T, C): what the effects leave of each column
-    paths: Array  # (G, T, C): each column's group effects
+    within: AnyArray  # (N, T, C): what the effects leave of each column
+    paths: Any  # (G, T, C): each column's group effects; for a network, all its effects
+
+
+class FixedEffects:
+    """Effects together with the weights under which they are fitted. All that `regress` needs."""
+
+    observed: AnyArray  # or weights, as in `cells`
+    # As a power of the float's precision: the share of an absorbed column that may be left.
+    accuracy = 0.7
+
+    def absorb(self, z: AnyArray) -> Absorbed:
+        """Regress each column of z (N, T, C) on the effects."""
+        raise NotImplementedError
+
+    def whiten(self, z: AnyArray) -> AnyArray:
+        """z (N, T, C) in coordinates in which weighted least squares is ordinary."""
+        return weighted(z, self.observed, 0.5)
+
+    def negligible(self, z: AnyArray) -> AnyArray:
+        """(C,): the norm below which what is left of a whitened column is only rounding error."""
+        return negligible_variation(z, self.observed, self.accuracy)
+
+    def where_seen(self, paths: Any) -> Any:
+        """`paths` (G, T), with NaN for those that no cell informs."""
+        return paths
+
+
+def negligible_variation(x: Array, observed: Array | None, accuracy: float = 0.7) -> Array:
+    """`FixedEffects.negligible`."""
+    x, eps = jax.lax.stop_gradient(x), jnp.finfo(x.dtype).eps
+    centred = demean(x, observed, (0, 1))
+    spread, size = (jnp.sqrt(weighted(z**2, observed).sum((0, 1))) for z in (centred, x))
+    return eps**accuracy * spread + 8 * eps * size
 
 
 def couples_periods(effects: Effects, observed: Array | None) -> bool:
@@ -29,11 +69,11 @@ def couples_periods(effects: Effects, observed: Array | None) -> bool:
     return effects.by_unit and effects.by_period and has_holes(observed)
 
 
-class Grouping:
+class Grouping(FixedEffects):
     """The least squares fit of one partition's effects, as linear maps of the data.
 
     With unit effects, each group's path sums to zero over the periods in which it is observed.
-    `TIME_UNIT` is `GROUP_TIME_UNIT` with all units in group 0.
+    Period effects that the groups share are the path of group 0, with all units in it.
     """
 
     def __init__(
@@ -52,7 +92,6 @@ class Grouping:
         return sum_by_label(values, self.groups, self.max_groups)
 
     def absorb(self, z: Array) -> Absorbed:
-        """Regress each column of z (N, T, C) on the effects."""
         if not (self.effects.by_group or self.effects.by_period):
             no_paths = jnp.zeros((self.max_groups, *z.shape[1:]), z.dtype)
             return Absorbed(demean(z, self.observed, 1), no_paths)
@@ -62,7 +101,7 @@ class Grouping:
         else:
             level = observed_mean(z, self.observed, (0, 1) if self.effects.levels_only else 0)
             z = masked(z - level, self.observed)
-        sums = self.total(z)
+        sums = self.total(weighted(z, self.observed))
 
         def fit(group: Array, _: Run, matrix: Array, paths: Array) -> Array:
             return paths.at[group].set(solve_information(matrix, sums[group]))
@@ -73,8 +112,13 @@ class Grouping:
             within = demean(within, self.observed, 1)
         return Absorbed(within, paths + level)
 
+    def where_seen(self, paths: Array) -> Array:
+        seen = self.counts if self.effects.by_period else self.counts.sum(1, keepdims=True)
+        return jnp.where(seen > 0, paths, jnp.nan)
+
     def shares(self, errors: Array) -> Array:
         """(N, T): what each unit's residuals (N, T) contribute to its group's path."""
+        errors = weighted(errors[..., None], self.observed)[..., 0]
 
         def share(_: Array, run: Run, matrix: Array, shares: Array) -> Array:
             inverse = solve_information(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
@@ -100,14 +144,14 @@ class Grouping:
             run = Run(order, jnp.sum(labels < group), jnp.sum(labels <= group))
             return mend(group, run, information(self.present, run), values)
 
-        sizes = self.total(real_units(self.present, self.observed))
+        sizes = self.total(self.present.max(1))
         return over_marked(is_ragged(self.counts, sizes), step, values)
 
     def _average(self, sums: Array, counts: Array) -> Array:
         if self.effects.levels_only:
             sums = jnp.broadcast_to(sums.sum(1, keepdims=True), sums.shape)
             counts = counts.sum(1, keepdims=True)
-        return sums / jnp.maximum(counts, 1)[..., None]
+        return sums / nonzero(counts)[..., None]
 
 
 def absorb_common(z: Array, observed: Array | None, effects: Effects) -> Array:

@@ -4,6 +4,7 @@ No regressor is ever multiplied by the groups' dummies: each group's moments are
 then placed in one set of normal equations. Time and memory do not grow with the number of groups.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,26 +12,11 @@ import numpy as np
 from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, eigh, einsum, matmul
-from tpwd_jax.linear.cells import masked, residuals, stacked
+from tpwd_jax.linear.cells import weighted
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.fixed_effects import Grouping
+from tpwd_jax.linear.fixed_effects import Absorbed, Grouping
 from tpwd_jax.linear.ragged import Run, information, solve_information
-from tpwd_jax.linear.regression import negligible_variation
-
-
-class Interacted(NamedTuple):
-    """A least squares fit with P coefficients, which `positions` assigns to groups and terms."""
-
-    coefficients: AnyArray  # (P,); one of the solutions, where they are not identified
-    identified: AnyArray  # (P,)
-    influence: AnyArray  # (N, P): what each unit's residuals add to them
-    scores: AnyArray  # (N, K): each unit's residuals times its regressors within its group
-    moments: AnyArray  # (G, K, K): x'x within each group
-    bread: AnyArray  # (P, P)
-    alpha: AnyArray  # (G, T); NaN where nothing is observed
-    x_paths: AnyArray  # (G, T, P): by how much each coefficient lowers alpha
-    errors: AnyArray  # (N, T)
-    exact: AnyArray  # whether the residuals are only rounding error
+from tpwd_jax.linear.regression import Design, Regression, inverse_root_along, regress
 
 
 def positions(own: tuple[bool, ...], n_groups: int) -> np.ndarray:
@@ -52,8 +38,69 @@ def placement(own: tuple[bool, ...], n_groups: int, like: Array) -> Array:
 
 
 def placed(moments: Array, place: Array) -> Array:
-    """(P + 1, P + 1) from the groups' moments (G, K + 1, K + 1) of z = (x, y)."""
+    """(P, P) from the groups' moments (G, K, K); or each one larger, with the outcome."""
     return einsum("gkp,gkq->pq", place, matmul(moments, place))
+
+
+class ByGroup(Design):
+    """A slope a group for the terms that are marked in `own` (K,). Otherwise as `LeastNorm`."""
+
+    passes = 2  # normal equations square the condition number, and a second pass wins it back
+
+    def __init__(
+        self,
+        grouping: Grouping,
+        own: tuple[bool, ...],
+        raw: Array,
+        x: Absorbed,
+        fixed: Grouping,
+        negligible: Array,
+        instruments: None,
+    ) -> None:
+        """`grouping` has the groups' own effects, and `fixed` any that they share as well."""
+        self.fixed, self.groups, self._shared = fixed, grouping.groups, fixed is not grouping
+        self._x, paths = grouping.absorb(raw) if self._shared else x
+        self._place = placement(own, grouping.max_groups, raw)[:, :-1, :-1]
+        moments = placed(group_moments(self._x, grouping), self._place)
+        lengths, self.paths = jnp.sqrt(jnp.diagonal(moments)), matmul(paths, self._place)
+        if self._shared:  # period effects tie the groups' slopes together
+            everyone = Run(jnp.arange(len(raw), dtype=jnp.int32), jnp.int32(0), jnp.int32(len(raw)))
+            sums = grouping.total(weighted(self._x, fixed.observed))
+            sums = einsum("gtk,gkp->tp", sums, self._place)
+            path = solve_information(information(fixed.present, everyone), sums)
+            moments, self.paths = moments - matmul(sums.T, path), self.paths + path
+        varies = lengths > jnp.max(self._place * negligible[:, None], axis=(0, 1), initial=0)
+        scales = jnp.where(varies, lengths, jnp.inf)
+        values, axes = eigh(moments / scales / scales[:, None]) if own else (lengths, moments)
+        kept = values > jnp.finfo(values.dtype).eps ** 0.75
+        self.to_slope, self.identified = inverse_root_along(
+            axes, jnp.sqrt(jnp.abs(values)), kept, scales
+        )
+
+    def fitted(self, coordinates: Array) -> Array:
+        slopes = matmul(self._place, matmul(self.to_slope, coordinates))[self.groups, None]
+        values = jnp.sum(self._x * slopes, axis=-1, keepdims=True)
+        return (self.fixed.absorb(values).within if self._shared else values)[..., 0]
+
+    def scores(self, errors: Array) -> Array:
+        errors = weighted(errors[..., None], self.fixed.observed)
+        scores = jnp.sum(jnp.sum(self._x * errors, 1)[..., None] * self._place[self.groups], 1)
+        if self._shared:
+            scores -= matmul(errors[..., 0], self.paths[0])
+        return matmul(scores, self.to_slope)
+
+
+def group_moments(within: Array, grouping: Grouping) -> Array:
+    """(G, K, K): x'x within each group."""
+    return grouping.total(einsum("itk,itl->ikl", within, weighted(within, grouping.observed)))
+
+
+class Interacted(NamedTuple):
+    """A fit whose coefficients `positions` assigns to groups and terms."""
+
+    fit: Regression
+    scores: AnyArray  # (N, K): each unit's residuals times its regressors within its group
+    moments: AnyArray  # (G, K, K)
 
 
 def regress_by_group(
@@ -61,77 +108,18 @@ def regress_by_group(
     x: Array,
     observed: Array | None,
     groups: Array,
-    shift: Array,
+    pull: Array,
     max_groups: int,
     effects: Effects,
     own: tuple[bool, ...],
 ) -> Interacted:
-    """`regress` with a slope a group for the terms that are marked in `own` (K,).
-
-    `shift` (P,) moves the coefficients off the least squares ones; the rest follows them.
-    """
-    # Period effects that the groups share tie their slopes together, and are taken out below.
-    shared = effects.shares_periods
-    grouping = Grouping(groups, max_groups, observed, Effects.UNIT if shared else effects, like=y)
-    z, place = stacked(y, x), placement(own, max_groups, y)
-    (within, paths), negligible = grouping.absorb(z), negligible_variation(z, observed)
-    by_group = grouping.total(einsum("itk,itl->ikl", within, within))
-    moments, paths = placed(by_group, place), matmul(paths, place)
-    lengths = jnp.sqrt(jnp.diagonal(moments)[:-1])
-    seen = grouping.counts.sum(1, keepdims=True) if not effects.by_period else grouping.counts
-    if shared:
-        everyone = Run(jnp.arange(len(y), dtype=jnp.int32), jnp.int32(0), jnp.int32(len(y)))
-        sums = einsum("gtk,gkp->tp", grouping.total(within), place)
-        path = solve_information(information(grouping.present, everyone), sums)
-        moments, paths, seen = moments - matmul(sums.T, path), paths + path, seen.sum(0)
-    to_slopes = place[:, :-1, :-1]
-    varies = lengths > jnp.max(to_slopes * negligible[:-1, None], axis=(0, 1), initial=0)
-    bread, identified = _invert(moments[:-1, :-1], jnp.where(varies, lengths, jnp.inf))
-
-    def errors_at(coefficients: Array) -> Array:
-        slopes = matmul(to_slopes, coefficients)[groups, None]
-        errors = residuals(within[..., -1], within[..., :-1], slopes)
-        if not shared:
-            return errors
-        errors -= residuals(path[:, -1], path[:, :-1], coefficients)
-        return grouping.absorb(masked(errors[..., None], observed)).within[..., 0]
-
-    def scores_of(errors: Array) -> Array:
-        return jnp.sum(within[..., :-1] * errors[..., None], axis=1)
-
-    # Normal equations square the condition number, and a second pass wins the digits back.
-    coefficients = matmul(bread, moments[:-1, -1])
-    left = einsum("gk,gkp->p", grouping.total(scores_of(errors_at(coefficients))), to_slopes)
-    coefficients += matmul(bread, left) + shift
-    errors = errors_at(coefficients)
-    scores = scores_of(errors)
-    placed_scores = jnp.sum(scores[..., None] * to_slopes[groups], axis=1)
-    if shared:
-        placed_scores -= matmul(errors, path[:, :-1])
-    alpha = residuals(paths[..., -1], paths[..., :-1], coefficients)
-    return Interacted(
-        coefficients=coefficients,
-        identified=identified,
-        influence=matmul(placed_scores, bread),
-        scores=scores,
-        moments=by_group[:, :-1, :-1],
-        bread=bread,
-        alpha=jnp.where(seen > 0, alpha, jnp.nan),
-        x_paths=paths[..., :-1],
-        errors=errors,
-        exact=jnp.sqrt(jnp.sum(errors**2)) <= negligible[-1],
-    )
-
-
-def _invert(moments: Array, lengths: Array) -> tuple[Array, Array]:
-    """A generalised inverse, and the coefficients (P,) that all solutions agree on.
-
-    `lengths` (P,) scales the columns, and is infinite for those that do not vary.
-    """
-    if not len(moments):
-        return moments, lengths > 0
-    eps = jnp.finfo(moments.dtype).eps
-    values, vectors = eigh(moments / lengths / lengths[:, None])
-    kept = values > eps**0.75
-    inverse = matmul(vectors * jnp.where(kept, 1 / values, 0), vectors.T)
-    return inverse / lengths / lengths[:, None], jnp.sum(vectors**2 * ~kept, axis=1) < eps**0.5
+    """`regress` with the design `ByGroup`."""
+    fixed = grouping = Grouping(groups, max_groups, observed, effects, like=y)
+    if effects.shares_periods:
+        grouping = Grouping(groups, max_groups, observed, Effects.UNIT, like=y)
+    fit = regress(y, x, fixed, partial(ByGroup, grouping, own, x), pull=pull)
+    if effects.shares_periods:
+        fit = fit._replace(alpha=jnp.broadcast_to(fit.alpha[0], fit.alpha.shape))
+    within = grouping.absorb(x).within
+    scores = jnp.sum(within * weighted(fit.errors[..., None], observed), axis=1)
+    return Interacted(fit, scores, group_moments(within, grouping))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tpwd_jax.device.linalg import matmul, solve
+from tpwd_jax.linear.cells import nonzero
 
 _FEWEST_ROWS, _MOST_ROWS, _CHUNKS = 32, 4096, 64
 
@@ -34,7 +35,7 @@ class Run(NamedTuple):
 
 
 def is_ragged(counts: Array, sizes: Array) -> Array:
-    """(G,) from the groups' numbers of units by period (G, T) and in all (G,)."""
+    """(G,) from the groups' weights by period (G, T), and those of their units (G,)."""
     return jnp.any((counts > 0) & (counts < sizes[:, None]), axis=1)
 
 
@@ -55,7 +56,7 @@ def information(present: Array, run: Run) -> Array:
 
     def add(total: Array, units: Array, inside: Array) -> Array:
         rows = present[units] * inside[:, None]
-        shares = rows / jnp.maximum(rows.sum(1, keepdims=True), 1)
+        shares = rows / nonzero(rows.sum(1, keepdims=True))
         return total + jnp.diag(rows.sum(0)) - matmul(shares.T, rows)
 
     return run.fold(add, jnp.zeros((present.shape[1],) * 2, present.dtype))
@@ -68,7 +69,7 @@ def solve_information(matrix: Array, sums: Array) -> Array:
     space is known exactly: a constant on each connected set of periods.
     """
     n_periods = len(matrix)
-    linked = (matrix < -0.5 / n_periods) | jnp.eye(n_periods, dtype=bool)
+    linked = (matrix < 0) | jnp.eye(n_periods, dtype=bool)
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         earliest = jnp.where(linked, state[0], n_periods).min(1)

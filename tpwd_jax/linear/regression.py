@@ -1,139 +1,164 @@
-"""Step 3: least squares given the groups, with standard errors clustered by unit."""
+"""The one regression: weighted least squares with fixed effects and instruments.
 
-from functools import partial
-from typing import NamedTuple
+It works in coordinates in which the regressors are orthonormal, since forming x'x would square
+their condition number. It runs on the device, or on the host if its arrays are NumPy's.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise
-from tpwd_jax.errors import TPWDError
-from tpwd_jax.linear.cells import as_panel, demean, presence, real_units, residuals, stacked
+from tpwd_jax.device.linalg import AnyArray, einsum, matmul, namespace, orthonormalise, svd
+from tpwd_jax.linear.cells import residuals
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.fixed_effects import Grouping
+from tpwd_jax.linear.fixed_effects import Absorbed, FixedEffects, Grouping, negligible_variation
 
 # Cells. Absorbing x and y apart takes longer to compile, and half the workspace.
 _APART_FROM = 2**21
 
 
-class Projection(NamedTuple):
-    beta: Array  # (K,); NaN where the groups leave it unidentified
-    cov: Array  # (K, K)
-    alpha: Array  # (max_groups, T); zero for unused groups
-
-
 class Regression(NamedTuple):
-    """All that the least squares fit yields."""
+    """All that a least squares fit with P coefficients yields."""
 
-    beta: AnyArray  # (K,); NaN unless every regressor is identified
-    influence: AnyArray  # (N, K): what each unit's residuals add to the slope
+    beta: AnyArray  # (P,)
+    influence: AnyArray  # (N, P): what each unit's residuals add to them
     alpha: AnyArray  # (G, T); NaN where nothing is observed
     errors: AnyArray  # (N, T), the residuals
-    x_paths: AnyArray  # (G, T, K), the group effects of the regressors
-    bread: AnyArray  # (K, K), the inverse of x'x within groups
-    identified: AnyArray  # (K,): whether the effects and the earlier regressors leave any variation
-    ssr: AnyArray
+    x_paths: AnyArray  # (G, T, P): by how much each coefficient lowers alpha
+    bread: AnyArray  # (P, P), the inverse of x'x within groups
+    identified: AnyArray  # (P,)
+    ssr: AnyArray  # weighted
     exact: AnyArray  # whether the residuals are only rounding error
 
 
-@partial(jax.jit, static_argnames="max_groups")
-def project(y: ArrayLike, x: ArrayLike, groups: ArrayLike, max_groups: int) -> Projection:
-    """Regress y (N, T) on x (N, T, K) and group-by-period effects.
+class Design:
+    """Regressors less their fixed effects. Each has a coefficient, NaN unless all are identified.
 
-    `groups` (N,) holds labels from 0 to `max_groups` - 1; any other label gives NaN.
+    `identified` says whether the effects and the earlier regressors leave any variation in one.
+    Given `instruments` (N, T, L) with their `negligible`, it is two-stage least squares. They
+    include the exogenous regressors.
     """
-    (y, x), groups = as_panel(y, x), jnp.asarray(groups)
-    if groups.shape != y.shape[:1] or not jnp.issubdtype(groups.dtype, jnp.integer):
-        raise TPWDError(
-            f"groups is {groups.dtype} of shape {groups.shape}. Give {len(y)} integers, one a unit."
-        )
-    fit = regress(y, x, None, groups, max_groups, Effects.GROUP_TIME)
-    used = jnp.any(groups == jnp.arange(max_groups)[:, None], axis=1, keepdims=True)
-    in_range = jnp.all((groups >= 0) & (groups < max_groups))
-    parts = (fit.beta, matmul(fit.influence.T, fit.influence), jnp.where(used, fit.alpha, 0))
-    return Projection(*(jnp.where(in_range, part, jnp.nan) for part in parts))
+
+    passes = 1
+
+    def __init__(
+        self, x: Absorbed, fixed: FixedEffects, negligible: AnyArray, instruments: Any = None
+    ) -> None:
+        self.fixed, self.paths, columns = fixed, x.paths, fixed.whiten(x.within)
+        if instruments is not None:
+            span = _least_norm_basis(fixed.whiten(instruments[0]), instruments[1])[0]
+            columns = matmul(span, einsum("itl,itk->lk", span, columns))
+        self.basis, self.to_slope, self.identified = self._orthonormalised(columns, negligible)
+        self._columns = self.basis if columns is x.within else matmul(x.within, self.to_slope)
+
+    def _orthonormalised(self, columns: AnyArray, negligible: AnyArray) -> tuple[AnyArray, ...]:
+        basis, to_slope = orthonormalise(columns)
+        identified = jnp.abs(jnp.sum(basis * columns, axis=(0, 1))) > negligible
+        return basis, jnp.where(jnp.all(identified), to_slope, jnp.nan), identified
+
+    def fitted(self, coordinates: AnyArray) -> AnyArray:
+        """(N, T): what the coefficients `to_slope @ coordinates` explain."""
+        return (self._columns * coordinates).sum(-1)
+
+    def scores(self, errors: AnyArray) -> AnyArray:
+        """(N, P): each unit's residuals (N, T) times its regressors, in those coordinates."""
+        return (self.basis * self.fixed.whiten(errors[..., None])).sum(1)
+
+
+class LeastNorm(Design):
+    """A combination of coefficients that is not identified stays at zero, and the rest are fitted.
+
+    `identified` marks the coefficients that all solutions agree on.
+    """
+
+    def _orthonormalised(self, columns: AnyArray, negligible: AnyArray) -> tuple[AnyArray, ...]:
+        return _least_norm_basis(columns, negligible)
+
+
+def _least_norm_basis(columns: AnyArray, negligible: AnyArray) -> tuple[AnyArray, ...]:
+    xp, size = namespace(columns), columns.shape[-1]
+    if not size:
+        return columns, xp.eye(0, dtype=columns.dtype), negligible > 0
+    scales = xp.where(negligible > 0, negligible, 1)
+    basis, lengths, axes = svd((columns / scales).reshape(-1, size))
+    kept = lengths > 1
+    return (basis * kept).reshape(columns.shape), *inverse_root_along(axes.T, lengths, kept, scales)
+
+
+def inverse_root_along(
+    axes: AnyArray, lengths: AnyArray, kept: AnyArray, scales: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """`to_slope` and `identified`, from the `lengths` of scaled columns along `axes` (P, P)."""
+    xp = namespace(axes)
+    to_slope = axes / scales[:, None] / xp.where(kept, lengths, xp.inf)
+    return to_slope, xp.where(kept, 0, axes**2).sum(1) < xp.finfo(axes.dtype).eps ** 0.5
 
 
 def regress(
-    y: Array, x: Array, observed: Array | None, groups: Array, max_groups: int, effects: Effects
+    y: AnyArray,
+    x: AnyArray,
+    fixed: FixedEffects,
+    design: Callable[..., Design] = Design,
+    instruments: AnyArray = None,
+    pull: AnyArray = None,
 ) -> Regression:
-    """`project` for every kind of effects, on the observed cells."""
-    grouping = Grouping(groups, max_groups, observed, effects, like=y)
-    columns = (x, y[..., None]) if y.size > _APART_FROM else (stacked(y, x),)
-    found = [(*grouping.absorb(z), negligible_variation(z, observed)) for z in columns]
-    within, paths, negligible = (jnp.concatenate(parts, -1) for parts in zip(*found, strict=True))
-    x_paths = paths[..., :-1]
+    """Regress y (N, T) on x (N, T, K) and the `fixed` effects.
 
-    # Everything is worked out in an orthonormal basis of the regressors: forming x'x would
-    # square their condition number.
-    basis, to_slope = orthonormalise(within[..., :-1])
-    own_variation = jnp.abs(jnp.sum(basis * within[..., :-1], axis=(0, 1)))
-    identified = own_variation > negligible[:-1]
-    to_slope = jnp.where(jnp.all(identified), to_slope, jnp.nan)
-    coordinates = jnp.sum(basis * within[..., -1:], axis=(0, 1))
-    beta = matmul(to_slope, coordinates)
-    errors = residuals(within[..., -1], basis, coordinates)
-    scores = jnp.sum(basis * errors[..., None], axis=1)
-    ssr = jnp.sum(errors**2)
-    seen = grouping.counts.sum(1, keepdims=True) if effects.levels_only else grouping.counts
+    `pull` (P,) is added to the normal equations' right side, and moves the whole fit with it.
+    """
+    xp, n_terms = namespace(y, x), x.shape[-1]
+    blocks = [x, y[..., None], *([] if instruments is None else [instruments])]
+    blocks = blocks if y.size > _APART_FROM else [xp.concatenate(blocks, -1)]
+    found = [(fixed.absorb(z), fixed.negligible(z)) for z in blocks if z.size]
+    found = jax.tree.map(lambda *parts: xp.concatenate(parts, -1), *found)
+    (of_y, least), of_x, (of_z, least_of_z) = (
+        jax.tree.map(lambda part: part[..., at], found)  # noqa: B023
+        for at in (n_terms, slice(n_terms), slice(n_terms + 1, None))
+    )
+    exogenous = None if instruments is None else (of_z.within, least_of_z)
+    regressors = design(of_x[0], fixed, of_x[1], exogenous)
+
+    coordinates, errors = 0, of_y.within
+    for _ in range(regressors.passes):
+        coordinates = coordinates + regressors.scores(errors).sum(0)
+        errors = of_y.within - regressors.fitted(coordinates)
+    if pull is not None:
+        coordinates += matmul(pull, regressors.to_slope)
+        errors = of_y.within - regressors.fitted(coordinates)
+    beta = matmul(regressors.to_slope, coordinates)
+    alpha = jax.tree.map(
+        lambda of_y, of_x: residuals(of_y, of_x, beta), of_y.paths, regressors.paths
+    )
+    ssr = (fixed.whiten(errors[..., None]) ** 2).sum()
     return Regression(
         beta=beta,
-        influence=matmul(scores, to_slope.T),
-        alpha=jnp.where(seen > 0, residuals(paths[..., -1], x_paths, beta), jnp.nan),
+        influence=matmul(regressors.scores(errors), regressors.to_slope.T),
+        alpha=fixed.where_seen(alpha),
         errors=errors,
-        x_paths=x_paths,
-        bread=matmul(to_slope, to_slope.T),
-        identified=identified,
+        x_paths=regressors.paths,
+        bread=matmul(regressors.to_slope, regressors.to_slope.T),
+        identified=regressors.identified,
         ssr=ssr,
-        exact=jnp.sqrt(ssr) <= negligible[-1],
+        exact=xp.sqrt(ssr) <= least,
     )
 
 
-def effect_errors(
-    errors: Array,
-    observed: Array | None,
-    groups: Array,
-    influence: Array,
-    x_paths: Array,
-    clusters: Array | None,
-    effects: Effects,
-) -> Array:
-    """(G, T) standard errors of a `Regression`'s effects; NaN where under two clusters are seen.
+def regress_given_groups(
+    y: Array, x: Array, observed: Array | None, groups: Array, max_groups: int, effects: Effects
+) -> Regression:
+    """`regress` on the `effects` of a partition (N,), with labels below `max_groups`."""
+    return regress(y, x, Grouping(groups, max_groups, observed, effects, like=y))
 
-    `clusters` (2, N) numbers each unit's cluster, and its pair of cluster and group. None stands
-    for a cluster a unit.
-    """
 
-    def with_fellows(values: Array, level: int) -> Array:
-        if clusters is None:
-            return values
-        return jax.ops.segment_sum(values, clusters[level], len(values))[clusters[level]]
-
-    grouping = Grouping(groups, len(x_paths), observed, effects, like=errors)
-    # A cluster moves alpha_gt through its share of the group's mean, and through the slope.
-    shares, joint = grouping.shares(errors), with_fellows(influence, 0)
-    variance = (
-        grouping.total(shares * with_fellows(shares, 1))
-        - 2 * jnp.sum(x_paths * grouping.total(shares[..., None] * joint[:, None]), axis=-1)
-        + einsum("gtk,kl,gtl->gt", x_paths, matmul(influence.T, joint), x_paths)
-    )
-    seen = (
-        real_units(errors, observed)[:, None] if effects.levels_only else presence(errors, observed)
-    )
-    n_clusters = grouping.total(seen / jnp.maximum(with_fellows(seen, 1), 1))
-    return jnp.where((n_clusters > 1.5) & (variance > 0), jnp.sqrt(variance), jnp.nan)
+def least_squares(y: Array, x: Array) -> Array:
+    """(K,) slope of y (N, T) on x (N, T, K) alone."""
+    basis, to_slope = orthonormalise(x)
+    return matmul(to_slope, matmul(y.ravel(), basis.reshape(y.size, x.shape[-1])))
 
 
 def has_own_variation(to_slope: Array, x: Array, observed: Array | None) -> Array:
     """(K,) from the triangle that `orthonormalise` gave for x, or for what is left of it."""
     return jnp.abs(jnp.diagonal(to_slope)) * negligible_variation(x, observed) < 1
-
-
-def negligible_variation(x: Array, observed: Array | None) -> Array:
-    """(K,): the norm below which what is left of a regressor is only rounding error."""
-    x = jax.lax.stop_gradient(x)
-    eps = jnp.finfo(x.dtype).eps
-    spread, size = (jnp.sqrt(jnp.sum(z**2, (0, 1))) for z in (demean(x, observed, (0, 1)), x))
-    return eps**0.7 * spread + 8 * eps * size

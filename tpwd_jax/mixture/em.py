@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.device.linalg import AnyArray, einsum, matmul, orthonormalise, solve
+from tpwd_jax.device.linalg import AnyArray, einsum, matmul, namespace, orthonormalise, solve
 from tpwd_jax.linear.cells import (
     demean,
     has_holes,
@@ -58,16 +58,25 @@ class Expectation(NamedTuple):
     log_likelihood: Array
 
 
+def posteriors_of(joint: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Bayes's rule: posteriors (N, G) and log likelihoods (N,), from log prior plus log density."""
+    xp, top = namespace(joint), joint.max(1, keepdims=True)
+    odds = xp.exp(joint - top)
+    return odds / odds.sum(1, keepdims=True), top[:, 0] + xp.log(odds.sum(1))
+
+
 def expect(
     distances: Array, metric: Metric, noise: ErrorModel, shares: Array, real: Array
 ) -> Expectation:
     """The E step at `distances` (N, G), for components with `shares` (G,) and `real` (N, 1)."""
     joint = jnp.log(shares) + log_density(distances, metric, noise)
-    marginal = jax.nn.logsumexp(joint, axis=1, keepdims=True)
-    posteriors = real * jnp.exp(joint - marginal)
-    weights = posteriors * student_weights(distances, metric, noise)
+    posteriors, marginal = posteriors_of(joint)
+    posteriors *= real
+    weights = posteriors * student_weights(
+        distances / noise.variance, metric.dimension[..., None], noise.df
+    )
     best = jnp.argmax(joint, axis=1).astype(jnp.int32)
-    return Expectation(posteriors, weights, best, jnp.sum(real * marginal))
+    return Expectation(posteriors, weights, best, jnp.sum(real[:, 0] * marginal))
 
 
 def start_mixture(

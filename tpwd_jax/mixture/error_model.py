@@ -15,10 +15,13 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln
 
-from tpwd_jax.device.linalg import einsum, matmul
+from tpwd_jax.device.linalg import AnyArray, einsum, matmul, namespace
 
 _TAIL_GRID = np.array([3.0, 4, 6, 9, 14, 22, 40, 80, 200, 1000])
 MAX_CORRELATION = 0.95
+# Of the variance under normal errors. Under heavy tails the likelihood rewards a perfect fit
+# without bound, so a unit that is alone, or stuck at the end of an index, outweighs the rest.
+VARIANCE_FLOOR = 0.25
 
 
 class ErrorModel(NamedTuple):
@@ -110,13 +113,17 @@ def log_density(distances: Array, metric: Metric, noise: ErrorModel) -> Array:
     table = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df * math.pi)
     constant = jnp.asarray(table, distances.dtype)[noise.tail, dimension.astype(jnp.int32)]
     volume = (metric.log_determinant[..., None] - dimension * jnp.log(noise.variance)) / 2
-    decay = (noise.df + dimension) / 2 * jnp.log1p(distances / (noise.variance * noise.df))
-    return constant + volume - decay
+    return constant + volume + student_kernel(distances / noise.variance, dimension, noise.df)
 
 
-def student_weights(distances: Array, metric: Metric, noise: ErrorModel) -> Array:
-    """(..., G): the weight that EM gives a unit at `distances`, small for outliers."""
-    return (noise.df + metric.dimension[..., None]) / (noise.df + distances / noise.variance)
+def student_kernel(squares: AnyArray, dimension: AnyArray, df: AnyArray) -> AnyArray:
+    """Student's log density at squared standardised distances, less its value at zero."""
+    return -(df + dimension) / 2 * namespace(squares).log1p(squares / df)
+
+
+def student_weights(squares: AnyArray, dimension: AnyArray, df: AnyArray) -> AnyArray:
+    """The weight that EM gives a unit at such a distance, small for outliers."""
+    return (df + dimension) / (df + squares)
 
 
 def update_error_model(
@@ -158,7 +165,9 @@ def update_error_model_by(
         geometry, (noise.correlation,), (jnp.ones_like(noise.correlation),)
     )
     counted = posteriors.sum(1)
-    weights = posteriors * student_weights(distances, metric, noise)
+    weights = posteriors * student_weights(
+        distances / noise.variance, metric.dimension[..., None], noise.df
+    )
     # Rescaling the weights to a mean of one has the same fixed point and gets there sooner.
     weights *= counted.sum() / weights.sum()
     variance = jnp.sum(weights * distances) / jnp.sum(counted * metric.dimension)

@@ -18,7 +18,7 @@ from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.linear.cells import patterns, real_units
-from tpwd_jax.mixture.em import Mixture, net_of_regressors
+from tpwd_jax.mixture.em import Mixture, net_of_regressors, posteriors_of
 from tpwd_jax.mixture.error_model import MAX_CORRELATION, Metric, log_density, tail_fits
 from tpwd_jax.mixture.quasi_newton import descend
 
@@ -90,8 +90,8 @@ def outcome(
 
     def of_block(units: Units) -> tuple[Array, ...]:
         joint, distances, metric = _evaluate(units, preconditioner, point, free_level)
-        real, marginal = real_units(units.z, units.observed), jax.nn.logsumexp(joint, axis=1)
-        chances = real[:, None] * jnp.exp(joint - marginal[:, None])
+        real, (chances, marginal) = real_units(units.z, units.observed), posteriors_of(joint)
+        chances *= real[:, None]
         return tail_fits(distances, chances, metric, mixture.noise), real * marginal, chances
 
     fits, each, chances = jax.lax.map(of_block, blocks)

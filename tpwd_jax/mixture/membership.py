@@ -3,11 +3,11 @@
 import numpy as np
 from jax import Array
 
-from tpwd_jax.core.partitions import group_slots
 from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import run
-from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.data import Data, group_slots
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.unit_order import spread_over
 from tpwd_jax.mixture.classification import (
     Assignment,
     Classifier,
@@ -16,19 +16,22 @@ from tpwd_jax.mixture.classification import (
     group_chances,
 )
 from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.options import Tuning
 
 _UNITS_FOR_ERROR_MODEL = 20_000
 
 
 def error_model(
-    errors: np.ndarray, observed: Array, groups: np.ndarray, effects: Effects
+    errors: np.ndarray, observed: Array, groups: np.ndarray, options: Tuning
 ) -> ErrorModel:
-    """The law of the residuals (N, T), from evenly spaced units where there are very many."""
-    some = slice(None, len(errors), -(-len(errors) // _UNITS_FOR_ERROR_MODEL))
+    """That of the residuals (N, T), from some of the units where there are very many."""
+    some = np.arange(0, len(errors), -(-len(errors) // _UNITS_FOR_ERROR_MODEL))
+    if options.tuning != "paper":  # whose values never move
+        some = spread_over(errors, _UNITS_FOR_ERROR_MODEL)
     sizes = np.bincount(groups)[groups[some]].astype(errors.dtype)
     arrays = (errors[some], np.asarray(observed)[some], sizes)
     given = (padded(values, bucket(len(sizes))) for values in arrays)
-    return run(fit_error_model, *given, free_level=effects.by_unit)
+    return run(fit_error_model, *given, free_level=options.effects.by_unit)
 
 
 def classifier(

@@ -1,27 +1,27 @@
 """From a mixture of many small components down to few, by merging and climbing in turn (ours)."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from tpwd_jax.device.buckets import padded, room
+from tpwd_jax.linear.cells import residuals
 from tpwd_jax.mixture.em import Mixture
 
 ROOM = 16
 _STRIDE = 0.8
+_LEAST_START = 12
 
 
 class Search(NamedTuple):
     climb: Callable[[Any], Any]  # gives a record with a `mixture` and a `log_likelihood`
+    merge: Callable[[Any, int], Any]  # down to so many components
     price: float  # of a component, against twice the log likelihood
-    free_level: bool
     stride_from: int  # above this, only every few sizes are tried, unless the best lies there
     patience: float = math.inf  # the descent ends at a criterion this many prices over the best
-    merge: Callable[[Any, int], Any] | None = None  # for a mixture that `merge_down` does not take
     charged: Callable[[int], float] = float  # the number of prices that so many components pay
 
 
@@ -39,12 +39,11 @@ def search(
     advance: Callable[[float], object],
 ) -> list[Candidate]:
     """Mixtures from `n_start` components down. If a number is `wanted`, the last has it."""
-    merge = how.merge or partial(merge_down, free_level=how.free_level)
 
     def descend(mixture: Any, levels: list[int]) -> list[Candidate]:
         candidates, best = [], math.inf
         for level in levels:
-            fit = how.climb(merge(mixture, level))
+            fit = how.climb(how.merge(mixture, level))
             mixture = fit.mixture
             criterion = how.price * how.charged(level) - 2 * float(fit.log_likelihood)
             candidates.append(Candidate(level, criterion, fit))
@@ -69,19 +68,43 @@ def search(
     return candidates
 
 
-def merge_down(mixture: Mixture, n_components: int, free_level: bool) -> Mixture:
-    """Merge the closest pair by Ward's criterion until `n_components` are left."""
-    used = np.asarray(mixture.sizes) > 0
-    paths, sizes = np.array(mixture.paths[used]), np.array(mixture.sizes[used])
-    while len(sizes) > n_components:
-        alpha = paths[..., -1] - paths[..., :-1] @ np.asarray(mixture.beta)
-        alpha = alpha - alpha.mean(1, keepdims=True) if free_level else alpha
-        costs = squareform(pdist(alpha, "sqeuclidean")) * np.outer(sizes, sizes)
-        costs /= sizes[:, None] + sizes
-        np.fill_diagonal(costs, np.inf)
-        kept, gone = pair = list(np.unravel_index(costs.argmin(), costs.shape))
-        paths[kept] = np.average(paths[pair], axis=0, weights=sizes[pair])
-        sizes[kept] += sizes[gone]
-        paths, sizes = np.delete(paths, gone, axis=0), np.delete(sizes, gone)
+def starting_sizes(n_start: int, most: int) -> Iterator[int]:
+    """Numbers of components to start from: the next is for when the best had them all."""
+    n_start = max(n_start, _LEAST_START)
+    while n_start < most:
+        yield n_start
+        n_start *= 2
+    yield most
+
+
+def merged(costs: np.ndarray, n_left: int, sizes: np.ndarray | None = None) -> np.ndarray:
+    """(G, `n_left`) indicators: join the pair with the least of `costs` (G, G), again and again.
+
+    Given the components' `sizes`, the costs are Ward's. Otherwise a union costs what the dearer of
+    its parts does.
+    """
+    costs, joined = costs + np.diag(np.full(len(costs), np.inf)), np.arange(len(costs))
+    for _ in range(len(costs) - n_left):
+        kept, gone = pair = list(divmod(int(costs.argmin()), len(costs)))
+        union = costs[pair].max(0)
+        if sizes is not None:  # by Lance and Williams's formula
+            mass = np.bincount(joined, sizes, len(costs))
+            union = ((mass[pair, None] + mass) * costs[pair]).sum(0) - mass * costs[kept, gone]
+            union /= mass[pair].sum() + mass
+        costs[kept] = costs[:, kept] = union
+        costs[gone] = costs[:, gone] = np.inf
+        joined[joined == gone] = kept
+    return joined[:, None] == np.unique(joined)
+
+
+def merge_paths(mixture: Mixture, n_components: int, free_level: bool) -> Mixture:
+    """Merge the components with the closest paths until `n_components` are left."""
+    used = mixture.sizes > 0
+    paths, sizes = mixture.paths[used], mixture.sizes[used]
+    alpha = residuals(paths[..., -1], paths[..., :-1], mixture.beta)
+    alpha = alpha - alpha.mean(1, keepdims=True) if free_level else alpha
+    costs = squareform(pdist(alpha, "sqeuclidean")) / (1 / sizes[:, None] + 1 / sizes)
+    members = merged(costs, n_components, sizes) * sizes[:, None]
+    paths, sizes = np.tensordot(members / members.sum(0), paths, (0, 0)), members.sum(0)
     slots = room(len(sizes), ROOM)
     return mixture._replace(paths=padded(paths, slots), sizes=padded(sizes, slots))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.device.buckets import room
+from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.linear.cells import has_holes, patterns, real_units
 from tpwd_jax.linear.effects import Effects
@@ -25,7 +25,7 @@ from tpwd_jax.mixture.error_model import (
     log_density,
     update_error_model_by,
 )
-from tpwd_jax.mixture.merging import ROOM
+from tpwd_jax.mixture.merging import ROOM, merged
 from tpwd_jax.mixture.weighted_moments import Moments, component_distances
 
 _SETTLING_STEPS, _MAX_STEPS = 10, 200
@@ -159,15 +159,8 @@ def merge_closest(mixture: Regressions, n_components: int) -> Regressions:
     losses = mixture.losses[np.ix_(used, used)].astype(float)
     rises = np.maximum(losses - np.diagonal(losses)[:, None], np.finfo(float).eps)
     # Where losses are quadratic, this is Ward's cost of meeting in between.
-    costs = 1 / (1 / rises + 1 / rises.T) + np.diag(np.full(len(used), np.inf))
-    joined = np.arange(len(used))
-    for _ in range(len(used) - n_components):
-        kept, gone = divmod(costs.argmin(), len(used))
-        joined[joined == gone] = kept
-        costs[kept] = costs[:, kept] = np.maximum(costs[kept], costs[gone])
-        costs[gone] = costs[:, gone] = np.inf
-    slots = room(n_components, ROOM)
-    into = np.eye(slots, dtype=mixture.weights.dtype)[np.unique(joined, return_inverse=True)[1]]
+    into = merged(1 / (1 / rises + 1 / rises.T), n_components).astype(mixture.weights.dtype)
+    into = padded(into.T, room(n_components, ROOM)).T
     return mixture._replace(
         posteriors=mixture.posteriors[:, used] @ into,
         weights=mixture.weights[:, used] @ into,

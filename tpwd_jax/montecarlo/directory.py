@@ -4,14 +4,12 @@ import json
 import os
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from tpwd_jax.errors import TPWDError, first_few, warn
 from tpwd_jax.montecarlo.fingerprint import Fingerprint, changes, digest, fingerprint_of
-from tpwd_jax.montecarlo.recipe import recipe_of
 from tpwd_jax.report.atomic import write_atomically
 
 FORMAT_VERSION = 1
@@ -20,22 +18,13 @@ _SETTINGS = "study.json"
 Record = dict[str, Any]  # one draw's scores, or why it has none
 
 
-class _Definition(NamedTuple):
-    """A cell's design and estimator, and what they were when the run began."""
-
-    design: Callable
-    estimator: Callable
-    recipe: str
-    fingerprint: Fingerprint
-
-
 class RunDirectory:
     """Keeps finished work, and refuses to mix it with work done under other settings."""
 
     def __init__(self, path: str | os.PathLike, seed: int, replications: int) -> None:
         self.path = Path(path).expanduser()
         self._seed, self._replications = seed, replications
-        self._definitions: dict[tuple[str, str], _Definition] = {}
+        self._definitions: dict[tuple[str, str], tuple[Callable, Callable, Fingerprint]] = {}
         self._release = metadata.version("tpwd-jax")
         settings = {"format_version": FORMAT_VERSION, "seed": seed, "replications": replications}
         if not os.path.exists(self.path / _SETTINGS):
@@ -53,13 +42,13 @@ class RunDirectory:
         self, cell: str, name: str, design: Callable, estimator: Callable
     ) -> list[Record] | None:
         """The draws of a finished cell, or None if it is still to do. Call it before any fit."""
-        recipe, now = recipe_of(design, estimator, self._seed), fingerprint_of(design, estimator)
-        self._definitions[cell, name] = _Definition(design, estimator, recipe, now)
+        now = fingerprint_of(design, estimator)
+        self._definitions[cell, name] = design, estimator, now
         file = self._file(cell, name)
         if not file.exists():
             return None
         stored = _read(file)
-        if difference := self._difference(stored, recipe, now):
+        if difference := self._difference(stored, now):
             raise TPWDError(
                 f"{file} holds {name!r} on {cell!r} as defined earlier: {difference}. Delete it, "
                 "or choose another directory."
@@ -72,44 +61,43 @@ class RunDirectory:
                 f"{self.path} holds cells from tpwd-jax {stored.get('release')}, and this is "
                 f"{self._release}. They are kept; use a new directory to compute them anew."
             )
-        if "fingerprint" not in stored and now.bytecode:
-            with suppress(TPWDError):  # a directory that cannot be written can still be read
-                write_atomically(file, json.dumps(stored | {"fingerprint": now._asdict()}))
         return draws
 
     def save(self, cell: str, name: str, draws: list[Record]) -> None:
-        design, estimator, recipe, before = self._definitions[cell, name]
-        varying, _ = changes(before, fingerprint_of(design, estimator))
+        design, estimator, before = self._definitions[cell, name]
+        varying = changes(before, fingerprint_of(design, estimator))
         content = {"format_version": FORMAT_VERSION, "cell": cell, "estimator": name}
-        content |= {"release": self._release, "seed": self._seed, "recipe": recipe}
+        content |= {"release": self._release, "seed": self._seed}
         content |= {"fingerprint": before._asdict(), "varying": varying, "draws": draws}
         write_atomically(self._file(cell, name), json.dumps(content, allow_nan=False))
 
-    def _difference(self, stored: dict[str, Any], recipe: str, now: Fingerprint) -> str:
+    def _difference(self, stored: dict[str, Any], now: Fingerprint) -> str:
         """In words, how a stored cell's definition differs from today's; "" if it does not."""
-        if "fingerprint" not in stored:
-            causes = "the design, the estimator, the settings or the version of Python have changed"
-            return "" if stored.get("recipe") == recipe else causes
         if stored.get("seed", self._seed) != self._seed:
             return "the seed has changed"
+        if "fingerprint" not in stored:
+            self._cannot_check(["their definition"], "they hold no record of it")
+            return ""
         try:
-            changed, unknown = changes(Fingerprint(**stored["fingerprint"]), now)
+            old = Fingerprint._make(stored["fingerprint"][name] for name in Fingerprint._fields)
+            changed = changes(old, now)
         except (AttributeError, KeyError, TypeError):
             return "the record of that definition is damaged"
         # A counter or a cache differs from one moment to the next, and sets no result.
         varying = [path for path in changed if path in stored.get("varying", ())]
         if settings := [path for path in changed if path not in varying]:
             return f"{first_few(settings)} changed"
-        for paths, reason in (
-            (varying, "the study itself alters it as it runs"),
-            (unknown, "it was stored under another version of Python, and has no source file"),
-        ):
-            if paths:
-                warn(
-                    f"The cells in {self.path} are kept, but {first_few(paths)} cannot be checked: "
-                    f"{reason}. If you have changed it, use a new directory."
-                )
+        self._cannot_check(varying, "the study itself alters it as it runs")
+        if old.python != now.python:
+            self._cannot_check(list(now.bytecode), "it was stored under another version of Python")
         return ""
+
+    def _cannot_check(self, paths: list[str], reason: str) -> None:
+        if paths:
+            warn(
+                f"The cells in {self.path} are kept, but {first_few(paths)} cannot be checked: "
+                f"{reason}. If you have changed it, use a new directory."
+            )
 
     def _file(self, cell: str, estimator: str) -> Path:
         # The digest keeps apart names that differ only in case or punctuation.

@@ -1,9 +1,10 @@
 """What a design and an estimator run and read, as digests that are the same in every process.
 
 Each value has a digest of its own, under the path that leads to it, so that a change can be named.
-Code has two: bytecode is what runs, but only source text outlasts a version of Python.
+Stored cells hold these digests, so the way to make them must not change.
 """
 
+import dis
 import enum
 import functools
 import hashlib
@@ -13,18 +14,14 @@ import os
 import random
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from itertools import pairwise
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tpwd_jax.montecarlo.introspection import (
-    attributes_read,
-    is_written,
-    source_text,
-    variables_read,
-)
 from tpwd_jax.report.pandas_parts import take_apart
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
@@ -37,7 +34,6 @@ class Fingerprint(NamedTuple):
     python: str
     values: dict[str, str]  # by path, such as "estimator > SETTINGS['bias']"
     bytecode: dict[str, str]  # by the path of each function of the user's
-    source: dict[str, str | None]  # None for a function that has no file
 
 
 def fingerprint_of(design: Callable, estimator: Callable) -> Fingerprint:
@@ -45,26 +41,17 @@ def fingerprint_of(design: Callable, estimator: Callable) -> Fingerprint:
     walk.note("design", design)
     walk.note("estimator", estimator)
     bytecode = {path: _Walk(set()).describe(code, "") for path, code in walk.codes.items()}
-    texts = {path: source_text(code) for path, code in walk.codes.items()}
-    source = {path: text and digest(text) for path, text in texts.items()}
-    return Fingerprint(sys.version, walk.values, bytecode, source)
+    return Fingerprint(sys.version, walk.values, bytecode)
 
 
-def changes(old: Fingerprint, new: Fingerprint) -> tuple[list[str], list[str]]:
-    """The paths at which the two differ, and those whose code cannot be compared.
+def changes(old: Fingerprint, new: Fingerprint) -> list[str]:
+    """The paths at which the two differ. Bytecode counts only under one version of Python.
 
     A path that only one of them has needs no look: what holds it differs too.
     """
-    changed = [path for path, value in old.values.items() if new.values.get(path, value) != value]
-    unknown = []
-    for path in sorted(old.bytecode.keys() & new.bytecode.keys()):
-        if old.python == new.python:
-            changed += [path] * (old.bytecode[path] != new.bytecode[path])
-        elif old.source[path] and new.source[path]:
-            changed += [path] * (old.source[path] != new.source[path])
-        else:
-            unknown.append(path)
-    return list(dict.fromkeys(changed)), unknown
+    pairs = [(old.values, new.values), *[(old.bytecode, new.bytecode)] * (old.python == new.python)]
+    changed = (path for was, now in pairs for path in was if now.get(path, was[path]) != was[path])
+    return list(dict.fromkeys(changed))
 
 
 def digest(content: Any) -> str:
@@ -194,3 +181,47 @@ def _state(value: Any) -> Any:
     _, arguments, state, items, pairs = (*pickled, None, None, None)[:5]
     attributes = state if isinstance(state, dict) else {"state": state}
     return attributes | {"()": [arguments, list(items or ()), list(pairs or ())]}
+
+
+def variables_read(function: FunctionType) -> dict[str, Any]:
+    """The globals, the enclosing variables and the attributes of its own that it may read."""
+    code, scope = function.__code__, function.__globals__
+    steps = (step for nested in _nested(code) for step in dis.get_instructions(nested))
+    names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    reads = {name: scope[name] for name in names if name in scope} | vars(function)
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not bound yet
+            reads[name] = cell.cell_contents
+    return reads
+
+
+def attributes_read(code: CodeType) -> dict[str, set[str]]:
+    """The attributes taken of each variable that is used for nothing else."""
+    attributes: dict[str, set[str]] = {}
+    used_whole = set()
+    for nested in _nested(code):
+        steps = (step for step in dis.get_instructions(nested) if step.opname != "EXTENDED_ARG")
+        for step, following in pairwise(steps):
+            if step.opname not in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF"):
+                continue
+            if following.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+                attributes.setdefault(step.argval, set()).add(following.argval)
+            else:
+                used_whole.add(step.argval)
+    return {name: taken for name, taken in attributes.items() if name not in used_whole}
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def is_written(name: str, member: Any) -> bool:
+    """Whether the user wrote this member, and not Python, `enum` or `dataclass`."""
+    if not (name.startswith("_") and name.endswith("_")):
+        return True
+    if isinstance(member, FunctionType) and member.__code__.co_qualname == member.__qualname__:
+        return True
+    return name == "__call__"

@@ -1,6 +1,5 @@
 """Tables, formulas and arrays to validated arrays with labels. Imports no JAX."""
 
-from tpwd_jax.panel.absorption import leave_out_absorbed
 from tpwd_jax.panel.data import LeftOut, Panel, Source
 from tpwd_jax.panel.from_arrays import panel_from_arrays
 from tpwd_jax.panel.from_table import panel_from_table
@@ -12,7 +11,6 @@ __all__ = [
     "Panel",
     "Source",
     "drop_short_units",
-    "leave_out_absorbed",
     "panel_from_arrays",
     "panel_from_table",
     "panel_like",

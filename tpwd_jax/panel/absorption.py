@@ -1,17 +1,16 @@
 """The levels of a formula's categories that the fixed effects leave nothing to estimate from."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from tpwd_jax.device.precision import resolve_dtype, widest_precision
 from tpwd_jax.errors import first_few
+from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.panel.data import Panel
 
 _SCREENED_UNITS = 1000
-_VALUES_AT_ONCE = 2**20
 _ROUNDING = 1e-10  # of a column's length
 
 
@@ -59,41 +58,20 @@ def _dependent(
     x: np.ndarray, columns: list[int], effects: Effects
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether the effects explain each of these columns of x alone, and with the earlier ones."""
-    rest: Any = np.empty((0, len(columns)))
-    squares = np.zeros(len(columns))
-    for block, within in _within(x, columns, effects):
-        squares += np.einsum("itk,itk->k", block, block)
-        rest = np.linalg.qr(np.vstack([rest, within.reshape(-1, len(columns))]), mode="r")
-    floor = _ROUNDING * np.sqrt(np.nan_to_num(squares, posinf=0))
-    alone, in_sum = np.hypot.reduce(rest, initial=0) <= floor, np.zeros(len(columns), dtype=bool)
-    for j in range(len(columns)):
-        in_sum[j] = (length := np.hypot.reduce(rest[:, j], initial=0)) <= floor[j]
-        if not in_sum[j]:
-            direction = rest[:, j] / length
-            rest -= np.outer(direction, direction @ rest)
+    alone, in_sum, basis = (
+        np.zeros(len(columns), bool),
+        np.zeros(len(columns), bool),
+        np.empty((0, x[..., 0].size)),
+    )
+    with widest_precision():
+        for j, column in enumerate(columns):
+            values = x[..., column] / (np.nanmax(np.abs(x[..., column])) or 1)
+            fit = project_pooled(to_device(values, x[..., :0], resolve_dtype(None)), effects)
+            rest, floor = fit.errors.ravel(), _ROUNDING * np.sqrt(np.nansum(values**2))
+            alone[j] = fit.exact or np.linalg.norm(rest) <= floor
+            for _ in range(2):  # the second pass takes out the first one's rounding error
+                rest = rest - basis @ rest @ basis
+            in_sum[j] = alone[j] or np.linalg.norm(rest) <= floor
+            if not in_sum[j]:
+                basis = np.vstack([basis, rest / np.linalg.norm(rest)])
     return alone, in_sum
-
-
-def _within(x: np.ndarray, columns: list[int], effects: Effects) -> Iterator[tuple[Any, Any]]:
-    """Blocks of units of x (N, T, K), each with what a single group's effects leave of it."""
-    by_unit, by_period = effects.by_unit, effects.by_period
-    step = _VALUES_AT_ONCE // (x.shape[1] * len(columns)) + 1
-
-    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for start in range(0, len(x), step):
-            block = x[start : start + step].take(columns, axis=2)
-            yield np.nan_to_num(block), 1.0 - np.isnan(block[:, :, :1])
-
-    def centred(block: np.ndarray, present: np.ndarray) -> np.ndarray:
-        means = block.sum(1, keepdims=True) / present.sum(1, keepdims=True) if by_unit else 0
-        return block - present * means
-
-    sums: Any = sum(centred(block, present).sum(0) for block, present in blocks())
-    counts: Any = sum(present.sum(0) for _, present in blocks())
-    if by_unit and by_period:
-        shared = sum(p[:, :, 0].T @ (p[:, :, 0] / p.sum(1)) for _, p in blocks())
-        path = np.linalg.pinv(np.diag(counts[:, 0]) - shared, _ROUNDING, hermitian=True) @ sums
-    else:
-        path = sums / np.maximum(counts, 1) if by_period else sums.sum(0) / counts.sum()
-    for block, present in blocks():
-        yield block, centred(block - present * path, present)

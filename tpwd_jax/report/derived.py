@@ -11,7 +11,7 @@ from jax import Array
 
 from tpwd_jax.errors import TPWDError, first_few, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method, inference_table
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.options import BaseOptions
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.from_arrays import holds_lagged_outcome

@@ -67,6 +67,16 @@ def test_treated_cells_move_the_effects_alone():
     assert moved.params["x"] == before.params["x"]
 
 
+def test_the_errors_of_earlier_trends_do_not_read_the_held_out_cells():
+    data = frame()
+    last = data.groupby("unit").d.shift(-1).eq(1) & data.d.eq(0)
+    with pytest.warns(tpwd.TPWDWarning, match="test of earlier trends fails"):
+        after = did(data.assign(y=data.y + 5 * last), splits=4).pretrends
+    before = study().pretrends
+    assert_allclose(after.estimate - before.estimate, 5 * (before.index == -1), atol=1e-9)
+    assert_allclose(after.std_error, before.std_error)
+
+
 def test_names_order_and_units_of_measurement_do_not_matter():
     data, before = frame(), study()
     other = data.assign(unit=-data.unit, y=1e6 * data.y + 1e7 * data.unit, x=data.x / 1e3)

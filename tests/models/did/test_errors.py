@@ -71,7 +71,7 @@ def test_a_units_influence_is_what_its_residuals_add():
     averages = averages_over(y, x, d == 0, d == 1, np.zeros(N, int), [])
     untreated = np.where(d == 0, y, np.nan), np.where(d[..., None] == 0, x, np.nan)
     trends = fit_trends(*untreated, groups, np.zeros(1), None)
-    guess = averages.guess(trends)
+    guess = averages.imputed(trends)
     influence, _ = _influence_of_controls(averages, trends, guess)
 
     untreated[0][31] += y[31] - x[31] @ trends.beta - trends.paths[1]  # doubles its residuals

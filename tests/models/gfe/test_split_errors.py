@@ -1,6 +1,6 @@
 """The default standard errors, through whole fits of one shape."""
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pytest
@@ -10,11 +10,12 @@ from scipy.stats import t as student
 
 import tpwd_jax as tpwd
 from tests import naive, points
-from tpwd_jax.core.unit_order import unit_keys
+from tests.models.did import samples as did
+from tests.models.slopes import samples as slopes
+from tpwd_jax.inference import splitting
 from tpwd_jax.inference.splitting import deal
-from tpwd_jax.models.gfe import refits
+from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.refits import dealt
 
 DRAWN = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])
 TABLE = DRAWN.to_frame().assign(state=lambda rows: "s" + (rows["unit"] % 12).astype(str))
@@ -52,8 +53,8 @@ def test_only_the_errors_change():
 def test_each_half_is_a_whole_fit_of_its_units():
     residuals = naive.dummy_regression(DRAWN.y, DRAWN.x, np.zeros(24, int))[-1]
     halves = deal(unit_keys(residuals), None, 2, 12, seed=0)[-1]
-    slopes = [points.fit_arrays(DRAWN.y[half], DRAWN.x[half]).params for half in halves]
-    assert_allclose(fitted().split_params.iloc[-2:], slopes)
+    found = [points.fit_arrays(DRAWN.y[half], DRAWN.x[half]).params for half in halves]
+    assert_allclose(fitted().split_params.iloc[-2:], found)
 
 
 def test_all_that_is_derived_follows_students_t():
@@ -152,13 +153,24 @@ def test_an_error_is_never_zero(estimator, cause):
 
 @pytest.mark.parametrize(("n_groups", "n_parts"), [(3, 9), (20, 4), (240, 2)])
 def test_no_part_is_too_small_to_find_the_groups(n_groups, n_parts):
-    shuffles = dealt(np.arange(2200.0), None, 2200, Options(), n_groups=n_groups)
-    assert {len(parts) for parts in shuffles} == {n_parts}
+    parts = splitting.split(
+        lambda units, _: len(units), np.arange(2200.0), None, Options(), 2200, n_groups
+    )
+    assert {len(shuffle) for shuffle in parts.shuffles} == {n_parts}
+    assert parts.fits == [len(units) for units in parts.units]
 
 
-def test_a_fit_with_many_groups_is_halved_however_many_its_units(monkeypatch):
-    monkeypatch.setattr(refits, "dealt", partial(dealt, most_to_halve=0))
-    monkeypatch.setattr(refits, "BLOCK", 6)
-    monkeypatch.setattr(refits, "_CLUSTERED_PER_GROUP", 6)  # room for four parts of one group
-    result = tpwd.fit(FORMULA, TABLE, "unit", "time", splits=3)
-    assert len(result.split_params) == 3 * 2
+@pytest.mark.parametrize("model", ["gfe.refits", "slopes.std_errors", "did.untreated"])
+def test_every_model_sizes_its_parts_by_its_number_of_groups(model, monkeypatch):
+    def stop(_, keys, clusters, options, n_clustered, n_groups, **limits):
+        raise StopIteration(n_clustered, n_groups)
+
+    monkeypatch.setattr(f"tpwd_jax.models.{model}.split", stop)
+    calls = {
+        "gfe.refits": lambda: tpwd.fit(FORMULA, TABLE, "unit", "time", n_groups=2),
+        "slopes.std_errors": lambda: slopes.fitted.__wrapped__(n_groups=2, vcov="split"),
+        "did.untreated": lambda: did.did(did.frame(), n_groups=2),
+    }
+    with pytest.raises(StopIteration) as stopped:
+        calls[model]()
+    assert stopped.value.args[1] == 2

@@ -9,6 +9,7 @@ import tpwd_jax as tpwd
 from tests import naive
 from tests.models.slopes.samples import FORMULA, QUICK, N, drawn, dummy_regression, fitted, table
 from tpwd_jax.linear.data import to_device
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import positions
 from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import project_by_group
@@ -18,9 +19,9 @@ from tpwd_jax.models.slopes.point import project_by_group
 def test_the_projection_equals_a_dummy_regression(effects, x64):
     truth, own = drawn(missing=0.15, paths="random"), (False, True)
     data, places = to_device(truth.y, truth.x, "float64"), positions(own, 3)
-    fit = project_by_group(data, truth.groups, Model(effects, own, False))
+    fit = project_by_group(data, truth.groups, Model(Effects(effects), own, False)).fit
     slopes, errors, _, residuals = dummy_regression(truth.y, truth.x, truth.groups, effects, own)
-    assert_allclose(fit.coefficients[places], slopes)
+    assert_allclose(fit.beta[places], slopes)
     assert_allclose(np.linalg.norm(fit.influence, axis=0)[places], errors)
     assert_allclose(fit.errors, np.nan_to_num(residuals), atol=1e-10)
 

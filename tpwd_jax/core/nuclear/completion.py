@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from tpwd_jax.core.nuclear.huber import spectral_huber
 from tpwd_jax.core.nuclear.lbfgs import minimise
-from tpwd_jax.device.linalg import inverse, least_squares, matmul, orthonormalise, singular_values
+from tpwd_jax.device.linalg import inverse, matmul, orthonormalise, singular_values
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, as_scalar, has_holes, patterns, real_units, residuals
-from tpwd_jax.linear.regression import has_own_variation
+from tpwd_jax.linear.regression import has_own_variation, least_squares
 
 MAX_STEPS = 1000
 

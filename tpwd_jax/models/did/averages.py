@@ -21,16 +21,16 @@ class Averages(NamedTuple):
     weights: sparse.csr_array  # (R, n T); each row sums to one
     labels: list[np.ndarray]  # for each way to break the cells down, the labels of its rows
 
-    def guess(self, trends: Trends, part: np.ndarray | None = None) -> Counterfactual:
+    def imputed(self, trends: Trends, part: np.ndarray | None = None) -> Counterfactual:
         """With a `part` of the panel's units, only those inform the cohorts' shares."""
         v = np.where(self.seen, self.y - self.x @ trends.beta, np.nan)
         return Counterfactual(
             v, trends, self.cohorts, None if part is None else np.isin(self.units, part)
         )
 
-    def effects(self, trends: Trends, guess: Counterfactual) -> np.ndarray:
-        """(n, T): each cell's outcome less its guess, and zero elsewhere."""
-        return np.where(self.cells, self.y - self.x @ trends.beta - guess.values, 0)
+    def effects(self, trends: Trends, imputed: Counterfactual) -> np.ndarray:
+        """(n, T): each cell's outcome less its imputed, and zero elsewhere."""
+        return np.where(self.cells, self.y - self.x @ trends.beta - imputed.values, 0)
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
         """(n, R): what each unit's values (n, T) add to each average."""

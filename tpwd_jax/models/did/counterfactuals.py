@@ -1,10 +1,12 @@
 """What a unit's hidden outcomes would have been: its group's trend, from its own earlier level."""
 
 import numpy as np
-from scipy.special import softmax
 
+from tpwd_jax.linear.covariance import cluster_sums
+from tpwd_jax.mixture.em import posteriors_of
+from tpwd_jax.mixture.error_model import student_kernel, student_weights
 from tpwd_jax.models.did.kriging import Kriging, gaps_of
-from tpwd_jax.models.did.trends import TAIL, Trends, centred, sum_rows
+from tpwd_jax.models.did.trends import TAIL, Trends, centred
 
 _PRIOR_UNITS = 8  # what the groups' shares among all units count for, beside a cohort's own
 _MOST_STEPS = 50
@@ -39,8 +41,8 @@ class Counterfactual:
         self.kriging, dimension = Kriging(trends.precision, gaps_of(seen)), seen.sum(1) - 1
         errors = (self.kriging.fill(v - path) for path in trends.paths)
         distances = np.stack([np.sum(e @ trends.precision * e, axis=1) for e in errors], axis=1)
-        spreads = TAIL + distances.clip(0)
-        fits = -(TAIL + dimension[:, None]) / 2 * np.log(spreads)
+        fits = student_kernel(distances.clip(0), dimension[:, None], TAIL)
+        weights = student_weights(distances.clip(0), dimension[:, None], TAIL)
         counted = np.ones(len(v), bool) if counted is None else counted
         self.odds = fits + np.log(_shares(fits, np.bincount(trends.groups), cohorts, counted))
 
@@ -51,7 +53,7 @@ class Counterfactual:
         for group, path in enumerate(trends.paths):
             chances = self.chances(group)
             self.values += chances * (path + self.kriging.fill(v - path))
-            self.noise += chances[:, known][:, -1] * spreads[:, group] / (TAIL + dimension)
+            self.noise += chances[:, known][:, -1] / weights[:, group]
         self.values[blank] = self.values[:, ~known] = np.nan
 
     def chances(self, group: int) -> np.ndarray:
@@ -68,8 +70,10 @@ def _shares(
         return shares
     chances = np.zeros_like(fits)
     for _ in range(_MOST_STEPS):
-        chances, earlier = counted[:, None] * softmax(np.log(shares) + fits, axis=1), chances
-        shares = prior + (sum_rows(chances, cohorts, cohorts.max() + 1)[cohorts] - chances).clip(0)
+        chances, earlier = counted[:, None] * posteriors_of(np.log(shares) + fits)[0], chances
+        shares = prior + (
+            cluster_sums(chances, cohorts, cohorts.max() + 1)[cohorts] - chances
+        ).clip(0)
         if np.abs(chances - earlier).max() < _SETTLED:
             break
     return shares

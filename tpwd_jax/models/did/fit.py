@@ -8,18 +8,17 @@ import pandas as pd
 
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.models.did.adoption import Adoption, linked
 from tpwd_jax.models.did.averages import Averages, averages_over
 from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.models.did.std_errors import Measured, measure
-from tpwd_jax.models.did.untreated import Untreated, first_look, fit_parts, fit_untreated
+from tpwd_jax.models.did.untreated import Untreated, check_untreated, fit_model
 from tpwd_jax.models.did.warnings import failed_test, groups_without_controls, missing_errors
 from tpwd_jax.models.gfe import checks
-from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.models.gfe.warnings import cluster_warnings
-from tpwd_jax.panel import Panel, leave_out_absorbed
-from tpwd_jax.panel.absorption import with_terms
+from tpwd_jax.panel import Panel
+from tpwd_jax.panel.absorption import leave_out_absorbed, with_terms
 from tpwd_jax.panel.clusters import cluster_codes
 
 _HELD_OUT_SHARE = 3  # at most a third of a unit's earlier periods
@@ -81,45 +80,36 @@ def run_study(
     panel = replace(with_terms(panel, blind.terms), absorbed=blind.absorbed)
     cells = cells._replace(x=blind.x)
     nested = cluster_codes(unit_clusters, panel.units)
-    sample = draw_sample(len(seen), options)
-    n_clustered = len(seen if sample is None else sample)
     held = _held_out(seen, controls, event_times, asked.holdout)
 
     with precision(options.dtype):
-        start, keys = first_look(blind, n_clustered, options)
-        trends = fit_untreated(cells, start, options)
-        if trends is None:
+        check_untreated(blind, options)
+        if (model := fit_model(cells, nested, options)) is None:
             raise TPWDError(
                 "No groups can be found in the untreated cells: that takes 4 units and 3 periods "
                 "that have two untreated cells or more. Add some, or use n_groups=1."
             )
-        if not trends.identified.all():
+        if not (trends := model.trends).identified.all():
             checks.refuse_unidentified(
                 panel.terms[trends.identified.argmin()], trends.groups, options
             )
-        earlier = fit_untreated(cells.without(held), start, options) if held.any() else None
-        parts = None
-        if options.covariance == "split":
-            parts = fit_parts(cells, trends.beta, keys, nested, n_clustered, options)
+        earlier = fit_model(cells.without(held), nested, options) if held.any() else None
 
-    # Numbered by their data, so that the units' names do not decide which of them stand in.
-    clusters = np.arange(len(seen)) if nested is None else nested
-    clusters = np.bincount(clusters, keys).argsort(kind="stable").argsort()[clusters]
     by = [event_times, onsets[:, None], trends.groups[:, None]]
     averages = averages_over(panel.y, panel.x, seen, treated, onsets, by)
-    guess = averages.guess(trends)
-    measured = measure(averages, trends, guess, cells, clusters, parts)
+    imputed = averages.imputed(trends)
+    measured = measure(averages, imputed, model)
     breakdowns = _named(["att", "event_time", "cohort", "group"], averages, measured)
     if earlier is not None:
         leads = averages_over(panel.y, panel.x, seen & ~held, held, onsets, [event_times])
-        given = (leads.guess(earlier), cells.without(held), clusters, parts)
-        breakdowns |= _named(["pretrend", "lead"], leads, measure(leads, earlier, *given))
+        tested = measure(leads, leads.imputed(earlier.trends), earlier)
+        breakdowns |= _named(["pretrend", "lead"], leads, tested)
 
     counterfactual = np.full(seen.shape, np.nan)
-    counterfactual[treated] = (guess.values + averages.x @ trends.beta)[averages.cells]
+    counterfactual[treated] = (imputed.values + averages.x @ trends.beta)[averages.cells]
     compared = np.zeros((len(seen), len(trends.paths)))
     for group in range(len(trends.paths)):
-        compared[~controls, group] = np.mean(guess.chances(group), axis=1, where=averages.cells)
+        compared[~controls, group] = np.mean(imputed.chances(group), axis=1, where=averages.cells)
     reported = [0, *range(len(measured.by_placebo), len(measured.values))]
     status = np.where(panel.observed, treated, np.nan)
     study = DidSolution(
@@ -138,8 +128,8 @@ def run_study(
     )
     warnings = (
         *blind.warnings,
-        *groups_without_controls(panel, averages, trends, guess),
-        *missing_errors(study.panel.terms, study.df, measured, parts),
+        *groups_without_controls(panel, averages, trends, imputed),
+        *missing_errors(study.panel.terms, study.df, measured, model.parts),
         *cluster_warnings(nested),
     )
     if test := breakdowns.get("pretrend"):

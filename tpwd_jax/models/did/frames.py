@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.inference.intervals import inference_table
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.models.did.fit import Breakdown, DidSolution
 
 _NONE = Breakdown._make(np.zeros(0, int) for _ in Breakdown._fields)

@@ -70,7 +70,7 @@ def _errors(
     v = cells.y[stand_ins] - cells.x[stand_ins] @ trends.beta
     real = averages.y[own] - averages.x[own] @ trends.beta
     shown = np.where(averages.seen[own], np.concatenate([real[None], v]), np.nan)
-    guess = Counterfactual(shown.reshape(-1, v.shape[-1]), trends)
-    noise = guess.noise.reshape(shown.shape[:2])
+    imputed = Counterfactual(shown.reshape(-1, v.shape[-1]), trends)
+    noise = imputed.noise.reshape(shown.shape[:2])
     scales = np.sqrt(np.maximum(noise[0] / noise[1:].mean(0), 1))
-    return (v - guess.values.reshape(shown.shape)[1:]) * scales[:, None]
+    return (v - imputed.values.reshape(shown.shape)[1:]) * scales[:, None]

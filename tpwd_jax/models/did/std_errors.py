@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.inference.splitting import Covariance, split_covariance
+from tpwd_jax.inference.splitting import Parts
+from tpwd_jax.linear.covariance import Covariance, cluster_sums, covariance_of
 from tpwd_jax.models.did.averages import Averages
 from tpwd_jax.models.did.counterfactuals import Counterfactual
 from tpwd_jax.models.did.placebos import placebo_variances
-from tpwd_jax.models.did.trends import Trends, sum_rows
-from tpwd_jax.models.did.untreated import Parts, Untreated
+from tpwd_jax.models.did.trends import Trends
+from tpwd_jax.models.did.untreated import Model, Untreated
 
 FEW = 5  # treated clusters, up to which their own spread says too little of their noise
 _TINY = np.finfo(float).tiny ** 0.5
@@ -24,32 +25,26 @@ class Measured(NamedTuple):
     n_placebos: int
 
 
-def measure(
-    averages: Averages,
-    trends: Trends,
-    guess: Counterfactual,
-    cells: Untreated,
-    clusters: np.ndarray,
-    parts: Parts | None,
-) -> Measured:
-    """Without `parts`, the groups and the weights are taken as known."""
+def measure(averages: Averages, imputed: Counterfactual, model: Model) -> Measured:
+    """Without parts, the groups and the weights are taken as known."""
+    cells, trends, parts, clusters = model
     n_rows, n_clusters = averages.weights.shape[0], clusters.max() + 1
-    effects = averages.effects(trends, guess)
+    effects = averages.effects(trends, imputed)
     values = np.append(averages.weights @ effects.ravel(), trends.beta)
 
     # The controls' noise. A group of one or two shows little of it, and the model's is the floor.
-    influence, floor = _influence_of_controls(averages, trends, guess)
+    influence, floor = _influence_of_controls(averages, trends, imputed)
     n_controls = np.append(
         _controls_behind(averages, cells, clusters), [n_clusters] * len(trends.beta)
     )
     df_controls = np.where(n_controls > 1.5, n_controls - 1, np.nan)
-    of_controls = sum_rows(influence, clusters, n_clusters) * np.sqrt(n_controls / df_controls)
+    of_controls = cluster_sums(influence, clusters, n_clusters) * np.sqrt(n_controls / df_controls)
     lacking = np.maximum(floor - np.sum(of_controls**2, axis=0), _TINY)
-    known = of_controls.T @ of_controls + np.diag(lacking)
+    known = covariance_of(of_controls) + np.diag(lacking)
 
     # The treated units' noise, with the spread of their effects: by themselves, if they are enough.
     shares, sums = (
-        sum_rows(averages.by_unit(by_cell), clusters[averages.units], n_clusters)
+        cluster_sums(averages.by_unit(by_cell), clusters[averages.units], n_clusters)
         for by_cell in (np.ones_like(effects), effects)
     )
     n_treated = 1 / np.sum(shares**2, axis=0)
@@ -68,8 +63,7 @@ def measure(
     excess, df_excess = np.zeros_like(known), np.full(len(values), np.inf)
     if parts is not None:
         excess, df_excess = _excess(averages, parts, influence, known)
-    both = of_controls + of_treated
-    cov = both.T @ both + np.diag(lacking + by_placebo) + excess
+    cov = covariance_of(of_controls + of_treated) + np.diag(lacking + by_placebo) + excess
     pieces = np.array([known.diagonal(), np.sum(of_treated**2, 0) + by_placebo, excess.diagonal()])
     # Satterthwaite's degrees of freedom for a sum of variances.
     df = 1 / np.sum((pieces / pieces.sum(0)) ** 2 / [df_controls, df_treated, df_excess], axis=0)
@@ -78,16 +72,16 @@ def measure(
 
 
 def _influence_of_controls(
-    averages: Averages, trends: Trends, guess: Counterfactual
+    averages: Averages, trends: Trends, imputed: Counterfactual
 ) -> tuple[np.ndarray, np.ndarray]:
     """(N, R + K): what each unit's untreated cells add, and (R + K,) the model's variance."""
     n_rows = averages.weights.shape[0]
     influence = np.hstack([np.zeros((len(trends.groups), n_rows)), trends.influence])
     floor, on_slope = np.zeros(n_rows), np.zeros((n_rows, len(trends.beta)))
     for group, cov in enumerate(trends.cov):
-        chances, on_path = guess.chances(group), np.zeros((n_rows, len(cov)))
+        chances, on_path = imputed.chances(group), np.zeros((n_rows, len(cov)))
         for row in np.flatnonzero(averages.weights @ chances.ravel() > 1e-9).tolist():
-            contrast = guess.kriging.contrast(averages.row(row) * chances)
+            contrast = imputed.kriging.contrast(averages.row(row) * chances)
             on_path[row] = contrast.sum(0)
             on_slope[row] += np.tensordot(contrast, averages.x, 2)
         members = trends.groups == group
@@ -101,7 +95,9 @@ def _influence_of_controls(
 
 def _controls_behind(averages: Averages, cells: Untreated, clusters: np.ndarray) -> np.ndarray:
     """(R,): the harmonic mean, over an average's cells, of the period's untreated clusters."""
-    counts = np.count_nonzero(sum_rows(~np.isnan(cells.y), clusters, clusters.max() + 1), axis=0)
+    counts = np.count_nonzero(
+        cluster_sums(~np.isnan(cells.y), clusters, clusters.max() + 1), axis=0
+    )
     return 1 / (averages.weights @ np.tile(1 / np.maximum(counts, 1), len(averages.units)))
 
 
@@ -128,18 +124,14 @@ def _excess(
     if not parts.shuffles:
         return excess, df
     estimates = np.full((len(parts.fits), size), np.nan)
-    members = (part for shuffle in parts.shuffles for part in shuffle)
-    for found, fit, part in zip(estimates, parts.fits, members, strict=True):
+    for found, fit, part in zip(estimates, parts.fits, parts.units, strict=True):
         if fit is not None:
-            effects = averages.effects(fit, averages.guess(fit, part))
+            effects = averages.effects(fit, averages.imputed(fit, part))
             found[:n_rows] = averages.weights @ effects.ravel()
             found[n_rows:] = np.where(fit.identified, fit.beta, np.nan)
-    by_shuffle = estimates.reshape(len(parts.shuffles), -1, size)
     for chosen in [[0, *range(n_rows, size)], *([row] for row in range(1, n_rows))]:
         block = np.ix_(chosen, chosen)
         given = Covariance(known[block], np.full(len(chosen), np.inf))
-        split = split_covariance(
-            by_shuffle[..., chosen], parts.shuffles, influence[:, chosen], given
-        )
+        split = parts.covariance(estimates[:, chosen], influence[:, chosen], given)
         excess[block], df[chosen] = split.cov - given.cov, split.df
     return excess, df

@@ -4,6 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tpwd_jax.linear.covariance import cluster_sums
+from tpwd_jax.linear.fixed_effects import Absorbed, FixedEffects
+from tpwd_jax.linear.regression import LeastNorm, regress
+from tpwd_jax.linear.unit_order import spread_over
+from tpwd_jax.mixture.error_model import student_weights
 from tpwd_jax.models.did import persistence
 from tpwd_jax.models.did.kriging import Gaps, Kriging, gaps_of
 
@@ -13,7 +18,7 @@ _UNITS_FOR_COVARIANCE = 5000
 _UNINFORMED = 1e-8  # of a unit's worth of information
 # Of the spread of the data, in variance: outcomes without noise leave no covariance to invert.
 _LEAST_NOISE = 1e-14
-_ROUNDING = 1e-6  # of a regressor's level, so that what centring leaves of it is no variation
+_ROUNDING = 1e-13  # of a regressor's level, so that what centring leaves of it is no variation
 
 
 class Trends(NamedTuple):
@@ -32,7 +37,7 @@ class Trends(NamedTuple):
     identified: np.ndarray  # (K,)
 
 
-class _Projection:
+class _Projection(FixedEffects):
     """Regresses on paths and unit levels, for errors whose steps have the covariance `steps`."""
 
     def __init__(
@@ -40,6 +45,7 @@ class _Projection:
     ) -> None:
         self.groups, self.weights = groups, weights
         self.precision, root = persistence.roots(steps)
+        self._whitening = self.precision @ root
         self.kriging = Kriging(self.precision, gaps)
         lost = self.precision @ self.kriging.uncertainty(weights, groups) @ self.precision
         self.information = np.bincount(groups, weights)[:, None, None] * self.precision - lost
@@ -51,16 +57,26 @@ class _Projection:
         inverses = directions * shrunk[:, None] @ directions.mT
         self._pooled_cov, self.cov, self.rank = inverses[0], inverses[1:], informed[1:].sum()
 
-    def absorb(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fit(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Paths (G, T), and residuals (N, T) with guesses in the gaps and up to a unit's level.
 
         Where no member informs a path, it moves with that of all units.
         """
         weighted = self.weights[:, None] * self.kriging.fill(v)
-        sums = sum_rows(weighted, self.groups, len(self.cov)) @ self.precision
+        sums = cluster_sums(weighted, self.groups, len(self.cov)) @ self.precision
         pooled = self._pooled_cov @ sums.sum(0)
         paths = pooled + np.einsum("gst,gt->gs", self.cov, sums - self.information @ pooled)
         return paths, self.kriging.fill(v - paths[self.groups])
+
+    def absorb(self, z: np.ndarray) -> Absorbed:
+        paths, within = zip(*map(self.fit, np.moveaxis(z, -1, 0)), strict=True)
+        return Absorbed(np.stack(within, -1), np.stack(paths, -1))
+
+    def whiten(self, z: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.weights)[:, None, None] * (self._whitening.T @ z)
+
+    def negligible(self, z: np.ndarray) -> np.ndarray:
+        return np.sqrt(_LEAST_NOISE * np.sum(self.whiten(z) ** 2, axis=(0, 1)))
 
     def scores(self, residuals: np.ndarray) -> np.ndarray:
         return self.weights[:, None] * residuals @ self.precision
@@ -82,56 +98,35 @@ def fit_trends(
     that these cells do not identify stays at its start.
     """
     seen, v = ~np.isnan(y), centred(y - x @ start)
-    some = slice(None, None, -(-len(v) // _UNITS_FOR_COVARIANCE))
+    some = spread_over(v, _UNITS_FOR_COVARIANCE)
     steps = _covariance(v[some], seen[some], groups[some], n_early)
     projection = _Projection(gaps := gaps_of(seen), groups, trust * np.ones(len(v)), steps)
     if n_early is not None:
-        weights = _unit_weights(projection, projection.absorb(v)[1], steps, seen[:, :n_early])
+        weights = _unit_weights(projection, projection.fit(v)[1], steps, seen[:, :n_early])
         projection = _Projection(gaps, groups, trust * weights, steps)
 
-    paths, residuals = projection.absorb(v)
-    columns = np.moveaxis(centred(x), -1, 0).copy()
-    scales = np.sqrt(np.einsum("kit,kit->k", projection.scores(columns), columns).clip(0))
-    scales += _ROUNDING * np.sqrt(projection.precision.max() * np.nansum(x**2, axis=(0, 1)))
-    x_paths = np.empty((len(columns), *paths.shape))
-    for term, column in enumerate(columns):
-        x_paths[term], columns[term] = projection.absorb(column)
-    moments = np.tensordot(projection.scores(columns), columns, ((1, 2), (1, 2)))
-    bread = _inverse(moments, scales)
-    shift = bread @ np.einsum("kit,it->k", columns, projection.scores(residuals))
-    scores = projection.scores(residuals - np.tensordot(shift, columns, 1))
+    columns = centred(x)
+    columns[np.abs(columns) <= _ROUNDING * np.abs(np.nan_to_num(x))] = 0
+    fit = regress(v, columns, projection, LeastNorm)
     telling = seen & (seen.sum(1, keepdims=True) > 1)
     return Trends(
         groups=groups,
-        beta=start + shift,
-        paths=paths - np.tensordot(shift, x_paths, 1),
-        x_paths=x_paths,
-        informed=sum_rows(telling, groups, len(paths)) > 0,
+        beta=start + fit.beta,
+        paths=fit.alpha,
+        x_paths=np.moveaxis(fit.x_paths, -1, 0),
+        informed=cluster_sums(telling, groups) > 0,
         precision=projection.precision,
         cov=projection.cov,
-        scores=scores,
-        influence=np.einsum("kit,it->ik", columns, scores) @ bread,
-        bread=bread,
-        identified=np.isclose(np.sum(bread * moments, axis=1), 1, rtol=0, atol=0.01),
+        scores=projection.scores(fit.errors),
+        influence=fit.influence,
+        bread=fit.bread,
+        identified=fit.identified,
     )
 
 
 def centred(values: np.ndarray) -> np.ndarray:
     """(N, T, ...) less each unit's mean, and zero where it is NaN."""
     return np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
-
-
-def sum_rows(rows: np.ndarray, labels: np.ndarray, n_labels: int) -> np.ndarray:
-    """(n_labels, C) from rows (N, C)."""
-    return np.stack([np.bincount(labels, column, n_labels) for column in rows.T], axis=1)
-
-
-def _inverse(moments: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Without the directions in which only rounding error is left of regressors of these sizes."""
-    scales = np.where(scales > 0, scales, 1)
-    values, vectors = np.linalg.eigh(moments / np.outer(scales, scales))
-    directions = (vectors / scales[:, None])[:, values > _LEAST_NOISE]
-    return directions / values[values > _LEAST_NOISE] @ directions.T
 
 
 def _covariance(
@@ -143,14 +138,14 @@ def _covariance(
     groups = np.unique(groups, return_inverse=True)[1]
     gaps, weights, df = gaps_of(seen), np.ones(len(v)), max(len(v) - groups.max() - 1, 1)
     projection = _Projection(gaps, groups, weights, plain)
-    residuals, free = projection.absorb(v)[1], max(seen.sum() - len(v) - projection.rank, 1)
+    residuals, free = projection.fit(v)[1], max(seen.sum() - len(v) - projection.rank, 1)
     steps = np.sum(residuals.var(axis=1)) * v.shape[1] / free * plain + floor
     if n_early is None:
         return steps
     strength = np.inf
     for step in range(1, 2 * _EM_STEPS):
         projection = _Projection(gaps, groups, weights, steps)
-        residuals = projection.absorb(v)[1]
+        residuals = projection.fit(v)[1]
         unseen = projection.kriging.uncertainty(np.ones(len(v)), np.zeros_like(groups))[0]
         moments = residuals.T @ (weights[:, None] * residuals) + unseen
         sample = np.diff(np.diff(moments, axis=0), axis=1) / df + floor
@@ -174,5 +169,5 @@ def _unit_weights(
         # A unit draws its group's path toward itself, and so seems less noisy than it is.
         kept = 1 - projection.weights / np.bincount(groups, projection.weights)[groups]
         distances = np.sum(early @ precision * early, axis=1) / np.maximum(kept[telling], 0.5)
-        weights[telling] = (TAIL + seen[telling].sum(1) - 1) / (TAIL + distances.clip(0))
+        weights[telling] = student_weights(distances.clip(0), seen[telling].sum(1) - 1, TAIL)
     return weights / weights.mean()

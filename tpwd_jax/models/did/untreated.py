@@ -1,20 +1,21 @@
 """The model of the untreated cells: groups by the package's estimator, then their trends."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
-from tpwd_jax.core.partitions import project_pooled
 from tpwd_jax.core.trials import BLOCK
-from tpwd_jax.core.unit_order import unit_keys
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference import splitting
-from tpwd_jax.linear.data import to_device
+from tpwd_jax.inference.splitting import Parts, split
+from tpwd_jax.linear.data import project_pooled, to_device
+from tpwd_jax.linear.unit_order import unit_keys
+from tpwd_jax.mixture.em import posteriors_of
 from tpwd_jax.models.did.counterfactuals import Counterfactual
 from tpwd_jax.models.did.trends import Trends, fit_trends
 from tpwd_jax.models.gfe import checks, refits
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.subsampling import sample_size
 from tpwd_jax.panel import Panel
 
 _DISTRUST = 10
@@ -37,15 +38,18 @@ class Untreated(NamedTuple):
         return self._replace(y=y, x=x)
 
 
-class Parts(NamedTuple):
-    """The whole fit, groups and weights included, on parts of the units."""
+class Model(NamedTuple):
+    """A fit to untreated cells, with all that its errors need. It reads no other cell."""
 
-    shuffles: splitting.Shuffles
-    fits: list[Trends | None]  # shuffle after shuffle; None where a part cannot be fitted
+    cells: Untreated
+    trends: Trends
+    parts: Parts | None  # each fit is None where its part cannot be fitted
+    clusters: np.ndarray  # (N,), numbered by their data, so that names do not decide who stands in
 
 
-def first_look(panel: Panel, n_clustered: int, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    """Check a panel of untreated cells. Returns its pooled slope, and keys that order its units."""
+def check_untreated(panel: Panel, options: Options) -> None:
+    """Refuse a panel of untreated cells that cannot be fitted."""
+    n_clustered = sample_size(len(panel.y), options)
     try:
         checks.check_size(panel)
         checks.check_options(panel, n_clustered, options)
@@ -54,7 +58,27 @@ def first_look(panel: Panel, n_clustered: int, options: Options) -> tuple[np.nda
     except TPWDError as error:
         raise TPWDError(f"{error} (Only untreated cells count here.)") from None
     checks.check_memory(n_clustered, options)
-    return np.asarray(pooled.beta, float), unit_keys(pooled.errors)
+
+
+def fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) -> Model | None:
+    """None if the groups cannot be found."""
+    n_units, _, n_terms = cells.x.shape
+    pooled = fit_trends(cells.y, cells.x, np.zeros(n_units, np.int32), np.zeros(n_terms), None)
+    if (trends := fit_untreated(cells, pooled.beta, options)) is None:
+        return None
+
+    def on_part(units: np.ndarray, n_clustered: int) -> Trends | None:
+        scaled = replace(options, subsample=n_clustered, progress=False)
+        return fit_untreated(cells.units(units), trends.beta, scaled)
+
+    keys, parts = unit_keys(pooled.scores), None
+    if options.covariance == "split":
+        # Refining large halves takes far longer than refining blocks.
+        sizes = sample_size(n_units, options), len(trends.paths)
+        parts = split(on_part, keys, clusters, options, *sizes, most_to_halve=2 * BLOCK)
+    clusters = np.arange(n_units) if clusters is None else clusters
+    order = np.bincount(clusters, keys).argsort(kind="stable")
+    return Model(cells, trends, parts, order.argsort()[clusters])
 
 
 def fit_untreated(cells: Untreated, start: np.ndarray, options: Options) -> Trends | None:
@@ -88,25 +112,10 @@ def _trust_in_treated(cells: Untreated, trends: Trends) -> float:
     later = np.flatnonzero(cells.cohorts)
     if len(trends.paths) == 1 or not len(later):
         return 1.0
-    guess = Counterfactual(
+    imputed = Counterfactual(
         cells.y[later] - cells.x[later] @ trends.beta, trends, cells.cohorts[later]
     )
-    misplaced = 1 - softmax(guess.odds, axis=1)[np.arange(len(later)), trends.groups[later]].mean()
+    misplaced = (
+        1 - posteriors_of(imputed.odds)[0][np.arange(len(later)), trends.groups[later]].mean()
+    )
     return max(1 / (1 + _DISTRUST * len(later) * misplaced**2), _LEAST_TRUST)
-
-
-def fit_parts(
-    cells: Untreated,
-    start: np.ndarray,
-    keys: np.ndarray,
-    clusters: np.ndarray | None,
-    n_clustered: int,
-    options: Options,
-) -> Parts:
-    def on_part(units: np.ndarray) -> Trends | None:
-        scaled = refits.to_scale(options, n_clustered, len(units), len(keys))
-        return fit_untreated(cells.units(units), start, scaled)
-
-    # Refining large halves takes far longer than refining blocks.
-    shuffles = refits.dealt(keys, clusters, n_clustered, options, most_to_halve=2 * BLOCK)
-    return Parts(shuffles, splitting.over_parts(on_part, shuffles, options.progress))

@@ -7,14 +7,13 @@ import pandas as pd
 
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.inference.intervals import inference_table
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.inference.splitting import REMEDY, TOO_SMALL, Parts
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.models.did.adoption import named
 from tpwd_jax.models.did.averages import Averages
 from tpwd_jax.models.did.counterfactuals import Counterfactual
 from tpwd_jax.models.did.std_errors import Measured
 from tpwd_jax.models.did.trends import Trends
-from tpwd_jax.models.did.untreated import Parts
-from tpwd_jax.models.gfe.refits import REMEDY, TOO_SMALL
 from tpwd_jax.panel import Panel
 
 _TEST_LEVEL = 0.05
@@ -23,14 +22,14 @@ _WORTH_NAMING = 0.1  # of a comparison
 
 
 def groups_without_controls(
-    panel: Panel, averages: Averages, trends: Trends, guess: Counterfactual
+    panel: Panel, averages: Averages, trends: Trends, imputed: Counterfactual
 ) -> Iterator[str]:
     own, cases = trends.groups[averages.units], []
     alone = averages.cells & ~trends.informed[own]
     groups = np.unique(own[alone.any(1)])
     for group in groups[:_MOST_GROUPS]:
         cells = alone & (own == group)[:, None]
-        shares = np.array([guess.chances(g)[cells].mean() for g in range(len(trends.paths))])
+        shares = np.array([imputed.chances(g)[cells].mean() for g in range(len(trends.paths))])
         ranked = np.argsort(-shares)[: max(np.sum(shares >= _WORTH_NAMING), 1)]
         cases.append(
             f"Group {group} has none in {named(panel.periods[cells.any(0)], 'period')}, where "

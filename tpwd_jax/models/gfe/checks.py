@@ -5,10 +5,9 @@ from typing import NoReturn
 import numpy as np
 
 from tpwd_jax.core.distances import peak_bytes
-from tpwd_jax.core.partitions import project_pooled
 from tpwd_jax.device.memory import OVERRIDE, available_bytes
 from tpwd_jax.errors import TPWDError, counted, first_few
-from tpwd_jax.linear.data import to_device
+from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe.options import Options

@@ -12,17 +12,17 @@ from scipy.spatial.distance import squareform
 from tpwd_jax.core.clustering import Dendrogram, count_groups, cut
 from tpwd_jax.core.first_step import nuclear_first_step
 from tpwd_jax.core.linking import distances, link
-from tpwd_jax.core.partitions import project
 from tpwd_jax.core.paths import sweep
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import map_rows
 from tpwd_jax.device.precision import precision
 from tpwd_jax.linear.covariance import sandwich
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.data import Data, project, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.classification import Classifier
 from tpwd_jax.mixture.membership import classifier, judge, probabilities
+from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.point import estimate_from, to_cluster
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
@@ -142,7 +142,7 @@ def _sweep(data: Data, tree: Dendrogram, effects: Effects) -> Cuts:
     n_groups, n_cells = np.arange(data.n_units, 0, -1), data.n_cells
     ssr = np.where(identified, ssr, np.nan)
     fit = n_cells * np.log(np.where(ssr > 0, ssr, np.nan) / n_cells)
-    bic = fit + data.group_price(effects) * n_groups
+    bic = fit + group_price(data, effects) * n_groups
     return Cuts(np.where(identified[:, None], beta, np.nan), ssr, bic)
 
 

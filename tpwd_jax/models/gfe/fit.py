@@ -6,15 +6,12 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.core.first_step import preliminary_slope, uses_within
-from tpwd_jax.core.partitions import project_pooled
-from tpwd_jax.core.unit_order import unit_keys
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.linear.covariance import no_error_warnings, sandwich
-from tpwd_jax.linear.data import Data, to_device
-from tpwd_jax.linear.regression import Regression
+from tpwd_jax.linear.covariance import known_groups, no_error_warnings, sandwich
+from tpwd_jax.linear.data import Data, project_pooled, to_device
+from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.mixture.membership import with_probabilities
 from tpwd_jax.models.gfe import checks
 from tpwd_jax.models.gfe.appraisal import appraise
@@ -24,8 +21,8 @@ from tpwd_jax.models.gfe.point import Clustered, estimate_from, to_cluster
 from tpwd_jax.models.gfe.precompiling import compiling_ahead
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
-from tpwd_jax.models.gfe.refits import split, split_warnings
-from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.models.gfe.refits import split_errors, split_warnings
+from tpwd_jax.models.gfe.subsampling import draw_sample, sample_size
 from tpwd_jax.models.gfe.warnings import (
     cluster_warnings,
     design_warnings,
@@ -35,31 +32,31 @@ from tpwd_jax.models.gfe.warnings import (
     procedure_warnings,
     refinement_warnings,
 )
-from tpwd_jax.panel import Panel, drop_short_units, leave_out_absorbed
+from tpwd_jax.panel import Panel, drop_short_units
+from tpwd_jax.panel.absorption import leave_out_absorbed
 from tpwd_jax.panel.clusters import cluster_codes
 
 
-def prepared(panel: Panel, options: Options) -> tuple[Panel, Options, np.ndarray | None]:
-    """The panel and options as they are fitted, and the positions of a subsample, if any."""
+def prepared(panel: Panel, options: Options) -> tuple[Panel, Options]:
+    """The panel and options as they are fitted."""
     checks.check_size(panel)
     panel = drop_short_units(panel, options.min_periods)
     checks.check_size(panel)
     panel = leave_out_absorbed(panel, options.effects)
     options = replace(options.for_terms(panel.terms), dtype=resolve_dtype(options.dtype))
-    sample = draw_sample(len(panel.y), options)
-    checks.check_options(panel, len(panel.y if sample is None else sample), options)
-    return panel, options, sample
+    checks.check_options(panel, sample_size(len(panel.y), options), options)
+    return panel, options
 
 
 def solve(panel: Panel, options: Options, unit_clusters: pd.Series | None = None) -> Solution:
     """`unit_clusters` holds each unit's cluster, if `options.cluster` asks for one."""
-    panel, options, sample = prepared(panel, options)
-    checks.check_memory(len(panel.y if sample is None else sample), options)
+    panel, options = prepared(panel, options)
+    checks.check_memory(sample_size(len(panel.y), options), options)
     clusters = cluster_codes(unit_clusters, panel.units)
 
     with precision(options.dtype):
         data = to_device(panel.y, panel.x, options.dtype)
-        clustered = to_cluster(data, sample, options)
+        clustered = to_cluster(data, sample := draw_sample(data, options), options)
         with compiling_ahead(data, clustered.data, options):
             _check_identification(panel, data, clustered, options)
             start = preliminary_slope(clustered.data, options)
@@ -70,7 +67,7 @@ def solve(panel: Panel, options: Options, unit_clusters: pd.Series | None = None
             checks.refuse_unidentified(panel.terms[fit.identified.argmin()], groups, options)
 
         effects = options.effects
-        alpha_se, noise, assignment = appraise(data, groups, fit, clusters, effects)
+        alpha_se, noise, assignment = appraise(data, groups, fit, clusters, options)
         chances = soft_chances
         if chances is None and options.refine and sample is None:
             chances = refined_probabilities(
@@ -78,13 +75,13 @@ def solve(panel: Panel, options: Options, unit_clusters: pd.Series | None = None
             )
         if chances is not None:
             assignment = with_probabilities(chances, groups, assignment)
-        covariance = known = known_groups(fit, clusters)
+        covariance = known = known_groups(sandwich(fit, clusters), clusters)
         splits, messages = None, [*no_error_warnings(panel.terms, known.cov, fit.exact)]
         if options.covariance == "split":
             keys = unit_keys((clustered.pooled if sample is None else fit).errors)
-            covariance, splits = split(panel, estimate, keys, known, clusters, options)
+            covariance, splits = split_errors(panel, estimate, keys, known, clusters, options)
             messages += split_warnings(panel.terms, splits, covariance, known)
-        std_errors = np.sqrt(np.diagonal(covariance.cov))
+        std_errors = covariance.std_errors
         diagnostics = diagnose(panel, estimate, assignment, std_errors, clustered.trials, options)
         # Moving away from the slope of hard labels is what the soft one is for.
         hard_rounds = history if soft_chances is None else []
@@ -124,12 +121,6 @@ def solve(panel: Panel, options: Options, unit_clusters: pd.Series | None = None
         clusters=clusters,
         soft_probabilities=soft_chances,
     )
-
-
-def known_groups(fit: Regression, clusters: np.ndarray | None) -> Covariance:
-    """The paper's sandwich and its normal law, or Student's t for the few clusters of `cluster`."""
-    df = np.inf if clusters is None else float(clusters.max())
-    return Covariance(sandwich(fit, clusters), np.full(len(fit.beta), df))
 
 
 def _check_identification(panel: Panel, data: Data, clustered: Clustered, options: Options) -> None:

@@ -9,12 +9,11 @@ import numpy as np
 
 from tpwd_jax.core.first_step import matched_start
 from tpwd_jax.core.linking import compile_link
-from tpwd_jax.core.partitions import project_pooled
 from tpwd_jax.core.trials import BLOCK, takes_shortcuts
 from tpwd_jax.core.warm_up import warms_up
 from tpwd_jax.device.compiling import only_compiling
 from tpwd_jax.device.threads import meanwhile
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.data import Data, project_pooled, to_device
 from tpwd_jax.models.gfe.appraisal import appraise
 from tpwd_jax.models.gfe.options import Options
 
@@ -45,6 +44,6 @@ def _steps(data: Data, clustered: Data, options: Options) -> Iterator[Callable[[
 
     def appraisal() -> None:
         one_group = np.zeros(data.n_units, np.int32)
-        appraise(data, one_group, project_pooled(data, effects), None, effects)
+        appraise(data, one_group, project_pooled(data, effects), None, options)
 
     yield appraisal

@@ -7,7 +7,7 @@ import numpy as np
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.first_step import Start
 from tpwd_jax.core.partitions import Round
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.data import Data, to_device
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe.diagnostics import Diagnostics

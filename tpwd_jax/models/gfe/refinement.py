@@ -16,19 +16,15 @@ from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.assignment import informed_posteriors
 from tpwd_jax.mixture.em import Limits, Mixture, MixtureFit, run_em, start_mixture
-from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.mixture.error_model import VARIANCE_FLOOR, ErrorModel
 from tpwd_jax.mixture.membership import error_model
-from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search
+from tpwd_jax.mixture.merging import ROOM, Candidate, Search, merge_paths, search, starting_sizes
+from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.progress import progress_bar
 
-_LEAST_START = 12
 _START_HEIGHT = 0.6  # of the threshold
 _STRIDE_FROM = 24
-# Of the noise variance that the threshold stage found. Under heavy tails the likelihood rewards a
-# perfect fit without bound, so a unit that is alone, or stuck at the end of an index, would
-# outweigh the rest.
-_VARIANCE_FLOOR = 0.25
 _TOLERANCE = 0.002  # of the BIC's price for one group
 
 
@@ -37,12 +33,17 @@ def refine(
 ) -> np.ndarray:
     """(N,) labels of the mixture with the best BIC, or with `n_groups` components if given."""
     wanted, effects, last = options.n_groups, options.effects, rounds.history[-1]
-    noise = error_model(trials.project(rounds.groups).errors, data.observed, rounds.groups, effects)
+    noise = error_model(trials.project(rounds.groups).errors, data.observed, rounds.groups, options)
     limits = limits_of(data, rounds, noise, lagged_outcome, effects)
-    for n_start in starting_sizes(rounds, wanted):
+    for n_start in first_cuts(rounds, wanted):
         z, start, _ = mixture_of(data, cut(rounds.linkage.tree, n_start), last.beta, noise, effects)
         em = partial(_climb, z, data, limits, effects)
-        how = Search(em, data.group_price(effects), effects.by_unit, _STRIDE_FROM)
+        how = Search(
+            em,
+            partial(merge_paths, free_level=effects.by_unit),
+            group_price(data, effects),
+            _STRIDE_FROM,
+        )
         with progress_bar("Refining", options.progress) as advance:
             candidates = search(how, start, n_start, wanted, advance)
         best = candidates[-1] if wanted else _choose(data, trials, candidates, last, effects)
@@ -54,15 +55,11 @@ def refine(
     return relabel(run(informed_posteriors, *given, effects=effects)[: data.n_units].argmax(1))
 
 
-def starting_sizes(rounds: Rounds, wanted: int | None) -> Iterator[int]:
-    """Numbers of components to start from: the next is for when the best had them all."""
-    found, most = int(rounds.groups.max()) + 1, max(len(rounds.groups) // 2, wanted or 1)
+def first_cuts(rounds: Rounds, wanted: int | None) -> Iterator[int]:
+    """`starting_sizes`, from well below the last round's threshold."""
     low_cut = int(count_groups(rounds.linkage.tree, _START_HEIGHT * rounds.history[-1].threshold))
-    n_start = max(_LEAST_START, 2 * found, low_cut)
-    while n_start < most:
-        yield n_start
-        n_start *= 2
-    yield most
+    n_start = max(2 * (int(rounds.groups.max()) + 1), low_cut)
+    return starting_sizes(n_start, max(len(rounds.groups) // 2, wanted or 1))
 
 
 def _climb(
@@ -111,8 +108,8 @@ def limits_of(
     spare_cells = data.n_cells * (1 - len(last.sizes) / data.n_units)
     scales = rounds.linkage.scales
     variance = min(float(scales.sigma) ** 2, last.ssr / max(spare_cells, 1))
-    least = _VARIANCE_FLOOR * variance * (1 - float(noise.correlation) ** 2)
-    numbers = (_TOLERANCE * data.group_price(effects), max(least, float(scales.rounding) ** 2))
+    least = VARIANCE_FLOOR * variance * (1 - float(noise.correlation) ** 2)
+    numbers = (_TOLERANCE * group_price(data, effects), max(least, float(scales.rounding) ** 2))
     # With a lagged outcome, least squares is consistent only for serially uncorrelated errors.
     return Limits._make([*np.array(numbers, data.y.dtype), np.bool_(not lagged_outcome)])
 
@@ -128,7 +125,7 @@ def _choose(
     """
     ranked = sorted(candidates, key=lambda candidate: candidate.criterion)
     pooled = trials.project(np.zeros(data.n_units, np.int32))
-    penalised = partial(misfit, n_cells=data.n_cells, group_price=data.group_price(effects))
+    penalised = partial(misfit, n_cells=data.n_cells, price=group_price(data, effects))
     for candidate in ranked:
         groups = relabel(candidate.fit.groups)
         own = record("refine", np.nan, groups, trials.project(groups))

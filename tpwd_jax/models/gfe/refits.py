@@ -3,16 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tpwd_jax.core.first_step import preliminary_slope, uses_within
-from tpwd_jax.core.trials import BLOCK, MANY_UNITS
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.inference import splitting
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.inference.splitting import LEAST_UNITS, REMEDY, TOO_SMALL, Parts, split, with_clusters
 from tpwd_jax.inference.stability import stability
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.data import to_device
 from tpwd_jax.models.gfe.checks import explained_by, varies_within
 from tpwd_jax.models.gfe.options import Options
@@ -20,19 +19,6 @@ from tpwd_jax.models.gfe.point import PointEstimate, estimate_from, to_cluster
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
-
-# Among many units there are more parts than two, each a copy of the whole fit to scale. That keeps
-# their cost near the fit's own.
-_UNITS_IN_PART = 5000
-# A part that is too small to find the whole's groups is no such copy. Where more units bring more
-# groups, as in real panels, the slope's variance falls more slowly than 1 / N.
-_CLUSTERED_PER_GROUP = 25
-_LEAST_SAMPLE = 100
-REMEDY = 'vcov="known_groups" gives errors that take the groups as known, and are too small.'
-TOO_SMALL = (
-    f"No standard errors: the panel is too small to split, which takes {2 * splitting.LEAST_UNITS} "
-    f"units in {splitting.LEAST_CLUSTERS} clusters or more. {REMEDY}"
-)
 
 
 class Splits(NamedTuple):
@@ -47,7 +33,7 @@ class Refit(NamedTuple):
     groups: np.ndarray | None  # None if the part could not be fitted
 
 
-def split(
+def split_errors(
     panel: Panel,
     estimate: PointEstimate,
     keys: np.ndarray,
@@ -56,45 +42,27 @@ def split(
     options: Options,
 ) -> tuple[Covariance, Splits | None]:
     """The covariance that counts the groups' uncertainty; NaN and None on too small a panel."""
-    n_units, n_clustered = len(panel.y), len(estimate.rounds.groups)
-    shuffles = dealt(keys, clusters, n_clustered, options, n_groups=estimate.groups.max() + 1)
-    if not shuffles:
-        return Covariance(np.nan * known.cov, np.nan * known.df), None
 
-    def on_part(units: np.ndarray) -> Refit:
-        scaled = to_scale(options, n_clustered, len(units), n_units)
+    def on_part(units: np.ndarray, n_clustered: int) -> Refit:
+        scaled = replace(options, subsample=n_clustered, progress=False)
         return refit(panel.y[units], panel.x[units], panel.lagged_outcome, scaled)
 
-    refits = splitting.over_parts(on_part, shuffles, options.progress)
-    slopes = np.array([found.beta for found in refits], float)
-    slopes = slopes.reshape(len(shuffles), len(shuffles[0]), len(panel.terms))
-    parts = (part for shuffle in shuffles for part in shuffle)
-    labelled = [(p, r.groups) for p, r in zip(parts, refits, strict=True) if r.groups is not None]
-    n_clusters = n_units if clusters is None else clusters.max() + 1
-    known = known._replace(df=np.minimum(known.df, n_clusters - 1))
-    covariance = splitting.split_covariance(slopes, shuffles, estimate.fit.influence, known)
-    return covariance, Splits(slopes, stability(estimate.groups, labelled))
+    sizes = len(estimate.rounds.groups), len(estimate.fit.alpha)
+    parts = split(on_part, keys, clusters, options, *sizes)
+    known = with_clusters(known, len(keys) if clusters is None else clusters.max() + 1)
+    slopes = [found.beta for found in parts.fits]
+    covariance = parts.covariance(slopes, estimate.fit.influence, known)
+    return covariance, splits_of(
+        parts, slopes, [found.groups for found in parts.fits], estimate.groups
+    )
 
 
-def dealt(
-    keys: np.ndarray,
-    clusters: np.ndarray | None,
-    n_clustered: int,
-    options: Options,
-    most_to_halve: int = MANY_UNITS,
-    n_groups: int = 1,
-) -> splitting.Shuffles:
-    """The parts to refit, for a fit that clustered so many of the units into so many groups."""
-    n_blocks = -(-n_clustered // BLOCK) if n_clustered > most_to_halve else 2
-    n_parts = min(max(n_blocks, len(keys) // _UNITS_IN_PART), options.splits + 1)
-    n_parts = min(n_parts, n_clustered // (_CLUSTERED_PER_GROUP * n_groups))
-    return splitting.deal(keys, clusters, n_parts, options.splits, options.seed)
-
-
-def to_scale(options: Options, n_clustered: int, n_in_part: int, n_units: int) -> Options:
-    """The options under which a part clusters the same share of its units as the whole."""
-    size = max(round(n_clustered * n_in_part / n_units), min(n_clustered, _LEAST_SAMPLE))
-    return replace(options, subsample=size, progress=False)
+def splits_of(parts: Parts, slopes: Any, labels: Any, groups: np.ndarray) -> Splits | None:
+    """From each part's slope (K,) and its labels, which are None where it could not be fitted."""
+    if not parts.shuffles:
+        return None
+    labelled = [pair for pair in zip(parts.units, labels, strict=True) if pair[1] is not None]
+    return Splits(parts.by_shuffle(slopes), stability(groups, labelled))
 
 
 def refit(y: np.ndarray, x: np.ndarray, lagged_outcome: bool, options: Options) -> Refit:
@@ -104,7 +72,7 @@ def refit(y: np.ndarray, x: np.ndarray, lagged_outcome: bool, options: Options) 
     and needs no new program. Its slope is NaN, as are those of regressors that stand in for it.
     """
     failed, seen = Refit(np.full(x.shape[-1], np.nan), None), ~np.isnan(y).all(0)
-    if len(y) < max(splitting.LEAST_UNITS, options.n_groups or 0) or seen.sum() < MIN_PERIODS:
+    if len(y) < max(LEAST_UNITS, options.n_groups or 0) or seen.sum() < MIN_PERIODS:
         return failed
     y, x, lost = y[:, seen], x[:, seen], np.zeros(x.shape[-1], bool)
     for attempt in range(len(lost) + 1):
@@ -127,8 +95,8 @@ def _estimate_or_lost_terms(
     y: np.ndarray, x: np.ndarray, lagged_outcome: bool, options: Options
 ) -> PointEstimate | list[int]:
     """Else the first regressor that is not identified, followed by those that explain it."""
-    data, sample = to_device(y, x, options.dtype), draw_sample(len(y), options)
-    clustered = to_cluster(data, sample, options)
+    data = to_device(y, x, options.dtype)
+    clustered = to_cluster(data, sample := draw_sample(data, options), options)
     identified = clustered.pooled.identified
     if not identified.all():
         term = int(identified.argmin())

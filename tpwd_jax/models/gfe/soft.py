@@ -11,18 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.core.clustering import Dendrogram, cut, relabel
-from tpwd_jax.core.partitions import project
 from tpwd_jax.core.rounds import Rounds
 from tpwd_jax.core.trials import Trials
-from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.covariance import covariance_of
+from tpwd_jax.linear.data import Data, project
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.ascent import climb, posteriors, slope_and_influence
 from tpwd_jax.mixture.covariates import inverse_root
 from tpwd_jax.mixture.em import Limits, Mixture
 from tpwd_jax.mixture.membership import error_model
-from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search
+from tpwd_jax.mixture.merging import ROOM, Candidate, Search, merge_paths, search
+from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.refinement import limits_of, mixture_of, starting_sizes
+from tpwd_jax.models.gfe.refinement import first_cuts, limits_of, mixture_of
 from tpwd_jax.models.gfe.soft_problem import Problem, pose, within_groups
 from tpwd_jax.progress import progress_bar
 
@@ -61,12 +62,12 @@ def find_mixtures(
 ) -> Mixtures:
     """Merge down from a low cut of the dendrogram."""
     effects, fit = options.effects, trials.project(rounds.groups)
-    noise = error_model(fit.errors, data.observed, rounds.groups, effects)
+    noise = error_model(fit.errors, data.observed, rounds.groups, options)
     limits = limits_of(data, rounds, noise, lagged_outcome, effects)
     problem, _ = pose(data, rounds.groups, fit, noise, limits, effects)
 
     def descend(tree: Dendrogram, beta: np.ndarray) -> list[Candidate]:
-        for n_start in starting_sizes(rounds, options.n_groups):
+        for n_start in first_cuts(rounds, options.n_groups):
             start = mixture_of(data, cut(tree, n_start), beta, noise, effects)[1]
             # More components take a larger program, so fewer go first where they should be ample.
             ample = len(fit.alpha) < ROOM and (options.n_groups or 0) <= ROOM < n_start
@@ -98,7 +99,7 @@ def on_all_units(
     data: Data, groups: np.ndarray, fit: Regression, limits: Limits, options: Options
 ) -> Mixtures:
     """Merge down from the `groups` that every unit was assigned to, and their `fit`."""
-    noise = error_model(fit.errors, data.observed, groups, options.effects)
+    noise = error_model(fit.errors, data.observed, groups, options)
     problem, start = pose(data, groups, fit, noise, limits, options.effects)
     return Mixtures(_ranked(_search(problem, start, len(fit.alpha), options)), problem)
 
@@ -151,7 +152,7 @@ def _averaged(problem: Problem, candidates: list[Candidate]) -> tuple[np.ndarray
         slope, pulls = slope_and_influence(problem.objective, candidate.fit)
         slopes.append(slope)
         influence += weight * pulls
-    beta, cov = weights @ slopes, influence.T @ influence
+    beta, cov = weights @ slopes, covariance_of(influence)
     to_white = inverse_root(cov)
     gaps = np.sqrt(weights)[:, None] * (slopes - beta) @ to_white
     between, axes = np.linalg.eigh(gaps.T @ gaps)
@@ -165,14 +166,14 @@ def _caution(problem: Problem) -> Caution:
 
 def _search(problem: Problem, start: Mixture, n_start: int, options: Options) -> list[Candidate]:
     objective = problem.objective
-    n_parameters = options.effects.path_length(start.paths.shape[1]) + 1
-    price = n_parameters * _caution(problem).share * max(_LEAST_LOG_N, math.log(objective.n_units))
+    price = _caution(problem).share * group_price(problem.data, options.effects, _LEAST_LOG_N)
 
     def charged(n_components: int) -> float:
         """Each path takes up a unit's worth of noise, which is a growing share of what is left."""
         return -objective.n_units * math.log1p(-n_components / (objective.n_units + 1))
 
-    how = Search(partial(climb, objective), price, objective.free_level, _STRIDE_FROM, _PATIENCE)
+    merge = partial(merge_paths, free_level=objective.free_level)
+    how = Search(partial(climb, objective), merge, price, _STRIDE_FROM, _PATIENCE)
     with progress_bar("Refining", options.progress) as advance:
         candidates = search(
             how._replace(charged=charged), start, n_start, options.n_groups, advance

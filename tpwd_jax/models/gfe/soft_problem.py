@@ -17,6 +17,7 @@ from tpwd_jax.models.gfe.refinement import mixture_of
 
 
 class Problem(NamedTuple):
+    data: Data
     objective: Objective
     to_slope: np.ndarray  # (K, K), as in `start_mixture`
     responds: np.ndarray  # (K,), as in `responds_to_errors`
@@ -46,7 +47,7 @@ def pose(
     sums = Moments(moments, np.sum(features**2, axis=0, dtype=float), data.n_cells)
     blocks = in_blocks(Units(z, observed, heard, features), len(data.y))
     return Problem(
-        Objective(blocks, data.n_units, sums, limits, effects), to_slope, responds
+        data, Objective(blocks, data.n_units, sums, limits, effects), to_slope, responds
     ), start
 
 

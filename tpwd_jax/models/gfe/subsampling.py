@@ -4,14 +4,15 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from tpwd_jax.core.clustering import agglomerate, cut, relabel
-from tpwd_jax.core.partitions import project
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.data import Data, project, project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
+from tpwd_jax.linear.unit_order import ranking, unit_keys
 from tpwd_jax.mixture.classification import Assignment, Classifier, log_joint
 from tpwd_jax.mixture.membership import classifier, error_model, judge
+from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.progress import progress_bar
 
@@ -25,17 +26,29 @@ _CANDIDATES = 32
 _LEAST_SEPARATION = 4.0  # in noise standard deviations
 
 
-def draw_sample(n_units: int, options: Options) -> np.ndarray | None:
-    """The sorted positions of the units to cluster, or None for all of them."""
+def sample_size(n_units: int, options: Options) -> int:
+    """How many of the units are clustered."""
     size = options.subsample
     if isinstance(size, str):
         # The sample shrinks gradually, so that one unit more changes neither time nor result much.
         size = max(EXACT_UP_TO - 2 * (n_units - EXACT_UP_TO), AUTO_SAMPLE)
         if options.tuning == "paper" and n_units > EXACT_UP_TO:  # its values never move
             size = AUTO_SAMPLE
-    if size is None or size >= n_units:
+    return min(size or n_units, n_units)
+
+
+def draw_sample(data: Data, options: Options) -> np.ndarray | None:
+    """The sorted positions of the units to cluster, or None for all of them.
+
+    Units are drawn in an order that comes from their data; under the printed rule, whose values
+    never move, in that of their names.
+    """
+    if (size := sample_size(data.n_units, options)) == data.n_units:
         return None
-    return np.sort(np.random.RandomState(options.seed % 2**32).permutation(n_units)[:size])
+    drawn = np.random.RandomState(options.seed % 2**32).permutation(data.n_units)[:size]
+    if options.tuning != "paper":
+        drawn = ranking(unit_keys(project_pooled(data, options.effects).errors))[drawn]
+    return np.sort(drawn)
 
 
 def assign_all(
@@ -44,7 +57,7 @@ def assign_all(
     """(N,) labels for all units and their regression, from the groups and `fit` of the `sample`."""
     effects = options.effects
     sizes: np.ndarray = np.bincount(sample_groups)
-    noise = error_model(fit.errors, np.asarray(data.observed)[sample], sample_groups, effects)
+    noise = error_model(fit.errors, np.asarray(data.observed)[sample], sample_groups, options)
     if options.n_groups is not None:
         groups = judge(data, classifier(fit.beta, fit.alpha, sizes, noise), effects).best.copy()
         groups[sample] = sample_groups  # so that no group asked for can empty
@@ -70,7 +83,7 @@ def assign_all(
             if np.isnan(fit.beta).any() or (moved <= _SETTLED and not len(new_sizes)):
                 break
             alpha, sizes = fit.alpha, np.bincount(groups)
-            noise = error_model(fit.errors, data.observed, groups, effects)
+            noise = error_model(fit.errors, data.observed, groups, options)
             advance(1 / _MAX_PASSES)
     return groups, fit
 
@@ -94,7 +107,7 @@ def _overlooked_groups(
     misfits = to_device(y, x, y.dtype.name)
     joint = run(log_joint, *misfits.arrays, rivals, free_level=free_level)[0][:n_misfits]
 
-    price = data.group_price(effects) / 2
+    price = group_price(data, effects) / 2
     known, marginal = model.paths[model.shares > 0], assignment.log_likelihood[worst]
     kept = []
     for candidate in range(len(sizes)):

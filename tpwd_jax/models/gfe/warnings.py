@@ -15,6 +15,7 @@ from tpwd_jax.linear.cells import has_holes
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
+from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_standard_errors
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import Clustered
@@ -169,7 +170,7 @@ def fixed_in_time_warnings(
         if 1 - pooled / fit.bread[term, term] > _ABSORBED:
             return True
         others = rivals(data, trials, fit.beta, term, options)
-        margin = _AS_GOOD * data.group_price(options.effects)
+        margin = _AS_GOOD * group_price(data, options.effects)
         return any(rival.gains.mean() > -margin for rival in others)
 
     if named := [repr(terms[k]) for k in fixed if in_doubt(k)]:

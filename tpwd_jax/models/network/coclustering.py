@@ -4,12 +4,15 @@ Given the other side's groups, all that matters of a unit is its flow to each an
 behind it, so a step reads the pairs once and then works on small tables.
 """
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
+from tpwd_jax.mixture.em import posteriors_of
+from tpwd_jax.mixture.price import price
 from tpwd_jax.models.network.flows import Groups, indicators
 
 _MOST_SWEEPS = 10
@@ -27,16 +30,16 @@ def _price(groups: Groups, n_pairs: int) -> float:
     """What it takes to write the groups down: Schwarz's price for each free effect and share, and
     each unit's surprise at its label. The last keeps noise from being sorted into groups."""
     n_rows, n_columns = groups.counts
-    cost = (n_rows - 1) * (n_columns - 1) * _price_of_an_effect(groups, n_pairs)
+    cost: Any = (n_rows - 1) * (n_columns - 1) * _price_of_an_effect(groups, n_pairs)
     for labels in groups:
         sizes = np.bincount(labels)
-        cost += (len(sizes) - 1) * np.log(len(labels)) / 2 - sizes @ np.log(sizes / len(labels))
+        cost += price(len(sizes) - 1, len(labels)) / 2 - sizes @ np.log(sizes / len(labels))
     return float(cost)
 
 
 def _price_of_an_effect(groups: Groups, n_pairs: int) -> float:
     """From the pairs in a block, and no lower than Akaike's."""
-    return max(np.log(n_pairs / np.prod(groups.counts)) / 2, 1)
+    return price(1, n_pairs / math.prod(groups.counts), least=2) / 2
 
 
 class Coclustering:
@@ -64,8 +67,8 @@ class Coclustering:
             groups = self._settle()
             sides = [side for side in (0, 1) if groups.counts[side] > most[side]]
             if not sides:
-                price = _price(groups, self._n_pairs) - sum(self._refunds)
-                yield Candidate(groups, self._likelihood(), price, max(self._doubts))
+                cost = _price(groups, self._n_pairs) - sum(self._refunds)
+                yield Candidate(groups, self._likelihood(), cost, max(self._doubts))
                 sides = [side for side in (0, 1) if groups.counts[side] > self._least[side]]
             if not sides:
                 return
@@ -100,8 +103,8 @@ class Coclustering:
         omega = blocks(before)
         scores = flows @ np.log(omega).T - totals[:, None] * np.log(exposure @ omega.T + _TINY)
         scores += np.log(np.bincount(before))
-        odds = np.exp(scores - scores.max(1, keepdims=True)).sum(1)  # 1 over the best one's chance
-        self._refunds[side], self._doubts[side] = np.log(odds).sum(), 1 - np.mean(1 / odds)
+        best = posteriors_of(scores)[0].max(1)
+        self._refunds[side], self._doubts[side] = -np.log(best).sum(), 1 - best.mean()
         labels = scores.argmax(1)
         if (labels == before).all():
             return False

@@ -7,9 +7,9 @@ import numpy as np
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.inference.splitting import LEAST_UNITS as LEAST_IN_HALF
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.models.network import std_errors as dyadic_errors
+from tpwd_jax.models.network import std_errors
 from tpwd_jax.models.network.flows import Groups, fit_poisson
 from tpwd_jax.models.network.normalisation import normalised
 from tpwd_jax.models.network.options import NetworkOptions
@@ -17,7 +17,8 @@ from tpwd_jax.models.network.poisson import PoissonFit
 from tpwd_jax.models.network.search import LEAST_UNITS, find_groups
 from tpwd_jax.models.network.usable_pairs import Network, network_of, without_separation
 from tpwd_jax.models.network.warnings import fit_warnings
-from tpwd_jax.panel import Panel, leave_out_absorbed
+from tpwd_jax.panel import Panel
+from tpwd_jax.panel.absorption import leave_out_absorbed
 from tpwd_jax.panel.pairs import OF_NETWORKS
 from tpwd_jax.reading.limits import require_memory
 
@@ -94,7 +95,7 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
         beta,
         covariance.cov / network.scales / network.scales[:, None],
         covariance.df,
-        np.sqrt(np.diagonal(known.cov)) / network.scales,
+        known.std_errors / network.scales,
         *groups,
         effects.senders,
         effects.receivers,
@@ -131,11 +132,11 @@ def _errors(
 ) -> tuple[Covariance, Covariance, list[str]]:
     """The covariance asked for, the one with known groups, and warnings."""
     panel, flows, dtype = network.panel, network.flows, str(options.dtype)
-    nothing = Covariance(np.full((len(fit.beta),) * 2, np.nan), np.full(len(fit.beta), np.nan))
+    nothing = Covariance.unknown(len(fit.beta))
     if not panel.terms or not np.isfinite(fit.fitted).all():
         return nothing, nothing, []
-    pairs_add = dyadic_errors.influence(flows, fit.fitted, groups, dtype)
-    found = known = dyadic_errors.robust(pairs_add.plain)
+    pairs_add = std_errors.influence(flows, fit, groups, dtype)
+    found = known = std_errors.robust(pairs_add.plain)
     if (exact := np.diagonal(known.cov) < np.finfo(dtype).eps ** 1.25).any():
         doubt = (
             f"No standard errors: the pairs that fix the slope of {_named(panel, exact)} are "
@@ -143,16 +144,16 @@ def _errors(
         )
         return nothing, nothing, [doubt]
     if options.vcov == "two_way":
-        found = known = dyadic_errors.two_way(pairs_add.plain)
+        found = known = std_errors.two_way(pairs_add.plain)
     elif options.vcov != "robust":
-        found = known = dyadic_errors.dyadic(pairs_add, panel.periods.get_indexer(panel.units))
+        found = known = std_errors.dyadic(pairs_add, panel.periods.get_indexer(panel.units))
     if options.vcov == "split":
         terms = [whole.panel.terms.index(term) for term in panel.terms]
-        found = dyadic_errors.split(whole.flows, terms, pairs_add.corrected, known, options)
+        found = std_errors.split_errors(whole.flows, terms, pairs_add.corrected, known, options)
     lone = pairs_add.df < _LEAST_DF
     causes = ((lone, _ONE_PAIR), (np.isnan(found.df) & ~lone, _NO_ERROR.get(options.vcov)))
     messages = [f"No standard error for {_named(panel, k)}: {why}" for k, why in causes if k.any()]
-    return dyadic_errors.without(found, lone), dyadic_errors.without(known, lone), messages
+    return found.without(lone), known.without(lone), messages
 
 
 def _named(panel: Panel, chosen: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""Poisson pseudo-likelihood with known groups, by Newton's method on the concentrated slope."""
+"""Poisson pseudo-likelihood with known groups: each of Newton's steps is a weighted regression."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tpwd_jax.device.linalg import AnyArray, eigh, matmul
-from tpwd_jax.linear.blocks import Members, PairEffects, explained, on_pairs, totals
+from tpwd_jax.device.linalg import AnyArray, matmul
+from tpwd_jax.linear.blocks import Blocks, Members, PairEffects, on_pairs, totals
+from tpwd_jax.linear.cells import nonzero
+from tpwd_jax.linear.regression import LeastNorm, regress
 
 MOST_STEPS = 100
 _SHORTEST_STEP = 2.0**-30
@@ -17,6 +19,7 @@ class PoissonFit(NamedTuple):
     beta: AnyArray  # (K,)
     effects: PairEffects  # in logarithms, not normalised; arbitrary where all flows are zero
     fitted: AnyArray  # (n, m), times the exposure
+    bread: AnyArray  # (K, K), of the last step's regression
     steps: AnyArray
     converged: AnyArray
 
@@ -59,7 +62,9 @@ def maximise(
 
     def step(fit: PoissonFit) -> PoissonFit:
         effects, fitted = balanced(fit.beta, fit.effects)
-        slope, shift = _newton_direction(y, x, fitted, members)
+        relative = jnp.where(fitted > 0, y / nonzero(fitted) - 1, 0)
+        newton = regress(relative, jnp.moveaxis(x, 0, -1), Blocks(members, fitted), LeastNorm)
+        slope, shift = newton.beta, newton.alpha
         change = jnp.where(exposure > 0, index(slope, shift), 0)
         converged = (fitted * change**2).sum() <= tolerance * total
 
@@ -69,9 +74,13 @@ def maximise(
 
         length = lax.while_loop(overshoots, lambda length: length / 2, jnp.ones((), y.dtype))
         effects = jax.tree.map(lambda e, d: e + length * d, effects, shift)
-        return PoissonFit(fit.beta + length * slope, effects, None, fit.steps + 1, converged)
+        return PoissonFit(
+            fit.beta + length * slope, effects, None, newton.bread, fit.steps + 1, converged
+        )
 
-    start = PoissonFit(beta, jax.tree.map(jnp.zeros_like, flows), None, 0, False)
+    start = PoissonFit(
+        beta, jax.tree.map(jnp.zeros_like, flows), None, jnp.outer(beta, beta), 0, False
+    )
     fit = lax.while_loop(lambda fit: ~fit.converged & (fit.steps < MOST_STEPS), step, start)
     effects, fitted = balanced(fit.beta, fit.effects)
     return fit._replace(effects=effects, fitted=fitted)
@@ -79,25 +88,3 @@ def maximise(
 
 def _ratio(flow: Array, fitted: Array) -> Array:
     return jnp.where((flow > 0) & (fitted > 0), flow / fitted, 1)
-
-
-def _newton_direction(
-    y: Array, x: Array, fitted: Array, members: Members
-) -> tuple[Array, PairEffects]:
-    """For the slope and the effects. A combination of regressors that is absorbed stays put."""
-    n_terms, residuals = len(x), y - fitted
-    weighted = jnp.concatenate([fitted * x, residuals[None]])
-    flat, columns = weighted.reshape(n_terms + 1, y.size), x.reshape(n_terms, y.size)
-    moments, sums = matmul(flat, columns.T), totals(weighted, members)
-    squares = jnp.diagonal(moments)
-    found = explained(sums, jnp.append(squares, fitted.sum()), fitted, members)
-    if not n_terms:
-        return squares, jax.tree.map(lambda part: part[0], found)
-    for total, part in zip(sums, found, strict=True):
-        moments -= matmul(total.reshape(n_terms + 1, -1), part[:-1].reshape(n_terms, -1).T)
-    scales = jnp.where(squares > 0, lax.rsqrt(squares), 0)
-    values, vectors = eigh(moments[:-1] * scales * scales[:, None])
-    vectors *= scales[:, None]
-    along = jnp.where(values > negligible(y.dtype), matmul(moments[-1], vectors) / values, 0)
-    slope = matmul(vectors, along)
-    return slope, jax.tree.map(lambda part: part[-1] - (slope * part[:-1].T).sum(-1).T, found)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.inference import splitting
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.inference.splitting import split
+from tpwd_jax.linear.covariance import Covariance, covariance_of, positive_part
 from tpwd_jax.models.network.flows import Flows, Groups, fit_poisson, less_effects
 from tpwd_jax.models.network.identification import dependence
 from tpwd_jax.models.network.options import Counts, NetworkOptions
+from tpwd_jax.models.network.poisson import PoissonFit
 from tpwd_jax.models.network.search import find_groups
+from tpwd_jax.options import BaseOptions
 
 _LEAST_FREEDOM = 0.02  # the leverages are approximate, and may add up to more than one
 
@@ -23,12 +25,11 @@ class Influence(NamedTuple):
     df: np.ndarray  # (K,): one less than the number of pairs on which each slope rests, in effect
 
 
-def influence(flows: Flows, fitted: np.ndarray, groups: Groups, dtype: str) -> Influence:
+def influence(flows: Flows, fit: PoissonFit, groups: Groups, dtype: str) -> Influence:
     """A few large flows carry a Poisson fit, which follows them and leaves their residuals too
     small. The correction is HC2's, with the effects' leverage as in a table of rank one."""
-    x = less_effects(flows.x, fitted, groups, dtype)
-    flat = x.reshape(len(x), fitted.size)
-    weights = np.tensordot(np.linalg.inv(flat * fitted.ravel() @ flat.T), x, 1)
+    fitted, x = fit.fitted, less_effects(flows.x, fit.fitted, groups, dtype)
+    weights = np.tensordot(fit.bread, x, 1)
     plain = weights * (flows.y - fitted)
     after_effects = np.ones_like(fitted)
     for axis in (0, 1):
@@ -47,13 +48,7 @@ def robust(by_pair: np.ndarray) -> Covariance:
 def two_way(by_pair: np.ndarray) -> Covariance:
     """Clustered by sender and by receiver. NaN for a term whose variance comes out negative."""
     cov = _squares(by_pair.sum(2)) + _squares(by_pair.sum(1)) - _squares(by_pair)
-    return without(Covariance(cov, _df(by_pair)), np.diagonal(cov) <= 0)
-
-
-def without(covariance: Covariance, lost: np.ndarray) -> Covariance:
-    """NaN for the terms that are `lost` (K,)."""
-    cov = np.where(lost | lost[:, None], np.nan, covariance.cov)
-    return Covariance(cov, np.where(lost, np.nan, covariance.df))
+    return Covariance(cov, _df(by_pair)).without(np.diagonal(cov) <= 0)
 
 
 def dyadic(pairs_add: Influence, as_receiver: np.ndarray) -> Covariance:
@@ -73,11 +68,11 @@ def dyadic(pairs_add: Influence, as_receiver: np.ndarray) -> Covariance:
     units = _squares(sent) + _squares(received) - pairs + _squares(own)
     floor = _squares(by_pair)
     for larger in (pairs, units):
-        floor = floor + splitting.positive_part(larger - floor, floor)
+        floor = floor + positive_part(larger - floor, floor)
     return Covariance(floor, np.clip(np.round(pairs_add.df), 1, _df(by_pair)))
 
 
-def split(
+def split_errors(
     flows: Flows, terms: list[int], by_pair: np.ndarray, known: Covariance, options: NetworkOptions
 ) -> Covariance:
     """`known` and the mean of what halves of the senders, and of the receivers, show beyond it.
@@ -88,13 +83,11 @@ def split(
     sides = (flows, options.n_groups), (flows.transposed(), options.n_groups[::-1])
     for side, (network, counts) in enumerate(sides):
         own = by_pair.sum(2 - side).T
-        n_splits = (options.splits + 1 - side) // 2
-        keys = np.square(own / np.sqrt(np.diagonal(known.cov))).sum(1)
-        if shuffles := splitting.deal(keys, None, 2, n_splits, options.seed):
-            refit = partial(_refit, network, counts, str(options.dtype))
-            slopes = np.array(splitting.over_parts(refit, shuffles, options.progress))[:, terms]
-            slopes = slopes.reshape(len(shuffles), 2, len(terms))
-            found.append(splitting.split_covariance(slopes, shuffles, own, known))
+        keys = np.square(own / known.std_errors).sum(1)
+        refit = partial(_refit, network, counts, str(options.dtype))
+        halved = BaseOptions.among(vars(options) | {"splits": (options.splits + 1 - side) // 2})
+        parts = split(refit, keys, None, halved, n_clustered=0, n_groups=1)
+        found.append(parts.covariance([slope[terms] for slope in parts.fits], own, known))
     df = sum((np.nan_to_num(side.df) for side in found), np.zeros(len(terms)))
     n_sides = sum((np.isfinite(side.df) for side in found), np.zeros(len(terms)))
     scales = np.sqrt(np.where(n_sides > 0, n_sides, np.nan))
@@ -102,7 +95,7 @@ def split(
     return Covariance(known.cov + excess, np.where(df > 0, np.minimum(df, known.df), np.nan))
 
 
-def _refit(flows: Flows, counts: Counts, dtype: str, senders: np.ndarray) -> np.ndarray:
+def _refit(flows: Flows, counts: Counts, dtype: str, senders: np.ndarray, _: int) -> np.ndarray:
     """(K,): the slope from these senders alone, NaN where their positive flows do not fix it."""
     senders = np.sort(senders[flows.y[senders].any(1)])
     receivers = np.flatnonzero(flows.y[senders].any(0))
@@ -116,9 +109,8 @@ def _refit(flows: Flows, counts: Counts, dtype: str, senders: np.ndarray) -> np.
 
 
 def _squares(values: np.ndarray) -> np.ndarray:
-    """(K, K) from (K, ...)."""
-    others = list(range(1, values.ndim))
-    return np.tensordot(values, values, (others, others))
+    """(K, K) from independent influences (K, ...)."""
+    return covariance_of(values.reshape(len(values), -1).T)
 
 
 def _df(by_pair: np.ndarray) -> np.ndarray:

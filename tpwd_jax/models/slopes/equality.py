@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc, stdtr
 
-from tpwd_jax.core.unit_order import ranking, unit_keys
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
 from tpwd_jax.inference.splitting import LEAST_CLUSTERS
@@ -21,6 +20,7 @@ from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import Grouping
 from tpwd_jax.linear.interactions import Interacted
+from tpwd_jax.linear.unit_order import ranking, unit_keys
 from tpwd_jax.mixture.covariates import whitened
 from tpwd_jax.mixture.merging import ROOM
 from tpwd_jax.models.slopes.options import Model
@@ -51,13 +51,16 @@ def equality_test(data: Data, model: Model, clusters: np.ndarray | None) -> Equa
         )
     wanted = None if model.effects.path_length(data.n_periods) else 1
     groups = find_groups(data, common, wanted, None, least_squares=False).groups
-    fit = project_by_group(data, groups, common)
-    if fit.exact:
+    interacted = project_by_group(data, groups, common)
+    if (fit := interacted.fit).exact:
         return Equality()
     statistic, df = _among_units(data, groups, fit.errors.astype(float), model, clusters)
     if np.isnan(statistic):
         return Equality()
-    pvalue, between = float(stdtr(df, -statistic)), _among_groups(groups, fit, model, clusters)
+    pvalue, between = (
+        float(stdtr(df, -statistic)),
+        _among_groups(groups, interacted, model, clusters),
+    )
     if between[1] > 0:
         of_groups = float(chdtrc(between[1], between[0]))
         pvalue = min(pvalue / (1 - _BETWEEN_SHARE), of_groups / _BETWEEN_SHARE, 1.0)
@@ -72,7 +75,7 @@ def _among_groups(
     if np.sum(sizes > 1) < 2:
         return np.nan, np.nan
     scores = np.eye(len(sizes))[groups, :, None] * fit.scores[:, None, own]
-    scores -= np.einsum("ik,gkl->igl", fit.influence, fit.moments[..., own])
+    scores -= np.einsum("ik,gkl->igl", fit.fit.influence, fit.moments[..., own])
     lengths = np.linalg.norm(fit.scores[:, own], axis=0) + np.finfo(float).tiny
     # A group's effects take up one of its units' worth of the scores' variance.
     totals = (scores.sum(0) / lengths * np.sqrt(1 - 1 / sizes)[:, None]).ravel()

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.core.partitions import project_pooled
-from tpwd_jax.core.unit_order import unit_keys
 from tpwd_jax.device.precision import precision
-from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.covariance import Covariance
+from tpwd_jax.linear.data import Data, project_pooled, to_device
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.gfe import checks
 from tpwd_jax.models.gfe.diagnostics import Diagnostics, diagnose_membership, in_standard_errors
 from tpwd_jax.models.gfe.fit import prepared
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.refits import split_warnings
+from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.models.gfe.warnings import (
     cluster_warnings,
     design_warnings,
@@ -68,7 +68,7 @@ class SlopeSolution(Fitted):
 
 def solve_slopes(panel: Panel, options: Options, unit_clusters: pd.Series | None) -> SlopeSolution:
     """`solve`, for options that do not call for the paper's procedure."""
-    panel, options, sample = prepared(panel, options)
+    panel, options = prepared(panel, options)
     model = Model(options.effects, own_terms(panel, options.slopes), panel.lagged_outcome)
     clusters, effects = cluster_codes(unit_clusters, panel.units), options.effects
     with precision(options.dtype):
@@ -86,7 +86,9 @@ def solve_slopes(panel: Panel, options: Options, unit_clusters: pd.Series | None
             if splits is not None:
                 messages += lost_in_splits(panel.terms, model, covariances, known)
         by_group = [_with_common_errors(c, covariances.mean, model) for c in covariances.by_group]
-        equality = _test(data, model, sample, clusters) if any(model.own) else None
+        equality = (
+            _test(data, model, draw_sample(data, options), clusters) if any(model.own) else None
+        )
         diagnostics = _diagnose(panel, data, estimate, model, covariances, options)
         warnings = (
             *panel.warnings,
@@ -115,11 +117,11 @@ def solve_slopes(panel: Panel, options: Options, unit_clusters: pd.Series | None
         splits=splits,
         clusters=clusters,
         own=model.own,
-        slopes=fit.coefficients[estimate.places],
+        slopes=fit.beta[estimate.places],
         identified=fit.identified[estimate.places],
         group_cov=np.array([covariance.cov for covariance in by_group]),
         group_df=np.array([covariance.df for covariance in by_group]),
-        group_known_errors=np.sqrt([np.diagonal(covariance.cov) for covariance in known.by_group]),
+        group_known_errors=np.array([covariance.std_errors for covariance in known.by_group]),
         chances=membership.chances,
         placer=membership.placer,
         criteria=membership.criteria,
@@ -132,10 +134,10 @@ def solve_slopes(panel: Panel, options: Options, unit_clusters: pd.Series | None
 def _with_common_errors(group: Covariance, mean: Covariance, model: Model) -> Covariance:
     """A common slope is its own mean, and has that standard error in every group."""
     common = ~np.array(model.own, bool)
-    errors = np.sqrt(np.diagonal(group.cov))
+    errors = group.std_errors
     correlations = np.nan_to_num(group.cov / np.outer(errors, errors))
     np.fill_diagonal(correlations, 1)
-    errors = np.where(common, np.sqrt(np.diagonal(mean.cov)), errors)
+    errors = np.where(common, mean.std_errors, errors)
     return Covariance(correlations * np.outer(errors, errors), np.where(common, mean.df, group.df))
 
 
@@ -160,8 +162,8 @@ def _diagnose(
     found = diagnose_membership(panel, groups, 1 - chances[np.arange(len(groups)), groups])
     if options.refine == SOFT:
         return found
-    errors = np.sqrt([np.diagonal(covariance.cov) for covariance in covariances.by_group])
-    shifts = softening(data, estimate, model)[estimate.places]
+    errors = np.array([covariance.std_errors for covariance in covariances.by_group])
+    shifts = (estimate.fit.bread @ softening(data, estimate, model))[estimate.places]
     return replace(found, misclassification_bias=in_standard_errors(shifts, errors))
 
 

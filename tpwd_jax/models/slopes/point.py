@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.core.clustering import relabel
-from tpwd_jax.core.partitions import project_pooled
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.data import Data, project_pooled, to_device, unpadded
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import Interacted, positions, regress_by_group
+from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.merging import Candidate
 from tpwd_jax.mixture.regressions import RegressionsFit
 from tpwd_jax.models.gfe.options import Options
@@ -38,14 +38,18 @@ class Membership(NamedTuple):
 
 class GroupedEstimate(NamedTuple):
     membership: Membership
-    fit: Interacted
+    interacted: Interacted
     places: np.ndarray  # (G, K), as `positions`
     sample: np.ndarray | None  # positions of the units that were searched; None if all were
 
     @property
+    def fit(self) -> Regression:
+        return self.interacted.fit
+
+    @property
     def slopes(self) -> np.ndarray:
         """(G, K), NaN where not identified."""
-        return np.where(self.fit.identified, self.fit.coefficients, np.nan)[self.places]
+        return np.where(self.fit.identified, self.fit.beta, np.nan)[self.places]
 
     @property
     def weights(self) -> np.ndarray:
@@ -56,7 +60,7 @@ class GroupedEstimate(NamedTuple):
     @property
     def mean(self) -> np.ndarray:
         """(K,)."""
-        total = np.sum(self.weights * self.fit.coefficients[self.places], axis=0)
+        total = np.sum(self.weights * self.fit.beta[self.places], axis=0)
         return np.where(self.weights.any(0), total, np.nan)
 
 
@@ -64,38 +68,29 @@ def estimate_grouped(
     data: Data, model: Model, options: Options, n_groups: int | None
 ) -> GroupedEstimate:
     """`n_groups` is that of `options`, or the number that a fit of more units found."""
-    sample = None if n_groups == 1 else draw_sample(data.n_units, options)
+    sample = None if n_groups == 1 else draw_sample(data, options)
     by_least_squares = options.n_groups is not None and not options.refine
     membership = find_groups(data, model, n_groups, sample, by_least_squares)
     groups = membership.groups
     fit, places = project_by_group(data, groups, model), positions(model.own, groups.max() + 1)
-    if options.refine == SOFT and not fit.exact:
-        shift = softening(data, GroupedEstimate(membership, fit, places, sample), model)
-        fit = project_by_group(data, groups, model, shift)
+    if options.refine == SOFT and not fit.fit.exact:
+        pull = softening(data, GroupedEstimate(membership, fit, places, sample), model)
+        fit = project_by_group(data, groups, model, pull)
     return GroupedEstimate(membership, fit, places, sample)
 
 
 def project_by_group(
-    data: Data, groups: np.ndarray, model: Model, shift: np.ndarray | None = None
+    data: Data, groups: np.ndarray, model: Model, pull: np.ndarray | None = None
 ) -> Interacted:
     """`regress_by_group` for labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
-    n_groups, units = int(groups.max()) + 1, slice(data.n_units)
+    n_groups = int(groups.max()) + 1
     slots = room(n_groups, _FEW_SLOTS)
     size, n_used = (positions(model.own, n).max(initial=-1) + 1 for n in (slots, n_groups))
-    shift = padded(np.zeros(0) if shift is None else shift, size, data.y.dtype)
-    given = (*data.arrays, padded(groups, len(data.y), np.int32), shift)
-    fit = run(regress_by_group, *given, max_groups=slots, effects=model.effects, own=model.own)
-    return fit._replace(
-        coefficients=fit.coefficients[:n_used],
-        identified=fit.identified[:n_used],
-        influence=fit.influence[units, :n_used],
-        scores=fit.scores[units],
-        moments=fit.moments[:n_groups],
-        bread=fit.bread[:n_used, :n_used],
-        alpha=fit.alpha[:n_groups],
-        x_paths=fit.x_paths[:n_groups, :, :n_used],
-        errors=fit.errors[units],
-    )
+    pull = padded(np.zeros(0) if pull is None else pull, size, data.y.dtype)
+    given = (*data.arrays, padded(groups, len(data.y), np.int32), pull)
+    found = run(regress_by_group, *given, max_groups=slots, effects=model.effects, own=model.own)
+    fit = unpadded(found.fit, data.n_units, n_groups, n_used)
+    return Interacted(fit, found.scores[: data.n_units], found.moments[:n_groups])
 
 
 def find_groups(
@@ -153,27 +148,27 @@ def _fits_better(rival: Candidate, best: Candidate, descent: Descent) -> bool:
     sizes, usual = map(np.bincount, partitions)
     if len(sizes) != len(usual):
         return len(sizes) > len(usual)
-    fits = (project_by_group(descent.data, groups, descent.model) for groups in partitions)
+    fits = (project_by_group(descent.data, groups, descent.model).fit for groups in partitions)
     ssr, usual_ssr = (np.sum(fit.errors**2) for fit in fits)
     return ssr < (1 - _MATERIAL_GAIN) * usual_ssr and sizes.min() >= min(usual.min(), _FEW_UNITS)
 
 
 def softening(data: Data, estimate: GroupedEstimate, model: Model) -> np.ndarray:
-    """(P,): the step that the coefficients take when each unit counts in each group by its chance.
+    """(P,): the pull on the coefficients when each unit counts in each group by its chance.
 
-    Groups chosen for their slopes are further apart than the true ones, by minus this step.
+    Groups chosen for their slopes are further apart than the true ones, and it draws them back.
     """
-    (groups, chances, *_), fit, places, _ = estimate
-    gradient = np.zeros(len(fit.coefficients))
+    (groups, chances, *_), (fit, *_), places, _ = estimate
+    gradient = np.zeros(len(fit.beta))
     for group, place in enumerate(places):
         change = chances[:, group] - (groups == group)
         units = np.flatnonzero(np.abs(change) > _DOUBTFUL)
         y, x = data.units(units)
-        errors = y - x @ fit.coefficients[place] - fit.alpha[group]
+        errors = y - x @ fit.beta[place] - fit.alpha[group]
         if model.effects.by_unit:
             seen = np.maximum(np.sum(~np.isnan(errors), axis=1, keepdims=True), 1)
             errors -= np.nansum(errors, axis=1, keepdims=True) / seen
         errors = np.nan_to_num(errors) * change[units, None]
         gradient[place] += np.einsum("itk,it->k", np.nan_to_num(x), errors)
         gradient -= errors.sum(0) @ fit.x_paths[group]
-    return fit.bread @ gradient
+    return gradient

@@ -1,7 +1,6 @@
 """The search for groups: from many small ones down to the mixture with the best BIC."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property, partial
 from operator import attrgetter
 
@@ -10,11 +9,13 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from tpwd_jax.core.clustering import Dendrogram, agglomerate, cut
-from tpwd_jax.core.unit_order import ranking, unit_keys
 from tpwd_jax.device.buckets import room
 from tpwd_jax.device.compiling import run, run_loop
 from tpwd_jax.linear.data import Data
-from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search
+from tpwd_jax.linear.unit_order import ranking, unit_keys
+from tpwd_jax.mixture.error_model import VARIANCE_FLOOR
+from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search, starting_sizes
+from tpwd_jax.mixture.price import price
 from tpwd_jax.mixture.regressions import (
     Regressions,
     RegressionsFit,
@@ -27,14 +28,10 @@ from tpwd_jax.models.gfe.options import MOST_SLOPE_GROUPS
 from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.standardising import standardise
 
-_LEAST_START = 12
 _MOST_LEAVES = 1000  # of a dendrogram; EM's first step places the other units
 _MOST_PASSES = 4
 _STRIDE_FROM = 8
 _RIDGE = 2.0  # on a unit's own slope, in periods
-# Of the variance under normal errors. Under heavy tails the likelihood would otherwise reward
-# without bound a group that fits exactly, as units do that are stuck at the end of an index.
-_VARIANCE_FLOOR = 0.25
 _TOLERANCE, _ROUGH_TOLERANCE = 2e-3, 0.02  # of the log likelihood, a unit
 _LAST_TOLERANCE = 0.01  # of the whole log likelihood
 _FIRST_PULL = 0.1
@@ -49,7 +46,7 @@ class Descent:
         self.ready = run(standardise, *data.arrays, effects=model.effects, own=model.own)
         self._z, self._float = jax.device_put(self.ready.z), self.ready.z.dtype.type
         # Paths pay their own price, in the likelihood.
-        self.price = (sum(model.own) + 1 + (model.effects.levels_only)) * math.log(data.n_units)
+        self.price = price(sum(model.own) + 1 + (model.effects.levels_only), data.n_units)
         self.rules = Rules(
             tolerance=self._float(_TOLERANCE * data.n_units),
             least_variance=self._float(0),
@@ -74,7 +71,7 @@ class Descent:
         rough = self._float(_ROUGH_TOLERANCE * self.data.n_units)
         rules = self.rules._replace(tolerance=rough, robust=np.False_)
         mixture = self.climb(rules, self._outright(units, labels, least_room)).mixture
-        floor = _VARIANCE_FLOOR * float(mixture.noise.variance)
+        floor = VARIANCE_FLOOR * float(mixture.noise.variance)
         self._least_variance = min(self._least_variance, floor)
         return mixture
 
@@ -93,7 +90,8 @@ class Descent:
 
     def by_likelihood(self, wanted: int | None) -> list[Candidate]:
         """The best mixture found with each number of components tried; the chosen one first."""
-        for n_start in _starting_sizes(len(self._leaves), wanted):
+        most = max(min(len(self._leaves) // 2, MOST_SLOPE_GROUPS), wanted or 1)
+        for n_start in starting_sizes(2 * (wanted or 0), most):
             start = self.start(self._leaves, cut(self._whole_tree, n_start))
             found = self._descend(self.rules, start, n_start, wanted)
             if wanted or found[0].n_components < n_start:
@@ -140,13 +138,7 @@ class Descent:
         self, rules: Rules, start: Regressions, n_start: int, wanted: int | None
     ) -> list[Candidate]:
         """The candidates, best first."""
-        how = Search(
-            partial(self.climb, rules),
-            self.price,
-            False,
-            _STRIDE_FROM,
-            merge=merge_closest,
-        )
+        how = Search(partial(self.climb, rules), merge_closest, self.price, _STRIDE_FROM)
         found = search(how, start, n_start, wanted, lambda _: None)
         return found[-1:] if wanted else sorted(found, key=_criterion)
 
@@ -197,13 +189,3 @@ class Descent:
         elif self.model.effects.path_length(self.data.n_periods):
             portraits.append(left / math.sqrt(self.data.n_periods))
         return agglomerate(pdist(np.column_stack(portraits)), "ward")
-
-
-def _starting_sizes(n_units: int, wanted: int | None) -> Iterator[int]:
-    """Numbers of components to start from: the next is for when the best had them all."""
-    most = max(min(n_units // 2, MOST_SLOPE_GROUPS), wanted or 1)
-    n_start = max(_LEAST_START, 2 * (wanted or 0))
-    while n_start < most:
-        yield n_start
-        n_start *= 2
-    yield most

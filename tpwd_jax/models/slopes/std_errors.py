@@ -6,13 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from tpwd_jax.inference import splitting
-from tpwd_jax.inference.splitting import Covariance
-from tpwd_jax.inference.stability import stability
-from tpwd_jax.linear.covariance import cluster_sums, without_zeros
+from tpwd_jax.inference.splitting import split, with_clusters
+from tpwd_jax.linear.covariance import (
+    Covariance,
+    cluster_sums,
+    covariance_of,
+    known_groups,
+    sandwich,
+    without_zeros,
+)
 from tpwd_jax.linear.data import to_device
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.refits import Splits, dealt, to_scale
+from tpwd_jax.models.gfe.refits import Splits, splits_of
 from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped
 from tpwd_jax.panel import Panel
@@ -31,30 +36,29 @@ def known_covariances(
 ) -> Covariances:
     """The sandwich, with the groups and their sizes taken as known."""
     fit, groups = estimate.fit, estimate.membership.groups
-    sums, noise = cluster_sums(fit.influence, clusters), np.mean(fit.errors**2)
-    cov = without_zeros(sums.T @ sums, np.diagonal(fit.bread) * noise, bool(fit.exact))
-    lost = ~fit.identified | np.isnan(np.diagonal(cov))
+    (_, by_unit, by_group), noise = estimate.interacted, fit.ssr / fit.errors.size
+    lost = ~fit.identified | np.isnan(np.diagonal(sandwich(fit, clusters)))
     # A group's scores can cancel while the common slopes still lend its slopes some variance.
     own = np.flatnonzero(model.own)
     for group, place in enumerate(estimate.places):
         members = groups == group
-        scores = cluster_sums(fit.scores[members], None if clusters is None else clusters[members])
-        scores, moments = scores[:, own], fit.moments[group][np.ix_(own, own)].astype(float)
+        scores = cluster_sums(by_unit[members], None if clusters is None else clusters[members])
+        scores, moments = scores[:, own], by_group[group][np.ix_(own, own)].astype(float)
         lengths = np.sqrt(np.diagonal(moments)) + np.finfo(float).tiny ** 0.5
         bread = np.linalg.pinv(moments / np.outer(lengths, lengths), 1e-10, hermitian=True)
         scores = (scores - scores.mean(0)) / lengths @ bread
         yardstick = (np.diagonal(bread) * noise).astype(fit.bread.dtype)
         lost[place[own]] |= np.isnan(
-            np.diagonal(without_zeros(scores.T @ scores, yardstick, False))
+            np.diagonal(without_zeros(covariance_of(scores), yardstick, False))
         )
-    df = np.full(len(model.own), np.inf if clusters is None else float(clusters.max()))
 
     def covariance(influence: np.ndarray, missing: np.ndarray) -> Covariance:
-        return Covariance(np.where(missing | missing[:, None], np.nan, influence.T @ influence), df)
+        known = known_groups(covariance_of(influence, clusters), clusters)
+        return known._replace(cov=known.without(missing).cov)
 
-    of_mean = np.sum(sums[:, estimate.places] * estimate.weights, axis=1)
-    by_group = [covariance(sums[:, place], lost[place]) for place in estimate.places]
-    return Covariances(covariance(of_mean, lost[estimate.places].all(0)), by_group)
+    of_mean = np.sum(fit.influence[:, estimate.places] * estimate.weights, axis=1)
+    of_groups = [covariance(fit.influence[:, place], lost[place]) for place in estimate.places]
+    return Covariances(covariance(of_mean, lost[estimate.places].all(0)), of_groups)
 
 
 def split_covariances(
@@ -67,46 +71,41 @@ def split_covariances(
     options: Options,
 ) -> tuple[Covariances, Splits | None]:
     """Each part searches anew for as many groups as the whole has. NaN on too small a panel."""
-    groups, (n_groups, n_terms) = estimate.membership.groups, estimate.places.shape
+    groups, n_groups = estimate.membership.groups, len(estimate.places)
     n_units, sample = len(groups), estimate.sample
-    n_searched = n_units if sample is None else len(sample)
-    if not (shuffles := dealt(keys, clusters, n_searched, options)):
-        none = Covariance(np.nan * known.mean.cov, np.nan * known.mean.df)
-        return Covariances(none, [none] * n_groups), None
 
-    def on_part(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def on_part(units: np.ndarray, n_searched: int) -> tuple[np.ndarray, np.ndarray]:
         least_rows = n_units if n_units <= _PADDED_UP_TO else 0
         data = to_device(panel.y[units], panel.x[units], options.dtype, least_rows)
         # A group that the part lacks would only divide another.
         wanted = len(np.unique(groups[units]))
-        scaled = to_scale(options, n_searched, len(units), n_units)
-        scaled = replace(scaled, subsample=max(int(scaled.subsample or 0), wanted))
+        scaled = replace(options, subsample=max(n_searched, wanted), progress=False)
         part = estimate_grouped(data, model, scaled, wanted)
         matched = match(groups[units], part.membership.groups, part.slopes, n_groups)
         return np.vstack([matched, part.mean]), part.membership.groups
 
-    found, labels = zip(*splitting.over_parts(on_part, shuffles, options.progress), strict=True)
-    slopes = np.reshape(found, (len(shuffles), len(shuffles[0]), n_groups + 1, n_terms))
+    parts = split(
+        on_part, keys, clusters, options, len(groups if sample is None else sample), n_groups
+    )
     clusters = np.arange(n_units) if clusters is None else clusters
 
     def widened(row: int, influence: np.ndarray, known: Covariance, n_clusters: int) -> Covariance:
-        known = known._replace(df=np.minimum(known.df, max(n_clusters - 1, 1)))
-        return splitting.split_covariance(slopes[:, :, row], shuffles, influence, known)
+        estimates = [slopes[row] for slopes, _ in parts.fits]
+        return parts.covariance(estimates, influence, with_clusters(known, n_clusters))
 
     # The groups' shares are drawn too, and move the mean.
     influence, weights = estimate.fit.influence, estimate.weights
     of_shares = np.nan_to_num(estimate.slopes - estimate.mean) * weights
     of_mean = np.sum(influence[:, estimate.places] * weights, axis=1)
     of_mean += (of_shares / np.bincount(groups)[:, None])[groups]
-    sums = cluster_sums(of_mean, clusters)
-    floor = known.mean._replace(cov=sums.T @ sums + 0 * known.mean.cov)
+    floor = known.mean._replace(cov=covariance_of(of_mean, clusters) + 0 * known.mean.cov)
     mean = widened(-1, of_mean, floor, clusters.max() + 1)
     by_group = [
         widened(g, influence[:, place], known.by_group[g], len(np.unique(clusters[groups == g])))
         for g, place in enumerate(estimate.places)
     ]
-    parts = (part for shuffle in shuffles for part in shuffle)
-    splits = Splits(slopes[:, :, -1], stability(groups, zip(parts, labels, strict=True)))
+    means, labels = [slopes[-1] for slopes, _ in parts.fits], [found for _, found in parts.fits]
+    splits = splits_of(parts, means, labels, groups)
     return Covariances(mean, by_group), splits
 
 

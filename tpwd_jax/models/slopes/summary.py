@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.splitting import Covariance
+from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.models.gfe.summary import (
     cluster_level,
     error_notes,

@@ -14,3 +14,11 @@ def unit_keys(residuals: np.ndarray) -> np.ndarray:
 def ranking(keys: np.ndarray) -> np.ndarray:
     """The positions of `keys` (N,), lowest first."""
     return np.argsort(np.round(keys / (keys.mean() or 1), _DIGITS), kind="stable")
+
+
+def spread_over(residuals: np.ndarray, most: int) -> np.ndarray:
+    """The positions of at most so many units, evenly spaced in the order of their keys."""
+    if len(residuals) <= most:
+        return np.arange(len(residuals))
+    stride = -(-len(residuals) // most)
+    return np.sort(ranking(unit_keys(residuals))[stride // 2 :: stride])

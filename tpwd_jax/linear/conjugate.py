@@ -1,0 +1,50 @@
+"""Conjugate gradients, for fixed effects that cross and so have no closed form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tpwd_jax.linear.cells import nonzero
+
+# As `FixedEffects.accuracy`. The equations are solved to twice this power, which leaves a margin.
+ACCURACY = 0.35
+
+
+def solve_normal_equations(
+    normal: Callable[[Any], Any], sums: Any, diagonal: Any, squares: Array
+) -> Any:
+    """The effects that best fit P variables, as a tree like their weighted `sums`, each (P, ...).
+
+    `normal` multiplies effects by the normal equations, which are singular but consistent, and have
+    this `diagonal`. It stops at the rounding error of variables with sums of `squares` (P,).
+    """
+    reciprocals = jax.tree.map(lambda total: (total > 0) / nonzero(total), diagonal)
+    floor = jnp.finfo(squares.dtype).eps ** 1.5 * squares
+
+    def dot(a: Any, b: Any) -> Array:
+        products = jax.tree.leaves(jax.tree.map(lambda u, v: (u * v).reshape(len(u), -1), a, b))
+        return jnp.concatenate(products, axis=1).sum(1)
+
+    def moved(start: Any, length: Array, direction: Any) -> Any:
+        return jax.tree.map(lambda a, d: a + (length * d.T).T, start, direction)
+
+    def step(state: tuple) -> tuple:
+        count, found, rest, direction, size = state
+        image, active = normal(direction), size > floor
+        curvature = dot(direction, image)
+        active &= curvature > 0
+        length = jnp.where(active, size / nonzero(curvature), 0)
+        found, rest = moved(found, length, direction), moved(rest, -length, image)
+        scaled = jax.tree.map(jnp.multiply, rest, reciprocals)
+        next_size = jnp.where(active, dot(rest, scaled), 0)
+        direction = moved(scaled, next_size / nonzero(size), direction)
+        return count + 1, found, rest, direction, next_size
+
+    # A tenth of it, but for rounding.
+    most_steps = 10 * sum(total.size for total in jax.tree.leaves(diagonal))
+    first = jax.tree.map(jnp.multiply, sums, reciprocals)
+    start = (0, jax.tree.map(jnp.zeros_like, sums), sums, first, dot(sums, first))
+    return lax.while_loop(lambda s: (s[0] < most_steps) & (s[-1] > floor).any(), step, start)[1]
