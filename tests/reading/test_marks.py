@@ -52,6 +52,11 @@ def test_marks_spare_the_unit_and_the_time_and_leave_the_frame_alone():
         marked(frame, {"id": 99})
 
 
+def test_a_missing_integer_from_r():
+    frame = CLEAN.fillna(-(2**31)).astype({"x": "int32"})
+    assert account(marked(frame, None)) == {"missing value in x": (2, ())}
+
+
 def test_a_mark_in_four_bytes():
     assert marked(CLEAN.fillna(-99.9).astype({"x": "float32"}), -99.9).observed.sum() == 10
 

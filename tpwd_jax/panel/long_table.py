@@ -21,6 +21,7 @@ from tpwd_jax.reading.marks import NaValues, checked_marks, marks_by_column, unm
 
 _MANY_ROWS = 10**6
 _SAMPLED_ROWS = 10**5
+_NA_FROM_R = -(2**31)  # R's missing integer, which reticulate hands over as a number
 
 
 class Table:
@@ -116,6 +117,8 @@ class Table:
                 column = self._frame.iloc[:, position]
             else:
                 column = _from_polars(self._frame.to_series(position))
+            if column.dtype == np.int32 and column.min() == _NA_FROM_R:
+                column = column.mask(column == _NA_FROM_R)
             return unmarked(column, self._marks.get(name, ()), self.decimal_marks.get(name))
         if name not in self.levels:
             raise self._no_such_column(name)
