@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from tpwd_jax.montecarlo.designs import simulate
     from tpwd_jax.reading import read_table
     from tpwd_jax.report.tables import table
+    from tpwd_jax.report.text import Latex
 
 __all__ = [
+    "Latex",
     "Result",
     "TPWDError",
     "TPWDWarning",
@@ -33,6 +35,7 @@ __all__ = [
 
 # Names load on first use, so that `tpwd --help` does not wait for JAX and pandas.
 _HOMES = {
+    "Latex": "report.text",
     "Result": "models.gfe.result",
     "compare": "comparators",
     "did": "api",

@@ -70,6 +70,25 @@ def test_long_run_sums_all_lags_even_ready_made(formula):
 
 
 @pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("y ~ lag(y) + x + lag(x)", {"x": 12}),
+        ("y ~ lag(y) + lag(x, 3) + lag(x)", {"lag(x)": 12}),
+        ("y ~ lag(y) + exp(lag(x)) + exp(x)", {"exp(x)": 12}),
+        ("y ~ lag(y) + x + exp(lag(x))", {"x": 4, "exp(lag(x))": 8}),
+        ("y ~ lag(x, 2) + x + lag(x)", {"x": 6.5}),
+        (
+            "y ~ lag(y) + I(time == 2003) + I(time == 2004)",
+            {"I(time == 2003)": 4, "I(time == 2004)": 8},
+        ),
+    ],
+)
+def test_long_run_sums_a_regressor_and_its_lags(formula, expected):
+    effects = derived.long_run_effects(panel(formula))
+    assert {term: f(np.array([0.5, 2.0, 4.0])) for term, f in effects.items()} == expected
+
+
+@pytest.mark.parametrize(
     "formula", ["y ~ x", "y ~ lag(y)", "y ~ lag(y) * x", "diff(y) ~ lag(y) + x"]
 )
 def test_long_run_is_refused_where_its_formula_would_be_wrong(formula):

@@ -1,4 +1,6 @@
 import re
+import shutil
+import subprocess
 
 import pytest
 
@@ -42,6 +44,51 @@ def test_names_stay_text():
     assert bare.count("$") % 2 == 0
 
 
+def first_column(source):
+    names = [row[0] for row in markdown_rows(source)[2:] if row[0]]
+    return [name.replace("\\", "") for name in names[: names.index("Outcome")]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "shown"),
+    [
+        ({"keep": ["x", "lag(y)"]}, ["x", "lag(y)", "long_run(x)", "half"]),
+        ({"keep": "lag(y)"}, ["lag(y)", "half"]),
+        ({"keep": ["long_run(x)"], "drop": ["half"]}, ["long_run(x)"]),
+        ({"drop": ["x"]}, ["lag(y)", "half"]),
+    ],
+)
+def test_keep_and_drop(arguments, shown):
+    assert (
+        first_column(tpwd.table(fitted(), derived=["long_run", "half=x/2"], **arguments)) == shown
+    )
+
+
+def test_a_category_stands_for_its_dummies():
+    result = altered(fitted(), {"terms": ("C(g)[T.b]", "C(g)[T.b]:x")})
+    assert first_column(tpwd.table(result, drop=["C(g)"])) == ["C(g)[T.b]:x"]
+    assert first_column(tpwd.table(result, drop=["C(g):x"])) == ["C(g)[T.b]"]
+
+
+def marked_up():
+    result = altered(fitted(), {"terms": (r"[a]_$%&#^~`<|{\input x", "x")})
+    labels = {"x": tpwd.Latex(r"$\beta_1$"), "y": "$y_1$"}
+    return tpwd.table({tpwd.Latex(r"\emph{A}"): result}, "latex", labels=labels, stars=True)
+
+
+def test_only_what_is_given_as_latex_is_latex():
+    assert all(part in marked_up() for part in (r"$\beta_1$ ", r"\emph{A}", r"\$y\_1\$"))
+    assert r"\input" not in marked_up()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(tmp_path):
+    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "a.tex").write_text(f"{start}\n{marked_up()}\n\\end{{document}}")
+    subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, check=True, timeout=60)
+
+
 def test_latex_writes_exponents_as_powers():
     solution = fitted()._solution
     tiny = altered(fitted(), beta=solution.beta * 1e-9, cov=solution.cov * 1e-18)
@@ -53,6 +100,8 @@ def test_latex_writes_exponents_as_powers():
     [
         ({"format": "latx"}, "Did you mean 'latex'"),
         ({"labels": {"lag(Y)": "a"}}, r"Did you mean 'lag\(y\)'"),
+        ({"keep": ["lag(Y)"]}, r"keep has 'lag\(Y\)'.*Did you mean"),
+        ({"drop": 3}, "drop has 3"),
         ({"derived": "a=z"}, "not a term"),
         ({"decimals": -1}, "whole number"),
         ({"results": []}, "takes a result"),

@@ -18,6 +18,7 @@ from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.report.arithmetic import SlopeFunction, parse_expression
 
 LONG_RUN = "long_run"
+_LEVEL = re.compile(r"\bC\(.*\)\[")  # in the label of a category's dummy
 Derived = str | Iterable[str] | Mapping[str, str | SlopeFunction] | None
 
 
@@ -39,11 +40,11 @@ class Record(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _LongRun:
-    term: int
+    terms: np.ndarray  # positions of a regressor and of its lags
     is_lag: np.ndarray  # (K,)
 
     def __call__(self, beta: Array) -> Array:
-        return beta[self.term] / (1 - beta[self.is_lag].sum())
+        return beta[self.terms].sum() / (1 - beta[self.is_lag].sum())
 
 
 def long_run_name(term: str) -> str:
@@ -51,18 +52,40 @@ def long_run_name(term: str) -> str:
 
 
 def long_run_effects(panel: Panel) -> dict[str, SlopeFunction]:
-    """For each other term, its slope over 1 less the slopes of the outcome's lags.
+    """For each regressor, the sum of its slopes at all lags, over 1 less those of the outcome.
 
-    Empty where there is no such lag, or where the outcome also enters in another way, such as an
+    Empty where nothing is lagged, or where the outcome also enters in another way, such as an
     interaction, for which that formula would be wrong.
     """
     is_lag = np.array([_is_lag(panel.y, column) for column in np.moveaxis(panel.x, -1, 0)], bool)
-    others = {k: term for k, term in enumerate(panel.terms) if not is_lag[k]}
+    others = np.flatnonzero(~is_lag).tolist()
     names = [panel.outcome, *(term for k, term in enumerate(panel.terms) if is_lag[k])]
     mention = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, names))})(?!\w)")
-    if not is_lag.any() or any(mention.search(term) for term in others.values()):
+    regressors = _with_their_lags(panel, others)
+    is_static = not is_lag.any() and len(regressors) == len(others)
+    if is_static or any(mention.search(panel.terms[k]) for k in others):
         return {}
-    return {term: _LongRun(k, is_lag) for k, term in others.items()}
+    return {panel.terms[k]: _LongRun(np.array(own), is_lag) for k, own in regressors.items()}
+
+
+def _with_their_lags(panel: Panel, terms: list[int]) -> dict[int, list[int]]:
+    """The terms' positions, with the lags of one series gathered under the latest of them."""
+    # Dummies for successive years or event times are shifted copies too, but separate effects.
+    series = [
+        k
+        for k in terms
+        if not _LEVEL.search(panel.terms[k]) and (np.abs(panel.x[..., k]) > 0).any(0).sum() > 1
+    ]
+    lags = {
+        k: [j for j in series if j != k and _is_lag(panel.x[..., k], panel.x[..., j])]
+        for k in series
+    }
+    gathered: dict[int, list[int]] = {}
+    for k in sorted(terms, key=lambda k: -len(lags.get(k, ()))):
+        taken = {j for own in gathered.values() for j in own}
+        if k not in taken:
+            gathered[k] = [k, *(j for j in lags.get(k, ()) if j not in taken)]
+    return dict(sorted(gathered.items()))
 
 
 def _is_lag(y: np.ndarray, column: np.ndarray) -> bool:
@@ -153,9 +176,9 @@ def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction
         if effects := long_run_effects(panel):
             return [(long_run_name(term), function) for term, function in effects.items()]
         raise TPWDError(
-            f"{LONG_RUN} needs a lag of the outcome {panel.outcome!r} among the regressors, "
-            "another regressor, and no other term made from the outcome. Add the lag, or write "
-            'the quantity out as "name=expression".'
+            f"{LONG_RUN} needs a lag of the outcome {panel.outcome!r} beside another regressor, "
+            "or a regressor with its own lag, and no other term made from the outcome. Add the "
+            'lag, or write the quantity out as "name=expression".'
         )
     name, _, expression = (part.strip() for part in request.partition("="))
     if not (name and expression):

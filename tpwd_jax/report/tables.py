@@ -10,12 +10,13 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, first_few, suggestion
 from tpwd_jax.options import whole_number
 from tpwd_jax.panel import Panel
-from tpwd_jax.report.derived import Derived, resolve_each
+from tpwd_jax.report.derived import LONG_RUN, Derived, resolve_each
 from tpwd_jax.report.digits import with_error
 from tpwd_jax.report.document import text_width
-from tpwd_jax.report.text import for_latex, for_markdown
+from tpwd_jax.report.text import Latex, for_latex, for_markdown
 
 IN_GROUP = re.compile(r" \[group \d+]$")
+_LEVELS = re.compile(r"(?<=\))\[[^]]*]")  # as in C(year)[T.2001]:x
 _STARS = (0.1, 0.05, 0.01)
 _STAR_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 
@@ -54,6 +55,8 @@ def table(
     format: str = "markdown",
     *,
     derived: Derived = None,
+    keep: Iterable[str] | None = None,
+    drop: Iterable[str] | None = None,
     labels: Mapping[str, str] | None = None,
     decimals: int | None = None,
     stars: bool = False,
@@ -64,7 +67,10 @@ def table(
         results: A result, a list of them, or a dict from column headings to results.
         format: "markdown", or "latex" for a `tabular` that needs the package booktabs.
         derived: More rows, as for `Result.summary`; blank where a model lacks their terms.
+        keep: The terms to show, in this order. `C(year)` stands for all its dummies.
+        drop: The terms or derived quantities to leave out.
         labels: What to print in place of the names of terms, derived quantities and outcomes.
+            Labels and headings are text, unless they are given as `Latex`.
         decimals: By default each figure has the digits that its standard error calls for.
         stars: Mark the estimates whose p-values lie below 0.1, 0.05 and 0.01.
     """
@@ -82,7 +88,7 @@ def table(
     label = _labeller(labels, [*names, *outcomes])
 
     slopes: list[Row] = []
-    for name in names:
+    for name in _chosen(names, terms, keep, drop):
         cells = [_cells(frame, name, decimals, stars) for frame in frames]
         slopes += [[label(name), *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
     facts: list[Row] = [["Outcome", *map(label, outcomes)]]
@@ -95,8 +101,9 @@ def table(
 
 def _error_notes(headings: list[str], columns: list[Column]) -> list[str]:
     where: dict[str, list[str]] = {}
-    for heading, column in zip(headings, columns, strict=True):
-        where.setdefault(column.errors, []).append(heading)
+    for number, (heading, column) in enumerate(zip(headings, columns, strict=True), 1):
+        name = f"column {number}" if isinstance(heading, Latex) else heading  # a note is text
+        where.setdefault(column.errors, []).append(name)
     if len(where) == 1:
         return [f"Standard errors in parentheses {columns[0].errors}."]
     return [f"Standard errors in {', '.join(some)} {errors}." for errors, some in where.items()]
@@ -110,7 +117,42 @@ def _columns(results: Any) -> tuple[list[str], list[Column]]:
         raise TPWDError(
             "table takes a result of fit, a list of them, or a dict of them by heading."
         )
-    return [str(heading) for heading in results], [r.__table_column__() for r in results.values()]
+    headings = [heading if isinstance(heading, str) else str(heading) for heading in results]
+    return headings, [r.__table_column__() for r in results.values()]
+
+
+def _chosen(
+    names: list[str], terms: list[str], keep: Iterable[str] | None, drop: Iterable[str] | None
+) -> list[str]:
+    """The rows to show. A term takes its levels, its groups and its long-run effect with it."""
+
+    def stems(name: str) -> set[str]:
+        whole = IN_GROUP.sub("", name)
+        term = found[1] if (found := re.fullmatch(rf"{LONG_RUN}\((.*)\)", whole)) else whole
+        return {name, whole, term, _LEVELS.sub("", term)}
+
+    def rows(option: str, given: Any) -> list[str]:
+        listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else [*given]
+        for term in listed:
+            if not (isinstance(term, str) and any(term in stems(name) for name in names)):
+                raise _not_in_table(option, term, names)
+        return [name for term in listed for name in names if term in stems(name)]
+
+    dropped = [] if drop is None else rows("drop", drop)
+    kept = names
+    if keep is not None:
+        asked = rows("keep", keep)
+        # Derived quantities stay below the terms, and those that the user defined need no naming.
+        kept = sorted(asked, key=lambda name: name not in terms)
+        kept += [name for name in names if stems(name).isdisjoint(terms)]
+    return [name for name in dict.fromkeys(kept) if name not in dropped]
+
+
+def _not_in_table(option: str, name: object, names: list[str]) -> TPWDError:
+    return TPWDError(
+        f"{option} has {name!r}, which is not in the table.{suggestion(name, names)} Its names "
+        f"are {first_few(list(dict.fromkeys(names)), 10)}."
+    )
 
 
 def _labeller(labels: Mapping[str, str] | None, names: list[str]) -> Callable[[str], str]:
@@ -119,14 +161,12 @@ def _labeller(labels: Mapping[str, str] | None, names: list[str]) -> Callable[[s
         raise TPWDError("labels must be a dict from the names in the table to their labels.")
     for name in given:
         if name not in names:
-            raise TPWDError(
-                f"labels has {name!r}, which is not in the table.{suggestion(name, names)} Its "
-                f"names are {first_few(list(dict.fromkeys(names)), 10)}."
-            )
+            raise _not_in_table("labels", name, names)
 
     def label(name: str) -> str:
         stem = name if name in given else IN_GROUP.sub("", name)
-        return f"{given.get(stem, stem)}{name[len(stem) :]}"
+        own, group = given.get(stem, stem), name[len(stem) :]
+        return Latex(own + for_latex(group)) if isinstance(own, Latex) else f"{own}{group}"
 
     return label
 

@@ -24,6 +24,10 @@ _MARKDOWN = re.compile(r"[&<>\\`*\[\]|~$^]|(?<![^\W_])_|_(?![^\W_])")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
+class Latex(str):
+    """A label or heading that `table` puts into LaTeX as it is, such as Latex(r"$\\beta$")."""
+
+
 def labels(index: Any) -> list[str]:
     """Units or periods as text; dates without a time of day if none has one."""
     if index.dtype.kind == "M" and getattr(index, "is_normalized", False):
@@ -49,6 +53,8 @@ def for_html(text: object) -> str:
 
 
 def for_latex(text: object) -> str:
+    if isinstance(text, Latex):
+        return text
     return "".join(_LATEX.get(character, character) for character in printable(text))
 
 
