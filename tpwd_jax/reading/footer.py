@@ -9,9 +9,17 @@ from tpwd_jax.reading.numerals import NO_NUMBER, is_date_or_number
 TAIL_ROWS = 500  # how far up from the end of a file notes are looked for
 TOTALS = "seems to be a row of totals. Remove it, and any others like it."
 
-_TOTAL = re.compile(
-    r"(?:.+ |sub-?)?(?:totals?|totale|totaal|sum|summe|(?:ins)?gesamt)(?: \(.*\))?:?", re.IGNORECASE
-)
+_TOTAL = {
+    "total",
+    "totals",
+    "subtotal",
+    "sub-total",
+    "sum",
+    "totale",
+    "summe",
+    "gesamt",
+    "insgesamt",
+}
 _LABELLED = re.compile(r"(?:data )?(?:sources?|(?:foot)?notes?)\s*:|#(?: |$)", re.IGNORECASE)
 _PROSE = re.compile(r"[*(\[\N{COPYRIGHT SIGN}\N{DAGGER}]|.*:")
 _WORD = re.compile(r"[^\s,;|]+")
@@ -63,8 +71,9 @@ class _Data:
 
 
 def is_total(cell: object) -> bool:
-    """Whether a cell is the label of a row of totals, such as "Total" or "Asia total"."""
-    return isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) is not None
+    """Whether a cell is the label of a row of totals, such as "Total (all)" or "Asia total"."""
+    words = cell.partition("(")[0].rstrip(": ") if isinstance(cell, str) else ""
+    return words.rpartition(" ")[2].lower() in _TOTAL
 
 
 def is_mostly_figures(line: str) -> bool:
