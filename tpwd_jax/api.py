@@ -61,7 +61,7 @@ def fit(
 
     Args:
         formula: As in `"y ~ lag(y) + log(income)"`; `"y ~ 1"` has no regressors.
-        data: A long pandas or polars frame, or the path of a CSV, Stata, Excel or Parquet file.
+        data: A long pandas or polars frame, or the path of a file that `read_table` reads.
         unit, time: The columns that identify a row. A (unit, time) MultiIndex can replace them.
         na_values: More marks for a missing value, such as `[-99, "refused"]`, in every column but
             those two; or a dict of them by column.

@@ -42,6 +42,8 @@ def test_json_and_files_hold_the_librarys_result(tmp_path):
     assert list(pd.read_csv(out / "coefficients.csv")["term"]) == ["lag(y)", "x", "b"]
     members = pd.read_csv(out / "memberships.csv", index_col="unit")["group"].to_dict()
     assert members == result.groups.rename({"=1+1": "'=1+1"}).to_dict()
+    for_stata = pd.read_stata(out / "memberships.dta", index_col="unit")["group"]
+    assert for_stata.to_dict() == result.groups.to_dict()
     chances = pd.read_csv(out / "group_probabilities.csv", index_col="unit")
     assert (list(chances.index), list(chances)) == ([*members], ["group_0", "group_1", "group_2"])
     assert chances.to_numpy() == pytest.approx(result.group_probabilities.to_numpy())

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import tpwd_jax as tpwd
 from tests.panel.samples import build, long_table
 from tpwd_jax.panel.pairs import panel_from_pairs
 
@@ -12,6 +13,13 @@ def test_an_id_that_loses_its_zeros_gets_a_warning(later):
     frame.loc[2:3, "id"] = later
     (warning,) = build(frame).warnings
     assert all(part in warning for part in ("look alike", "'01005'", f"'{later}'"))
+
+
+def test_did_names_split_ids_when_they_leave_it_nothing():
+    frame = long_table(("01", "02", "03"), range(6)).eval("d = (id == '01') & (t > 2)")
+    frame.loc[frame.t > 2, "id"] = frame.id.str[1]
+    with pytest.raises(tpwd.TPWDError, match=r"No treated cell.*look alike"):
+        tpwd.did("y ~ 1", frame, "id", "t", "d")
 
 
 def test_ids_that_share_a_period_are_two_units():

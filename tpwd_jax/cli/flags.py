@@ -186,8 +186,8 @@ def read(file: Path, settings: dict[str, Any], options: type[BaseOptions] = Opti
 
 
 def read_panel(file: Path, formula: str, unit: str, time: str, settings: dict[str, Any]) -> Any:
-    """`read`, and then the panel that the formula makes of the table, with its clusters."""
+    """`read`'s table, the panel that the formula makes of it, and its clusters."""
     data = read(file, settings)
     from tpwd_jax.panel.clusters import clustered_panel
 
-    return clustered_panel(formula, data, unit, time, settings["cluster"])
+    return data, *clustered_panel(formula, data, unit, time, settings["cluster"])

@@ -70,7 +70,7 @@ def path(
     kind = "tuning_surface" if thresholds else "psi_path" if psis else "threshold_path"
     names = [f"{kind}.{suffix}" for suffix in ("csv", "json", "png")]
     destination = out and Destination(out, names, overwrite, file)
-    panel, clusters = flags.read_panel(file, formula, unit, time, settings)
+    panel, clusters = flags.read_panel(file, formula, unit, time, settings)[1:]
     Options.from_keywords(settings).require_the_papers_procedure("A path")
     from tpwd_jax.api import fit_panel
     from tpwd_jax.report import export

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, TPWDWarning, first_few, suggestion
+from tpwd_jax.errors import TPWDError, first_few, suggestion, warn
 from tpwd_jax.reading.cells import trim, typed_frame
 from tpwd_jax.reading.footer import TAIL_ROWS, rows_of_notes
 from tpwd_jax.reading.header import HEAD_ROWS, find_header
@@ -113,11 +113,9 @@ def _choose_sheet(book: Any, sheet: str | int | None, name: str) -> Any:
     ):
         sheet = titles[place - 1]
         if hidden := [repr(t) for t in titles[:place] if book[t].sheet_state != "visible"]:
-            warnings.warn(
+            warn(
                 f"Sheet {place} of {name} is {sheet!r}, counting the hidden {first_few(hidden)}. "
-                "To be sure of the sheet, give its name.",
-                TPWDWarning,
-                stacklevel=5,
+                "To be sure of the sheet, give its name."
             )
     if sheet is None:
         tables = [page for page in pages.values() if _holds_table(page)]

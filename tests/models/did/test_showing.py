@@ -90,6 +90,7 @@ def test_the_command_gives_the_same_as_json_and_as_files(tmp_path):
     assert cells.effect.mean() == pytest.approx(result.att)
     assert "'=1+$x_$" in set(cells.unit)
     assert pd.read_csv(out / "memberships.csv").cohort.count() == 12
+    assert set(pd.read_stata(out / "memberships.dta").cohort.dropna()) == {2007, 2009, 2010}
 
 
 def test_the_command_gives_its_advice_in_flags(tmp_path):

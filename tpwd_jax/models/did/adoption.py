@@ -163,6 +163,7 @@ def _comparable(panel: Panel, status: np.ndarray, name: str, min_periods: int) -
             )
     if not (usable & treated).any():
         why = " ".join(messages) or "Every treated row lacks the outcome or a covariate."
+        why = " ".join([*panel.warnings, why])  # such as ids that split each unit in two
         raise TPWDError(
             f"No treated cell can be compared with a control. {why} {name!r} must be 0 before a "
             "unit's treatment starts, and some units must be untreated after that."

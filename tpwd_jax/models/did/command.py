@@ -1,5 +1,6 @@
 """`tpwd did`: a file, a formula and a treatment to a summary, JSON or a folder of results."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ FILES = (
     "pretrends.csv",
     "counterfactual.csv",
     "memberships.csv",
+    "memberships.dta",
     "event_study.png",
     "counterfactual.png",
 )
@@ -83,16 +85,20 @@ def did(
     from tpwd_jax import api
 
     result = api.did(formula, data, unit, time, treatment, **settings)
-    deliver(result, derive, _files, destination, as_json)
+    deliver(result, derive, partial(_files, data), destination, as_json)
 
 
-def _files(result: "DidResult") -> dict[str, str | bytes]:
+def _files(data: Any, result: "DidResult") -> dict[str, str | bytes]:
     from tpwd_jax.models.did.frames import unit_table
+    from tpwd_jax.report.dta import to_dta
     from tpwd_jax.report.export import to_csv
 
     tables = result._frames() | {"memberships": unit_table(result._solution)}
     return {
         **{f"{name}.csv": to_csv(table) for name, table in tables.items()},
+        "memberships.dta": to_dta(
+            tables["memberships"].set_index("unit"), result._solution.panel, data
+        ),
         "event_study.png": png(result.plot_event_study),
         "counterfactual.png": png(result.plot_counterfactual),
     }

@@ -1,5 +1,6 @@
 """`tpwd fit`: a file and a formula to a summary, JSON or a folder of results."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +52,7 @@ estimator_flags = together(
 FILES = (
     *COMMON_FILES,
     "memberships.csv",
+    "memberships.dta",
     "group_probabilities.csv",
     "group_effects.csv",
     "groups.png",
@@ -77,24 +79,27 @@ def fit(
 ) -> None:
     """Estimate the groups, their number and the slope.
 
-    FILE is a CSV, TSV, Stata, Excel or Parquet file with a row for each unit and period. FORMULA
-    names the outcome and the regressors; "y ~ 1" has none.
+    FILE is a CSV, Stata, Excel, SPSS, SAS, R or Parquet file with a row for each unit and period.
+    FORMULA names the outcome and the regressors; "y ~ 1" has none.
 
     \b
     tpwd fit panel.csv "y ~ lag(y) + log(income)" --unit country --time year
     """
     destination = Destination(out, FILES, overwrite, file) if out else None
-    panel, clusters = flags.read_panel(file, formula, unit, time, settings)
+    data, panel, clusters = flags.read_panel(file, formula, unit, time, settings)
     from tpwd_jax.api import fit_panel
     from tpwd_jax.report.derived import resolve
 
     resolve(panel, derive)  # a mistake in it should not wait for the fit
-    deliver(fit_panel(panel, Options(**settings), clusters), derive, _files, destination, as_json)
+    files = partial(_files, data if out else None)
+    del data  # which may be far larger than the panel
+    deliver(fit_panel(panel, Options(**settings), clusters), derive, files, destination, as_json)
 
 
-def _files(result: "Result") -> dict[str, str | bytes]:
+def _files(data: Any, result: "Result") -> dict[str, str | bytes]:
     import pandas as pd
 
+    from tpwd_jax.report.dta import to_dta
     from tpwd_jax.report.export import to_csv
 
     solution, options = result._solution, result._solution.options
@@ -118,5 +123,6 @@ def _files(result: "Result") -> dict[str, str | bytes]:
     plots = (name for name, has_it in applies.items() if has_it)
     return {
         **{f"{name}.csv": to_csv(table.reset_index()) for name, table in tables.items()},
+        "memberships.dta": to_dta(tables["memberships"], solution.panel, data),
         **{f"{name}.png": png(getattr(result, f"plot_{name}")) for name in plots},
     }

@@ -1,5 +1,6 @@
 """`tpwd network`: a file of pairs and a formula to a summary, JSON or a folder of results."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,15 @@ from tpwd_jax.models.network.options import VCOVS, NetworkOptions
 if TYPE_CHECKING:
     from tpwd_jax.models.network.result import NetworkResult
 
-FILES = (*COMMON_FILES, "senders.csv", "receivers.csv", "block_effects.csv", "residuals.png")
+FILES = (
+    *COMMON_FILES,
+    "senders.csv",
+    "receivers.csv",
+    "senders.dta",
+    "receivers.dta",
+    "block_effects.csv",
+    "residuals.png",
+)
 
 
 def _counts(text: str) -> Any:
@@ -74,12 +83,13 @@ def network(
     panel = panel_from_pairs(formula, data, sender, receiver)
     resolve(panel, derive)  # a mistake in it should not wait for the fit
     result = aloud(NetworkResult(solve_network(panel, NetworkOptions(**settings))))
-    deliver(result, derive, _files, destination, as_json)
+    deliver(result, derive, partial(_files, data), destination, as_json)
 
 
-def _files(result: "NetworkResult") -> dict[str, str | bytes]:
+def _files(data: Any, result: "NetworkResult") -> dict[str, str | bytes]:
     import pandas as pd
 
+    from tpwd_jax.report.dta import to_dta
     from tpwd_jax.report.export import to_csv
 
     solution, effects = result._solution, result.block_effects
@@ -87,8 +97,10 @@ def _files(result: "NetworkResult") -> dict[str, str | bytes]:
     n_pairs = solution.groups.sums(solution.panel.observed).astype(int)
     by_block = {"effect": effects.to_numpy().ravel(), "n_pairs": n_pairs.ravel()}
     tables = {"block_effects": pd.DataFrame(by_block, blocks)}
-    for side in ("sender", "receiver"):
+    files: dict[str, str | bytes] = {}
+    for axis, side in enumerate(("sender", "receiver")):
         by_unit = [getattr(result, f"{side}_{what}") for what in ("groups", "effects")]
         tables[f"{side}s"] = pd.concat(by_unit, axis=1).rename_axis(side)
-    files = {f"{name}.csv": to_csv(table.reset_index()) for name, table in tables.items()}
+        files[f"{side}s.dta"] = to_dta(tables[f"{side}s"], solution.panel, data, axis)
+    files |= {f"{name}.csv": to_csv(table.reset_index()) for name, table in tables.items()}
     return {**files, "residuals.png": png(result.plot_residuals)}
