@@ -7,6 +7,7 @@ where K may be 0.
 from tpwd_jax.core.distances import triad_distances
 from tpwd_jax.core.nuclear.completion import nn, nnr, nnr_objective
 from tpwd_jax.core.pipeline import estimate, smooth_estimate
+from tpwd_jax.core.projection import project
 
 __all__ = [
     "estimate",

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
-from tests.models.gfe.test_accelerators import check_lowering
+from tests.core.test_accelerators import check_lowering
 from tests.models.slopes.samples import QUICK, SLOPES, N, T, drawn, fitted, table
 from tpwd_jax.linear.interactions import regress_by_group
 from tpwd_jax.mixture.regressions import Regressions, Rules, initial_error_model, run_regressions
