@@ -15,10 +15,19 @@ COMMON_FILES = ("coefficients.csv", "summary.txt", "result.json", "table.md", "t
 
 
 def summary_in_flags(result: "BaseResult", derive: tuple[str, ...] = ()) -> "Document":
-    """The summary, with the advice in its warnings worded for the command."""
+    """The summary, with the advice in its warnings and verdict worded for the command."""
+    from tpwd_jax.models.gfe.robust.verdict import TITLE as VERDICT
+
     solution: Any = result._solution
     reworded = replace(solution, warnings=tuple(map(console.in_flags, solution.warnings)))
-    return type(result)(reworded).summary(derive)
+    summary = type(result)(reworded).summary(derive)
+    sections = [
+        replace(section, notes=list(map(console.in_flags, section.notes)))
+        if section.title == VERDICT
+        else section
+        for section in summary.sections
+    ]
+    return replace(summary, sections=sections)
 
 
 def deliver(
@@ -36,12 +45,14 @@ def deliver(
     text = result.to_json(derive) if destination or as_json else ""
     # Files first: a reader that closes the pipe early must not cost them.
     if destination:
+        robust = getattr(result, "factor_robust", None)
+        columns: Any = {"Grouped": result, "Factor-robust": robust} if robust else result
         files: dict[str, str | bytes] = {
             "coefficients.csv": to_csv(result._estimates(derive).reset_index()),
             "summary.txt": f"{summary}\n",
             "result.json": f"{text}\n",
-            "table.md": table(result, "markdown", derived=derive) + "\n",
-            "table.tex": table(result, "latex", derived=derive) + "\n",
+            "table.md": table(columns, "markdown", derived=derive) + "\n",
+            "table.tex": table(columns, "latex", derived=derive) + "\n",
         }
         destination.write(files | own_files(result))
     console.say(text if as_json else summary)

@@ -130,6 +130,10 @@ class BaseResult:
         return self._estimates(None, level)
 
     def _estimates(self, derived: Derived, level: float = 0.95) -> pd.DataFrame:
+        """The rows of a table, to which a model may add."""
+        return self._terms_and_derived(derived, level)
+
+    def _terms_and_derived(self, derived: Derived, level: float = 0.95) -> pd.DataFrame:
         return estimates(self._solution, derived, level)
 
     def _of_params(self, level: float = 0.95) -> pd.DataFrame:
@@ -178,27 +182,34 @@ class BaseResult:
 
     def to_json(self, derived: Derived = None) -> str:
         """What the model's command prints with `--json`. `derived` is as for `summary`."""
-        solution, table = self._solution, estimates(self._solution, derived)
-        terms, others = table.iloc[: len(solution.beta)], table.iloc[len(solution.beta) :]
+        solution = self._solution
         left_out = [
             {"reason": part.reason, "rows": part.rows, "units": pd.Index(part.units)}
             for part in solution.panel.left_out
         ]
         shared = {
             "formula": formula(solution),
+            **self._slope_json(derived),
+            **self._attributes("vcov", "nobs", "warnings"),
+            "left_out": left_out,
+            "absorbed": solution.panel.absorbed,
+            "options": {k: v for k, v in vars(solution.options).items() if k != "progress"},
+        }
+        return to_json(shared | self._json(derived))
+
+    def _slope_json(self, derived: Derived) -> dict[str, Any]:
+        table, n_terms = self._terms_and_derived(derived), len(self._solution.beta)
+        terms = table.iloc[:n_terms]
+        return {
             "params": terms["estimate"],
             "std_errors": terms["std_error"],
             "tstats": terms["tstat"],
             "pvalues": terms["pvalue"],
             "conf_int": {term: [row.lower, row.upper] for term, row in terms.iterrows()},
             "cov": self.cov.to_dict(),
-            "derived": others.to_dict("index"),
-            **self._attributes("df", "vcov", "nobs", "warnings"),
-            "left_out": left_out,
-            "absorbed": solution.panel.absorbed,
-            "options": {k: v for k, v in vars(solution.options).items() if k != "progress"},
+            "derived": table.iloc[n_terms:].to_dict("index"),
+            "df": self.df,
         }
-        return to_json(shared | self._json(derived))
 
     def _attributes(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}

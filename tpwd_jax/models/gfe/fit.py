@@ -22,6 +22,7 @@ from tpwd_jax.models.gfe.precompiling import compiling_ahead
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
 from tpwd_jax.models.gfe.refits import split_errors, split_warnings
+from tpwd_jax.models.gfe.robust.verdict import grouping_warnings
 from tpwd_jax.models.gfe.subsampling import draw_sample, sample_size
 from tpwd_jax.models.gfe.warnings import (
     cluster_warnings,
@@ -76,10 +77,13 @@ def solve(panel: Panel, options: Options, unit_clusters: pd.Series | None = None
         if chances is not None:
             assignment = with_probabilities(chances, groups, assignment)
         covariance = known = known_groups(sandwich(fit, clusters), clusters)
-        splits, messages = None, [*no_error_warnings(panel.terms, known.cov, fit.exact)]
+        splits = robust = None
+        messages = [*no_error_warnings(panel.terms, known.cov, fit.exact)]
         if options.covariance == "split":
             keys = unit_keys((clustered.pooled if sample is None else fit).errors)
-            covariance, splits = split_errors(panel, estimate, keys, known, clusters, options)
+            covariance, splits, robust = split_errors(
+                panel, estimate, keys, known, clusters, options
+            )
             messages += split_warnings(panel.terms, splits, covariance, known)
         std_errors = covariance.std_errors
         diagnostics = diagnose(panel, estimate, assignment, std_errors, clustered.trials, options)
@@ -96,7 +100,7 @@ def solve(panel: Panel, options: Options, unit_clusters: pd.Series | None = None
             *precision_warnings(panel, fit, rounds, options),
             *partition_warnings(diagnostics, data.n_units, options),
         )
-    return Solution(
+    solution = Solution(
         panel=panel,
         options=options,
         groups=groups,
@@ -120,7 +124,9 @@ def solve(panel: Panel, options: Options, unit_clusters: pd.Series | None = None
         splits=splits,
         clusters=clusters,
         soft_probabilities=soft_chances,
+        robust=robust,
     )
+    return replace(solution, warnings=(*grouping_warnings(solution), *warnings))
 
 
 def _check_identification(panel: Panel, data: Data, clustered: Clustered, options: Options) -> None:

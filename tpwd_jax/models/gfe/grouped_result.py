@@ -11,9 +11,12 @@ from tpwd_jax.models.gfe import frames
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.models.gfe.robust.comparison import Comparison
+from tpwd_jax.models.gfe.robust.result import FactorRobust, RobustSolution
 from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief
 from tpwd_jax.panel.new_units import panel_like
 from tpwd_jax.report.derived import Derived
+from tpwd_jax.report.digits import p_value
 from tpwd_jax.report.result import BaseResult, Description
 from tpwd_jax.report.sections import size_facts
 from tpwd_jax.report.tables import describe_errors
@@ -42,6 +45,25 @@ class GroupedResult(BaseResult):
     def split_params(self) -> pd.DataFrame | None:
         """The slopes of each part of each split, NaN where not identified. None without splits."""
         return frames.split_slopes(self._solution)
+
+    @property
+    def factor_robust(self) -> FactorRobust | None:
+        """The slope without the assumption of exact groups.
+
+        None without splits, and where it does not apply, for which the summary gives the reason.
+        """
+        solution = self._solution
+        if not isinstance(solution.robust, Comparison):
+            return None
+        return FactorRobust(RobustSolution(solution.panel, solution.options, solution.robust))
+
+    @property
+    def grouping_test(self) -> pd.Series | None:
+        """The statistic, df and pvalue of `params` agreeing with `factor_robust`, or None."""
+        robust = self._solution.robust
+        if not isinstance(robust, Comparison) or robust.test is None:
+            return None
+        return pd.Series(robust.test._asdict(), name="grouping_test")
 
     @property
     def group_params(self) -> pd.DataFrame:
@@ -151,6 +173,8 @@ class GroupedResult(BaseResult):
             "n_groups": ("Groups", self.n_groups),
             **size_facts(solution.panel),
         }
+        if (test := self.grouping_test) is not None:
+            facts["grouping_test"] = ("Grouping test, p", p_value(test["pvalue"]))
         errors = describe_errors(self.vcov, clustering(solution))
         if options.without_groups:
             errors = f"are clustered by {clustering(solution)}"
@@ -162,7 +186,11 @@ class GroupedResult(BaseResult):
     def _json(self, derived: Derived) -> dict[str, Any]:
         solution, parts = self._solution, self.split_params
         n_units, clusters = len(solution.groups), solution.clusters
+        robust = self.factor_robust
         return {
+            "factor_robust": robust and robust._slope_json(derived) | robust._json(derived),
+            "no_factor_robust": solution.robust if isinstance(solution.robust, str) else None,
+            "grouping_test": self.grouping_test,
             **self._attributes("known_groups_std_errors", "n_groups", "threshold", "psi"),
             **self._attributes("first_step_params", "converged", "history"),
             "n_clusters": n_units if clusters is None else clusters.max() + 1,

@@ -13,6 +13,7 @@ from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.refits import Splits
+from tpwd_jax.models.gfe.robust.comparison import Comparison
 from tpwd_jax.panel import Panel
 
 
@@ -35,6 +36,7 @@ class Fitted:
     known_cov: np.ndarray | None = None  # that takes the groups as known; None if `cov` does
     splits: Splits | None = None
     clusters: np.ndarray | None = None  # (N,); None if each unit is its own
+    robust: Comparison | str | None = None  # or why there is none; None if none was sought
 
     @property
     def covariance(self) -> Covariance:

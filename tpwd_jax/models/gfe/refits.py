@@ -16,6 +16,7 @@ from tpwd_jax.linear.data import to_device
 from tpwd_jax.models.gfe.checks import explained_by, varies_within
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import PointEstimate, estimate_from, to_cluster
+from tpwd_jax.models.gfe.robust.comparison import Comparison, compare_slopes
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
@@ -40,8 +41,11 @@ def split_errors(
     known: Covariance,
     clusters: np.ndarray | None,
     options: Options,
-) -> tuple[Covariance, Splits | None]:
-    """The covariance that counts the groups' uncertainty; NaN and None on too small a panel."""
+) -> tuple[Covariance, Splits | None, Comparison | str | None]:
+    """The covariance that counts the groups' uncertainty; NaN and None on too small a panel.
+
+    Last comes the comparison with the factor-robust slope, which uses the same parts.
+    """
 
     def on_part(units: np.ndarray, n_clustered: int) -> Refit:
         scaled = replace(options, subsample=n_clustered, progress=False)
@@ -52,9 +56,8 @@ def split_errors(
     known = with_clusters(known, len(keys) if clusters is None else clusters.max() + 1)
     slopes = [found.beta for found in parts.fits]
     covariance = parts.covariance(slopes, estimate.fit.influence, known)
-    return covariance, splits_of(
-        parts, slopes, [found.groups for found in parts.fits], estimate.groups
-    )
+    splits = splits_of(parts, slopes, [found.groups for found in parts.fits], estimate.groups)
+    return covariance, splits, compare_slopes(panel, estimate.fit, parts, known, clusters)
 
 
 def splits_of(parts: Parts, slopes: Any, labels: Any, groups: np.ndarray) -> Splits | None:

@@ -8,6 +8,7 @@ import pandas as pd
 from tpwd_jax.errors import counted
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE
 from tpwd_jax.models.gfe.record import Fitted, Solution
+from tpwd_jax.models.gfe.robust.verdict import verdict
 from tpwd_jax.options import SOFT
 from tpwd_jax.report.digits import figure
 from tpwd_jax.report.document import Document, Section
@@ -52,6 +53,7 @@ def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
     sections = [
         Section(rows=list(model_facts(solution))),
         _coefficients(solution, estimates),
+        verdict(solution),
         group_section(solution.groups, solution.panel.units, "group"),
         Section("Tuning", list(_tuning(solution))),
         Section(f"Diagnostics ({OURS})", list(_diagnostics(solution))),

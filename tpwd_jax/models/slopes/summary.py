@@ -51,6 +51,9 @@ def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
         note += ", and widened by the splits." if solution.splits else "."
         df = solution.covariance.df
         sections += [coefficients(estimates(solution, derived), df, None, [note + df_note(df)])]
+    if solution.splits is not None:
+        note = "There is no factor-robust slope and no test of the groups, since they check a "
+        sections.append(Section(notes=[f"{note}fit with groups and common slopes."]))
     return Document(title, [*sections, *closing_sections(solution)])
 
 

@@ -1,0 +1,90 @@
+"""The grouped slope beside the factor-robust one: do they agree?"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from tpwd_jax.inference.splitting import Parts
+from tpwd_jax.linear.covariance import Covariance, covariance_of
+from tpwd_jax.linear.regression import Regression
+from tpwd_jax.models.gfe.robust.slope import FEEDBACK, Inapplicable, RobustSlope, robust_slope
+from tpwd_jax.panel import Panel
+
+# With one group and no factor the slopes all but coincide, and their gap has next to no variance.
+# This much of the grouped slope's is added, so that a gap of no consequence does not reject.
+_NEGLIGIBLE = 1 / 16
+
+
+class GroupingTest(NamedTuple):
+    statistic: float  # Wald's
+    df: int  # the terms that are compared
+    pvalue: float
+
+
+class Comparison(NamedTuple):
+    """The factor-robust slope, which is NaN for a regressor that it only controls for."""
+
+    beta: np.ndarray  # (K,)
+    cov: np.ndarray  # (K, K)
+    df: np.ndarray  # (K,)
+    n_factors: int
+    two_way: np.ndarray  # (K,): the slope with unit and period effects alone
+    test: GroupingTest | None  # None if the splits give no error for the gap
+
+    @property
+    def covariance(self) -> Covariance:
+        return Covariance(self.cov, self.df)
+
+
+def compare_slopes(
+    panel: Panel, fit: Regression, parts: Parts, known: Covariance, clusters: np.ndarray | None
+) -> Comparison | str | None:
+    """Else the reason why there is no robust slope; None without regressors or splits.
+
+    Each of the `parts` has its slope as `beta`, and `known` takes the groups as known.
+    """
+    if not (panel.terms and parts.shuffles):
+        return None
+    if panel.lagged_outcome:
+        return FEEDBACK
+    try:
+        robust = robust_slope(panel.y, panel.x, clusters=clusters)
+    except Inapplicable as reason:
+        return str(reason)
+    cov = covariance_of(robust.influence, clusters)
+    test = _grouping_test(fit, robust, parts, known, clusters)
+    return Comparison(robust.beta, cov, robust.df, robust.n_factors, robust.two_way, test)
+
+
+def _grouping_test(
+    fit: Regression,
+    robust: RobustSlope,
+    parts: Parts,
+    known: Covariance,
+    clusters: np.ndarray | None,
+) -> GroupingTest | None:
+    """Hausman's comparison, with the variance of the gap between the slopes from the splits.
+
+    A part's robust slope is not refitted: it is the sum of its units' influences, to scale.
+    """
+    n_units = len(robust.influence)
+    gaps = [
+        found.beta - robust.influence[units].sum(0) * n_units / len(units)
+        for found, units in zip(parts.fits, parts.units, strict=True)
+    ]
+    influence = fit.influence - robust.influence
+    given_groups = covariance_of(influence, clusters) + _NEGLIGIBLE * known.cov
+    covariance = parts.covariance(gaps, influence, Covariance(given_groups, robust.df))
+    terms = np.flatnonzero(np.isfinite(covariance.df))
+    n_terms, n_clusters = len(terms), n_units if clusters is None else clusters.max() + 1
+    if not 0 < n_terms < n_clusters - 1:
+        return None
+    errors = covariance.std_errors[terms]
+    scores = (fit.beta - robust.beta)[terms] / errors
+    correlation = covariance.cov[np.ix_(terms, terms)] / np.outer(errors, errors)
+    statistic = float(scores @ np.linalg.solve(correlation, scores))
+    # Hotelling's law, since the variance is estimated from the clusters.
+    ratio = statistic / n_terms * (n_clusters - n_terms) / (n_clusters - 1)
+    pvalue = fdtrc(n_terms, min(robust.df[terms].min(), n_clusters - n_terms), ratio)
+    return GroupingTest(statistic, n_terms, float(pvalue))

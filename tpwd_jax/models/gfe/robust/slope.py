@@ -1,0 +1,317 @@
+"""Ours: a slope that holds when units differ by degree, and not in exact groups.
+
+What the fixed effects leave of the unobservables is taken to be a few factors. Each regressor's
+instrument is its own noise: the regressor without its own factors, and without those that it and
+the residual show together. Either removal suffices, so a factor that is too weak to be found in
+the outcome does no harm where it is strong in the regressor.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtr
+
+from tpwd_jax.linear.covariance import cluster_sums
+from tpwd_jax.models.gfe.robust.factors import (
+    Operator,
+    completed,
+    residual_maker,
+    spectrum,
+    without,
+)
+
+_LEAST_PERIODS = 4
+NO_NOISE = "moves only in trends or lasting steps, or is fixed in time or across units"
+FEEDBACK = "a regressor responds to earlier outcomes, as a lagged outcome does"
+_FEEDBACK_LEVEL = 0.002
+_PERIODS_PER_FACTOR = 3
+_NO_NOISE = 1e-6  # the share of a regressor's variance that its factors leave
+_ABSORBED = 1e-22  # the mean square that the fixed effects leave, over its largest square
+_EXACT = 1e-12  # the share of the outcome's variance that is left
+_UNITS_PER_CURVE, _MOST_CURVES = 10, 5
+_FREE_ROUNDS, _MOST_ROUNDS = 4, 50
+_REFILLS = 2  # of the residual's holes, as the slope moves
+_SELDOM_BACK = 0.1
+_SETTLED = 0.01  # standard errors
+
+
+class Inapplicable(Exception):
+    """The panel has no factor-robust slope. The text completes "There is none, since ..."."""
+
+
+class RobustSlope(NamedTuple):
+    """NaN for a regressor without noise of its own, which is only controlled for."""
+
+    beta: np.ndarray  # (K,)
+    influence: np.ndarray  # (N, K): what each unit adds to the slope's error
+    df: np.ndarray  # (K,): the clusters that carry each term, as if they were equal, less one
+    n_factors: int
+    two_way: np.ndarray  # (K,): the slope with no factor taken out; NaN if effects absorb a term
+
+
+class _Regressor(NamedTuple):
+    position: int
+    values: np.ndarray  # (N, T): centred, completed, and divided by the scale
+    scale: float  # of its noise
+    paths: np.ndarray  # (T, R): its own factors
+    noisy: bool  # false if it moves in steps
+
+
+class _Factors(NamedTuple):
+    """What the residual and the regressors show together."""
+
+    mixture: np.ndarray  # (C, T, R): turns a unit's residual and regressors into its loadings
+    paths: np.ndarray  # (T, R)
+    loud: np.ndarray  # (T, L): the directions in which the residual still stands out from noise
+    loudness: np.ndarray  # (L,): by what ratio
+
+    def loadings(self, columns: list[np.ndarray]) -> np.ndarray:
+        return np.sum([a @ b for a, b in zip(columns, self.mixture, strict=True)], axis=0)
+
+    def damped(self, values: np.ndarray) -> np.ndarray:
+        """(..., T), weighted as by generalised least squares."""
+        return without(values, self.loud, 1 - self.loudness**-2) if len(self.loudness) else values
+
+
+def robust_slope(
+    y: np.ndarray,
+    x: np.ndarray,
+    weights: np.ndarray | None = None,
+    clusters: np.ndarray | None = None,
+    absorb: Operator | None = None,
+    n_absorbed: int = 0,
+) -> RobustSlope:
+    """The slope of y (N, T) on strictly exogenous x (N, T, K), which are NaN in the holes.
+
+    Unit and period effects are always removed. `absorb` takes further effects, `n_absorbed` in
+    number, out of an (N, T) array by weighted least squares. The factors are found without the
+    `weights` (N, T), and the last regression uses them. `clusters` (N,) are codes from 0.
+
+    Raises:
+        Inapplicable: With the reason.
+    """
+    seen = ~np.isnan(y) if weights is None else ~np.isnan(y) & (weights > 0)
+    holes = None if seen.all() else ~seen
+    if holes is not None:
+        weights = np.where(seen, 1.0 if weights is None else weights, 0)
+    (n_units, n_periods), n_cells = y.shape, int(seen.sum())
+    if 2 * n_cells < y.size:
+        raise Inapplicable("most cells are missing, which hides the factors")
+    span = round(n_cells / max(y.shape))
+    most = span // _PERIODS_PER_FACTOR
+    within = residual_maker(np.empty((n_units, 0)), np.empty((n_periods, 0)), weights, absorb)
+
+    def demeaned(values: np.ndarray) -> np.ndarray:
+        if holes is None:
+            return within(values)
+        return within(np.where(seen, values, values.mean(where=seen))) * seen
+
+    residual = demeaned(y)
+    if min(span, len(spectrum(residual).sizes) + 1) < _LEAST_PERIODS:
+        raise Inapplicable(f"it takes {_LEAST_PERIODS} periods a unit to tell factors from noise")
+    total, varying = np.vdot(residual, residual), {}
+    for k, raw in enumerate(np.moveaxis(x, -1, 0)):
+        values = demeaned(raw)
+        if np.vdot(values, values) > _ABSORBED * y.size * np.nanmax(np.abs(raw)) ** 2:
+            varying[k] = values
+    slope, df, two_way = np.full((3, x.shape[-1]), np.nan)
+    two_way[list(varying)] = _least_squares(residual, list(varying.values()), weights)
+    regressors, smooth = _sorted_regressors(varying, x, holes, most)
+    columns = [regressor.values for regressor in regressors]
+    if smooth:
+        _partial_out(smooth, [residual, *columns], seen)
+
+    beta = np.zeros(len(columns))
+    for _ in range(1 if holes is None else _REFILLS):
+        residual = completed(residual, holes, most)
+        step, factors = _iterate(residual, regressors, most)
+        beta += _take_step(step, residual, columns)
+
+    loadings = _with_curves(factors.loadings([residual, *columns]))
+    remove = residual_maker(loadings, factors.paths, weights, absorb)
+    instruments = np.empty((len(columns), *y.shape))
+    for instrument, regressor in zip(instruments, regressors, strict=True):
+        instrument[:] = remove(factors.damped(without(regressor.values, regressor.paths)))
+    if weights is not None:
+        instruments *= weights
+    # The sweeps leave a trace of the factors in the instruments, which must meet none here.
+    residual, *columns = (without(values, factors.paths) for values in (residual, *columns))
+    inverse = _inverse(np.array([[np.vdot(z, a) for a in columns] for z in instruments]))
+    instruments = np.tensordot(inverse, instruments, 1)
+    beta += _take_step(np.tensordot(instruments, residual, 2), residual, columns)
+    residual = remove(residual) if holes is None else remove(residual) * seen
+
+    if np.vdot(residual, residual) <= _EXACT * total:
+        raise Inapplicable("the model fits exactly")
+    rank = factors.paths.shape[1]
+    free = n_cells - (n_units + n_periods - 1) - n_absorbed
+    free *= 1 - loadings.shape[1] / (n_units - 1)
+    # The factors follow the slope, on both sides, and so let it stray further than if known.
+    free *= (1 - rank / (n_units - 1)) * (1 - rank / (n_cells / n_units - 1))
+    if free - len(columns) < 1:
+        raise Inapplicable("the effects, factors and regressors leave no degrees of freedom")
+    inflation = n_cells / (free - len(columns))
+    if clusters is not None:
+        inflation *= 1 + 1 / clusters.max()
+    influence = np.full((n_units, x.shape[-1]), np.nan)
+    for (k, _, scale, _, noisy), value, z in zip(regressors, beta, instruments, strict=True):
+        if noisy:
+            slope[k] = value / scale
+            influence[:, k] = _by_cluster(z, residual, None) * np.sqrt(inflation) / scale
+            shares = _by_cluster(z, z, clusters)
+            df[k] = max(shares.sum() ** 2 / (shares @ shares) - 1, 1)
+            if _feedback_pvalue(z, residual, clusters, df[k]) < _FEEDBACK_LEVEL / len(columns):
+                raise Inapplicable(FEEDBACK)
+    return RobustSlope(slope, influence, df, rank, two_way)
+
+
+def moves_in_steps(values: np.ndarray) -> bool:
+    """Whether (N, T) seldom changes and hardly ever changes back, as a policy once adopted."""
+    later, earlier = values[:, 1:], values[:, :-1]
+    fewer, more = sorted([np.count_nonzero(later > earlier), np.count_nonzero(later < earlier)])
+    return bool(fewer < _SELDOM_BACK * more and fewer + more < np.count_nonzero(later == earlier))
+
+
+def _feedback_pvalue(
+    instrument: np.ndarray, residual: np.ndarray, clusters: np.ndarray | None, df: float
+) -> float:
+    """Does the regressor's noise follow the last period's error more than it leads the next one?
+
+    The difference between the two is free of the slope's own error. Feedback biases the slope by
+    about as many standard errors as this test's statistic.
+    """
+    follows = _by_cluster(instrument[:, 1:], residual[:, :-1], clusters)
+    leads = _by_cluster(instrument[:, :-1], residual[:, 1:], clusters)
+    if abs(follows.sum()) <= abs(leads.sum()):
+        return 1.0
+    gaps = follows - leads
+    return float(2 * stdtr(df, -abs(gaps.sum()) / np.linalg.norm(gaps - gaps.mean())))
+
+
+def _by_cluster(one: np.ndarray, other: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+    """(C,): the sums of the products of two arrays (N, T)."""
+    sums = np.einsum("it,it->i", one, other)
+    return cluster_sums(sums[:, None], clusters)[:, 0]
+
+
+def _sorted_regressors(
+    demeaned: dict[int, np.ndarray], x: np.ndarray, holes: np.ndarray | None, most: int
+) -> tuple[list[_Regressor], list[np.ndarray]]:
+    """Those that their factors do not exhaust, and those that they do. It empties `demeaned`."""
+    regressors, smooth = [], []
+    for k in list(demeaned):
+        values = completed(demeaned.pop(k), holes, most)
+        found = spectrum(values)
+        values /= found.noise
+        if np.sum(found.sizes[most:] ** 2) <= _NO_NOISE * np.sum(found.sizes**2):
+            smooth.append(values)
+            continue
+        noisy = not moves_in_steps(x[..., k])
+        paths = found.directions[:, : found.rank(values.shape, most) if noisy else 0]
+        regressors.append(_Regressor(k, values, found.noise, paths, noisy))
+    if not any(regressor.noisy for regressor in regressors):
+        raise Inapplicable(f"each regressor {NO_NOISE}")
+    return regressors, smooth
+
+
+def _partial_out(smooth: list[np.ndarray], columns: list[np.ndarray], seen: np.ndarray) -> None:
+    """Least squares, in place, on the regressors that are all factors and so have no instrument."""
+    for values in columns:
+        _take_step(_least_squares(values, smooth, seen), values, smooth)
+
+
+def _least_squares(y: np.ndarray, x: list[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
+    """(K,), from arrays (N, T) without fixed effects. One of the solutions, if there are many."""
+    weighted = (a if weights is None else a * weights for a in x)
+    moments = np.reshape([[np.vdot(a, b) for b in (*x, y)] for a in weighted], (-1, len(x) + 1))
+    sizes = np.sqrt(np.diagonal(moments))
+    scaled = moments[:, :-1] / np.outer(sizes, sizes)
+    return np.linalg.pinv(scaled, rtol=1e-10) @ (moments[:, -1] / sizes) / sizes
+
+
+def _take_step(step: np.ndarray, residual: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
+    """Bring the `residual` up to date, in place, with a `step` (K,) of the slope."""
+    for values, change in zip(columns, step, strict=True):
+        residual -= change * values
+    return step
+
+
+def _iterate(
+    outcome: np.ndarray, regressors: list[_Regressor], most: int
+) -> tuple[np.ndarray, _Factors]:
+    """Alternate the factors and the slope of the `outcome` (N, T), which has no holes."""
+    n_units, n_periods = outcome.shape
+    data = _compressed([outcome, *(regressor.values for regressor in regressors)])
+    y, x, noisy = data[0], data[1:], np.array([regressor.noisy for regressor in regressors])
+    noise = np.array([without(a, own.paths) for a, own in zip(x, regressors, strict=True)])
+    beta = _inverse(_products(noise, x)) @ np.tensordot(noise, y, 2)
+    rank = 0
+    for number in range(_MOST_ROUNDS):
+        residual = y - np.tensordot(beta, x, 1)
+        # The residual counts as much as all the regressors, and each by its own noise.
+        shares = np.append(1 / spectrum(residual).noise, noisy / np.sqrt(noisy.sum()))
+        stack = shares[:, None, None] * np.concatenate([residual[None], x])
+        wide = np.hstack(stack)
+        by_period, by_unit = spectrum(stack.reshape(-1, n_periods)), spectrum(wide)
+        # Noise has the law of one matrix only where the variables are joined along the longer side.
+        joined = by_period if n_units >= n_periods else by_unit
+        found = joined.rank((2 * max(outcome.shape), min(outcome.shape)), most)
+        # A factor at the edge of the noise could come and go for ever.
+        rank = found if number < _FREE_ROUNDS else max(rank, found)
+        mixture = by_unit.directions[:, :rank] / by_unit.sizes[:rank]
+        loadings, paths = wide @ mixture, by_period.directions[:, :rank]
+        residual, instruments = (
+            without(a - loadings @ (loadings.T @ a), paths) for a in (residual, noise)
+        )
+        left = spectrum(residual)
+        ratios = left.over_noise(outcome.shape)
+        mixture = shares[:, None, None] * mixture.reshape(len(data), n_periods, rank)
+        factors = _Factors(mixture, paths, left.directions[:, ratios > 1], ratios[ratios > 1])
+        instruments = factors.damped(instruments)
+        instruments = np.tensordot(_inverse(_products(instruments, x)), instruments, 1)
+        step = np.tensordot(instruments, residual, 2)
+        beta = beta + step
+        errors = np.linalg.norm(instruments, axis=(1, 2)) * left.noise / np.sqrt(max(outcome.shape))
+        if np.all(np.abs(step[noisy]) <= _SETTLED * errors[noisy]):
+            return beta, factors
+    raise Inapplicable("its iteration does not converge")
+
+
+def _products(instruments: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(K, K), from two arrays (K, N, T)."""
+    return np.tensordot(instruments, x, ((1, 2), (1, 2)))
+
+
+def _compressed(columns: list[np.ndarray]) -> np.ndarray:
+    """(C, n, T): at most C T made-up units, with the cross products of the C `columns` (N, T)."""
+    n_units, n_periods = columns[0].shape
+    if n_units <= len(columns) * n_periods:
+        return np.array(columns)
+    products = np.block([[a.T @ b for b in columns] for a in columns])
+    norms = np.repeat([np.linalg.norm(a) for a in columns], n_periods)
+    squares, vectors = np.linalg.eigh(products / np.outer(norms, norms))
+    root = (vectors * np.sqrt(np.maximum(squares, 0))).T * norms
+    return np.array(np.hsplit(root, len(columns)))
+
+
+def _with_curves(loadings: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the `loadings` (N, R) and of smooth functions of the first.
+
+    Where a unit's type acts nonlinearly, such functions are the loadings of further factors that
+    are too weak to be found. Each costs only one unit's worth of data.
+    """
+    n_units, rank = loadings.shape
+    if not rank:
+        return loadings
+    quantiles = np.empty(n_units)
+    quantiles[np.argsort(loadings[:, 0])] = (np.arange(n_units) + 0.5) / n_units
+    orders = np.arange(1, 1 + min(n_units // _UNITS_PER_CURVE, _MOST_CURVES))
+    curves = np.cos(np.pi * np.outer(quantiles, orders)) / np.sqrt(n_units)
+    return spectrum(np.c_[loadings - loadings.mean(0), curves].T).directions
+
+
+def _inverse(products: np.ndarray) -> np.ndarray:
+    sizes = np.sqrt(np.abs(np.diagonal(products)))
+    if not sizes.all() or np.linalg.cond(products / np.outer(sizes, sizes)) > 1e10:
+        raise Inapplicable("the regressors are collinear once the factors are taken out")
+    return np.linalg.inv(products)
