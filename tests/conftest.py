@@ -49,6 +49,11 @@ def prop99_csv():
 
 
 @pytest.fixture(scope="session")
+def prison_csv():
+    return _shared_file("prison.csv")
+
+
+@pytest.fixture(scope="session")
 def published_csv():
     return _shared_file("published_tables.csv")
 

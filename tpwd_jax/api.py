@@ -1,6 +1,7 @@
 """The ways in: a formula with a table, or arrays."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -20,7 +21,8 @@ from tpwd_jax.models.slopes.fit import solve_slopes
 from tpwd_jax.models.slopes.result import SlopesResult
 from tpwd_jax.options import SPLITS, suggests_options
 from tpwd_jax.panel import Panel, panel_from_arrays
-from tpwd_jax.panel.clusters import clustered_panel, clusters_from_labels
+from tpwd_jax.panel.clusters import by_unit_from_labels
+from tpwd_jax.panel.from_table import panel_from_table
 from tpwd_jax.panel.pairs import panel_from_pairs
 from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.report.result import BaseResult
@@ -51,6 +53,8 @@ def fit(
     vcov: str = "auto",
     splits: int = SPLITS,
     cluster: str | None = None,
+    weights: str | None = None,
+    groups: str | pd.Series | None = None,
     subsample: int | str | None = "auto",
     min_periods: int = 3,
     dtype: str | None = None,
@@ -60,7 +64,8 @@ def fit(
     """Estimate y_it = x_it'b + a_{g(i),t} + v_it, the groups and their number included.
 
     Args:
-        formula: As in `"y ~ lag(y) + log(income)"`; `"y ~ 1"` has no regressors.
+        formula: As in `"y ~ lag(y) + log(income)"`; `"y ~ 1"` has no regressors. Absorbed
+            effects and instruments follow, as in `"y ~ x | region^year + state[year] | w ~ z"`.
         data: A long pandas or polars frame, or the path of a file that `read_table` reads.
         unit, time: The columns that identify a row. A (unit, time) MultiIndex can replace them.
         na_values: More marks for a missing value, such as `[-99, "refused"]`, in every column but
@@ -89,6 +94,10 @@ def fit(
             `"known_groups"` is the paper's sandwich: quicker, and too small on most real panels.
         splits: 12 pairs of halves.
         cluster: `None`, or a column that nests the units, such as the state of a county.
+        weights: `None`, or a column of weights for the regression. The search for groups is
+            unweighted. A zero leaves its row out.
+        groups: `None`; or a column, or a Series by unit, with groups that are known. None are then
+            sought, and the standard errors take them as given.
         subsample: `"auto"`, above 5,000 units; a number of units to cluster, the rest being
             assigned; or `None`, never.
         min_periods: 3. Units with fewer observed periods are left out, and named.
@@ -102,9 +111,9 @@ def fit(
     Warns:
         TPWDWarning: For a doubtful result. The summary repeats each warning.
     """
-    options = Options.among(locals())
-    panel, clusters = clustered_panel(formula, data, unit, time, options.cluster, na_values)
-    return fit_panel(panel, options, clusters)
+    options = Options.among(locals() | ({} if isinstance(groups, str) else _named(groups=groups)))
+    columns = {"weights": options.weights, "cluster": options.cluster, "groups": groups}
+    return fit_panel(panel_from_table(formula, data, unit, time, na_values, **columns), options)
 
 
 @suggests_options
@@ -127,6 +136,8 @@ def fit_arrays(
     vcov: str = "auto",
     splits: int = SPLITS,
     cluster: Any = None,
+    weights: Any = None,
+    groups: Any = None,
     subsample: int | str | None = "auto",
     min_periods: int = 3,
     dtype: str | None = None,
@@ -135,12 +146,15 @@ def fit_arrays(
 ) -> Result:
     """`fit` for y (N, T) and x (N, T, K), (N, T) or None. NaN marks a missing cell.
 
-    `cluster` is a label for each row of y.
+    `cluster` and `groups` have a label for each row of y. `weights` is (N,) or (N, T).
     """
-    options = Options.among(locals() | {"cluster": None if cluster is None else "cluster"})
-    panel = panel_from_arrays(y, x)
-    clusters = None if cluster is None else clusters_from_labels(panel, cluster)
-    return fit_panel(panel, options, clusters)
+    options = Options.among(locals() | _named(cluster=cluster, weights=weights, groups=groups))
+    panel = panel_from_arrays(y, x, weights)
+    if cluster is not None:
+        panel = replace(panel, clusters=by_unit_from_labels(panel, cluster, "cluster"))
+    if groups is not None:
+        panel = replace(panel, groups=by_unit_from_labels(panel, groups, "groups"))
+    return fit_panel(panel, options)
 
 
 @suggests_options
@@ -242,14 +256,19 @@ def fit_network(
     return aloud(NetworkResult(solve_network(panel, options)))
 
 
-def fit_panel(panel: Panel, options: Options, clusters: pd.Series | None) -> Result:
+def fit_panel(panel: Panel, options: Options) -> Result:
     """The model that the options call for."""
     if options.departure:
-        return aloud(SlopesResult(solve_slopes(panel, options, clusters)))
-    return aloud(Result(solve(panel, options, clusters)))
+        return aloud(SlopesResult(solve_slopes(panel, options)))
+    return aloud(Result(solve(panel, options)))
 
 
 def aloud(result: AnyResult) -> AnyResult:
     """The result, after raising its warnings."""
     warn(*result.warnings)
     return result
+
+
+def _named(**values: Any) -> dict[str, str | None]:
+    """Among the options, values that came as arrays stand under the option's own name."""
+    return {name: None if value is None else name for name, value in values.items()}

@@ -131,7 +131,7 @@ CHECKS: dict[str, Check] = {
     "subsample": _or("auto", partial(whole_number, least=MIN_UNITS, others=', "auto" or None')),
     "refine": _or(SOFT, partial(_flag, allowed=f'True, False or "{SOFT}"')),
     "progress": _or("auto", partial(_flag, allowed='"auto", True or False')),
-    "cluster": _column,
+    **dict.fromkeys(("cluster", "weights", "groups"), _column),
 }
 
 

@@ -47,7 +47,7 @@ def device_steps(observed, effects, tuning):
         first_step.within_first_step(*data),
         linking._all_distances(*data, BETA, PSI, tuning=tuning, effects=effects, distance="triad"),
         effect_errors(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, effects),
-        regress_given_groups(*data, LABELS, G, effects),
+        regress_given_groups(*data, LABELS, max_groups=G, effects=effects),
         sweep(*data, tree, effects),
         fit_error_model(Y, observed, floats(N), level),
         classify(*data, LABELS, Classifier(BETA, floats(T), floats(G, T), floats(G), LAW), level),

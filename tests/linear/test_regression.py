@@ -56,7 +56,9 @@ def test_a_new_number_of_groups_compiles_nothing(drawn):
 
 
 def test_without_regressors_the_effects_are_means(drawn):
-    found = regress_given_groups(drawn.y, drawn.x[..., :0], None, drawn.groups, 3, "group_time")
+    found = regress_given_groups(
+        drawn.y, drawn.x[..., :0], None, drawn.groups, max_groups=3, effects="group_time"
+    )
     members = drawn.y[drawn.groups == 1]
     assert_allclose(found.alpha[1], members.mean(0))
     errors = effect_errors(
@@ -74,7 +76,9 @@ def test_absorbing_x_and_y_apart_changes_nothing(drawn, monkeypatch, effects, n_
     arrays = (drawn.y * seen, drawn.x[..., :n_terms] * seen[..., None], seen, drawn.groups)
 
     def fitted():
-        return jax.jit(lambda *given: regress_given_groups(*given, 3, effects))(*arrays)
+        return jax.jit(lambda *given: regress_given_groups(*given, max_groups=3, effects=effects))(
+            *arrays
+        )
 
     together = fitted()
     monkeypatch.setattr("tpwd_jax.linear.regression._APART_FROM", 0)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
 from tests.panel.samples import build, long_table
+from tpwd_jax.models.gfe.absorption import leave_out_absorbed
 from tpwd_jax.panel import to_input_layout
-from tpwd_jax.panel.absorption import leave_out_absorbed
 
 EVENT = "C(t, contr.treatment(2003))"
 DUMMIES = {

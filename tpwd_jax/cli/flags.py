@@ -115,6 +115,7 @@ model = together(
     click.option("--time", required=True, metavar="COL", help="The column that names the period."),
 )
 
+weights = option_flag("weights", "Weight the regression by this column.", metavar="COL")
 splits = option_flag("splits", "Pairs of halves to refit for --vcov split.", type=int)
 running = together(
     option_flag("dtype", "By default float64, where the device has it."),
@@ -186,8 +187,9 @@ def read(file: Path, settings: dict[str, Any], options: type[BaseOptions] = Opti
 
 
 def read_panel(file: Path, formula: str, unit: str, time: str, settings: dict[str, Any]) -> Any:
-    """`read`'s table, the panel that the formula makes of it, and its clusters."""
+    """`read`'s table, and the panel that the formula makes of it."""
     data = read(file, settings)
-    from tpwd_jax.panel.clusters import clustered_panel
+    from tpwd_jax.panel import panel_from_table
 
-    return data, *clustered_panel(formula, data, unit, time, settings["cluster"])
+    columns = {name: settings[name] for name in ("weights", "cluster", "groups")}
+    return data, panel_from_table(formula, data, unit, time, **columns)

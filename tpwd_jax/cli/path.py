@@ -70,16 +70,18 @@ def path(
     kind = "tuning_surface" if thresholds else "psi_path" if psis else "threshold_path"
     names = [f"{kind}.{suffix}" for suffix in ("csv", "json", "png")]
     destination = out and Destination(out, names, overwrite, file)
-    panel, clusters = flags.read_panel(file, formula, unit, time, settings)[1:]
+    panel = flags.read_panel(file, formula, unit, time, settings)[1]
     Options.from_keywords(settings).require_the_papers_procedure("A path")
     from tpwd_jax.api import fit_panel
+    from tpwd_jax.models.gfe.checks import require_plain
     from tpwd_jax.report import export
     from tpwd_jax.report.derived import choose_term
 
     choose_term(panel.terms, term)
+    require_plain(panel, "A path")
     # A path holds the groups of each cut fixed, so it has no use for splits.
     options = Options.from_keywords(settings | {"vcov": "known_groups"})
-    result = fit_panel(panel, options, clusters)
+    result = fit_panel(panel, options)
     solution = result._solution
     if psis:
         frame = result.tuning_surface(psis, thresholds) if thresholds else result.psi_path(psis)

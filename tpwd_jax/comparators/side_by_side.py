@@ -22,12 +22,13 @@ from tpwd_jax.inference.intervals import delta_method
 from tpwd_jax.linear.covariance import Covariance, sandwich
 from tpwd_jax.linear.data import project, to_device
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.models.gfe.checks import require_plain
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.summary import clustering
 from tpwd_jax.options import FIRST_STEPS
-from tpwd_jax.panel.clusters import clustered_panel
+from tpwd_jax.panel.from_table import panel_from_table
 from tpwd_jax.progress import progress_bar
 from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.report.derived import LONG_RUN, Derived, long_run_effects, resolve
@@ -79,11 +80,14 @@ def compare(
     checked.require_the_papers_procedure("The comparison")
     asked = [estimators] if isinstance(estimators, str) else list(estimators or ())
     parsed = {name: _parse(name) for name in asked or _DEFAULT}
-    panel, clusters = clustered_panel(formula, data, unit, time, checked.cluster, na_values)
+    panel = panel_from_table(
+        formula, data, unit, time, na_values, cluster=checked.cluster, weights=checked.weights
+    )
+    require_plain(panel, "The comparison")
     if derived is None and long_run_effects(panel):
         derived = LONG_RUN
     resolve(panel, derived)  # a mistake in it should not wait for the fit
-    solution = solve(panel, checked, clusters)
+    solution = solve(panel, checked)
     panel, messages = solution.panel, list(solution.warnings)
     functions = resolve(panel, derived)
 

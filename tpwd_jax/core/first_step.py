@@ -11,7 +11,7 @@ from tpwd_jax.core.tuning.neighbours import matched_slope
 from tpwd_jax.core.tuning.robust import remove_common_effects
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.cells import demean, presence, residuals, stacked
-from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.data import Data, project_pooled
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import least_squares
 from tpwd_jax.options import Tuning
@@ -30,6 +30,8 @@ def preliminary_slope(data: Data, options: Tuning) -> Start:
         return Start(np.array(options.first_step, dtype=options.dtype), "given")
     if data.n_terms == 0:
         return Start(np.zeros(0, options.dtype), "none")
+    if data.instruments is not None:
+        return _indirect_slope(data, options)
     if uses_within(options):
         return Start(run(within_first_step, *data.arrays), "within")
     psi = None
@@ -39,6 +41,24 @@ def preliminary_slope(data: Data, options: Tuning) -> Start:
     (beta, converged, steps), psi = run(_nuclear_slope, *data.arrays, psi, **settings)
     used = options.psi or (None if psi is None else float(psi))
     return Start(beta, options.first_step, used, bool(converged), int(steps))
+
+
+def _indirect_slope(data: Data, options: Tuning) -> Start:
+    """Ours: the ratio of the first steps of y and of x on the instruments."""
+    n_endogenous, x = data.specification.n_endogenous, np.asarray(data.x)
+    z = np.asarray(data.instruments)
+    starts = [
+        preliminary_slope(data._replace(y=y, x=data.instruments, instruments=None), options)
+        for y in (data.y, *np.moveaxis(x[..., -n_endogenous:], -1, 0).copy())
+    ]
+    # The reduced forms are regressed on one another, beside the same effects.
+    reduced = z @ np.transpose([start.beta for start in starts])
+    columns = np.concatenate([x[..., :-n_endogenous], reduced[..., 1:]], -1)
+    fit = project_pooled(
+        data._replace(y=reduced[..., 0], x=columns, instruments=None), options.effects
+    )
+    converged = all(start.converged for start in starts)
+    return starts[0]._replace(beta=np.nan_to_num(fit.beta), converged=converged)
 
 
 def matched_start(data: Data, fallback: np.ndarray, effects: Effects) -> np.ndarray:

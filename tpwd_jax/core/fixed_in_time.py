@@ -36,7 +36,7 @@ class Rival(NamedTuple):
 def fixed_terms(data: Data, effects: Effects) -> list[int]:
     """The regressors that no unit's periods differ in. Other effects leave no room for one."""
     x, observed = np.asarray(data.x), np.asarray(data.observed)[..., None]
-    if effects.by_unit or not effects.has_paths or not data.n_terms:
+    if effects.by_unit or not effects.has_paths or not data.n_terms or data.instruments is not None:
         return []
     first = np.take_along_axis(x, observed.argmax(1, keepdims=True), axis=1)
     return np.flatnonzero(np.all((x == first) | ~observed, axis=(0, 1))).tolist()

@@ -12,9 +12,10 @@ _MATERIAL_NOISE_SHARE = 0.25
 
 
 class Round(NamedTuple):
-    # "warm-up", "matched warm-up", "restart", "blocks", "threshold", "refine" or "assign"
+    # "warm-up", "matched warm-up", "restart", "blocks", "threshold", "refine", "assign" or
+    # "specification", which is the regression with weights and absorbed effects
     stage: str
-    threshold: float  # NaN for the last two stages
+    threshold: float  # NaN for the last three stages
     sizes: tuple[int, ...]
     beta: np.ndarray
     cov: np.ndarray

@@ -46,7 +46,9 @@ def estimate(y: ArrayLike, x: ArrayLike, psi: ArrayLike, threshold: ArrayLike) -
     threshold = jax.lax.stop_gradient(as_scalar("threshold", threshold, y))
     labels = jax.ShapeDtypeStruct((n_units,), jnp.int32)
     groups = on_host(_groups, labels, distances, threshold, vmap_method="expand_dims")
-    beta = regress_given_groups(y, x, None, groups, n_units, Effects.GROUP_TIME).beta
+    beta = regress_given_groups(
+        y, x, None, groups, max_groups=n_units, effects=Effects.GROUP_TIME
+    ).beta
     valid = jnp.all(jnp.isfinite(distances)) & ~jnp.isnan(threshold)
     return Estimate(jnp.where(valid, beta, jnp.nan), groups, groups.max() + 1, converged & valid)
 

@@ -32,7 +32,9 @@ def project(y: ArrayLike, x: ArrayLike, groups: ArrayLike, max_groups: int) -> P
         raise TPWDError(
             f"groups is {groups.dtype} of shape {groups.shape}. Give {len(y)} integers, one a unit."
         )
-    fit = regress_given_groups(y, x, None, groups, max_groups, Effects.GROUP_TIME)
+    fit = regress_given_groups(
+        y, x, None, groups, max_groups=max_groups, effects=Effects.GROUP_TIME
+    )
     used = jnp.any(groups == jnp.arange(max_groups)[:, None], axis=1, keepdims=True)
     in_range = jnp.all((groups >= 0) & (groups < max_groups))
     parts = (fit.beta, covariance_of(fit.influence), jnp.where(used, fit.alpha, 0))

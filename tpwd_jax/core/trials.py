@@ -9,7 +9,7 @@ import numpy as np
 
 from tpwd_jax.core.linking import Linkage, link
 from tpwd_jax.device.threads import concurrently
-from tpwd_jax.linear.data import Data, project, to_device
+from tpwd_jax.linear.data import Data, project
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.linear.unit_order import ranking, unit_keys
 from tpwd_jax.options import Tuning
@@ -43,7 +43,7 @@ def trials_on(data: Data, options: Tuning) -> Trials:
         order = ranking(unit_keys(project_all(np.zeros(data.n_units, np.int32)).errors))
         n_blocks = -(-data.n_units // BLOCK)
         dealt = [order[first::n_blocks] for first in range(n_blocks)]
-        return [(units, to_device(*data.units(units), options.dtype, BLOCK)) for units in dealt]
+        return [(units, data.take(units, BLOCK)) for units in dealt]
 
     def link_early(beta: np.ndarray) -> Blocks:
         """Ours: every unit still informs the slope, at a cost that is linear in their number."""

@@ -28,7 +28,8 @@ def warm_up(data: Data, trials: Trials, beta: np.ndarray, most: int, options: Tu
     """
     n_rounds = min(_WARM_UP_ROUNDS, most) if warms_up(options, data.n_terms) else 0
     history = early_rounds(trials, beta, "warm-up", [LOW_CONSTANT] * n_rounds, options)
-    if not history:
+    # Other starts are judged by their squared residuals, which endogeneity would mislead.
+    if not history or data.instruments is not None:
         return history
     history = _or_from_matched_units(data, trials, history, n_rounds, options)
     for term in fixed_terms(data, options.effects):

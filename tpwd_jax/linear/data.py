@@ -1,15 +1,21 @@
 """A panel's arrays on the device, padded to a size bucket, and their regression from the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tpwd_jax.device.buckets import bucket, padded, room
 from tpwd_jax.device.compiling import run
+from tpwd_jax.device.linalg import AnyArray
+from tpwd_jax.linear.cells import stacked
+from tpwd_jax.linear.crossed import Crossed, Levels
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.fixed_effects import Grouping
 from tpwd_jax.linear.regression import Regression, regress_given_groups
+from tpwd_jax.linear.specification import PLAIN, Specification
 
 # Up to this many units, slots for groups cost nothing, and enough of them spare a compilation.
 _AMPLE_UP_TO, _AMPLE_SLOTS, _FEW_SLOTS = 8192, 128, 16
@@ -18,16 +24,26 @@ _AMPLE_UP_TO, _AMPLE_SLOTS, _FEW_SLOTS = 8192, 128, 16
 class Data(NamedTuple):
     """Zero in the missing cells, and in the rows of padding that follow the `n_units` real ones."""
 
-    y: Array  # (rows, T)
-    x: Array  # (rows, T, K)
-    observed: Array  # (rows, T), or (rows, 1) if balanced
+    y: AnyArray  # (rows, T)
+    x: AnyArray  # (rows, T, K)
+    observed: AnyArray  # (rows, T), or (rows, 1) if balanced
     n_units: int
     n_cells: int  # that are observed
+    specification: Specification = PLAIN  # on the host, and below on the device
+    weights: AnyArray = None  # (rows, T), with a mean of one
+    instruments: AnyArray = None  # (rows, T, L), the exogenous regressors first
+    factors: tuple[Levels, ...] = ()
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
         """What a step on the device takes."""
         return self.y, self.x, self.observed
+
+    def given(self, groups: np.ndarray) -> tuple[Any, ...]:
+        """What a regression on the device takes, for labels (N,)."""
+        weights = self.observed if self.weights is None else self.weights
+        labels = padded(groups, len(self.y), np.int32)
+        return self.y, self.x, weights, labels, self.instruments, self.factors
 
     @property
     def n_periods(self) -> int:
@@ -37,21 +53,76 @@ class Data(NamedTuple):
     def n_terms(self) -> int:
         return self.x.shape[2]
 
+    def take(self, chosen: np.ndarray, least_rows: int = 0) -> "Data":
+        """Some of the units."""
+        y, x = self.units(chosen)
+        return to_device(y, x, y.dtype.name, least_rows, self.specification.units(chosen))
+
     def units(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """y and x of some units on the host, with NaN in the missing cells."""
         y, x, observed = (np.asarray(values)[chosen] for values in self.arrays)
         return np.where(observed, y, np.nan), np.where(observed[..., None], x, np.nan)
 
 
-def to_device(y: np.ndarray, x: np.ndarray, dtype: str | None, least_rows: int = 0) -> Data:
+def to_device(
+    y: np.ndarray,
+    x: np.ndarray,
+    dtype: str | None,
+    least_rows: int = 0,
+    specification: Specification = PLAIN,
+) -> Data:
     """y (N, T) and x (N, T, K), with NaN in the missing cells. Call it inside `precision`."""
-    missing = np.isnan(y)
-    n_units, n_missing = len(y), int(np.count_nonzero(missing))
-    y, x = (padded(values, bucket(max(n_units, least_rows)), dtype) for values in (y, x))
-    if n_missing:
-        y[:n_units][missing] = x[:n_units][missing] = 0
-    observed = padded(~missing if n_missing else ~missing[:, :1], len(y))
-    return Data._make([*jax.device_put((y, x, observed)), n_units, missing.size - n_missing])
+    missing, n_rows = np.isnan(y), bucket(max(len(y), least_rows))
+    n_missing = int(np.count_nonzero(missing))
+
+    def laid_out(values: np.ndarray, dtype: str | None = dtype) -> np.ndarray:
+        values = padded(values, n_rows, dtype)
+        if n_missing:
+            values[: len(y)][missing] = 0
+        return values
+
+    weights, instruments, factors, n_endogenous = specification
+    if weights is not None:
+        weights = laid_out(weights / np.mean(weights, where=~missing))
+    if instruments is not None:
+        instruments = laid_out(np.concatenate([x[..., :-n_endogenous], instruments], -1))
+    levels = []
+    for codes, variables in factors:
+        codes = np.unique(np.where(missing, 0, codes), return_inverse=True)[1].reshape(y.shape)
+        room = np.zeros(bucket(int(codes.max()) + 1), bool)
+        levels.append(Levels(laid_out(codes, "int32"), laid_out(variables), room))
+    observed = padded(~missing if n_missing else ~missing[:, :1], n_rows)
+    arrays = jax.device_put((laid_out(y), laid_out(x), observed, weights, instruments, (*levels,)))
+    return Data._make([*arrays[:3], len(y), missing.size - n_missing, specification, *arrays[3:]])
+
+
+def for_search(data: Data, effects: Effects) -> Data:
+    """The data in which groups are sought: without weights, and less the absorbed effects.
+
+    Weights say whom the slope is about. They say nothing of which group a unit is in, and in the
+    search one heavy unit would draw every path to itself.
+    """
+    if data.weights is None and not data.factors:
+        return data
+    specification = data.specification._replace(weights=None, factors=())
+    if not data.factors:
+        return data._replace(specification=specification, weights=None)
+    z = run(_less_factors, *data.arrays, data.instruments, data.factors, effects=effects)
+    z = np.where(np.asarray(data.observed)[..., None], z, np.nan)[: data.n_units]
+    x, y, instruments = np.split(z, [data.n_terms, data.n_terms + 1], -1)
+    if data.instruments is not None:
+        specification = specification._replace(
+            instruments=instruments[..., data.n_terms - specification.n_endogenous :]
+        )
+    return to_device(y[..., 0], x, z.dtype.name, len(data.y), specification)
+
+
+def _less_factors(
+    y: Array, x: Array, observed: Array, instruments: Array | None, factors: Any, effects: Effects
+) -> Array:
+    z = stacked(y, x) if instruments is None else jnp.concatenate([stacked(y, x), instruments], -1)
+    pooled = Grouping(jnp.zeros(len(y), jnp.int32), 1, observed, effects, like=y)
+    return Crossed(pooled, factors).absorb(z).within
 
 
 def group_slots(n_groups: int, n_rows: int) -> int:
@@ -63,8 +134,8 @@ def group_slots(n_groups: int, n_rows: int) -> int:
 def project(data: Data, groups: np.ndarray, effects: Effects) -> Regression:
     """Least squares given labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
     n_groups, n_rows = int(groups.max()) + 1, len(data.y)
-    labels, slots = padded(groups, n_rows, np.int32), group_slots(n_groups, n_rows)
-    fit = run(regress_given_groups, *data.arrays, labels, max_groups=slots, effects=effects)
+    slots = group_slots(n_groups, n_rows)
+    fit = run(regress_given_groups, *data.given(groups), max_groups=slots, effects=effects)
     return unpadded(fit, data.n_units, n_groups, data.n_terms)
 
 

@@ -23,7 +23,8 @@ def errors_of_effects(
     effects: Effects,
 ) -> np.ndarray:
     """(G, T), clustered by unit or by `clusters` (N,)."""
-    if fit.exact:
+    # Beside absorbed effects a path is one of many that fit alike.
+    if fit.exact or data.factors:
         return np.full_like(fit.alpha, np.nan)
     n_rows, n_groups = len(data.y), len(fit.alpha)
     errors, labels, influence = (padded(v, n_rows) for v in (fit.errors, groups, fit.influence))
@@ -31,7 +32,7 @@ def errors_of_effects(
     if clusters is not None:
         _, pairs = np.unique(clusters.astype(np.int64) * n_groups + groups, return_inverse=True)
         clusters = padded(np.column_stack([clusters, pairs]), n_rows, np.int32).T
-    given = (errors, data.observed, labels, influence, x_paths, clusters)
+    given = (errors, data.given(groups)[2], labels, influence, x_paths, clusters)
     return np.array(run(effect_errors, *given, effects=effects)[:n_groups])
 
 

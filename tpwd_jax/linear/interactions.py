@@ -1,7 +1,8 @@
 """Least squares given the groups, where some slopes differ by group (ours).
 
-No regressor is ever multiplied by the groups' dummies: each group's moments are summed apart, and
-then placed in one set of normal equations. Time and memory do not grow with the number of groups.
+Each group's moments are summed apart, and then placed in one set of normal equations, so time and
+memory do not grow with the number of groups. Only instruments and absorbed effects need the
+regressors multiplied by the groups' dummies.
 """
 
 from functools import partial
@@ -13,10 +14,11 @@ from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, eigh, einsum, matmul
 from tpwd_jax.linear.cells import weighted
+from tpwd_jax.linear.crossed import Levels, with_factors
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import Absorbed, Grouping
 from tpwd_jax.linear.ragged import Run, information, solve_information
-from tpwd_jax.linear.regression import Design, Regression, inverse_root_along, regress
+from tpwd_jax.linear.regression import Design, LeastNorm, Regression, inverse_root_along, regress
 
 
 def positions(own: tuple[bool, ...], n_groups: int) -> np.ndarray:
@@ -108,16 +110,28 @@ def regress_by_group(
     x: Array,
     observed: Array | None,
     groups: Array,
+    instruments: Array | None,
+    factors: tuple[Levels, ...],
     pull: Array,
     max_groups: int,
     effects: Effects,
     own: tuple[bool, ...],
+    own_instruments: tuple[bool, ...] = (),
 ) -> Interacted:
-    """`regress` with the design `ByGroup`."""
+    """`regress` with a slope a group for the terms, and the instruments, that are marked."""
     fixed = grouping = Grouping(groups, max_groups, observed, effects, like=y)
     if effects.shares_periods:
         grouping = Grouping(groups, max_groups, observed, Effects.UNIT, like=y)
-    fit = regress(y, x, fixed, partial(ByGroup, grouping, own, x), pull=pull)
+
+    def interacted(columns: Array, own: tuple[bool, ...]) -> Array:
+        return matmul(columns, placement(own, max_groups, y)[groups, :-1, :-1])
+
+    if instruments is None and not factors:
+        fit = regress(y, x, fixed, partial(ByGroup, grouping, own, x), pull=pull)
+    else:
+        instruments = None if instruments is None else interacted(instruments, own_instruments)
+        crossed = with_factors(fixed, factors)
+        fit = regress(y, interacted(x, own), crossed, LeastNorm, instruments, pull)
     if effects.shares_periods:
         fit = fit._replace(alpha=jnp.broadcast_to(fit.alpha[0], fit.alpha.shape))
     within = grouping.absorb(x).within

@@ -13,6 +13,7 @@ from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, einsum, matmul, namespace, orthonormalise, svd
 from tpwd_jax.linear.cells import residuals
+from tpwd_jax.linear.crossed import Levels, with_factors
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import Absorbed, FixedEffects, Grouping, negligible_variation
 
@@ -147,10 +148,19 @@ def regress(
 
 
 def regress_given_groups(
-    y: Array, x: Array, observed: Array | None, groups: Array, max_groups: int, effects: Effects
+    y: Array,
+    x: Array,
+    observed: Array | None,
+    groups: Array,
+    instruments: Array | None = None,
+    factors: tuple[Levels, ...] = (),
+    *,
+    max_groups: int,
+    effects: Effects,
 ) -> Regression:
     """`regress` on the `effects` of a partition (N,), with labels below `max_groups`."""
-    return regress(y, x, Grouping(groups, max_groups, observed, effects, like=y))
+    fixed = with_factors(Grouping(groups, max_groups, observed, effects, like=y), factors)
+    return regress(y, x, fixed, Design, instruments)
 
 
 def least_squares(y: Array, x: Array) -> Array:

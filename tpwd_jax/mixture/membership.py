@@ -7,6 +7,7 @@ from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.data import Data, group_slots
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.regression import Regression
 from tpwd_jax.linear.unit_order import spread_over
 from tpwd_jax.mixture.classification import (
     Assignment,
@@ -69,3 +70,12 @@ def with_probabilities(
     others = np.array(chances)
     others[np.arange(len(groups)), groups] = 0
     return assignment._replace(rival=others.argmax(1), doubt=others.sum(1))
+
+
+def appraise(
+    data: Data, groups: np.ndarray, fit: Regression, options: Tuning
+) -> tuple[ErrorModel, Assignment]:
+    """The model of a fit's errors, and how surely each unit is in its group."""
+    noise = error_model(fit.errors, data.observed, groups, options)
+    model = classifier(fit.beta, fit.alpha, np.bincount(groups), noise)
+    return noise, judge(data, model, options.effects, groups)

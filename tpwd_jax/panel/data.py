@@ -1,10 +1,12 @@
 """A validated panel: arrays with their labels, and an account of what was left out."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from tpwd_jax.linear.specification import PLAIN, Specification
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,13 @@ class Source:
     na_values: dict[str | None, tuple[str, ...]] = field(default_factory=dict)  # by column
 
 
+class SpecificationNames(NamedTuple):
+    """What the user called the parts of a `Specification`."""
+
+    instruments: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()  # also those that the option `effects` has taken over
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """Float64 arrays that are finite, except that a missing cell is NaN in y and in all of x."""
@@ -57,6 +66,10 @@ class Panel:
     array_shape: tuple[int, int] | None = None  # of the caller's y, when the panel came as arrays
     expansions: tuple[Expansion, ...] = ()  # not yet checked against the fixed effects
     absorbed: tuple[str, ...] = ()  # the regressors that this check left out
+    specification: Specification = PLAIN
+    names: SpecificationNames = field(default_factory=SpecificationNames)
+    clusters: pd.Series | None = None  # by unit, also for units that were left out since
+    groups: pd.Series | None = None  # likewise, if the user knows them
 
     @property
     def key_names(self) -> tuple[str, str]:

@@ -59,7 +59,9 @@ class Design:
         reasons: dict[str, Any] = {}
         for name, back, label in sorted(needs, key=lambda n: (n[1], self.column_names.index(n[0]))):
             if (missing := statuses[name] > 0).any():
-                why = f"missing value in {name}" + (" in the period to lag from" if back else "")
+                why = f"missing value in {name}" + (
+                    f" in the period to {'lag' if back > 0 else 'lead'} from" * bool(back)
+                )
                 missing = self.rows.earlier(missing, back, False) if back else missing
                 reasons[why] = reasons.get(why, False) | (missing & gaps[label])
         yield from reasons.items()
@@ -69,7 +71,7 @@ class Design:
         """Whether a regressor is made from earlier values of all that the outcome is made from."""
         outcome, *others = (value.reads for value in self._values.values())
         names = {name for name, _ in outcome}
-        return any(names <= {name for name, back in reads if back} for reads in others)
+        return any(names <= {name for name, back in reads if back > 0} for reads in others)
 
     def outcome(self, usable: np.ndarray) -> np.ndarray:
         """(n,), in the n usable rows."""
@@ -78,6 +80,11 @@ class Design:
             raise TPWDError(f"The outcome {label!r} must be one column of numbers.")
         self._require_finite(label, value, usable)
         return value.data[usable]
+
+    def levels(self, usable: np.ndarray) -> Any:
+        """(n,): the categories of an outcome that is written as C(...)."""
+        self._require_finite(label := self.formula.outcome, self._values[label], usable)
+        return self._values[label].data.array[usable]
 
     def regressors(self, usable: np.ndarray) -> Regressors:
         factors = {}

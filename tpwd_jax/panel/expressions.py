@@ -20,6 +20,7 @@ from tpwd_jax.panel.values import FILLS, FINE, MISSING, Value, any_in_row, deriv
 from tpwd_jax.panel.variables import label_column, number_column
 from tpwd_jax.panel.vocabulary import LEARNING, check_call, functions, operation
 
+_SHIFTS = ("lag", "lead", "diff")
 _ON_LABELS = {".map", ".replace", ".groupby", ".nunique", ".min", ".max", "len", *FILLS}
 _ARRAYS: Any = (np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray, tuple, list, set)
 
@@ -41,10 +42,10 @@ class Evaluator:
         if isinstance(node, ast.Constant):
             return Value(node.value)
         name = operation(node)
-        if name in ("lag", "diff", "C", *LEARNING):
+        if name in (*_SHIFTS, "C", *LEARNING):
             if not node.args:
                 raise TypeError(f"{name}() needs a column")
-            return self._lagged(node, labels) if name in ("lag", "diff") else self._transform(node)
+            return self._lagged(node, labels) if name in _SHIFTS else self._transform(node)
         if name == "np.select" and all(hasattr(arg, "elts") for arg in node.args[:2]):
             return self.value(_as_where(*node.args, **{k.arg: k.value for k in node.keywords}))
         key = self.formula.unaliased(ast.unparse(node))
@@ -70,14 +71,15 @@ class Evaluator:
 
     def _lagged(self, call: Any, labels: bool | None, steps: int = 0) -> Value:
         """The value `steps` periods earlier. Lags of lags need no row in the periods between."""
-        if (name := operation(call)) in ("lag", "diff") and call.args:
+        if (name := operation(call)) in _SHIFTS and call.args:
             count, *others = [self.value(arg).data for arg in call.args[1:]] or [1]
             if call.keywords or others or type(count) is not int or count < 1:
                 raise TypeError(
                     f"{name}() takes no keywords, and a whole number from 1: {name}(x, 2)"
                 )
-            before = self._lagged(call.args[0], name == "lag" and labels, steps + count)
-            if name == "lag":
+            count *= -1 if name == "lead" else 1
+            before = self._lagged(call.args[0], name != "diff" and labels, steps + count)
+            if name != "diff":
                 return before
             now = self._lagged(call.args[0], False, steps)
             return self._made(now.data - before.data, [now, before])

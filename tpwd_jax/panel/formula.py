@@ -151,12 +151,12 @@ def _check_names(code: str, names: tuple[str, ...]) -> None:
             )
     for found in _STATA.finditer(code):
         if not (found[1] in names and hasattr(pd.Series, found[2])):
-            kind = {"L.": "lag", "D.": "diff", "I.": "C"}.get(found[0].upper())
+            kind = {"L.": "lag", "D.": "diff", "F.": "lead", "I.": "C"}.get(found[0].upper())
             own = f" Write {kind}({found[2]})." if kind and found[2] in names else ""
             raise TPWDError(
                 f"has Stata's {found[0]!r}.{own} Here lag(x, 2) stands for L2.x, diff(x) for D.x, "
                 "x for c.x, C(g) for i.g, C(g, contr.treatment(3)) for ib3.g, a:b for a#b and a*b "
-                "for a##b. There are no leads"
+                "for a##b, and lead(x) for F.x"
             )
 
 
@@ -175,10 +175,7 @@ def _check_operators(tokens: list[Any]) -> None:
     elif [sign for sign in signs[: tildes[0]] if sign not in ("(", ")")] != [""]:
         problem = "must have one outcome before '~'. Put arithmetic inside I(), as in I(a - b)"
     elif any("|" in sign for sign in signs):
-        problem = (
-            "has a '|'. Remove it and what follows: the model has its own fixed effects, which "
-            "in fit are set by the option 'effects'"
-        )
+        problem = "has a '|' inside brackets. For 'or', write I((a > 0) | (b > 0))"
     elif "." in signs or any(token.token == "." for token in tokens):
         problem = "has a '.'. Name each regressor"
     elif "/" in signs:

@@ -7,18 +7,28 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.linear.specification import Specification
 from tpwd_jax.panel.data import Panel
 from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows
+from tpwd_jax.panel.specified import ZERO_WEIGHT, check_weights
 
 _SCREENED_UNITS = 200
 
 
-def panel_from_arrays(y: Any, x: Any = None) -> Panel:
+def panel_from_arrays(y: Any, x: Any = None, weights: Any = None) -> Panel:
     """The panel of y (N, T) and x (N, T, K), (N, T) or None, in which NaN marks a missing cell.
 
-    Units and periods are labelled by their positions in the arrays.
+    Units and periods are labelled by their positions in the arrays. `weights` is (N,) or (N, T).
     """
-    return lay_out_arrays(*checked_arrays(y, x))
+    y, x = checked_arrays(y, x)
+    if weights is not None:
+        weights = float_copy(weights, "weights")
+        if weights.shape not in (y.shape, y.shape[:1]):
+            raise TPWDError(
+                f"weights has shape {weights.shape}. Give {y.shape[:1]}, one a unit, or {y.shape}."
+            )
+        weights = weights.reshape(len(y), -1) + np.zeros(y.shape)
+    return lay_out_arrays(y, x, weights=weights)
 
 
 def checked_arrays(y: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +91,12 @@ def float_copy(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def lay_out_arrays(y: np.ndarray, x: np.ndarray, periods: np.ndarray | None = None) -> Panel:
+def lay_out_arrays(
+    y: np.ndarray,
+    x: np.ndarray,
+    periods: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+) -> Panel:
     """The panel of checked arrays, on the given positions of periods or on those with data."""
     n, t, k = x.shape
     terms = tuple(f"x{j}" for j in range(k))
@@ -92,10 +107,17 @@ def lay_out_arrays(y: np.ndarray, x: np.ndarray, periods: np.ndarray | None = No
             yield f"missing value in {term}", np.isnan(x[:, :, j])
         if periods is not None:
             yield UNKNOWN_PERIOD, ~np.isin(np.arange(t), periods)
+        if weights is not None:
+            yield ZERO_WEIGHT, weights == 0
 
     units = pd.RangeIndex(n)
     usable, account = leave_out(np.ones((n, t), dtype=bool), reasons(), units)
     require_rows(usable, account)
+    if weights is not None:
+        cells = np.argwhere(usable)
+        check_weights(
+            weights[usable], "in weights", lambda at: "row {}, column {}".format(*cells[at])
+        )
     whole = Panel(
         y=y,
         x=x,
@@ -106,6 +128,7 @@ def lay_out_arrays(y: np.ndarray, x: np.ndarray, periods: np.ndarray | None = No
         left_out=account,
         lagged_outcome=holds_lagged_outcome(y, x),
         array_shape=(n, t),
+        specification=Specification(weights),
     )
     return keep_cells(whole, usable, periods)
 

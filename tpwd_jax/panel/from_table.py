@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.panel.clusters import by_unit_from_table, given_groups
 from tpwd_jax.panel.data import Panel, Source
-from tpwd_jax.panel.design import Design
-from tpwd_jax.panel.formula import Formula, parse_formula
+from tpwd_jax.panel.formula import parse_formula
+from tpwd_jax.panel.formula_parts import formula_parts
 from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.panel.grid import (
     Grid,
@@ -23,13 +24,22 @@ from tpwd_jax.panel.layout import keep_cells, leave_out, require_rows
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import Timeline, order_periods, uneven_grid_warning
 from tpwd_jax.panel.rows import PanelRows
+from tpwd_jax.panel.specified import Specified
 from tpwd_jax.panel.stray_rows import naming_stray_rows
 from tpwd_jax.panel.unit_ids import doubts_about_units
 from tpwd_jax.panel.variables import labelled_as_missing
 
 
 def panel_from_table(
-    formula: str, data: Any, unit: str | None = None, time: str | None = None, na_values: Any = None
+    formula: str,
+    data: Any,
+    unit: str | None = None,
+    time: str | None = None,
+    na_values: Any = None,
+    *,
+    weights: str | None = None,
+    cluster: str | None = None,
+    groups: Any = None,
 ) -> Panel:
     """The panel that `formula` makes of a pandas or polars frame, or of a file.
 
@@ -38,11 +48,13 @@ def panel_from_table(
     """
     require_formula_first(formula, data, "fit")
     table = Table(data, na_values, keys=(unit, time))
-    parsed = parse_formula(formula, table.names)
+    parse_formula(formula_parts(formula).regression, table.names)  # its faults come first
     unit, time = key_names(table, unit, time)
     with naming_stray_rows(table, (unit, time)):
         grid, timeline = grid_of(table, unit, time)
-        panel = evaluate(formula, parsed, PanelRows(table, grid), timeline)
+        panel = evaluate(formula, PanelRows(table, grid), timeline, weights)
+    clusters = None if cluster is None else by_unit_from_table(panel, table, cluster, "cluster")
+    panel = replace(panel, clusters=clusters, groups=given_groups(panel, table, groups))
     if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
         return replace(panel, lagged_outcome=True)
     return panel
@@ -53,23 +65,32 @@ def require_formula_first(formula: object, data: object, function: str) -> None:
         raise TPWDError(f"The formula comes first, then the data: {function}('y ~ x', data, ...).")
 
 
-def evaluate(formula: str, parsed: Formula, rows: PanelRows, timeline: Timeline | None) -> Panel:
+def evaluate(
+    formula: str, rows: PanelRows, timeline: Timeline | None, weights: str | None = None
+) -> Panel:
     """The formula on the rows' grid, whose columns are periods if it has a `timeline`."""
-    table, grid, design = rows.table, rows.grid, Design(parsed, rows)
-    reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in design.reasons())
+    table, grid, specified = rows.table, rows.grid, Specified(formula_parts(formula), rows, weights)
+    design = specified.design
+    reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in specified.reasons())
     usable, account = leave_out(grid.present, reasons, grid.units)
     require_rows(usable, account)
     y = design.outcome(used := rows.off_grid(usable))
     x, terms, expansions = design.regressors(used)
-    warnings = doubts_about_units(table, grid) + labelled_as_missing(table, design.column_names)
+    specification, names = specified.specification(used, terms)
+    columns = dict.fromkeys(name for each in specified.designs for name in each.column_names)
+    warnings = doubts_about_units(table, grid)
+    warnings += labelled_as_missing(table, [*columns, *([weights] if weights else [])])
     if timeline is not None:
-        warnings += [*timeline.warnings, *(uneven_grid_warning(timeline) if design.lags else ())]
+        warnings += [
+            *timeline.warnings,
+            *(uneven_grid_warning(timeline) if any(d.lags for d in specified.designs) else ()),
+        ]
     whole = Panel(
         y=y,
         x=x,
         units=grid.units,
         periods=grid.periods,
-        outcome=parsed.outcome,
+        outcome=design.formula.outcome,
         terms=terms,
         source=Source(
             formula,
@@ -86,8 +107,10 @@ def evaluate(formula: str, parsed: Formula, rows: PanelRows, timeline: Timeline 
         warnings=tuple(warnings),
         lagged_outcome=design.lags_outcome(),
         expansions=expansions,
+        specification=specification,
+        names=names,
     )
-    del design, y, x  # the columns take as much memory as the panel
+    del design, specified, y, x  # the columns take as much memory as the panel
     return keep_cells(whole, usable)
 
 

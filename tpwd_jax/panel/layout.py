@@ -60,15 +60,19 @@ def keep_cells(panel: Panel, usable: np.ndarray, periods: np.ndarray | None = No
         moved[:-1][usable.ravel()] = np.flatnonzero(kept)
         panel = replace(panel, source=replace(source, cells=moved[source.cells]))
         del moved
-    y, x = panel.y, panel.x
-    if y.ndim == 1:
-        y, x = padded(y, kept, np.nan), padded(x, kept, np.nan)
-    elif not is_full:
-        y, x = y[np.ix_(units, periods)], x[np.ix_(units, periods)]
-        y[~kept] = x[~kept] = np.nan
-    if is_whole:
-        return replace(panel, y=y, x=x)
-    return replace(panel, y=y, x=x, units=panel.units[units], periods=panel.periods[periods])
+
+    def laid_out(values: np.ndarray) -> np.ndarray:
+        fill = np.nan if values.dtype.kind == "f" else 0
+        if panel.y.ndim == 1:
+            return padded(values, kept, fill)
+        if not is_full:
+            values = values[np.ix_(units, periods)]
+            values[~kept] = fill
+        return values
+
+    cells: dict[str, Any] = {"y": laid_out(panel.y), "x": laid_out(panel.x)}
+    labels = {} if is_whole else {"units": panel.units[units], "periods": panel.periods[periods]}
+    return replace(panel, specification=panel.specification.map(laid_out), **cells | labels)
 
 
 def padded(values: np.ndarray, present: np.ndarray, fill: Any) -> np.ndarray:
@@ -116,3 +120,11 @@ def to_input_layout(panel: Panel, values: np.ndarray) -> pd.Series | np.ndarray:
     whole = np.full(panel.array_shape, np.nan, dtype=values.dtype)
     whole[np.ix_(panel.units.to_numpy(), panel.periods.to_numpy())] = values
     return whole
+
+
+def with_terms(panel: Panel, terms: tuple[str, ...]) -> Panel:
+    """The panel with only these regressors."""
+    x = panel.x if terms == panel.terms else panel.x.take([*map(panel.terms.index, terms)], axis=2)
+    endogenous = panel.terms[len(panel.terms) - panel.specification.n_endogenous :]
+    specification = panel.specification._replace(n_endogenous=len({*endogenous} & {*terms}))
+    return replace(panel, x=x, terms=terms, expansions=(), specification=specification)

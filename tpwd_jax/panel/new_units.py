@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.panel.absorption import with_terms
+from tpwd_jax.linear.specification import PLAIN
 from tpwd_jax.panel.data import LeftOut, Panel, Source
 from tpwd_jax.panel.design import Design
 from tpwd_jax.panel.formula import parse_formula
+from tpwd_jax.panel.formula_parts import formula_parts
 from tpwd_jax.panel.from_arrays import checked_arrays, float_copy, lay_out_arrays
 from tpwd_jax.panel.grid import key_names, key_values, place_rows, sorted_units
-from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows
+from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows, with_terms
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import match_periods
 from tpwd_jax.panel.rows import PanelRows
@@ -74,7 +75,7 @@ def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
         )
     grid = place_rows(unit_codes[known], units, period_codes[known], periods)
     fitted = periods.get_indexer(panel.periods)
-    formula = parse_formula(source.formula, source.columns)
+    formula = parse_formula(formula_parts(source.formula).regression, source.columns)
     rows = PanelRows(table.rows(known), grid)
     design = Design(formula, rows, _learned(source))
     reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in design.reasons())
@@ -91,6 +92,7 @@ def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
         y=y,
         x=x,
         terms=terms,
+        specification=PLAIN,
         units=units,
         periods=periods,
         source=replace(source, index=table.index, cells=cells),

@@ -10,6 +10,7 @@ import numpy as np
 from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.panel.data import Panel
 from tpwd_jax.panel.formula import parse_formula
+from tpwd_jax.panel.formula_parts import refuse_parts
 from tpwd_jax.panel.from_table import evaluate, require_formula_first
 from tpwd_jax.panel.grid import Grid, Wording, place_rows
 from tpwd_jax.panel.long_table import Table
@@ -39,12 +40,13 @@ def panel_from_pairs(
     require_formula_first(formula, data, "fit_network")
     # With just two keys, a table that lacks one would be taken for a wide panel.
     table = Table(data, na_values, keys=(sender, receiver, None))
-    parsed = parse_formula(formula, table.names)
+    refuse_parts(formula, "fit_network", "sender and receiver")
+    parse_formula(formula, table.names)  # its faults come first
     sender, receiver = _key_names(table, sender, receiver)
     with naming_stray_rows(table, (sender, receiver)):
         sending, receiving, about_ids = sorted_sides(table, sender, receiver)
         grid = place_rows(*sending, *receiving, OF_NETWORKS)
-        panel = evaluate(formula, parsed, _PairRows(table, grid), None)
+        panel = evaluate(formula, _PairRows(table, grid), None)
     _require_no_negative_flow(panel)
     senders, receivers = np.divmod(grid.cells, len(grid.periods))
     reverse = Grid(grid.periods, grid.units, receivers * len(grid.units) + senders)

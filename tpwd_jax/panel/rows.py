@@ -32,7 +32,7 @@ class Rows:
 
     def earlier(self, values: np.ndarray, steps: int, fill: Any) -> np.ndarray:
         """In each row, what the same unit has `steps` periods earlier."""
-        raise TypeError("this table has no periods, and so no lag() or diff()")
+        raise TypeError("this table has no periods, and so no lag(), lead() or diff()")
 
     def without_lags(self, lags: set[int]) -> Iterator[tuple[str, np.ndarray]]:
         """The rows that have no row to take one of these lags from, by reason."""
@@ -77,13 +77,21 @@ class PanelRows(Rows):
 
     def without_lags(self, lags: set[int]) -> Iterator[tuple[str, np.ndarray]]:
         present = self.grid.present
-        entered = _shifted(np.logical_or.accumulate(present, axis=1), max(lags), False)
-        yield "no earlier period to lag from", ~self.off_grid(entered)
-        whole = np.logical_and.reduce([_shifted(present, back, False) for back in lags])
-        yield "a gap in the unit's periods leaves no row to lag from", ~self.off_grid(whole)
+        for sign, side, verb in ((1, "earlier", "lag"), (-1, "later", "lead")):
+            if steps := [back for back in lags if back * sign > 0]:
+                entered = np.logical_or.accumulate(present[:, ::sign], axis=1)[:, ::sign]
+                entered = _shifted(entered, max(steps, key=abs), False)
+                yield f"no {side} period to {verb} from", ~self.off_grid(entered)
+                whole = np.logical_and.reduce([_shifted(present, back, False) for back in steps])
+                yield (
+                    f"a gap in the unit's periods leaves no row to {verb} from",
+                    ~self.off_grid(whole),
+                )
 
 
 def _shifted(by_unit: np.ndarray, steps: int, fill: Any) -> np.ndarray:
+    if steps < 0:
+        return _shifted(by_unit[:, ::-1], -steps, fill)[:, ::-1]
     shifted = np.full_like(by_unit, fill)
     shifted[:, steps:] = by_unit[:, : max(by_unit.shape[1] - steps, 0)]
     return shifted

@@ -19,7 +19,7 @@ _ACROSS_ROWS = re.compile(
 _HABITS = {
     "l|L|Lag": "Write lag({all}).",
     "d|D": "Write diff({all}).",
-    "f|F|lead": "There are no leads.",
+    "f|F|Lead": "Write lead({all}).",
     "i|c|(as_)?factor": "Write C({first}), or C({first}):x for a slope at each level.",
     "relevel": "Write C(g, contr.treatment(level)).",
     "ifelse|cond": "Write np.where({all}).",
@@ -52,7 +52,7 @@ def operation(node: Any) -> str:
 def check_call(name: str, arguments: list[str], keywords: int) -> None:
     """Refuse a call that is unknown, or that would not do what it seems to."""
     if _ACROSS_ROWS.search(name):
-        raise TypeError(f"{name} would run from unit to unit; use lag() or diff()")
+        raise TypeError(f"{name} would run from unit to unit; use lag(), lead() or diff()")
     in_numpy = getattr(np, name.removeprefix("np."), None)
     function = functions().get(name, in_numpy if "." in name else getattr(builtins, name, None))
     hint = next((text for names, text in _HABITS.items() if re.fullmatch(names, name)), "")

@@ -14,7 +14,9 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.specification import Factor, Specification
 from tpwd_jax.panel import LeftOut, Panel, Source
+from tpwd_jax.panel.data import SpecificationNames
 from tpwd_jax.report import pandas_parts
 
 FORMAT_VERSION = 2
@@ -41,6 +43,7 @@ def register(**types: Any) -> None:
 
 
 register(panel=Panel, source=Source, left_out=LeftOut)
+register(specification=Specification, factor=Factor, specification_names=SpecificationNames)
 
 
 def store(record: Any) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.panel import Panel
-from tpwd_jax.panel.clusters import clustered_panel
-from tpwd_jax.panel.from_table import grid_of, require_formula_first
+from tpwd_jax.panel.formula_parts import refuse_parts
+from tpwd_jax.panel.from_table import grid_of, panel_from_table, require_formula_first
 from tpwd_jax.panel.layout import keep_cells, leave_out
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.rows import PanelRows
@@ -44,15 +44,16 @@ def treated_panel(
     treatment: str | None,
     options: DidOptions,
     na_values: NaValues = None,
-) -> tuple[Panel, Adoption, pd.Series | None]:
-    """The cells that can be used, when their units are treated, and each unit's cluster."""
+) -> tuple[Panel, Adoption]:
+    """The cells that can be used, and when their units are treated."""
     if not isinstance(treatment, str | int):
         raise TPWDError(
             f"treatment must be the name of one column, as in treatment='treated'. {_CODING}"
         )
     require_formula_first(formula, data, "did")
     data = read_table(data) if isinstance(data, str | os.PathLike) else data
-    panel, clusters = clustered_panel(formula, data, *keys, options.cluster, na_values)
+    refuse_parts(formula, "did", "unit and group-by-period")
+    panel = panel_from_table(formula, data, *keys, na_values, cluster=options.cluster)
     source, name = panel.source, canonical(treatment)
     assert source is not None
     _check_formula(panel, name)
@@ -76,7 +77,7 @@ def treated_panel(
             "that is known to be treated. If treatment began earlier, add those rows."
         )
         panel = replace(panel, warnings=(*panel.warnings, doubt))
-    return panel, adoption, clusters
+    return panel, adoption
 
 
 def named(labels: pd.Index, noun: str = "unit") -> str:

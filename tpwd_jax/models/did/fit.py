@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError
@@ -16,10 +15,11 @@ from tpwd_jax.models.did.std_errors import Measured, measure
 from tpwd_jax.models.did.untreated import Untreated, check_untreated, fit_model
 from tpwd_jax.models.did.warnings import failed_test, groups_without_controls, missing_errors
 from tpwd_jax.models.gfe import checks
+from tpwd_jax.models.gfe.absorption import leave_out_absorbed
 from tpwd_jax.models.gfe.warnings import cluster_warnings
 from tpwd_jax.panel import Panel
-from tpwd_jax.panel.absorption import leave_out_absorbed, with_terms
 from tpwd_jax.panel.clusters import cluster_codes
+from tpwd_jax.panel.layout import with_terms
 
 _HELD_OUT_SHARE = 3  # at most a third of a unit's earlier periods
 
@@ -65,9 +65,7 @@ class DidSolution:
         return self.panel.x[..., 0] == 1
 
 
-def run_study(
-    panel: Panel, adoption: Adoption, unit_clusters: pd.Series | None, asked: DidOptions
-) -> DidSolution:
+def run_study(panel: Panel, adoption: Adoption, asked: DidOptions) -> DidSolution:
     asked = replace(asked, dtype=resolve_dtype(asked.dtype))
     options = asked.grouping
     event_times, onsets = adoption.event_times, adoption.onsets
@@ -79,7 +77,7 @@ def run_study(
     blind = leave_out_absorbed(replace(panel, y=cells.y, x=cells.x), options.effects)
     panel = replace(with_terms(panel, blind.terms), absorbed=blind.absorbed)
     cells = cells._replace(x=blind.x)
-    nested = cluster_codes(unit_clusters, panel.units)
+    nested = cluster_codes(panel)
     held = _held_out(seen, controls, event_times, asked.holdout)
 
     with precision(options.dtype):

@@ -7,7 +7,7 @@ import numpy as np
 from tpwd_jax.core.distances import peak_bytes
 from tpwd_jax.device.memory import OVERRIDE, available_bytes
 from tpwd_jax.errors import TPWDError, counted, first_few
-from tpwd_jax.linear.data import project_pooled, to_device
+from tpwd_jax.linear.data import Data, project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe.options import Options
@@ -51,6 +51,10 @@ def check_options(panel: Panel, n_clustered: int, options: Options) -> None:
     for name, values in [
         (panel.outcome, panel.y),
         *zip(panel.terms, np.moveaxis(panel.x, -1, 0), strict=True),
+        *(
+            (name, panel.specification.instruments[..., j])
+            for j, name in enumerate(panel.names.instruments)
+        ),
     ]:
         largest = max(np.nanmax(values), -np.nanmin(values))
         if largest > limit or 0 < largest < 1 / limit:
@@ -166,3 +170,42 @@ def explained_by(x: np.ndarray, term: int, options: Options) -> list[int]:
     fit = project_pooled(to_device(x[..., term], x[..., :term], options.dtype), options.effects)
     contributions = np.abs(fit.beta) / np.sqrt(np.diagonal(fit.bread))
     return np.flatnonzero(contributions > 1e-4 * np.nanstd(x[..., term])).tolist()
+
+
+def require_plain(panel: Panel, what: str) -> None:
+    weights, instruments, factors, _ = panel.specification
+    parts = {"weights": weights is not None, "instruments": instruments is not None}
+    if named := [name for name, used in (parts | {"absorbed effects": factors}).items() if used]:
+        raise TPWDError(
+            f"{what} does not cover {' or '.join(named)}. Leave them out, or fit with each setting "
+            "that you want to compare."
+        )
+
+
+def check_specified(panel: Panel, data: Data, options: Options) -> None:
+    """Refuse what the absorbed effects explain, and what the instruments do not move."""
+    if data.factors or data.instruments is not None:
+        plain = project_pooled(data._replace(instruments=None), options.effects)
+        absorbed = f"the absorbed effects ({first_few(panel.names.factors)})"
+        if (
+            data.factors
+            and project_pooled(
+                data._replace(x=data.x[..., :0], instruments=None), options.effects
+            ).exact
+        ):
+            raise TPWDError(f"The outcome does not vary beside {absorbed}. Absorb fewer.")
+        if data.factors and not plain.identified.all():
+            term = panel.terms[plain.identified.argmin()]
+            raise TPWDError(
+                f"The regressor {term!r} is collinear with {absorbed}, the other fixed effects and "
+                "the regressors before it. Remove it, or absorb fewer effects."
+            )
+        if (
+            plain.identified.all()
+            and not (found := project_pooled(data, options.effects).identified).all()
+        ):
+            raise TPWDError(
+                f"The instruments ({first_few(panel.names.instruments)}) do not move "
+                f"{panel.terms[found.argmin()]!r} beside the fixed effects and the other "
+                "regressors. Each endogenous one needs an instrument that varies beside those."
+            )

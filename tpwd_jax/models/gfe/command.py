@@ -43,6 +43,8 @@ estimator_flags = together(
         "effects", "A path a group; that and a level a unit; a level a group; or none by group."
     ),
     slopes,
+    flags.weights,
+    option_flag("groups", "A column with known groups. None are then sought.", metavar="COL"),
     flags.errors_and_subsample,
     option_flag("min_periods", "Leave out units observed in fewer periods.", type=int),
     flags.running,
@@ -86,14 +88,14 @@ def fit(
     tpwd fit panel.csv "y ~ lag(y) + log(income)" --unit country --time year
     """
     destination = Destination(out, FILES, overwrite, file) if out else None
-    data, panel, clusters = flags.read_panel(file, formula, unit, time, settings)
+    data, panel = flags.read_panel(file, formula, unit, time, settings)
     from tpwd_jax.api import fit_panel
     from tpwd_jax.report.derived import resolve
 
     resolve(panel, derive)  # a mistake in it should not wait for the fit
     files = partial(_files, data if out else None)
     del data  # which may be far larger than the panel
-    deliver(fit_panel(panel, Options(**settings), clusters), derive, files, destination, as_json)
+    deliver(fit_panel(panel, Options(**settings)), derive, files, destination, as_json)
 
 
 def _files(data: Any, result: "Result") -> dict[str, str | bytes]:
@@ -116,7 +118,8 @@ def _files(data: Any, result: "Result") -> dict[str, str | bytes]:
     }
     applies = {
         "groups": options.effects.by_group,
-        **dict.fromkeys(("dendrogram", "distances", "path"), not options.departure),
+        **dict.fromkeys(("dendrogram", "distances"), not options.departure),
+        "path": not options.departure and solution.panel.specification.is_plain,
         "stability": solution.splits,
         "slopes": options.slopes != COMMON,
     }

@@ -8,6 +8,7 @@ import pandas as pd
 from tpwd_jax.core.clustering import count_groups, cut, threshold_range
 from tpwd_jax.core.rounds import Rounds
 from tpwd_jax.core.trials import Trials
+from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.classification import Assignment
@@ -47,6 +48,7 @@ class Diagnostics:
 
 def diagnose(
     panel: Panel,
+    data: Data,
     estimate: PointEstimate,
     assignment: Assignment,
     std_errors: np.ndarray,
@@ -56,8 +58,8 @@ def diagnose(
     groups, fit, rounds = estimate.groups, estimate.fit, estimate.rounds
     low, high = threshold_range(rounds.linkage.tree, int(rounds.groups.max()) + 1)
     bias = np.nan
-    if estimate.probabilities is None:
-        shift = _misclassification_bias(panel.y, panel.x, groups, fit, assignment, options.effects)
+    if estimate.probabilities is None and data.instruments is None:
+        shift = _misclassification_bias(data, groups, fit, assignment, options.effects)
         bias = in_standard_errors(shift, std_errors)
     by_threshold = panel.terms and not (options.refine or options.n_groups)
     return replace(
@@ -103,8 +105,7 @@ def _threshold_sensitivity(trials: Trials, rounds: Rounds, std_errors: np.ndarra
 
 
 def _misclassification_bias(
-    y: np.ndarray,
-    x: np.ndarray,
+    data: Data,
     groups: np.ndarray,
     fit: Regression,
     assignment: Assignment,
@@ -112,8 +113,8 @@ def _misclassification_bias(
 ) -> np.ndarray:
     """(K,): minus the step that the slope takes when doubtful units count partly for a rival."""
     doubtful = np.flatnonzero(assignment.doubt > 1e-4)
-    x = x[doubtful]
-    v = y[doubtful] - x @ fit.beta
+    y, x = data.units(doubtful)
+    v = y - x @ fit.beta
     # Both scores use the same cells: those in which both groups have a path.
     v += 0 * (fit.alpha[groups[doubtful]] + fit.alpha[assignment.rival[doubtful]])
 

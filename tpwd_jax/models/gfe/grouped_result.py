@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import counted
+from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.linear.data import Data
 from tpwd_jax.models.gfe import frames
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
@@ -13,6 +13,7 @@ from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.robust.comparison import Comparison
 from tpwd_jax.models.gfe.robust.result import FactorRobust, RobustSolution
+from tpwd_jax.models.gfe.specified_summary import first_stage_table, specification_facts
 from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief
 from tpwd_jax.panel.new_units import panel_like
 from tpwd_jax.report.derived import Derived
@@ -84,6 +85,22 @@ class GroupedResult(BaseResult):
         """The pvalue, with its statistics, of all slopes being common. None if fitted so."""
         return None
 
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """By endogenous term and instrument: estimate, std_error, and the term's clustered F.
+
+        None without instruments.
+        """
+        return first_stage_table(self._solution)
+
+    @property
+    def overidentification_test(self) -> pd.Series | None:
+        """Hansen's statistic, its df and pvalue. None unless there are instruments to spare."""
+        if (stage := self._solution.first_stage) is None or not stage.df:
+            return None
+        values = {"statistic": stage.statistic, "df": stage.df, "pvalue": stage.pvalue}
+        return pd.Series(values, name="overidentification_test")
+
     # The groups
 
     @property
@@ -152,6 +169,11 @@ class GroupedResult(BaseResult):
         `data` is a table like the fit's; after `fit_arrays` it is the new y, and `x` the new x.
         `na_values` is by default that of the fit.
         """
+        if self._solution.panel.specification.factors or self._solution.options.groups:
+            raise TPWDError(
+                "predict does not cover absorbed effects, which new units would need too, or "
+                "groups that were given. Add the new units to the data, and fit again."
+            )
         new = panel_like(self._solution.panel, data, x, na_values)
         return predict_groups(new, self._assign, self._solution.options)
 
@@ -171,6 +193,7 @@ class GroupedResult(BaseResult):
             "effects": ("Effects", options.effects.description),
             "tuning": ("Tuning", tuning_in_brief(solution)),
             "n_groups": ("Groups", self.n_groups),
+            **specification_facts(solution),
             **size_facts(solution.panel),
         }
         if (test := self.grouping_test) is not None:
@@ -179,9 +202,8 @@ class GroupedResult(BaseResult):
         if options.without_groups:
             errors = f"are clustered by {clustering(solution)}"
         unit, time = solution.panel.key_names
-        return Description(
-            facts, errors, options.effects.terms(unit, time), options.cluster or unit
-        )
+        effects = dict.fromkeys([*options.effects.terms(unit, time), *solution.panel.names.factors])
+        return Description(facts, errors, list(effects), options.cluster or unit)
 
     def _json(self, derived: Derived) -> dict[str, Any]:
         solution, parts = self._solution, self.split_params
@@ -193,6 +215,9 @@ class GroupedResult(BaseResult):
             "grouping_test": self.grouping_test,
             **self._attributes("known_groups_std_errors", "n_groups", "threshold", "psi"),
             **self._attributes("first_step_params", "converged", "history"),
+            "absorbed_effects": solution.panel.names.factors,
+            "first_stage": None if (stage := self.first_stage) is None else stage.reset_index(),
+            "overidentification_test": self.overidentification_test,
             "n_clusters": n_units if clusters is None else clusters.max() + 1,
             "unidentified_parts": None if parts is None else parts.isna().sum(),
             "n_units": n_units,

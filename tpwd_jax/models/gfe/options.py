@@ -22,13 +22,16 @@ class Options(Tuning):
     min_periods: int = MIN_PERIODS
     cluster: str | None = None
     slopes: str | tuple[str, ...] = COMMON
+    weights: str | None = None
+    groups: str | None = None
 
     @property
     def covariance(self) -> str:
         """What `vcov` comes to: "split" or "known_groups"."""
         if self.vcov != "auto":
             return self.vcov
-        return "known_groups" if self.tuning == "paper" or self.without_groups else "split"
+        nothing_sought = self.without_groups or self.groups is not None
+        return "known_groups" if self.tuning == "paper" or nothing_sought else "split"
 
     @property
     def without_groups(self) -> bool:
@@ -40,6 +43,8 @@ class Options(Tuning):
         """The option, as written, under which the paper's procedure does not run; if any."""
         if self.without_groups:
             return f'effects="{self.effects}"'
+        if self.groups is not None:
+            return "groups given"
         if self.slopes == COMMON:
             return None
         return f'slopes="{EVERY_SLOPE}"' if self.slopes == EVERY_SLOPE else "a list of slopes"
@@ -90,8 +95,16 @@ class Options(Tuning):
 
     def _check_departure(self) -> None:
         unused, why = _OF_THE_PAPER, "where a mixture finds the groups"
+        if self.groups is not None:
+            unused, why = (*unused, "refine", "subsample", "n_groups"), "where none are sought"
         if self.without_groups:
-            unused = (*unused, "refine", "subsample", *["n_groups"] * (self.n_groups != 1))
+            unused = (
+                *unused,
+                "refine",
+                "subsample",
+                "groups",
+                *["n_groups"] * (self.n_groups != 1),
+            )
             why = f'which has no groups to find unless slopes="{EVERY_SLOPE}"'
         for name in unused:
             if getattr(self, name) != getattr(Options, name):

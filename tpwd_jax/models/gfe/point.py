@@ -7,7 +7,7 @@ import numpy as np
 from tpwd_jax.core.partitions import Round, record
 from tpwd_jax.core.rounds import Rounds, iterate
 from tpwd_jax.core.trials import Trials, trials_on
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe import soft
 from tpwd_jax.models.gfe.options import Options
@@ -40,7 +40,7 @@ class PointEstimate(NamedTuple):
 
 def to_cluster(data: Data, sample: np.ndarray | None, options: Options) -> Clustered:
     if sample is not None:
-        data = to_device(*data.units(sample), options.dtype)
+        data = data.take(sample)
     return Clustered(sample, data, trials_on(data, options))
 
 
@@ -53,7 +53,8 @@ def estimate_from(
     groups, history = rounds.groups, list(rounds.history)
     fit = trials.project(groups)
     # Without a slope, or without errors, there is no bias to remove.
-    if options.refine == SOFT and data.n_terms and fit.identified.all() and not fit.exact:
+    is_exogenous = data.n_terms and data.instruments is None
+    if options.refine == SOFT and is_exogenous and fit.identified.all() and not fit.exact:
         return _soft_estimate(data, clustered, rounds, lagged_outcome, options)
     if options.refine and fit.identified.all():
         groups = refine(some, trials, rounds, lagged_outcome, options)

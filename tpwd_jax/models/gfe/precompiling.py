@@ -13,8 +13,9 @@ from tpwd_jax.core.trials import BLOCK, takes_shortcuts
 from tpwd_jax.core.warm_up import warms_up
 from tpwd_jax.device.compiling import only_compiling
 from tpwd_jax.device.threads import meanwhile
-from tpwd_jax.linear.data import Data, project_pooled, to_device
-from tpwd_jax.models.gfe.appraisal import appraise
+from tpwd_jax.linear.data import Data, project_pooled
+from tpwd_jax.linear.effect_errors import errors_of_effects
+from tpwd_jax.mixture.membership import appraise
 from tpwd_jax.models.gfe.options import Options
 
 
@@ -36,7 +37,7 @@ def _steps(data: Data, clustered: Data, options: Options) -> Iterator[Callable[[
     beta, effects = np.zeros(data.n_terms, options.dtype), options.effects
     repairs_slope = warms_up(options, data.n_terms)
     if repairs_slope and takes_shortcuts(clustered.n_units, options):
-        block = to_device(*clustered.units(np.arange(BLOCK)), options.dtype)
+        block = clustered.take(np.arange(BLOCK))
         yield partial(compile_link, block, options)
     yield partial(compile_link, clustered, options)
     if repairs_slope:
@@ -44,6 +45,7 @@ def _steps(data: Data, clustered: Data, options: Options) -> Iterator[Callable[[
 
     def appraisal() -> None:
         one_group = np.zeros(data.n_units, np.int32)
-        appraise(data, one_group, project_pooled(data, effects), None, options)
+        appraise(data, one_group, pooled := project_pooled(data, effects), options)
+        errors_of_effects(data, one_group, pooled, None, effects)
 
     yield appraisal

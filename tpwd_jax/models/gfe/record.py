@@ -7,8 +7,9 @@ import numpy as np
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.first_step import Start
 from tpwd_jax.core.partitions import Round
+from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.linear.data import Data, to_device
+from tpwd_jax.linear.data import Data, for_search, to_device
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.options import Options
@@ -37,6 +38,7 @@ class Fitted:
     splits: Splits | None = None
     clusters: np.ndarray | None = None  # (N,); None if each unit is its own
     robust: Comparison | str | None = None  # or why there is none; None if none was sought
+    first_stage: FirstStage | None = None
 
     @property
     def covariance(self) -> Covariance:
@@ -73,5 +75,6 @@ class Solution(Fitted):
 
     def clustered_data(self) -> Data:
         """The units that the dendrogram covers. Call it inside `precision`."""
-        units = slice(None) if self.sample is None else self.sample
-        return to_device(self.panel.y[units], self.panel.x[units], self.options.dtype)
+        panel, units = self.panel, slice(None) if self.sample is None else self.sample
+        given = (self.options.dtype, 0, panel.specification.units(units))
+        return for_search(to_device(panel.y[units], panel.x[units], *given), self.options.effects)

@@ -86,14 +86,17 @@ def refined_probabilities(
 
 
 def _regressors_inform(data: Data, lagged_outcome: bool) -> bool:
-    # A lagged outcome holds the errors that the likelihood has already counted.
-    return data.n_terms > 0 and not lagged_outcome
+    # A lagged outcome, or an endogenous regressor, holds errors that the likelihood has counted.
+    return data.n_terms > 0 and not lagged_outcome and data.instruments is None
 
 
 def mixture_of(
     data: Data, groups: np.ndarray, beta: np.ndarray, noise: ErrorModel, effects: Effects
 ) -> tuple[jax.Array, Mixture, np.ndarray]:
-    """`start_mixture`, with z left on the device."""
+    """`start_mixture`, with z left on the device. An instrumented slope is held fixed."""
+    if data.instruments is not None:
+        y, x = np.asarray(data.y), np.asarray(data.x)
+        data, beta = data._replace(y=y - x @ beta, x=x[..., :0]), beta[:0]
     slots, labels = room(int(groups.max()) + 1, ROOM), padded(groups, len(data.y))
     z, mixture, to_slope = run(
         start_mixture, *data.arrays, labels, beta, noise, max_groups=slots, effects=effects

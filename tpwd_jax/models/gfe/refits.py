@@ -12,11 +12,13 @@ from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.inference.splitting import LEAST_UNITS, REMEDY, TOO_SMALL, Parts, split, with_clusters
 from tpwd_jax.inference.stability import stability
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.linear.data import to_device
+from tpwd_jax.linear.data import for_search, project_pooled, to_device
+from tpwd_jax.linear.specification import PLAIN, Specification
 from tpwd_jax.models.gfe.checks import explained_by, varies_within
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import PointEstimate, estimate_from, to_cluster
 from tpwd_jax.models.gfe.robust.comparison import Comparison, compare_slopes
+from tpwd_jax.models.gfe.specified import as_specified
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
@@ -47,9 +49,17 @@ def split_errors(
     Last comes the comparison with the factor-robust slope, which uses the same parts.
     """
 
+    options = with_own_start(options)
+
     def on_part(units: np.ndarray, n_clustered: int) -> Refit:
         scaled = replace(options, subsample=n_clustered, progress=False)
-        return refit(panel.y[units], panel.x[units], panel.lagged_outcome, scaled)
+        return refit(
+            panel.y[units],
+            panel.x[units],
+            panel.lagged_outcome,
+            scaled,
+            panel.specification.units(units),
+        )
 
     sizes = len(estimate.rounds.groups), len(estimate.fit.alpha)
     parts = split(on_part, keys, clusters, options, *sizes)
@@ -60,6 +70,19 @@ def split_errors(
     return covariance, splits, compare_slopes(panel, estimate.fit, parts, known, clusters)
 
 
+def with_own_start(options: Options) -> Options:
+    """Parts find their own start: a given one may come from the whole, and would make them agree.
+
+    A given psi, threshold or number of groups does not pull their slopes together.
+    """
+    if isinstance(options.first_step, str):
+        return options
+    # The within estimator could not start a regressor that is fixed in time.
+    return replace(
+        options, first_step="nn" if options.effects.levels_only else "nnr", iterations=None
+    )
+
+
 def splits_of(parts: Parts, slopes: Any, labels: Any, groups: np.ndarray) -> Splits | None:
     """From each part's slope (K,) and its labels, which are None where it could not be fitted."""
     if not parts.shuffles:
@@ -68,7 +91,13 @@ def splits_of(parts: Parts, slopes: Any, labels: Any, groups: np.ndarray) -> Spl
     return Splits(parts.by_shuffle(slopes), stability(groups, labelled))
 
 
-def refit(y: np.ndarray, x: np.ndarray, lagged_outcome: bool, options: Options) -> Refit:
+def refit(
+    y: np.ndarray,
+    x: np.ndarray,
+    lagged_outcome: bool,
+    options: Options,
+    specification: Specification = PLAIN,
+) -> Refit:
     """The point estimate of y (n, T) on x (n, T, K), for as many slopes as these units identify.
 
     A regressor without variation of its own gives way to noise, which leaves the other slopes alone
@@ -78,9 +107,10 @@ def refit(y: np.ndarray, x: np.ndarray, lagged_outcome: bool, options: Options) 
     if len(y) < max(LEAST_UNITS, options.n_groups or 0) or seen.sum() < MIN_PERIODS:
         return failed
     y, x, lost = y[:, seen], x[:, seen], np.zeros(x.shape[-1], bool)
+    specification = specification.map(lambda values: values[:, seen])
     for attempt in range(len(lost) + 1):
         try:
-            found = _estimate_or_lost_terms(y, x, lagged_outcome, options)
+            found = _estimate_or_lost_terms(y, x, lagged_outcome, options, specification)
         except TPWDError:
             break
         if isinstance(found, PointEstimate):
@@ -89,16 +119,21 @@ def refit(y: np.ndarray, x: np.ndarray, lagged_outcome: bool, options: Options) 
         if lost.all():
             break
         x[..., found[0]] = 0 * y + np.random.RandomState(attempt).standard_normal(y.shape)
-        if isinstance(given := options.first_step, tuple):
-            options = replace(options, first_step=(*given[: found[0]], 0, *given[found[0] + 1 :]))
     return failed
 
 
 def _estimate_or_lost_terms(
-    y: np.ndarray, x: np.ndarray, lagged_outcome: bool, options: Options
+    y: np.ndarray,
+    x: np.ndarray,
+    lagged_outcome: bool,
+    options: Options,
+    specification: Specification,
 ) -> PointEstimate | list[int]:
     """Else the first regressor that is not identified, followed by those that explain it."""
-    data = to_device(y, x, options.dtype)
+    full = to_device(y, x, options.dtype, 0, specification)
+    if full.factors and not (identified := project_pooled(full, options.effects).identified).all():
+        return [int(identified.argmin())]
+    data = for_search(full, options.effects)
     clustered = to_cluster(data, sample := draw_sample(data, options), options)
     identified = clustered.pooled.identified
     if not identified.all():
@@ -109,6 +144,7 @@ def _estimate_or_lost_terms(
     if identified.all():
         start = preliminary_slope(clustered.data, options)
         estimate = estimate_from(start.beta, data, clustered, lagged_outcome, options)
+        estimate = as_specified(full, data, estimate, options)
         if (identified := estimate.fit.identified).all():
             return estimate
     return [int(identified.argmin())]

@@ -10,9 +10,11 @@ from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.first_step import Start
 from tpwd_jax.core.partitions import Round
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.data import Data
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe import exploration, frames
+from tpwd_jax.models.gfe.checks import require_plain
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.grouped_result import GroupedResult
 from tpwd_jax.models.gfe.options import Options
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 
 
 register(solution=Solution, options=Options, diagnostics=Diagnostics, splits=Splits)
-register(law=ErrorModel, start=Start, round=Round, dendrogram=Dendrogram)
+register(law=ErrorModel, start=Start, round=Round, dendrogram=Dendrogram, first_stage=FirstStage)
 
 
 class Result(GroupedResult, wraps=Solution):
@@ -39,6 +41,10 @@ class Result(GroupedResult, wraps=Solution):
 
     def _of_the_paper(self, what: str) -> Solution:
         self._solution.options.require_the_papers_procedure(what)
+        return self._solution
+
+    def _for_paths(self, what: str) -> Solution:
+        require_plain(self._of_the_paper(what).panel, what)
         return self._solution
 
     def _probabilities(self) -> np.ndarray:
@@ -93,7 +99,7 @@ class Result(GroupedResult, wraps=Solution):
         and `bic`, which are NaN where the slope is not identified. `std_errors_at` lists the
         numbers of groups at which to fill in the columns `se(term)`.
         """
-        return frames.threshold_path(self._of_the_paper("threshold_path"), std_errors_at)
+        return frames.threshold_path(self._for_paths("threshold_path"), std_errors_at)
 
     def psi_path(self, psis: Iterable[float]) -> pd.DataFrame:
         """A row a psi: what this fit gives with it, and its first step.
@@ -101,11 +107,11 @@ class Result(GroupedResult, wraps=Solution):
         `first_step(term)` is the NNR slope, `d_first_step(term)` its derivative in psi, `rank`
         that of the low-rank part, and `converged` the first step's status.
         """
-        return frames.psi_path(self._of_the_paper("psi_path"), psis)
+        return frames.psi_path(self._for_paths("psi_path"), psis)
 
     def tuning_surface(self, psis: Iterable[float], thresholds: Iterable[float]) -> pd.DataFrame:
         """A row for each psi and threshold: `n_groups`, slopes, `ssr` and `bic` after one round."""
-        return frames.tuning_surface(self._of_the_paper("tuning_surface"), psis, thresholds)
+        return frames.tuning_surface(self._for_paths("tuning_surface"), psis, thresholds)
 
     # Text and pictures
 
@@ -178,4 +184,4 @@ class Result(GroupedResult, wraps=Solution):
         """
         from tpwd_jax.models.gfe.plots.sensitivity import plot_path
 
-        return plot_path(self._of_the_paper("plot_path"), path, psis, term, ax)
+        return plot_path(self._for_paths("plot_path"), path, psis, term, ax)

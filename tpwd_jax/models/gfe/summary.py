@@ -9,6 +9,7 @@ from tpwd_jax.errors import counted
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE
 from tpwd_jax.models.gfe.record import Fitted, Solution
 from tpwd_jax.models.gfe.robust.verdict import verdict
+from tpwd_jax.models.gfe.specified_summary import first_stage_section, specification_rows
 from tpwd_jax.options import SOFT
 from tpwd_jax.report.digits import figure
 from tpwd_jax.report.document import Document, Section
@@ -54,6 +55,7 @@ def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
         Section(rows=list(model_facts(solution))),
         _coefficients(solution, estimates),
         verdict(solution),
+        first_stage_section(solution),
         group_section(solution.groups, solution.panel.units, "group"),
         Section("Tuning", list(_tuning(solution))),
         Section(f"Diagnostics ({OURS})", list(_diagnostics(solution))),
@@ -70,6 +72,7 @@ def groups_at_cut(solution: Solution) -> int:
 def model_facts(solution: Fitted) -> Iterator[Fact]:
     yield "Model", formula(solution)
     yield "Effects", solution.options.effects.description
+    yield from specification_rows(solution)
     yield from panel_facts(solution.panel)
 
 
@@ -143,7 +146,7 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
     yield "Clustering", f"{distance} distance, {options.linkage} linkage, in {options.dtype}"
 
     steps = solution.history
-    rounds = [len(step.sizes) for step in steps if step.stage not in ("refine", "assign")]
+    rounds = [len(step.sizes) for step in steps if not np.isnan(step.threshold)]
     n_warm = sum(step.stage.endswith(("warm-up", "restart")) for step in steps)
     warm_up = f", {n_warm} of them to warm up" if n_warm else ""
     warm_up += _STARTS.get(steps[0].stage, "")
@@ -204,8 +207,8 @@ def subsample_notes(solution: Solution) -> list[str]:
 def tuning_in_brief(solution: Fitted) -> str:
     """For a table."""
     options = solution.options
-    if options.without_groups:
-        return "none"
+    if options.without_groups or options.groups:
+        return "none" if options.without_groups else "groups known"
     cut = options.tuning + (f", constant {options.constant:g}" if options.constant else "")
     is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
     if options.departure:

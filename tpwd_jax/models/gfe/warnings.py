@@ -12,6 +12,7 @@ from tpwd_jax.core.rounds import Rounds
 from tpwd_jax.core.trials import trials_on
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.linear.cells import has_holes
+from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
@@ -204,3 +205,17 @@ def precision_warnings(
     else:
         return
     yield f'float32 cannot be trusted here: {cause}. Centre the data, or use dtype="float64".'
+
+
+def weight_warnings(panel: Panel, clusters: np.ndarray | None) -> Iterator[str]:
+    if (weights := panel.specification.weights) is None:
+        return
+    totals = cluster_sums(np.nansum(weights, axis=1, keepdims=True), clusters)[:, 0]
+    shares = totals / totals.sum()
+    if (equivalent := 1 / float(shares @ shares)) < min(_FEW_CLUSTERS, 0.8 * len(shares)):
+        heaviest = panel.units[np.nansum(weights, axis=1).argmax()]
+        yield (
+            f"The weights rest on few units, {heaviest} most of all: the {len(shares):,} clusters "
+            f"count as {equivalent:.1f} equal ones. Standard errors from so few tend to be too "
+            "small. Compare the fit without weights."
+        )

@@ -9,6 +9,7 @@ from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.inference.splitting import LEAST_UNITS as LEAST_IN_HALF
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.models.gfe.absorption import leave_out_absorbed
 from tpwd_jax.models.network import std_errors
 from tpwd_jax.models.network.flows import Groups, fit_poisson
 from tpwd_jax.models.network.normalisation import normalised
@@ -18,7 +19,6 @@ from tpwd_jax.models.network.search import LEAST_UNITS, find_groups
 from tpwd_jax.models.network.usable_pairs import Network, network_of, without_separation
 from tpwd_jax.models.network.warnings import fit_warnings
 from tpwd_jax.panel import Panel
-from tpwd_jax.panel.absorption import leave_out_absorbed
 from tpwd_jax.panel.pairs import OF_NETWORKS
 from tpwd_jax.reading.limits import require_memory
 

@@ -9,8 +9,7 @@ from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.models.network.flows import Flows, Groups, one_group
 from tpwd_jax.models.network.identification import Dependence, dependence, separated
 from tpwd_jax.panel import LeftOut, Panel
-from tpwd_jax.panel.absorption import with_terms
-from tpwd_jax.panel.layout import keep_cells
+from tpwd_jax.panel.layout import keep_cells, with_terms
 
 _SAMPLED_PAIRS = 1000
 

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
+from tpwd_jax.core.clustering import relabel
 from tpwd_jax.device.precision import precision
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.inference.instruments import first_stage, instrument_warnings
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.data import Data, project_pooled, to_device
 from tpwd_jax.linear.effect_errors import errors_of_effects
@@ -23,10 +25,11 @@ from tpwd_jax.models.gfe.warnings import (
     design_warnings,
     nickell_warnings,
     precision_warnings,
+    weight_warnings,
 )
 from tpwd_jax.models.slopes.equality import Equality, equality_test
 from tpwd_jax.models.slopes.options import Model, own_terms
-from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped, softening
+from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped, searched, softening
 from tpwd_jax.models.slopes.prediction import Placer
 from tpwd_jax.models.slopes.std_errors import Covariances, known_covariances, split_covariances
 from tpwd_jax.models.slopes.warnings import about_groups, lost_in_splits, lost_slopes
@@ -66,16 +69,25 @@ class SlopeSolution(Fitted):
         return np.sqrt(np.diagonal(self.group_cov, axis1=1, axis2=2))
 
 
-def solve_slopes(panel: Panel, options: Options, unit_clusters: pd.Series | None) -> SlopeSolution:
+def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
     """`solve`, for options that do not call for the paper's procedure."""
     panel, options = prepared(panel, options)
     model = Model(options.effects, own_terms(panel, options.slopes), panel.lagged_outcome)
-    clusters, effects = cluster_codes(unit_clusters, panel.units), options.effects
+    clusters, effects = cluster_codes(panel), options.effects
     with precision(options.dtype):
-        data = to_device(panel.y, panel.x, options.dtype)
+        data = to_device(panel.y, panel.x, options.dtype, 0, panel.specification)
+        checks.check_specified(panel, data, options)
+        if data.instruments is not None and options.refine == SOFT:
+            raise TPWDError(
+                'With instruments and grouped slopes, use refine=True in place of "soft".'
+            )
         pooled = project_pooled(data, effects)
         checks.check_regressors(panel.y, panel.x, pooled, panel, options)
-        estimate = estimate_grouped(data, model, options, options.n_groups if any(model.own) else 1)
+        known_labels = (
+            None if panel.groups is None else relabel(panel.groups.loc[panel.units].to_numpy())
+        )
+        n_groups = options.n_groups if any(model.own) else 1
+        estimate = estimate_grouped(data, model, options, n_groups, known_labels)
         fit, membership = estimate.fit, estimate.membership
         covariances = known = known_covariances(estimate, model, clusters)
         splits, messages = None, [*lost_slopes(panel.terms, estimate, model, known)]
@@ -86,14 +98,22 @@ def solve_slopes(panel: Panel, options: Options, unit_clusters: pd.Series | None
             if splits is not None:
                 messages += lost_in_splits(panel.terms, model, covariances, known)
         by_group = [_with_common_errors(c, covariances.mean, model) for c in covariances.by_group]
-        equality = (
-            _test(data, model, draw_sample(data, options), clusters) if any(model.own) else None
+        equality = None
+        if any(model.own) and panel.groups is None:
+            some, sought = searched(data, model)
+            equality = _test(some, sought, draw_sample(some, options), clusters)
+        stage = (
+            None
+            if data.instruments is None
+            else first_stage(data, membership.groups, fit.errors, clusters, effects)
         )
         diagnostics = _diagnose(panel, data, estimate, model, covariances, options)
         warnings = (
             *panel.warnings,
             *messages,
             *cluster_warnings(clusters),
+            *weight_warnings(panel, clusters),
+            *instrument_warnings(stage, panel.terms),
             *design_warnings(panel, data, effects),
             *nickell_warnings(panel, effects),
             *precision_warnings(panel, pooled, None, options),
@@ -116,6 +136,7 @@ def solve_slopes(panel: Panel, options: Options, unit_clusters: pd.Series | None
         known_cov=known.mean.cov,
         splits=splits,
         clusters=clusters,
+        first_stage=stage,
         own=model.own,
         slopes=fit.beta[estimate.places],
         identified=fit.identified[estimate.places],
@@ -146,7 +167,7 @@ def _test(
 ) -> Equality:
     if sample is None:
         return equality_test(data, model, clusters)
-    some = to_device(*data.units(sample), data.y.dtype.name)
+    some = data.take(sample)
     return equality_test(some, model, None if clusters is None else clusters[sample])
 
 
@@ -160,7 +181,7 @@ def _diagnose(
 ) -> Diagnostics:
     groups, chances = estimate.membership.groups, estimate.membership.chances
     found = diagnose_membership(panel, groups, 1 - chances[np.arange(len(groups)), groups])
-    if options.refine == SOFT:
+    if options.refine == SOFT or options.groups or data.instruments is not None:
         return found
     errors = np.array([covariance.std_errors for covariance in covariances.by_group])
     shifts = (estimate.fit.bread @ softening(data, estimate, model))[estimate.places]

@@ -7,7 +7,7 @@ import numpy as np
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
-from tpwd_jax.linear.data import Data, project_pooled, to_device, unpadded
+from tpwd_jax.linear.data import Data, for_search, project_pooled, to_device, unpadded
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import Interacted, positions, regress_by_group
 from tpwd_jax.linear.regression import Regression
@@ -65,18 +65,53 @@ class GroupedEstimate(NamedTuple):
 
 
 def estimate_grouped(
-    data: Data, model: Model, options: Options, n_groups: int | None
+    full: Data,
+    model: Model,
+    options: Options,
+    n_groups: int | None,
+    given: np.ndarray | None = None,
 ) -> GroupedEstimate:
-    """`n_groups` is that of `options`, or the number that a fit of more units found."""
-    sample = None if n_groups == 1 else draw_sample(data, options)
-    by_least_squares = options.n_groups is not None and not options.refine
-    membership = find_groups(data, model, n_groups, sample, by_least_squares)
+    """`n_groups` is that of `options`, or the number that a fit of more units found.
+
+    With groups that are `given` (N,), none are sought.
+    """
+    sample = None
+    if given is not None:
+        membership = Membership(given, np.eye(given.max() + 1, dtype=np.int8)[given])
+    else:
+        data, sought = searched(full, model)
+        sample = None if n_groups == 1 else draw_sample(data, options)
+        by_least_squares = options.n_groups is not None and not options.refine
+        membership = find_groups(data, sought, n_groups, sample, by_least_squares)
     groups = membership.groups
-    fit, places = project_by_group(data, groups, model), positions(model.own, groups.max() + 1)
+    fit, places = project_by_group(full, groups, model), positions(model.own, groups.max() + 1)
     if options.refine == SOFT and not fit.fit.exact:
-        pull = softening(data, GroupedEstimate(membership, fit, places, sample), model)
-        fit = project_by_group(data, groups, model, pull)
+        pull = softening(full, GroupedEstimate(membership, fit, places, sample), model)
+        fit = project_by_group(full, groups, model, pull)
     return GroupedEstimate(membership, fit, places, sample)
+
+
+def searched(full: Data, model: Model) -> tuple[Data, Model]:
+    """What the mixture is fitted to. Instruments join the regressors, as control functions would.
+
+    The outcome's error is then free of them all, and groups that differ in the instrumented slopes
+    differ in these.
+    """
+    data = for_search(full, model.effects)
+    if data.instruments is None:
+        return data, model
+    y, x = data.units(np.arange(data.n_units))
+    z, own = data.specification.instruments, _own_instruments(data, model)
+    joined = to_device(y, np.concatenate([x, z], -1), y.dtype.name, len(data.y))
+    return joined, model._replace(own=model.own + own[-z.shape[-1] :])
+
+
+def _own_instruments(data: Data, model: Model) -> tuple[bool, ...]:
+    """Instruments differ by group if an endogenous slope does."""
+    if not (n_endogenous := data.specification.n_endogenous):
+        return ()
+    excluded = (any(model.own[-n_endogenous:]),) * data.specification.instruments.shape[-1]
+    return model.own[:-n_endogenous] + excluded
 
 
 def project_by_group(
@@ -87,8 +122,15 @@ def project_by_group(
     slots = room(n_groups, _FEW_SLOTS)
     size, n_used = (positions(model.own, n).max(initial=-1) + 1 for n in (slots, n_groups))
     pull = padded(np.zeros(0) if pull is None else pull, size, data.y.dtype)
-    given = (*data.arrays, padded(groups, len(data.y), np.int32), pull)
-    found = run(regress_by_group, *given, max_groups=slots, effects=model.effects, own=model.own)
+    given = (*data.given(groups), pull)
+    found = run(
+        regress_by_group,
+        *given,
+        max_groups=slots,
+        effects=model.effects,
+        own=model.own,
+        own_instruments=_own_instruments(data, model),
+    )
     fit = unpadded(found.fit, data.n_units, n_groups, n_used)
     return Interacted(fit, found.scores[: data.n_units], found.moments[:n_groups])
 
@@ -97,7 +139,7 @@ def find_groups(
     data: Data, model: Model, wanted: int | None, sample: np.ndarray | None, least_squares: bool
 ) -> Membership:
     """The groups of all units, from a search among the `sample`."""
-    some = data if sample is None else to_device(*data.units(sample), data.y.dtype.name)
+    some = data if sample is None else data.take(sample)
     if wanted == 1 or (searchable := _searchable(some, model.effects)) is None:
         return Membership(np.zeros(data.n_units, np.int32), np.ones((data.n_units, 1)))
     descent = Descent(searchable, model)
@@ -163,12 +205,18 @@ def softening(data: Data, estimate: GroupedEstimate, model: Model) -> np.ndarray
     for group, place in enumerate(places):
         change = chances[:, group] - (groups == group)
         units = np.flatnonzero(np.abs(change) > _DOUBTFUL)
-        y, x = data.units(units)
+        (y, x), own = data.units(units), groups[units]
         errors = y - x @ fit.beta[place] - fit.alpha[group]
+        if data.factors:  # which stay as they were fitted
+            errors -= (
+                y - (x @ fit.beta[places[own], None])[..., 0] - fit.alpha[own] - fit.errors[units]
+            )
         if model.effects.by_unit:
             seen = np.maximum(np.sum(~np.isnan(errors), axis=1, keepdims=True), 1)
             errors -= np.nansum(errors, axis=1, keepdims=True) / seen
         errors = np.nan_to_num(errors) * change[units, None]
+        if data.weights is not None:
+            errors *= np.asarray(data.weights)[units]
         gradient[place] += np.einsum("itk,it->k", np.nan_to_num(x), errors)
         gradient -= errors.sum(0) @ fit.x_paths[group]
     return gradient

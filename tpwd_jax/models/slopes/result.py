@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.data import Data
 from tpwd_jax.models.gfe.result import Result
 from tpwd_jax.models.slopes.equality import Equality
@@ -35,6 +36,11 @@ class SlopesResult(Result, wraps=SlopeSolution):
         return self._solution.chances
 
     def _assign(self, data: Data) -> np.ndarray:
+        if self._solution.first_stage:
+            raise TPWDError(
+                "predict does not cover grouped slopes with instruments. Add the new units to the "
+                "data, and fit again."
+            )
         return place(data, self._solution.placer, self._solution.options.effects)
 
     @property

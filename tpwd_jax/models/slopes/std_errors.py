@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from tpwd_jax.core.clustering import relabel
 from tpwd_jax.inference.splitting import split, with_clusters
 from tpwd_jax.linear.covariance import (
     Covariance,
@@ -76,11 +77,18 @@ def split_covariances(
 
     def on_part(units: np.ndarray, n_searched: int) -> tuple[np.ndarray, np.ndarray]:
         least_rows = n_units if n_units <= _PADDED_UP_TO else 0
-        data = to_device(panel.y[units], panel.x[units], options.dtype, least_rows)
+        data = to_device(
+            panel.y[units],
+            panel.x[units],
+            options.dtype,
+            least_rows,
+            panel.specification.units(units),
+        )
         # A group that the part lacks would only divide another.
         wanted = len(np.unique(groups[units]))
         scaled = replace(options, subsample=max(n_searched, wanted), progress=False)
-        part = estimate_grouped(data, model, scaled, wanted)
+        given = None if panel.groups is None else relabel(groups[units])
+        part = estimate_grouped(data, model, scaled, wanted, given)
         matched = match(groups[units], part.membership.groups, part.slopes, n_groups)
         return np.vstack([matched, part.mean]), part.membership.groups
 

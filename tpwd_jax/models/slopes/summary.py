@@ -9,6 +9,7 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import Covariance
+from tpwd_jax.models.gfe.specified_summary import first_stage_section
 from tpwd_jax.models.gfe.summary import (
     cluster_level,
     error_notes,
@@ -31,6 +32,7 @@ from tpwd_jax.report.sections import (
 )
 
 _RIVALS = 3
+_GIVEN = "If the groups were estimated from these data, the errors are too small: leave groups out."
 
 
 def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
@@ -45,6 +47,12 @@ def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
             Section("Search", list(_search(solution))),
             Section("Diagnostics", list(membership_facts(solution))),
         ]
+    elif solution.options.groups:
+        title, df = "Grouped fixed effects, with known groups", solution.covariance.df
+        sections += [
+            coefficients(estimates(solution, derived), df, None, [*error_notes(solution), _GIVEN]),
+            group_section(solution.groups, solution.panel.units, "group"),
+        ]
     else:
         title = f"{'Two' if solution.options.effects.by_period else 'One'}-way fixed effects"
         note = f"Standard errors are clustered by {cluster_level(solution)}"
@@ -54,7 +62,7 @@ def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
     if solution.splits is not None:
         note = "There is no factor-robust slope and no test of the groups, since they check a "
         sections.append(Section(notes=[f"{note}fit with groups and common slopes."]))
-    return Document(title, [*sections, *closing_sections(solution)])
+    return Document(title, [*sections, first_stage_section(solution), *closing_sections(solution)])
 
 
 def _group_slopes(solution: SlopeSolution, derived: Derived) -> Section:
@@ -87,6 +95,8 @@ def _mean_slopes(solution: SlopeSolution, derived: Derived) -> Section:
 
 
 def _equality(solution: SlopeSolution) -> Section:
+    if solution.options.groups:
+        return Section()
     test, title = solution.equality, "Test of equal slopes"
     if test is None or np.isnan(test.pvalue):
         note = "None: it needs residuals, and four clusters whose regressors differ within groups."
@@ -104,6 +114,9 @@ def _equality(solution: SlopeSolution) -> Section:
 
 def _search(solution: SlopeSolution) -> Iterator[Fact]:
     options = solution.options
+    if options.groups:
+        yield "Groups", f"given. {_GIVEN}"
+        return
     if options.n_groups is not None:
         yield "Groups", f"{options.n_groups:,}, as asked"
     elif solution.criteria:

@@ -8,7 +8,9 @@ from tpwd_jax.device.precision import resolve_dtype, widest_precision
 from tpwd_jax.errors import first_few
 from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.specification import Specification
 from tpwd_jax.panel.data import Panel
+from tpwd_jax.panel.layout import with_terms
 
 _SCREENED_UNITS = 1000
 _ROUNDING = 1e-10  # of a column's length
@@ -28,9 +30,9 @@ def leave_out_absorbed(panel: Panel, effects: Effects) -> Panel:
         labels = sorted(term.references, key=term.references.__getitem__, reverse=True)[::-1]
         columns = [panel.terms.index(label) for label in labels]
         # What varies in some units varies in all, so a large panel is seldom read whole.
-        alone, in_sum = _dependent(panel.x[:_SCREENED_UNITS], columns, effects)
+        alone, in_sum = _dependent(panel, slice(_SCREENED_UNITS), columns, effects)
         if in_sum.any() and len(panel.x) > _SCREENED_UNITS:
-            alone, in_sum = _dependent(panel.x, columns, effects)
+            alone, in_sum = _dependent(panel, slice(None), columns, effects)
         gone = in_sum if any(term.references.values()) else alone
         if not (term.named and gone.all()):
             absorbed += [labels[j] for j in np.flatnonzero(gone)]
@@ -48,16 +50,11 @@ def leave_out_absorbed(panel: Panel, effects: Effects) -> Panel:
     )
 
 
-def with_terms(panel: Panel, terms: tuple[str, ...]) -> Panel:
-    """The panel with only these regressors."""
-    x = panel.x if terms == panel.terms else panel.x.take([*map(panel.terms.index, terms)], axis=2)
-    return replace(panel, x=x, terms=terms, expansions=())
-
-
 def _dependent(
-    x: np.ndarray, columns: list[int], effects: Effects
+    panel: Panel, units: slice, columns: list[int], effects: Effects
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether the effects explain each of these columns of x alone, and with the earlier ones."""
+    x, factors = panel.x[units], Specification(factors=panel.specification.factors).units(units)
     alone, in_sum, basis = (
         np.zeros(len(columns), bool),
         np.zeros(len(columns), bool),
@@ -66,8 +63,13 @@ def _dependent(
     with widest_precision():
         for j, column in enumerate(columns):
             values = x[..., column] / (np.nanmax(np.abs(x[..., column])) or 1)
-            fit = project_pooled(to_device(values, x[..., :0], resolve_dtype(None)), effects)
-            rest, floor = fit.errors.ravel(), _ROUNDING * np.sqrt(np.nansum(values**2))
+            fit = project_pooled(
+                to_device(values, x[..., :0], resolve_dtype(None), 0, factors), effects
+            )
+            rest, floor = (
+                fit.errors.ravel(),
+                _ROUNDING ** (0.5 if factors.factors else 1) * np.sqrt(np.nansum(values**2)),
+            )
             alone[j] = fit.exact or np.linalg.norm(rest) <= floor
             for _ in range(2):  # the second pass takes out the first one's rounding error
                 rest = rest - basis @ rest @ basis

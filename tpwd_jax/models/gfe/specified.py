@@ -1,0 +1,89 @@
+"""From the groups that the search found to the regression that the user specified (ours)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tpwd_jax.core.partitions import record
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.linear.covariance import cluster_sums
+from tpwd_jax.linear.data import Data, project, to_device
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.regression import Regression
+from tpwd_jax.mixture.membership import classifier, error_model, probabilities
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.point import PointEstimate
+from tpwd_jax.options import SOFT
+from tpwd_jax.panel.data import Panel
+
+_LEAST_CHANCE = 1e-4  # of a group, from which a unit counts in it
+
+
+def folded(panel: Panel, options: Options) -> tuple[Panel, Options]:
+    """Absorbed unit and period effects are the model's own kinds, for which all is exact."""
+    effects, others, seen = options.effects, [], panel.observed
+    units, periods = np.nonzero(seen) if panel.specification.factors else ((), ())
+    for factor in panel.specification.factors:
+        codes, has_level = factor.codes[seen], bool((factor.variables[seen][:, 0] == 1).all())
+        by_unit, by_period = (
+            has_level and _same_partition(codes, keys) for keys in (units, periods)
+        )
+        if by_unit and effects.has_paths:
+            effects = Effects.GROUP_TIME_UNIT
+        elif by_unit and effects.by_group:
+            raise TPWDError(
+                'Absorbed unit effects leave nothing to effects="group". Remove one of the two.'
+            )
+        elif by_period and not effects.by_group:
+            effects = Effects.TIME_UNIT
+        if factor.variables.shape[-1] > 1 or not (by_unit or (by_period and effects.by_period)):
+            others.append(factor)
+    specification = panel.specification._replace(factors=tuple(others))
+    return replace(panel, specification=specification), replace(options, effects=effects)
+
+
+def _same_partition(codes: np.ndarray, keys: Any) -> bool:
+    of_key = np.zeros(keys.max() + 1, codes.dtype)
+    of_key[keys] = codes
+    return bool((of_key[keys] == codes).all()) and len(np.unique(of_key)) == len(of_key)
+
+
+def as_specified(
+    full: Data, searched: Data, estimate: PointEstimate, options: Options
+) -> PointEstimate:
+    """The `estimate` on the `searched` data, with the slope that the `full` data give."""
+    groups, fit, chances = estimate.groups, estimate.fit, estimate.probabilities
+    is_soft = options.refine == SOFT and full.n_terms and not fit.exact
+    if (
+        full.specification.is_plain
+        or not fit.identified.all()
+        or (full is searched and not is_soft)
+    ):
+        return estimate
+    if is_soft and chances is None:
+        noise = error_model(fit.errors, searched.observed, groups, options)
+        model = classifier(fit.beta, fit.alpha, np.bincount(groups), noise)
+        chances = probabilities(searched, model, options.effects)
+    if chances is None:
+        fit = project(full, groups, options.effects)
+    else:
+        fit = project_softly(full, groups, chances, options.effects)
+    history = [*estimate.history, record("specification", np.nan, groups, fit)]
+    return estimate._replace(fit=fit, history=history, probabilities=chances)
+
+
+def project_softly(
+    data: Data, groups: np.ndarray, chances: np.ndarray, effects: Effects
+) -> Regression:
+    """`project`, with a copy of each unit in each group, weighted by its `chances` (N, G)."""
+    others = (chances > _LEAST_CHANCE) & (np.arange(chances.shape[1]) != groups[:, None])
+    units, labels = map(np.append, (np.arange(len(groups)), groups), np.nonzero(others))
+    (y, x), specification = data.units(units), data.specification.units(units)
+    weights = np.ones(y.shape) if specification.weights is None else specification.weights
+    weights = weights * np.maximum(chances[units, labels], _LEAST_CHANCE)[:, None]
+    copies = to_device(y, x, y.dtype.name, 0, specification._replace(weights=weights))
+    fit = project(copies, labels, effects)
+    return fit._replace(
+        influence=cluster_sums(fit.influence, units), errors=fit.errors[: len(groups)]
+    )

@@ -1,0 +1,87 @@
+"""A formula's parts, as fixest writes them: `y ~ x | state + region^year + state[t] | w ~ z`."""
+
+import re
+from typing import Any, NamedTuple
+
+from tpwd_jax.errors import TPWDError
+
+_OPENING, _CLOSING, _QUOTES = "([{", ")]}", "`'\""
+_EFFECT = re.compile(r"(.+?)\s*(?:\[\[(.+)]]|\[(.+)])?", re.DOTALL)
+_EXAMPLE = "as in 'y ~ x | state + region^year + state[t] | w ~ z1 + z2'"
+
+
+class Effect(NamedTuple):
+    name: str  # as written
+    factors: list[str]  # a level for each combination of their values
+    slopes: list[str]
+    has_level: bool
+
+
+class FormulaParts(NamedTuple):
+    """Each text is a formula with the outcome on its left."""
+
+    regression: str  # on all regressors, the endogenous ones last
+    effects: tuple[Effect, ...] = ()
+    exogenous: str | None = None  # these two are None without instruments
+    instruments: str | None = None
+
+
+def split_outside_brackets(text: str, mark: str) -> list[str]:
+    pieces, depth, quote = [""], 0, ""
+    for character in text:
+        if character in _QUOTES and quote in ("", character):
+            quote = "" if quote else character
+        elif not quote:
+            depth += (character in _OPENING) - (character in _CLOSING)
+        if character == mark and not (depth or quote):
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return [piece.strip() for piece in pieces]
+
+
+def formula_parts(text: Any) -> FormulaParts:
+    if not isinstance(text, str) or len(parts := split_outside_brackets(text, "|")) == 1:
+        return FormulaParts(text)
+    main, *rest = (split_outside_brackets(part, "~") for part in parts)
+    is_known = [len(part) for part in rest] in ([1], [2], [1, 2]) and len(main) == 2
+    if not is_known or not all(side for part in (main, *rest) for side in part):
+        raise TPWDError(
+            f"The formula {text!r} cannot be read. After the regressors come the absorbed effects "
+            f"and then the instruments, {_EXAMPLE}. Either may be left out. For 'or', write "
+            "I((a > 0) | (b > 0))."
+        )
+    written = split_outside_brackets(rest[0][0], "+") if len(rest[0]) == 1 else []
+    effects = tuple(_effect(name) for name in dict.fromkeys(written) if name != "0")
+    if len(rest[-1]) == 1:
+        return FormulaParts(parts[0], effects)
+    endogenous, instruments = rest[-1]
+    return FormulaParts(
+        f"{parts[0]} + {endogenous}", effects, parts[0], f"{main[0]} ~ {instruments}"
+    )
+
+
+def _effect(name: str) -> Effect:
+    found = _EFFECT.fullmatch(name)
+    factors = split_outside_brackets(found[1], "^") if found else [""]
+    if (
+        not found
+        or not all(factors)
+        or any(len(split_outside_brackets(name, s)) > 1 for s in ":*-/")
+    ):
+        raise TPWDError(
+            f"The absorbed effect {name!r} cannot be read. Write a^b for a level for each "
+            "combination, a[t] for a level and a slope in t for each a, and a[[t]] for the slope."
+        )
+    slopes = found[2] or found[3]
+    return Effect(
+        name, factors, split_outside_brackets(slopes, ",") if slopes else [], not found[2]
+    )
+
+
+def refuse_parts(formula: Any, function: str, own: str) -> None:
+    if isinstance(formula, str) and len(split_outside_brackets(formula, "|")) > 1:
+        raise TPWDError(
+            f"{function} takes no absorbed effects or instruments after '|', and has {own} effects "
+            "of its own. Remove that part, or write further effects as C(column)."
+        )
