@@ -8,12 +8,17 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import tpwd_jax as tpwd
+from tests.models.gfe import test_specification as specified
+from tpwd_jax.models.gfe.robust.comparison import robust_slope_of
+from tpwd_jax.models.gfe.robust.slope import Inapplicable
 from tpwd_jax.models.gfe.robust.verdict import grouping_warnings
+from tpwd_jax.panel.from_table import panel_from_table
 
 DRAWN = tpwd.simulate(90, 20, 3)
 
@@ -98,6 +103,28 @@ def test_a_policy_is_only_controlled_for():
     assert_allclose(derived["a"]["estimate"], 2 * result.factor_robust.params["x0"])
     assert derived["b"]["estimate"] is None
     assert "NaN" not in tpwd.table([result, result.factor_robust], derived="b=x0/x1")
+
+
+def test_it_follows_weights_and_absorbed_effects_and_leaves_instruments_alone():
+    rows = specified.table().assign(y=lambda r: r.y - r.w)
+
+    def slope(rows, formula="y ~ x | region^time + unit[time]"):
+        panel = panel_from_table(formula, rows, "unit", "time", None, weights="weight")
+        return robust_slope_of(panel, None)
+
+    found = slope(rows)
+    shocked = slope(
+        rows.assign(y=rows.y + 20 * np.sin(rows.region * rows.time) + rows.unit * rows.time)
+    )
+    assert_allclose(shocked.beta, found.beta, rtol=1e-4)
+    assert abs(found.beta[0] - 1) < 3 * np.linalg.norm(found.influence)
+    units = pd.get_dummies(rows.unit).to_numpy(float)
+    cells = pd.get_dummies(100 * rows.region + rows.time).to_numpy(float)
+    design = np.c_[rows.x, units, units * rows.time.to_numpy()[:, None], cells]
+    root = np.sqrt(rows.weight.to_numpy())
+    assert_allclose(found.two_way, np.linalg.lstsq(design * root[:, None], rows.y * root)[0][0])
+    with pytest.raises(Inapplicable, match="has instruments"):
+        slope(rows, specified.FULL)
 
 
 @pytest.mark.parametrize(

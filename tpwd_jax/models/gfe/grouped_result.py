@@ -56,7 +56,7 @@ class GroupedResult(BaseResult):
         solution = self._solution
         if not isinstance(solution.robust, Comparison):
             return None
-        return FactorRobust(RobustSolution(solution.panel, solution.options, solution.robust))
+        return FactorRobust(RobustSolution(solution, solution.robust))
 
     @property
     def grouping_test(self) -> pd.Series | None:

@@ -5,9 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
+from tpwd_jax.device.buckets import padded
+from tpwd_jax.device.precision import resolve_dtype, widest_precision
 from tpwd_jax.inference.splitting import Parts
 from tpwd_jax.linear.covariance import Covariance, covariance_of
+from tpwd_jax.linear.data import project_pooled, to_device
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
+from tpwd_jax.models.gfe.robust.factors import Operator
 from tpwd_jax.models.gfe.robust.slope import FEEDBACK, Inapplicable, RobustSlope, robust_slope
 from tpwd_jax.panel import Panel
 
@@ -46,15 +51,42 @@ def compare_slopes(
     """
     if not (panel.terms and parts.shuffles):
         return None
-    if panel.lagged_outcome:
-        return FEEDBACK
     try:
-        robust = robust_slope(panel.y, panel.x, clusters=clusters)
+        robust = robust_slope_of(panel, clusters)
     except Inapplicable as reason:
         return str(reason)
     cov = covariance_of(robust.influence, clusters)
     test = _grouping_test(fit, robust, parts, known, clusters)
     return Comparison(robust.beta, cov, robust.df, robust.n_factors, robust.two_way, test)
+
+
+def robust_slope_of(panel: Panel, clusters: np.ndarray | None) -> RobustSlope:
+    """`robust_slope`, with the panel's weights and absorbed effects."""
+    if panel.lagged_outcome:
+        raise Inapplicable(FEEDBACK)
+    if panel.specification.instruments is not None:
+        raise Inapplicable("it needs exogenous regressors, and this fit has instruments")
+    weights = panel.specification.weights
+    with widest_precision():
+        return robust_slope(panel.y, panel.x, weights, clusters, *_absorbed_effects(panel))
+
+
+def _absorbed_effects(panel: Panel) -> tuple[Operator | None, int]:
+    """What takes them out of an array (N, T), and how many they are beside the unit effects."""
+    if not (factors := panel.specification.factors):
+        return None, 0
+    data = to_device(panel.y, panel.x[..., :0], resolve_dtype(None), 0, panel.specification)
+    seen, count = panel.observed, 0
+
+    def absorb(values: np.ndarray) -> np.ndarray:
+        y = padded(values * seen, len(data.y), data.y.dtype)
+        return project_pooled(data._replace(y=y), Effects.TIME_UNIT).errors.astype(float)
+
+    for codes, variables in factors:
+        first = codes[np.arange(len(codes)), seen.argmax(1), None]
+        nests_units = (codes == first)[seen].all() and (variables[seen][:, 0] == 1).all()
+        count += len(np.unique(codes[seen])) * (variables.shape[-1] - int(nests_units))
+    return absorb, count
 
 
 def _grouping_test(

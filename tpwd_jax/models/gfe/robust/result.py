@@ -10,7 +10,9 @@ from tpwd_jax.errors import counted
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.robust.comparison import Comparison, GroupingTest
+from tpwd_jax.models.gfe.specified_summary import specification_facts
 from tpwd_jax.panel import Panel
 from tpwd_jax.report.derived import Derived, estimates_of
 from tpwd_jax.report.document import Document, Section
@@ -30,10 +32,17 @@ from tpwd_jax.report.tables import Column
 
 @dataclass(frozen=True, eq=False)
 class RobustSolution:
-    panel: Panel
-    options: Options
-    robust: Comparison
+    fit: Fitted
+    robust: Comparison  # the fit's
     warnings: tuple[str, ...] = ()
+
+    @property
+    def panel(self) -> Panel:
+        return self.fit.panel
+
+    @property
+    def options(self) -> Options:
+        return self.fit.options
 
     @property
     def beta(self) -> np.ndarray:
@@ -77,6 +86,7 @@ class FactorRobust(BaseResult, wraps=RobustSolution):
     def summary(self, derived: Derived = None) -> Document:
         solution, table = self._solution, self._estimates(derived)
         facts = [("Model", formula(solution)), ("Effects", self._effects())]
+        facts += specification_facts(solution.fit).values()
         note = f"Standard errors {self._description().errors}.{df_note(solution.robust.df)}"
         notes = [note, *derived_notes(solution, table)]
         sections = [
@@ -93,10 +103,15 @@ class FactorRobust(BaseResult, wraps=RobustSolution):
 
     def _description(self) -> Description:
         panel, cluster = self._solution.panel, self._solution.options.cluster
-        facts = {"effects": ("Effects", self._effects()), **size_facts(panel)}
+        facts = {
+            "effects": ("Effects", self._effects()),
+            **specification_facts(self._solution.fit),
+            **size_facts(panel),
+        }
         unit, time = panel.key_names
         errors = f"are clustered by {cluster or 'unit'}"
-        return Description(facts, errors, Effects.TIME_UNIT.terms(unit, time), cluster or unit)
+        effects = dict.fromkeys([*Effects.TIME_UNIT.terms(unit, time), *panel.names.factors])
+        return Description(facts, errors, list(effects), cluster or unit)
 
     def __table_column__(self) -> Column:
         column = super().__table_column__()

@@ -97,7 +97,7 @@ def robust_slope(
     (n_units, n_periods), n_cells = y.shape, int(seen.sum())
     if 2 * n_cells < y.size:
         raise Inapplicable("most cells are missing, which hides the factors")
-    span = round(n_cells / max(y.shape))
+    span = round((n_cells - n_absorbed) / max(y.shape))
     most = span // _PERIODS_PER_FACTOR
     within = residual_maker(np.empty((n_units, 0)), np.empty((n_periods, 0)), weights, absorb)
 
