@@ -62,7 +62,7 @@ def test_every_option_and_reading_keyword_is_a_flag(name):
     wanted = {field.name for field in fields(Options)}
     wanted |= set(inspect.signature(tpwd.read_table).parameters) - {"path"}
     assert {f"--{word.replace('_', '-')}" for word in wanted} <= {
-        parameter.opts[0] for parameter in main.commands[name].params
+        parameter.opts[0] for parameter in main.get_command(None, name).params
     }
 
 
@@ -83,11 +83,11 @@ def test_every_option_and_reading_keyword_is_a_flag(name):
 def test_flags_become_options(tmp_path, monkeypatch, flags, expected):
     result, seen = fitted(), []
 
-    def record_options(panel, options, nesting):
+    def record_options(panel, options):
         seen.append(options)
-        return result._solution
+        return result
 
-    monkeypatch.setattr(api, "solve_aloud", record_options)
+    monkeypatch.setattr(api, "fit_panel", record_options)
     run("fit", *model(tmp_path), *flags.split())
     assert asdict(seen[0]) == asdict(Options(**expected))
 

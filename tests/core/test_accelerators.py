@@ -28,7 +28,7 @@ N, T, K, G = 20, 6, 2, 4
 
 
 def floats(*shape):
-    return np.ones(shape, np.float32)
+    return jax.numpy.ones(shape, np.float32)
 
 
 Y, X, BETA, PSI, LABELS = floats(N, T), floats(N, T, K), floats(K), floats(), np.zeros(N, np.int32)

@@ -12,11 +12,12 @@ from scipy.spatial.distance import pdist
 
 from tpwd_jax.core.clustering import agglomerate, cut
 from tpwd_jax.core.paths import sweep
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.ragged import solve_information
 from tpwd_jax.linear.regression import regress_given_groups
 
 pytestmark = pytest.mark.usefixtures("x64")
-UNIT = "group_time+unit"
+UNIT = Effects.GROUP_TIME_UNIT
 N, T = 70, 6  # more units than a chunk holds
 
 
@@ -44,10 +45,11 @@ def test_cuts_and_projections_equal_the_dummy_regression(name):
     y, x = rng.normal(size=(N, T)) * seen, rng.normal(size=(N, T, 1)) * seen[..., None]
     tree = agglomerate(pdist(rng.normal(size=(N, 2))), "average")
     cuts = jax.jit(sweep, static_argnums=4)(y, x, seen, tree, UNIT)
+    regress = jax.jit(partial(regress_given_groups, max_groups=16, effects=UNIT))
     for n_groups in (1, 2, 5, 12):
         groups = cut(tree, n_groups)
         expected = by_dummies(y, x, seen, groups)
-        fit = jax.jit(regress_given_groups, static_argnums=(4, 5))(y, x, seen, groups, 16, UNIT)
+        fit = regress(y, x, seen, groups)
         assert_allclose([fit.beta[0], fit.ssr], expected, rtol=1e-9)
         assert_allclose([cuts.beta[N - n_groups, 0], cuts.ssr[N - n_groups]], expected, rtol=1e-9)
 

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +8,7 @@ import tpwd_jax as tpwd
 from tests import naive
 from tpwd_jax import core
 from tpwd_jax.linear.effect_errors import effect_errors
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import regress_given_groups
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -57,12 +59,17 @@ def test_a_new_number_of_groups_compiles_nothing(drawn):
 
 def test_without_regressors_the_effects_are_means(drawn):
     found = regress_given_groups(
-        drawn.y, drawn.x[..., :0], None, drawn.groups, max_groups=3, effects="group_time"
+        jnp.array(drawn.y),
+        drawn.x[..., :0],
+        None,
+        drawn.groups,
+        max_groups=3,
+        effects=Effects.GROUP_TIME,
     )
     members = drawn.y[drawn.groups == 1]
     assert_allclose(found.alpha[1], members.mean(0))
     errors = effect_errors(
-        found.errors, None, drawn.groups, found.influence, found.x_paths, None, "group_time"
+        found.errors, None, drawn.groups, found.influence, found.x_paths, None, Effects.GROUP_TIME
     )
     assert_allclose(errors[1], members.std(0) / np.sqrt(len(members)))
 
@@ -76,9 +83,9 @@ def test_absorbing_x_and_y_apart_changes_nothing(drawn, monkeypatch, effects, n_
     arrays = (drawn.y * seen, drawn.x[..., :n_terms] * seen[..., None], seen, drawn.groups)
 
     def fitted():
-        return jax.jit(lambda *given: regress_given_groups(*given, max_groups=3, effects=effects))(
-            *arrays
-        )
+        return jax.jit(
+            lambda *given: regress_given_groups(*given, max_groups=3, effects=Effects(effects))
+        )(*arrays)
 
     together = fitted()
     monkeypatch.setattr("tpwd_jax.linear.regression._APART_FROM", 0)

@@ -9,6 +9,7 @@ import pytest
 
 import tpwd_jax as tpwd
 from tests.report.fits import fitted
+from tpwd_jax.models.gfe.grouped_result import group_effects
 from tpwd_jax.report import export
 from tpwd_jax.report.atomic import write_atomically
 
@@ -29,7 +30,7 @@ def test_csv_keeps_numbers_and_disarms_formulas_in_cells_and_headings():
 
 def test_group_effects_come_with_their_errors_and_counts():
     result = fitted(n_groups=20)
-    long = export.group_effects(result._solution).set_index(["group", "period"])
+    long = group_effects(result).set_index(["group", "period"])
     np.testing.assert_array_equal(long["effect"].unstack(), result.group_effects)
     np.testing.assert_array_equal(long["std_error"].unstack(), result.group_effects_se)
     np.testing.assert_array_equal(long["n_units"].unstack()[2005], np.bincount(result.groups))

@@ -113,7 +113,7 @@ def test_a_guess_is_the_best_linear_one_with_a_free_level():
 def test_paths_are_generalised_least_squares():
     v, seen, steps, cov = _gappy()
     groups, weights = np.arange(40) % 2, np.linspace(0.5, 2, 40)
-    paths, _ = _Projection(gaps_of(seen), groups, weights, steps).absorb(v)
+    paths, _ = _Projection(gaps_of(seen), groups, weights, steps).fit(v)
     units, periods = np.nonzero(seen)
     design = np.hstack([np.eye(12)[6 * groups[units] + periods], np.eye(40)[units]])
     blocks = (w * np.linalg.inv(cov[np.ix_(m, m)]) for w, m in zip(weights, seen, strict=True))

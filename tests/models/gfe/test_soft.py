@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tests import naive, points
 from tpwd_jax.mixture.covariates import responds_to_errors
+from tpwd_jax.models.gfe import soft as soft_slope
 
 N, T = 90, 7
 
@@ -77,9 +78,9 @@ def test_a_lagged_outcome_is_estimated_about_as_well_as_with_known_groups(slope)
 
 def test_a_units_influence_is_what_the_slope_loses_without_it(monkeypatch):
     drawn, fits = tpwd.simulate(N, T, 3, noise=0.45), []
-    soften = tpwd.estimator.soft.soften
+    soften = soft_slope.soften
     monkeypatch.setattr(
-        tpwd.estimator.soft, "soften", lambda *given: fits.append(soften(*given)) or fits[-1]
+        soft_slope, "soften", lambda *given: fits.append(soften(*given)) or fits[-1]
     )
     whole, some = soft(drawn.y, drawn.x, n_groups=3), np.arange(0, N, 5)
     assert whole.diagnostics.misclassified_share > 0.005

@@ -1,31 +1,50 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import points
+from tpwd_jax.linear.data import to_device
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.subsampling import _largest, draw_sample
+from tpwd_jax.models.gfe.subsampling import _largest, draw_sample, sample_size
 from tpwd_jax.montecarlo.metrics import rand_index
 
 
+def sample_of(drawn, **options):
+    with jax.enable_x64(True):
+        return draw_sample(to_device(drawn.y, drawn.x, "float64"), Options(**options))
+
+
 def test_it_is_automatic_above_five_thousand_units_and_seeded():
-    assert draw_sample(5000, Options()) is None
-    assert draw_sample(10**6, Options(subsample=None)) is None
-    assert draw_sample(90, Options(subsample=90)) is None
-    assert len(draw_sample(5001, Options())) == 4998
-    assert draw_sample(5000, Options(tuning="paper")) is None
-    assert len(draw_sample(5001, Options(tuning="paper"))) == 3000
-    first, again, other = (draw_sample(6000, Options(seed=seed)) for seed in (0, 0, 1))
+    sizes = [sample_size(n_units, Options()) for n_units in (5000, 5001, 6000)]
+    assert sizes == [5000, 4998, 3000]
+    assert sample_size(10**6, Options(subsample=None)) == 10**6
+    assert [sample_size(n, Options(tuning="paper")) for n in (5000, 5001)] == [5000, 3000]
+    drawn = tpwd.simulate(10_000, 20, 3)
+    assert sample_of(drawn, subsample=10_000) is None
+    first, again, other = (sample_of(drawn, seed=seed) for seed in (0, 0, 1))
     assert_array_equal(first, again)
     assert len(set(first)) == 3000
     assert set(first) != set(other)
 
 
+def test_renaming_units_changes_no_subsampled_fit(monkeypatch):
+    monkeypatch.setattr("tpwd_jax.mixture.membership._UNITS_FOR_ERROR_MODEL", 90)
+    drawn, order = (
+        tpwd.simulate(10_000, 20, 3, noise=0.6),
+        np.random.default_rng(0).permutation(10_000),
+    )
+    result = points.fit_arrays(drawn.y, drawn.x, subsample=90)
+    renamed = points.fit_arrays(drawn.y[order], drawn.x[order], subsample=90)
+    assert rand_index(renamed.groups, result.groups[order]) == 1
+    assert_allclose(renamed.history["x0"], result.history["x0"], rtol=1e-9)
+
+
 @pytest.mark.parametrize("refine", [False, True])
 def test_a_group_that_the_sample_misses_is_found(refine):
     drawn = tpwd.simulate(10_000, 20, 4, paths="random", sizes=[5000, 3000, 1990, 10])
-    assert 3 not in drawn.groups[draw_sample(10_000, Options(subsample=90))]
+    assert 3 not in drawn.groups[sample_of(drawn, subsample=90)]
     result = points.fit_arrays(drawn.y, drawn.x, subsample=90, refine=refine)
     assert_array_equal(result.groups, drawn.groups)
     assert result.nobs == 200_000

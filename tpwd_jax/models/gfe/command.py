@@ -101,20 +101,16 @@ def fit(
 def _files(data: Any, result: "Result") -> dict[str, str | bytes]:
     import pandas as pd
 
+    from tpwd_jax.models.gfe.grouped_result import group_effects
     from tpwd_jax.report.dta import to_dta
     from tpwd_jax.report.export import to_csv
 
     solution, options = result._solution, result._solution.options
     by_unit = (result.groups, result.unit_effects, result.group_stability)
-    cells = pd.MultiIndex.from_product(
-        [range(result.n_groups), solution.panel.periods], names=["group", "period"]
-    )
-    counts = pd.DataFrame(solution.panel.observed).groupby(solution.groups).sum().to_numpy()
-    effects = {"effect": solution.alpha, "std_error": solution.alpha_se, "n_units": counts}
     tables = {
         "memberships": pd.concat(by_unit, axis=1).rename_axis("unit"),
         "group_probabilities": result.group_probabilities.add_prefix("group_").rename_axis("unit"),
-        "group_effects": pd.DataFrame({name: v.ravel() for name, v in effects.items()}, cells),
+        "group_effects": group_effects(result).set_index(["group", "period"]),
     }
     applies = {
         "groups": options.effects.by_group,

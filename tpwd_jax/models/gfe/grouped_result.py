@@ -231,3 +231,14 @@ class GroupedResult(BaseResult):
             "group_effects_se": solution.alpha_se,
             **self._attributes("groups", "group_stability"),
         }
+
+
+def group_effects(result: GroupedResult) -> pd.DataFrame:
+    """A row for each group and period: group, period, effect, std_error and n_units observed."""
+    solution = result._solution
+    cells = pd.MultiIndex.from_product(
+        [range(result.n_groups), solution.panel.periods], names=["group", "period"]
+    )
+    counts = pd.DataFrame(solution.panel.observed).groupby(solution.groups).sum().to_numpy()
+    effects = {"effect": solution.alpha, "std_error": solution.alpha_se, "n_units": counts}
+    return pd.DataFrame({name: v.ravel() for name, v in effects.items()}, cells).reset_index()

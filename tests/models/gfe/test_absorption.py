@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
 from tests.panel.samples import build, long_table
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.absorption import leave_out_absorbed
 from tpwd_jax.panel import to_input_layout
 
@@ -43,10 +44,9 @@ def with_dummies(frame, panel, effects):
     [f"{EVENT}:treat", "C(t):C(k)", "C(k):C(t)", "x:C(g) + x:C(h)", "treat*C(t)", "t:C(k) + C(g)"],
 )
 def test_what_is_left_has_full_rank_and_the_same_span(terms, effects, monkeypatch):
-    monkeypatch.setattr("tpwd_jax.panel.absorption._SCREENED_UNITS", 2)
-    monkeypatch.setattr("tpwd_jax.panel.absorption._VALUES_AT_ONCE", 500)
+    monkeypatch.setattr("tpwd_jax.models.gfe.absorption._SCREENED_UNITS", 2)
     whole = build(frame := table(), f"y ~ {terms}")
-    panel = leave_out_absorbed(whole, effects)
+    panel = leave_out_absorbed(whole, Effects(effects))
     before, after = (with_dummies(frame, part, effects) for part in (whole, panel))
     rank = np.linalg.matrix_rank
     assert rank(before) == rank(after) == len(panel.terms) + rank(after[:, len(panel.terms) :])
@@ -65,14 +65,14 @@ def test_what_is_left_has_full_rank_and_the_same_span(terms, effects, monkeypatc
     ],
 )
 def test_the_reference_level_is_the_one_to_go(terms, absorbed):
-    panel = leave_out_absorbed(build(table(), f"y ~ {terms}"), "group_time+unit")
+    panel = leave_out_absorbed(build(table(), f"y ~ {terms}"), Effects("group_time+unit"))
     assert list(panel.absorbed) == absorbed
 
 
 def test_a_second_level_that_must_go_gets_a_warning():
     frame = table().assign(since=lambda f: f.t - 2002 - f.k, one=1)
     whole = build(frame, "y ~ C(since, contr.treatment(-1)):one")
-    (warning,) = leave_out_absorbed(whole, "group_time+unit").warnings
+    (warning,) = leave_out_absorbed(whole, Effects("group_time+unit")).warnings
     assert "[-4]:one" in warning
 
 
@@ -80,7 +80,7 @@ def test_a_second_level_that_must_go_gets_a_warning():
 def test_a_term_named_alone_is_left_for_the_estimator_to_refuse(term):
     whole = build(table(), f"y ~ {term} + {term}:C(g)")
     own = {label for label in whole.terms if ":" not in label}
-    assert own <= set(leave_out_absorbed(whole, "group_time+unit").terms)
+    assert own <= set(leave_out_absorbed(whole, Effects("group_time+unit")).terms)
 
 
 def test_an_event_study_is_least_squares_and_says_what_it_left_out(tmp_path):
