@@ -129,11 +129,14 @@ def test_clusters_and_splits_follow_the_soft_slope():
 
 
 def test_a_subsample_only_starts_the_mixture_of_all_units():
+    """A spare group, which counts a little in the slope, depends on the sample that is drawn."""
     drawn = tpwd.simulate(N, T, 3)
-    whole, sampled = soft(drawn.y, drawn.x), soft(drawn.y, drawn.x, subsample=70)
-    assert list(sampled.history["stage"][-2:]) == ["assign", "refine"]
-    assert_allclose(sampled.params, whole.params, atol=0.1 * whole.std_errors.iloc[0])
-    assert_allclose(sampled.std_errors, whole.std_errors, rtol=0.05)
+    whole = soft(drawn.y, drawn.x)
+    sampled = [soft(drawn.y, drawn.x, subsample=70, seed=seed) for seed in range(5)]
+    assert list(sampled[0].history["stage"][-2:]) == ["assign", "refine"]
+    slope, error = np.median([[each.params.item(), each.std_errors.item()] for each in sampled], 0)
+    assert_allclose(slope, whole.params, atol=0.1 * whole.std_errors.iloc[0])
+    assert_allclose(error, whole.std_errors, rtol=0.05)
 
 
 def test_groups_are_the_most_probable_and_the_summary_names_the_slope():

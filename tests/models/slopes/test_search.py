@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tests.core.test_accelerators import check_lowering
 from tests.models.slopes.samples import QUICK, SLOPES, N, T, drawn, fitted, table
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import regress_by_group
 from tpwd_jax.mixture.regressions import Regressions, Rules, initial_error_model, run_regressions
 from tpwd_jax.models.slopes import fit as slope_solution
@@ -180,9 +181,11 @@ def test_the_steps_lower_for_accelerators():
 
     def steps(y, x, seen, groups):
         return [
-            standardise(y, x, seen, "time+unit", own),
-            run_regressions(jax.numpy.ones((8, 4, 3)), seen, start, rules, "group_time+unit", own),
-            regress_by_group(y, x, seen, groups, floats(4), 3, "time+unit", own),
+            standardise(y, x, seen, Effects.TIME_UNIT, own),
+            run_regressions(
+                jax.numpy.ones((8, 4, 3)), seen, start, rules, Effects.GROUP_TIME_UNIT, own
+            ),
+            regress_by_group(y, x, seen, groups, None, (), floats(4), 3, Effects.TIME_UNIT, own),
         ]
 
     export = jax.export.export(jax.jit(steps), platforms=["cuda", "tpu"])

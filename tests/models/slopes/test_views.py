@@ -115,4 +115,4 @@ def test_a_stored_fit_opens_whole():
     assert_allclose(result.group_params, fitted().group_params)
     assert_array_equal(result.predict(table()), drawn().groups)
     assert "Slopes by group" in str(result.summary())
-    assert foreign_names(pickle.dumps(fitted())) == {"tpwd_jax.models.gfe.result.Result"}
+    assert foreign_names(pickle.dumps(fitted())) == {"tpwd_jax.models.slopes.result.SlopesResult"}

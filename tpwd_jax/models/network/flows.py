@@ -67,8 +67,7 @@ def fit_poisson(
     senders, receivers, blocks = (part.astype(float) for part in fit.effects)
     effects = PairEffects(senders[:n], receivers[:m], blocks[:n_rows, :n_columns])
     fitted = fit.fitted[:n, :m].astype(float)
-    beta, bread = fit.beta.astype(float), fit.bread.astype(float)
-    return PoissonFit(beta, effects, fitted, bread, int(fit.steps), bool(fit.converged))
+    return PoissonFit(fit.beta.astype(float), effects, fitted, int(fit.steps), bool(fit.converged))
 
 
 def less_effects(values: np.ndarray, weights: np.ndarray, groups: Groups, dtype: str) -> np.ndarray:

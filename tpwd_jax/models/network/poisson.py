@@ -19,7 +19,6 @@ class PoissonFit(NamedTuple):
     beta: AnyArray  # (K,)
     effects: PairEffects  # in logarithms, not normalised; arbitrary where all flows are zero
     fitted: AnyArray  # (n, m), times the exposure
-    bread: AnyArray  # (K, K), of the last step's regression
     steps: AnyArray
     converged: AnyArray
 
@@ -74,13 +73,9 @@ def maximise(
 
         length = lax.while_loop(overshoots, lambda length: length / 2, jnp.ones((), y.dtype))
         effects = jax.tree.map(lambda e, d: e + length * d, effects, shift)
-        return PoissonFit(
-            fit.beta + length * slope, effects, None, newton.bread, fit.steps + 1, converged
-        )
+        return PoissonFit(fit.beta + length * slope, effects, None, fit.steps + 1, converged)
 
-    start = PoissonFit(
-        beta, jax.tree.map(jnp.zeros_like, flows), None, jnp.outer(beta, beta), 0, False
-    )
+    start = PoissonFit(beta, jax.tree.map(jnp.zeros_like, flows), None, 0, False)
     fit = lax.while_loop(lambda fit: ~fit.converged & (fit.steps < MOST_STEPS), step, start)
     effects, fitted = balanced(fit.beta, fit.effects)
     return fit._replace(effects=effects, fitted=fitted)

@@ -29,7 +29,7 @@ def influence(flows: Flows, fit: PoissonFit, groups: Groups, dtype: str) -> Infl
     """A few large flows carry a Poisson fit, which follows them and leaves their residuals too
     small. The correction is HC2's, with the effects' leverage as in a table of rank one."""
     fitted, x = fit.fitted, less_effects(flows.x, fit.fitted, groups, dtype)
-    weights = np.tensordot(fit.bread, x, 1)
+    weights = np.tensordot(np.linalg.inv(_squares(x * np.sqrt(fitted))), x, 1)
     plain = weights * (flows.y - fitted)
     after_effects = np.ones_like(fitted)
     for axis in (0, 1):
