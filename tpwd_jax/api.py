@@ -14,6 +14,7 @@ from tpwd_jax.models.did.result import DidResult
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.result import Result
+from tpwd_jax.models.gfe.wild_cells import checking_wild_cells
 from tpwd_jax.models.network.fit import solve_network
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.result import NetworkResult
@@ -206,8 +207,9 @@ def did(
         TPWDWarning: For a doubtful result, and for treated cells that have no comparison.
     """
     options = DidOptions.among(locals())
-    given = treated_panel(formula, data, (unit, time), treatment, options, na_values)
-    return aloud(DidResult(run_study(*given, options)))
+    panel, adoption = treated_panel(formula, data, (unit, time), treatment, options, na_values)
+    study = checking_wild_cells(lambda cells: run_study(cells, adoption, options), panel)
+    return aloud(DidResult(study))
 
 
 @suggests_options
@@ -259,8 +261,9 @@ def fit_network(
 def fit_panel(panel: Panel, options: Options) -> Result:
     """The model that the options call for."""
     if options.departure:
-        return aloud(SlopesResult(solve_slopes(panel, options)))
-    return aloud(Result(solve(panel, options)))
+        found = checking_wild_cells(lambda cells: solve_slopes(cells, options), panel)
+        return aloud(SlopesResult(found))
+    return aloud(Result(checking_wild_cells(lambda cells: solve(cells, options), panel)))
 
 
 def aloud(result: AnyResult) -> AnyResult:

@@ -170,3 +170,11 @@ def test_na_values_in_the_command_and_in_python(tmp_path):
     assert result.params.to_dict() == record["params"]
     assert tpwd.compare(*call, estimators="tpwd", **options).nobs == result.nobs
     assert len(pickle.loads(pickle.dumps(result)).predict(arguments[0])) == len(result.groups)
+
+
+def test_the_command_carries_both_slopes(tmp_path):
+    tpwd.simulate(90, 20, 3).to_frame().to_csv(file := tmp_path / "panel.csv", index=False)
+    flags = ("--unit", "unit", "--time", "time", "--splits", 3, "--out", out := tmp_path / "out")
+    assert "Which slope to report" in run("fit", file, "y ~ x", *flags).stdout
+    robust = strict_json((out / "result.json").read_text())["factor_robust"]
+    assert f"{robust['params']['x']:.3f}" in (out / "table.md").read_text()

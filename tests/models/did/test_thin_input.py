@@ -114,3 +114,9 @@ def test_too_few_controls_give_no_error_rather_than_a_wrong_one():
         assert np.isnan(did(data, **PLAIN).std_error)
     with pytest.warns(tpwd.TPWDWarning, match="too small to split"):
         assert np.isnan(did(frame().query("unit < 7"), n_groups=1).std_error)
+
+
+def test_a_wild_value_of_a_control_is_named():
+    data = edited("unit == 4 and time == 2009", y=1e6)
+    with pytest.warns(tpwd.TPWDWarning, match=r"'y' is 1e\+06 for unit 4 in time 2009"):
+        did(data, **PLAIN)

@@ -149,3 +149,9 @@ def test_groups_that_the_flows_cannot_tell_apart_are_doubted():
     with pytest.warns(tpwd.TPWDWarning, match="poorly separated"):
         fit(network(count=0.1), n_groups=(3, 2))
     assert not fit(TABLE).warnings
+
+
+def test_flows_that_are_nearly_all_zero_are_too_thin_to_show_blocks():
+    with pytest.warns(tpwd.TPWDWarning) as caught:
+        fit(network(count=0.05))
+    assert any("too thin to show blocks" in str(warning.message) for warning in caught)

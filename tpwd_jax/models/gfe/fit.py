@@ -23,17 +23,18 @@ from tpwd_jax.models.gfe.precompiling import compiling_ahead
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
 from tpwd_jax.models.gfe.refits import split_errors, split_warnings
-from tpwd_jax.models.gfe.robust.verdict import grouping_warnings
 from tpwd_jax.models.gfe.specified import as_specified, folded
 from tpwd_jax.models.gfe.subsampling import draw_sample, sample_size
 from tpwd_jax.models.gfe.warnings import (
     cluster_warnings,
     design_warnings,
     fixed_in_time_warnings,
+    is_rare,
     partition_warnings,
     precision_warnings,
     procedure_warnings,
     refinement_warnings,
+    solution_warnings,
     weight_warnings,
 )
 from tpwd_jax.panel import Panel, drop_short_units
@@ -90,6 +91,8 @@ def solve(panel: Panel, options: Options) -> Solution:
         covariance = known = known_groups(sandwich(fit, clusters), clusters)
         splits = robust = None
         messages = [*no_error_warnings(panel.terms, known.cov, fit.exact)]
+        if fit.exact and len(fit.alpha) > 1 and is_rare(panel.y):
+            messages = []  # the regressors are not the cause
         if options.covariance == "split":
             keys = unit_keys((clustered.pooled if sample is None else found.fit).errors)
             covariance, splits, robust = split_errors(
@@ -148,7 +151,7 @@ def solve(panel: Panel, options: Options) -> Solution:
         soft_probabilities=soft_chances,
         robust=robust,
     )
-    return replace(solution, warnings=(*grouping_warnings(solution), *warnings))
+    return replace(solution, warnings=(*solution_warnings(solution), *warnings))
 
 
 def _check_identification(panel: Panel, data: Data, clustered: Clustered, options: Options) -> None:

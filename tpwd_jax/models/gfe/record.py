@@ -50,6 +50,13 @@ class Fitted:
         return np.sqrt(np.diagonal(self.cov if self.known_cov is None else self.known_cov))
 
     @property
+    def has_unreadable_groups(self) -> bool:
+        """Whether most companions change across splits; without splits, whether groups are tiny."""
+        if self.splits is None:
+            return len(self.alpha) > max(len(self.groups) / 3, 1)
+        return len(self.alpha) > 1 and bool(np.mean(self.splits.stability) < 0.5)
+
+    @property
     def fitted_slopes(self) -> np.ndarray:
         """(G, K): the slopes behind `alpha` and `errors`, which are finite."""
         return np.broadcast_to(self.beta, (len(self.alpha), len(self.beta)))

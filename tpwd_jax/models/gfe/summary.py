@@ -192,7 +192,11 @@ def membership_facts(solution: Fitted) -> Iterator[Fact]:
     if solution.splits is not None:
         steadiness = np.mean(solution.splits.stability)
         yield "Stability", f"{steadiness:.0%} of a unit's companions recur across splits"
-    yield "Misclassified", f"{found.misclassified_share:.1%} of the units, by estimate"
+    share = f"{found.misclassified_share:.1%} of the units, by estimate"
+    yield (
+        "Misclassified",
+        "not known: it assumes firm groups" if solution.has_unreadable_groups else share,
+    )
     if not np.isnan(size := found.threshold_sensitivity):
         moves = f"moves by {size:.1f} s.e." if np.isfinite(size) else "is unidentified"
         yield "Sensitivity", f"a slope {moves} if the threshold changes by {THRESHOLD_CHANGE:.0%}"

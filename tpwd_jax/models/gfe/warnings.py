@@ -20,15 +20,68 @@ from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_standard_errors
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import Clustered
+from tpwd_jax.models.gfe.record import Solution
+from tpwd_jax.models.gfe.robust.slope import moves_in_steps
+from tpwd_jax.models.gfe.robust.verdict import grouping_warnings
 from tpwd_jax.options import SOFT
 from tpwd_jax.panel import Panel
 
 POORLY_SEPARATED = 0.1  # share misclassified
+_RARE = 0.15  # of the cells
 _FEW_CLUSTERS = 9.5
 _UNSETTLED = 0.25  # standard errors
 _FLOAT32_ERROR = 2e-3  # relative rounding error at which float32 is doubted
 _ABSORBED = 0.2  # the share of a regressor's variance that the groups take up
 _AS_GOOD = 2 / 3  # of BIC's price for a group: the most by which a rival slope fits worse
+
+
+def solution_warnings(solution: Solution) -> Iterator[str]:
+    """What the finished fit shows of its slope and its groups. A cause comes before its effects."""
+    rare = list(_rare_outcome(solution))
+    yield from rare
+    yield from _policies(solution.panel, solution.options.effects)
+    yield from grouping_warnings(solution)
+    if solution.has_unreadable_groups and not rare:
+        n_groups, n_units, splits = len(solution.alpha), len(solution.groups), solution.splits
+        steadiness = ""
+        if splits is not None:
+            share = np.mean(splits.stability)
+            steadiness = f", and only {share:.0%} of a unit's companions recur across splits"
+        yield (
+            f"The groups only absorb trends: there are {n_groups:,} for {n_units:,} units"
+            f"{steadiness}. Do not read them as kinds of unit."
+            + " For fewer and firmer ones, try refine=True."
+            * (not solution.options.refine)
+        )
+
+
+def is_rare(y: np.ndarray) -> bool:
+    """Whether the outcome (N, T) is nearly always at its least or at its greatest value."""
+    counts = (np.count_nonzero(y == bound) for bound in (np.nanmin(y), np.nanmax(y)))
+    return bool(max(counts) > (1 - _RARE) * np.count_nonzero(~np.isnan(y)))
+
+
+def _rare_outcome(solution: Solution) -> Iterator[str]:
+    panel = solution.panel
+    if len(solution.alpha) > 1 and is_rare(panel.y):
+        usual = np.nanmedian(panel.y)
+        share = np.mean(panel.y[panel.observed] != usual)
+        yield (
+            f"The outcome is rare: it differs from {usual:g} in only {share:.1%} of the cells. "
+            f"Units are then grouped by the periods of their few events, so the "
+            f"{len(solution.alpha):,} groups may be chance, and they pull the slope towards zero. "
+            "Use n_groups=1, or pool periods until events are common."
+        )
+
+
+def _policies(panel: Panel, effects: Effects) -> Iterator[str]:
+    steps = [repr(term) for k, term in enumerate(panel.terms) if moves_in_steps(panel.x[..., k])]
+    if steps and effects.has_paths:
+        yield (
+            f"Switches on and stays on, as a policy does: {first_few(steps)}. If its effect builds "
+            "up or differs between units, the groups follow the treated and absorb much of it. "
+            "For the effect of a policy use tpwd.did, which finds groups in the untreated cells."
+        )
 
 
 def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options) -> Iterator[str]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from tpwd_jax.errors import counted
 from tpwd_jax.models.gfe.warnings import POORLY_SEPARATED
 from tpwd_jax.models.network.normalisation import is_connected
@@ -9,6 +11,9 @@ from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.poisson import PoissonFit
 from tpwd_jax.models.network.search import LEAST_UNITS, MOST_ROUNDS, Search
 from tpwd_jax.models.network.usable_pairs import Network
+
+# Even strong blocks go unseen with a dozen positive flows a unit. Weaker ones take more.
+_FEW_FLOWS = 30
 
 
 def fit_warnings(
@@ -32,8 +37,22 @@ def fit_warnings(
         )
     if min(network.flows.y.shape) < LEAST_UNITS and 1 not in options.n_groups:
         yield f"No groups were sought, which takes {LEAST_UNITS} senders and as many receivers."
+    elif 1 in search.groups.counts and 1 not in options.n_groups:
+        yield from _too_thin(network.panel.y)
     if not is_connected(network.flows.exposure > 0):
         yield (
             "The network falls into parts with no pair between them. The slope stands, but the "
             "effects of units in different parts cannot be compared."
+        )
+
+
+def _too_thin(flows: np.ndarray) -> Iterator[str]:
+    """Finding no blocks says nothing where most `flows` (n, m) are zero, and few are not."""
+    zeros = np.mean(flows[~np.isnan(flows)] == 0)
+    typical = min(np.median(np.sum(flows > 0, axis=side)) for side in (0, 1))
+    if zeros > 0.5 and typical < _FEW_FLOWS:
+        yield (
+            f"The data are too thin to show blocks: {zeros:.0%} of the flows are zero, and a "
+            f"typical unit has only {typical:.0f} that are not. None were found, so this is the "
+            "two-way fit, with any bias that it has. Pool periods, or merge small units."
         )

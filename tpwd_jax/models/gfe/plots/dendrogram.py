@@ -14,6 +14,7 @@ from tpwd_jax.report.text import labels
 
 _MOST_UNITS = 120
 _LEAVES_IF_TRUNCATED = 60
+_LOW_CUT = 0.1  # of the tree's height: below it, a linear scale would flatten the groups
 
 
 def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
@@ -50,12 +51,18 @@ def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
     ]
     canvas.legend(ax, handles)
     ax.set_xlim(-1, n_leaves)
+    stretched = 0 < solution.threshold < _LOW_CUT * tree.heights[-1]
+    if stretched:
+        ax.set_yscale("symlog", linthresh=solution.threshold, linscale=0.6)
+        ax.yaxis.set_major_formatter("{x:g}")
     ax.set_ylim(0, 1.05 * max(float(tree.heights[-1]), solution.threshold) or 1)
     ax.set_title("Dendrogram")
     ax.set_ylabel(f"distance, {solution.options.linkage.replace('_', ' ')} linkage")
     _label_leaves(ax, solution, starts)
 
     notes = subsample_notes(solution)
+    if stretched:
+        notes.append("Above the cut the scale is logarithmic.")
     if n_leaves < n_units:
         notes.append(f"Truncated to {n_leaves} branches; in parentheses, the units in each.")
     if solution.options.refine or solution.sample is not None:

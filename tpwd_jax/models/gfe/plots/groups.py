@@ -27,7 +27,9 @@ def plot_groups(solution: Fitted, groups: Iterable[int] | None, ax: Axes | None)
     colours = _colours(groups, len(sizes))
     ax = canvas.axes(ax)
     time = time_axis(ax, panel.periods)
-    handles = [_draw_path(ax, solution, time, group, colours) for group in colours]
+    # Among many groups the paths lie close, and their bands would hide them.
+    banded = groups is not None or len(colours) == len(sizes)
+    handles = [_draw_path(ax, solution, time, group, colours, banded) for group in colours]
     others = [group for group in range(len(sizes)) if group not in colours]
     for group in others[:_MOST_GREY]:
         line = line_with_gaps(
@@ -48,8 +50,11 @@ def plot_groups(solution: Fitted, groups: Iterable[int] | None, ax: Axes | None)
     ax.set_ylabel(canvas.literal(panel.outcome, 28) + net)
     canvas.legend(ax, handles, "Group")
     whom = "the" if n_members == sizes.sum() else f"{n_members:,} of the {sizes.sum():,}"
-    notes = [f"Bands: pointwise 95% intervals. Faint lines: {whom} units."]
-    if np.isnan(solution.alpha_se[list(colours)]).any():
+    bands = "Bands: pointwise 95% intervals." if banded else "Choose groups to see their bands."
+    notes = [f"{bands} Faint lines: {whom} units."]
+    if solution.has_unreadable_groups:
+        notes.append("These groups only absorb trends: they are not kinds of unit.")
+    if banded and np.isnan(solution.alpha_se[list(colours)]).any():
         notes.append("A band needs two units in the period.")
     if len(others) > _MOST_GREY:
         notes.append(f"Of the other groups, the {_MOST_GREY} largest are drawn.")
@@ -71,11 +76,12 @@ def _colours(groups: Iterable[int] | None, n_groups: int) -> dict[int, str]:
 
 
 def _draw_path(
-    ax: Axes, solution: Fitted, time: np.ndarray, group: int, colours: dict[int, str]
+    ax: Axes, solution: Fitted, time: np.ndarray, group: int, colours: dict[int, str], banded: bool
 ) -> Line2D:
     path, reach = solution.alpha[group], ndtri(0.975) * solution.alpha_se[group]
     opacity = 0.25 if len(colours) <= _COLOURED_AMONG_MANY else 0.12
-    ax.fill_between(time, path - reach, path + reach, color=colours[group], alpha=opacity, lw=0)
+    if banded:
+        ax.fill_between(time, path - reach, path + reach, color=colours[group], alpha=opacity, lw=0)
     members = solution.panel.units[solution.groups == group]
     alone = len(members) == 1
     who = counted(len(members), "unit")

@@ -10,7 +10,7 @@ from tpwd_jax.inference.intervals import inference_table
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.robust.comparison import Comparison
-from tpwd_jax.models.gfe.robust.slope import NO_NOISE
+from tpwd_jax.models.gfe.robust.slope import FEEDBACK, NO_NOISE
 from tpwd_jax.options import SOFT
 from tpwd_jax.report.digits import estimate_format, p_value, with_error
 from tpwd_jax.report.document import Section
@@ -58,9 +58,8 @@ def verdict(solution: Solution) -> Section:
     if robust is None:
         return Section()
     if isinstance(robust, str):
-        advice = "this slope" if solution.options.refine == SOFT else 'that of refine="soft"'
         note = f"There is no factor-robust slope and no test of the groups, since {robust}."
-        return Section(TITLE, notes=[note, f"Report {advice}, and say that it assumes groups."])
+        return Section(TITLE, notes=[note, _advice(solution)])
     errors, pvalues = robust.covariance.std_errors, _pvalues(robust.beta, robust.covariance)
     columns = (solution.beta, solution.covariance.std_errors, robust.beta, errors, robust.two_way)
     rows = [_row(*row) for row in zip(solution.panel.terms, pvalues, *columns, strict=True)]
@@ -88,15 +87,32 @@ def _notes(solution: Solution, robust: Comparison) -> Iterator[str]:
     )
     if (lost := np.isnan(robust.beta)).any():
         yield f"It only controls for {_named(solution.panel.terms, lost)}: each {NO_NOISE}."
-    if robust.test is None:
-        yield "The grouped slope has no error to test it by. Report the factor-robust slope."
-        return
-    test = f"Grouping test: Wald {robust.test.statistic:.2f} on {robust.test.df} df"
-    yield f"{test}, {_p(robust.test.pvalue)}."
-    if any(grouping_warnings(solution)):
-        yield "Report the factor-robust slope: see the warnings."
-    else:
-        yield "The two agree. Report the grouped slope, with the factor-robust one beside it."
+    if test := robust.test:
+        yield f"Grouping test: Wald {test.statistic:.2f} on {test.df} df, {_p(test.pvalue)}."
+    yield _advice(solution)
+
+
+def _advice(solution: Solution) -> str:
+    robust, refine = solution.robust, solution.options.refine
+    heed = " Heed the warnings first." * bool(solution.warnings)
+    if isinstance(robust, Comparison):
+        if robust.test is None:
+            return "The two cannot be compared. Report the factor-robust slope."
+        if any(grouping_warnings(solution)):
+            return "Report the factor-robust slope: see the warnings."
+        if refine:
+            return (
+                "The two agree. For the slope to report, fit without refine and follow its summary."
+            )
+        return (
+            f"The two agree. Report the grouped slope, with the factor-robust one beside it.{heed}"
+        )
+    slope = "this slope"
+    if robust == FEEDBACK and refine != SOFT:
+        slope = 'the slope from refine="soft"'
+    elif robust != FEEDBACK and refine:
+        slope = "the slope from a fit without refine"
+    return f"Report {slope}, and say that it assumes exact groups.{heed}"
 
 
 def _pvalues(beta: np.ndarray, covariance: Covariance) -> np.ndarray:
