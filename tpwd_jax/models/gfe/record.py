@@ -51,10 +51,9 @@ class Fitted:
 
     @property
     def has_unreadable_groups(self) -> bool:
-        """Whether most companions change across splits; without splits, whether groups are tiny."""
-        if self.splits is None:
-            return len(self.alpha) > max(len(self.groups) / 3, 1)
-        return len(self.alpha) > 1 and bool(np.mean(self.splits.stability) < 0.5)
+        """Whether they average under three units, or most companions change across splits."""
+        shifting = self.splits is not None and bool(np.mean(self.splits.stability) < 0.5)
+        return len(self.alpha) > 1 and (shifting or 3 * len(self.alpha) > len(self.groups))
 
     @property
     def fitted_slopes(self) -> np.ndarray:

@@ -46,7 +46,7 @@ def solution_warnings(solution: Solution) -> Iterator[str]:
         steadiness = ""
         if splits is not None:
             share = np.mean(splits.stability)
-            steadiness = f", and only {share:.0%} of a unit's companions recur across splits"
+            steadiness = f", and {share:.0%} of a unit's companions recur across splits"
         yield (
             f"The groups only absorb trends: there are {n_groups:,} for {n_units:,} units"
             f"{steadiness}. Do not read them as kinds of unit."

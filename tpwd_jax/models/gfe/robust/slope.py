@@ -131,11 +131,14 @@ def robust_slope(
     remove = residual_maker(loadings, factors.paths, weights, absorb)
     instruments = np.empty((len(columns), *y.shape))
     for instrument, regressor in zip(instruments, regressors, strict=True):
-        instrument[:] = remove(factors.damped(without(regressor.values, regressor.paths)))
+        instrument[:] = factors.damped(without(regressor.values, regressor.paths))
+        instrument[:] = remove(instrument)
     if weights is not None:
         instruments *= weights
-    # The sweeps leave a trace of the factors in the instruments, which must meet none here.
-    residual, *columns = (without(values, factors.paths) for values in (residual, *columns))
+    if weights is not None or absorb:
+        # The sweeps leave a trace of the factors in the instruments, which must meet none here.
+        for values in (residual, *columns):
+            values[:] = without(values, factors.paths)
     inverse = _inverse(np.array([[np.vdot(z, a) for a in columns] for z in instruments]))
     instruments = np.tensordot(inverse, instruments, 1)
     beta += _take_step(np.tensordot(instruments, residual, 2), residual, columns)

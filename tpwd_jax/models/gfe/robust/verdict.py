@@ -100,13 +100,10 @@ def _advice(solution: Solution) -> str:
             return "The two cannot be compared. Report the factor-robust slope."
         if any(grouping_warnings(solution)):
             return "Report the factor-robust slope: see the warnings."
+        advice = f"Report the grouped slope, with the factor-robust one beside it.{heed}"
         if refine:
-            return (
-                "The two agree. For the slope to report, fit without refine and follow its summary."
-            )
-        return (
-            f"The two agree. Report the grouped slope, with the factor-robust one beside it.{heed}"
-        )
+            advice = "For the slope to report, fit without refine and follow its summary."
+        return f"No difference shows. {advice}"
     slope = "this slope"
     if robust == FEEDBACK and refine != SOFT:
         slope = 'the slope from refine="soft"'
