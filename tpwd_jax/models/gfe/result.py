@@ -129,7 +129,7 @@ class Result(GroupedResult, wraps=Solution):
         """Each group's path with its 95% band, over the paths of its members.
 
         `groups` lists those to bring out, the rest being grey: by default all, or the five largest
-        of more than ten.
+        of more than ten, which then have no bands.
         """
         from tpwd_jax.models.gfe.plots.groups import plot_groups
 

@@ -17,7 +17,12 @@ from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.price import group_price
-from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE, Diagnostics, in_standard_errors
+from tpwd_jax.models.gfe.diagnostics import (
+    MUCH_BIAS,
+    THRESHOLD_CHANGE,
+    Diagnostics,
+    in_standard_errors,
+)
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import Clustered
 from tpwd_jax.models.gfe.record import Solution
@@ -50,7 +55,7 @@ def solution_warnings(solution: Solution) -> Iterator[str]:
         yield (
             f"The groups only absorb trends: there are {n_groups:,} for {n_units:,} units"
             f"{steadiness}. Do not read them as kinds of unit."
-            + " For fewer and firmer ones, try refine=True."
+            + " For fewer, try refine=True."
             * (not solution.options.refine)
         )
 
@@ -111,9 +116,9 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options)
         moves = f"moves by {size:.1f} standard errors" if np.isfinite(size) else "is unidentified"
         yield (
             f"The slope {moves} when the threshold changes by {THRESHOLD_CHANGE:.0%}. "
-            "Look at threshold_path(), or try refine=True."
+            "Look at threshold_path()."
         )
-    if diagnostics.misclassification_bias > 1:
+    if diagnostics.misclassification_bias > MUCH_BIAS:
         yield (
             "N is large for T: misclassified units bias the slope by about "
             f"{diagnostics.misclassification_bias:.1f} standard errors, so its interval is too "
@@ -176,7 +181,7 @@ def refinement_warnings(
             yield (
                 f"Refinement merges {len(unrefined.sizes)} groups into {len(refined.sizes)} and "
                 f"moves the slope by {shift:.1f} standard errors. The slope depends on the "
-                "number of groups: look at threshold_path(), and report both fits."
+                "number of groups: look at threshold_path(), and follow the default fit's summary."
             )
 
 

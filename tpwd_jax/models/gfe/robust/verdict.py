@@ -8,6 +8,7 @@ import pandas as pd
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.inference.intervals import inference_table
 from tpwd_jax.linear.covariance import Covariance
+from tpwd_jax.models.gfe.diagnostics import MUCH_BIAS
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.robust.comparison import Comparison
 from tpwd_jax.models.gfe.robust.slope import FEEDBACK, NO_NOISE
@@ -94,21 +95,21 @@ def _notes(solution: Solution, robust: Comparison) -> Iterator[str]:
 
 def _advice(solution: Solution) -> str:
     robust, refine = solution.robust, solution.options.refine
+    if any(grouping_warnings(solution)):
+        return "Report the factor-robust slope: see the warnings."
+    if isinstance(robust, Comparison) and robust.test is None:
+        return "The two cannot be compared. Report the factor-robust slope."
+    if robust == FEEDBACK or solution.diagnostics.misclassification_bias > MUCH_BIAS:
+        slope = "this slope" if refine == SOFT else 'the slope from refine="soft"'
+    elif refine == SOFT:
+        return "Report this slope if the summary of the default fit says so, and else follow that."
+    elif refine:
+        return "For the slope to report, fit without refine and follow its summary."
+    else:
+        slope = "the grouped slope"
     heed = " Heed the warnings first." * bool(solution.warnings)
     if isinstance(robust, Comparison):
-        if robust.test is None:
-            return "The two cannot be compared. Report the factor-robust slope."
-        if any(grouping_warnings(solution)):
-            return "Report the factor-robust slope: see the warnings."
-        advice = f"Report the grouped slope, with the factor-robust one beside it.{heed}"
-        if refine:
-            advice = "For the slope to report, fit without refine and follow its summary."
-        return f"No difference shows. {advice}"
-    slope = "this slope"
-    if robust == FEEDBACK and refine != SOFT:
-        slope = 'the slope from refine="soft"'
-    elif robust != FEEDBACK and refine:
-        slope = "the slope from a fit without refine"
+        return f"No difference shows. Report {slope}, with the factor-robust one beside it.{heed}"
     return f"Report {slope}, and say that it assumes exact groups.{heed}"
 
 
