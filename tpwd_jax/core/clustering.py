@@ -1,5 +1,9 @@
 """Step 2, second half: agglomerative clustering, on the host with SciPy."""
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +31,7 @@ def agglomerate(condensed: np.ndarray, linkage: str) -> Dendrogram:
     """Build the dendrogram of N (N - 1) / 2 distances, which may be overwritten."""
     if linkage == AVERAGE_SQUARED:
         condensed, linkage = np.square(condensed, out=condensed), "average"
-    merges = hierarchy.linkage(condensed, linkage)
+    merges = _linker(linkage)(condensed)
     n_units = len(merges) + 1
     children = merges[:, :2].astype(int).tolist()
     sizes = [1] * n_units + merges[:, 3].astype(int).tolist()
@@ -46,9 +50,27 @@ def agglomerate(condensed: np.ndarray, linkage: str) -> Dendrogram:
     )
 
 
+@cache
+def _linker(method: str) -> Callable[[np.ndarray], np.ndarray]:
+    """SciPy's `linkage`, without its checks where that gives the same: on a small panel they take
+    several times as long as the clustering, and the distances are known to be finite."""
+    checked = partial(hierarchy.linkage, method=method)
+
+    def bare(condensed: np.ndarray) -> np.ndarray:
+        n_units = (1 + math.isqrt(1 + 8 * len(condensed))) // 2
+        code = hierarchy._LINKAGE_METHODS[method]
+        return hierarchy._hierarchy.nn_chain(np.asarray(condensed, float), n_units, code)
+
+    example = np.cos(np.arange(28.0)) + 2
+    with suppress(AttributeError, KeyError, TypeError, ValueError):
+        if method != "single" and np.array_equal(bare(example), checked(example)):
+            return lambda condensed: (bare if len(condensed) else checked)(condensed)
+    return checked
+
+
 def count_groups(tree: Dendrogram, threshold: Any) -> Any:
     """The number of groups left once every merge at or below `threshold` is made."""
-    return 1 + (tree.heights > threshold).sum()
+    return 1 + np.count_nonzero(tree.heights > threshold)
 
 
 def cut(tree: Dendrogram, n_groups: int) -> np.ndarray:
@@ -57,7 +79,7 @@ def cut(tree: Dendrogram, n_groups: int) -> np.ndarray:
     opens_group = np.zeros(n_units, dtype=np.int32)
     opens_group[tree.middle[n_units - n_groups :]] = 1
     labels = np.empty(n_units, dtype=np.int32)
-    labels[tree.order] = np.cumsum(opens_group)
+    labels[tree.order] = opens_group.cumsum()
     return relabel(labels)
 
 
@@ -73,4 +95,4 @@ def relabel(labels: np.ndarray) -> np.ndarray:
     sizes = np.bincount(labels)
     first = np.full(len(sizes), len(labels))
     np.minimum.at(first, labels, np.arange(len(labels)))
-    return np.argsort(np.lexsort((first, -sizes))).astype(np.int32)[labels]
+    return np.lexsort((first, -sizes)).argsort().astype(np.int32)[labels]

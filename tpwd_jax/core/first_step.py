@@ -10,7 +10,7 @@ from tpwd_jax.core.tuning import rules
 from tpwd_jax.core.tuning.neighbours import matched_slope
 from tpwd_jax.core.tuning.robust import remove_common_effects
 from tpwd_jax.device.compiling import run
-from tpwd_jax.linear.cells import demean, presence, residuals, stacked
+from tpwd_jax.linear.cells import demean, has_holes, presence, residuals, stacked
 from tpwd_jax.linear.data import Data, project_pooled
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import least_squares
@@ -38,8 +38,13 @@ def preliminary_slope(data: Data, options: Tuning) -> Start:
     if options.first_step == "nnr":
         psi = np.array(options.psi or rules.paper_psi(data.n_units, data.n_periods), options.dtype)
     settings = {"tuning": options.tuning, "effects": options.effects, "by_rule": not options.psi}
-    (beta, converged, steps), psi = run(_nuclear_slope, *data.arrays, psi, **settings)
-    used = options.psi or (None if psi is None else float(psi))
+    for by_newton in (
+        (True, False) if psi is not None and not has_holes(data.observed) else (False,)
+    ):
+        found, used = run(nuclear_slope, *data.arrays, psi, **settings, by_newton=by_newton)
+        if found.converged:
+            break
+    (beta, converged, steps), used = found, options.psi or (None if used is None else float(used))
     return Start(beta, options.first_step, used, bool(converged), int(steps))
 
 
@@ -77,6 +82,7 @@ def nuclear_first_step(
     tuning: str,
     effects: Effects,
     by_rule: bool,
+    by_newton: bool = False,
 ) -> tuple[Completion, Array | None]:
     """The NNR slope, or the NN slope if `psi` is None, and the psi used.
 
@@ -91,10 +97,10 @@ def nuclear_first_step(
     if psi is not None and by_rule and tuning == "auto":
         pooled = residuals(y, x, least_squares(y, x))
         psi = rules.auto_psi(pooled, presence(y, observed).sum(), psi)
-    return complete(y, x, observed, psi), psi
+    return complete(y, x, observed, psi, by_newton), psi
 
 
-def _nuclear_slope(*arrays: Any, **settings: Any) -> tuple[FirstStep, Array | None]:
+def nuclear_slope(*arrays: Any, **settings: Any) -> tuple[FirstStep, Array | None]:
     """`nuclear_first_step` without the singular values, which take a decomposition."""
     completion, psi = nuclear_first_step(*arrays, **settings)
     return completion.first_step, psi

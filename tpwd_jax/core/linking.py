@@ -1,10 +1,14 @@
 """From a slope to the dendrogram of the units, and to the height at which the rule cuts it."""
 
+import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from tpwd_jax.core.clustering import AVERAGE_SQUARED, Dendrogram, agglomerate
 from tpwd_jax.core.distances import compile_distances, condensed_distances
@@ -13,15 +17,17 @@ from tpwd_jax.core.distances.square import square_distances
 from tpwd_jax.core.tuning import rules
 from tpwd_jax.core.tuning.noise import quantile_under_noise
 from tpwd_jax.core.tuning.profiles import Scales, profiles
+from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import real_units
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.regression import Regression, regress_given_groups
 from tpwd_jax.options import Tuning
 from tpwd_jax.progress import progress_bar
 
-_ONE_PROGRAM_BELOW = 256  # rows; so few distances take less time than a call of their own
+ONE_PROGRAM_UP_TO = 256  # rows; so few distances take less time than a call of their own
 
 
 class Linkage(NamedTuple):
@@ -31,28 +37,93 @@ class Linkage(NamedTuple):
 
 
 def link(data: Data, beta: np.ndarray, options: Tuning) -> Linkage:
-    if len(data.y) < _ONE_PROGRAM_BELOW:
-        square, scales = _run_on_profiles(_all_distances, data, beta, options)
-        n_units = data.n_units
-        condensed = square[:n_units, :n_units][~np.tri(n_units, dtype=bool)].astype(np.float64)
-    else:
-        with progress_bar("Distances", options.progress) as advance:
-            condensed, scales = distances(data, beta, options, np.arange(data.n_units), advance)
-    if not np.isfinite(condensed[0]):  # the kernel spoils all of them or none
+    if len(data.y) <= ONE_PROGRAM_UP_TO:
+        _, square, scales = run_round(data, None, beta, options)
+        return linkage_of(beta, square[: data.n_units, : data.n_units], scales, options)
+    with progress_bar("Distances", options.progress) as advance:
+        condensed, scales = distances(data, beta, options, np.arange(data.n_units), advance)
+    return linkage_of(beta, condensed, scales, options)
+
+
+def linkage_of(beta: np.ndarray, distances: np.ndarray, scales: Scales, options: Tuning) -> Linkage:
+    """From the distances at `beta`, square or condensed."""
+    if distances.ndim == 2:
+        distances = distances[_above_diagonal(len(distances))].astype(np.float64, copy=False)
+    if not math.isfinite(distances[0]):  # the kernel spoils all of them or none
         raise TPWDError(
             f"The residuals at the slope {beta.tolist()} are too large to compare. "
             "Choose another first_step, or change the units of the data."
         )
-    return Linkage(beta, agglomerate(condensed, options.linkage), scales)
+    return Linkage(beta, agglomerate(distances, options.linkage), scales)
+
+
+@lru_cache(maxsize=16)
+def _above_diagonal(n_units: int) -> np.ndarray:
+    return ~np.tri(n_units, dtype=bool)
+
+
+def run_round(
+    data: Data, groups: np.ndarray | None, beta: np.ndarray | None, options: Tuning
+) -> tuple[Regression, np.ndarray, Scales]:
+    """`one_round`: give the `groups` (N,) to regress on, or else the `beta` to compare at."""
+    labels = padded(np.zeros(0) if groups is None else groups, len(data.y), np.int32)
+    slope = np.zeros(data.n_terms, data.y.dtype) if beta is None else beta.astype(data.y.dtype)
+    given = (
+        labels,
+        data.instruments,
+        slope,
+        np.array([beta is None, groups is None or groups.any()]),
+    )
+    return _run_on_profiles(one_round, data, given, options)
+
+
+def one_round(
+    y: Array,
+    x: Array,
+    observed: Array,
+    groups: Array,
+    instruments: Array | None,
+    beta: Array,
+    steps: Array,
+    under_noise: Array,
+    **settings: Any,
+) -> tuple[Regression, Array, Scales]:
+    """Step 3 on the `groups`, and the (N, N) distances of step 2 at its slope, with their scales.
+
+    `steps` (2,) says which of the two to run; without the first, the distances are those at `beta`.
+    All rounds of all fits are thus one program.
+    """
+    effects = settings["effects"]
+
+    def regression() -> Regression:
+        given = (y, x, observed, groups, instruments)
+        return regress_given_groups(*given, max_groups=len(y), effects=effects)
+
+    def comparison(beta: Array) -> tuple[Array, Scales]:
+        rows, witnesses, scales = profiles(y, x, observed, beta, under_noise, **settings)
+        kind, n_units = _kind(effects, settings["distance"]), real_units(y, observed).sum()
+        schedule = plan(len(y), rows.shape[1], on_cpu=True)
+        return square_distances(rows, witnesses, n_units, kind, schedule), scales
+
+    fit = _only_if(steps[0], regression)
+    beta = jnp.where(steps[0] & fit.identified.all(), fit.beta, beta)
+    return fit, *_only_if(steps[1], comparison, beta)
+
+
+def _only_if(condition: Array, step: Callable[..., Any], *arrays: Array) -> Any:
+    """What `step` gives, or else zeros."""
+    traced = jax.jit(step)  # so that it is traced once
+    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), traced.eval_shape(*arrays))
+    return lax.cond(condition, traced, lambda *_: zeros, *arrays)
 
 
 def compile_link(data: Data, options: Tuning) -> None:
     """Call each program of `link` once, for use under `only_compiling`."""
     beta = np.zeros(data.n_terms, options.dtype)
-    if len(data.y) < _ONE_PROGRAM_BELOW:
-        _run_on_profiles(_all_distances, data, beta, options)
+    if len(data.y) <= ONE_PROGRAM_UP_TO:
+        run_round(data, None, beta, options)
     else:
-        rows = _run_on_profiles(profiles, data, beta, options).rows[: data.n_units]
+        rows = _run_on_profiles(profiles, data, (beta,), options).rows[: data.n_units]
         compile_distances(rows, _kind(options.effects, options.distance))
 
 
@@ -64,7 +135,7 @@ def distances(
     advance: Callable[[float], object] | None = None,
 ) -> tuple[np.ndarray, Scales]:
     """The condensed distances among `units` at `beta`, with these units as the witnesses."""
-    rows, witnesses, scales = _run_on_profiles(profiles, data, beta, options)
+    rows, witnesses, scales = _run_on_profiles(profiles, data, (beta,), options)
     kind = _kind(options.effects, options.distance)
     return condensed_distances(rows[units], witnesses[units], kind, advance), scales
 
@@ -80,24 +151,18 @@ def rule_threshold(scales: Scales, options: Tuning, constant: float | None) -> f
     return threshold**2 if options.linkage == AVERAGE_SQUARED else threshold
 
 
-def _run_on_profiles(step: Callable, data: Data, beta: np.ndarray, options: Tuning) -> Any:
-    under_noise = 1.0
-    if options.tuning == "auto" and not options.effects.levels_only:
-        dimension = options.effects.path_length(data.n_periods)
-        under_noise = quantile_under_noise(data.n_units, dimension)
-    settings = {name: getattr(options, name) for name in ("tuning", "effects", "distance")}
-    return run(step, *data.arrays, beta, np.array(under_noise, options.dtype), **settings)
+def noise_quantile(n_units: int, n_periods: int, options: Tuning) -> float:
+    """The argument `under_noise` of `profiles`."""
+    if options.tuning != "auto" or options.effects.levels_only:
+        return 1.0
+    return quantile_under_noise(n_units, options.effects.path_length(n_periods))
+
+
+def _run_on_profiles(step: Callable, data: Data, given: tuple, options: Tuning) -> Any:
+    under_noise = np.array(noise_quantile(data.n_units, data.n_periods, options), data.y.dtype)
+    settings = {"tuning": options.tuning, "effects": options.effects, "distance": options.distance}
+    return run(step, *data.arrays, *given, under_noise, **settings)
 
 
 def _kind(effects: Effects, distance: str) -> str:
     return "euclidean" if effects.levels_only else distance
-
-
-def _all_distances(
-    y: Array, x: Array, observed: Array, *given: Any, **settings: Any
-) -> tuple[Array, Scales]:
-    """The (N, N) distances among the `profiles`, and their scales."""
-    rows, witnesses, scales = profiles(y, x, observed, *given, **settings)
-    kind = _kind(settings["effects"], settings["distance"])
-    schedule = plan(len(y), rows.shape[1], on_cpu=True)
-    return square_distances(rows, witnesses, real_units(y, observed).sum(), kind, schedule), scales

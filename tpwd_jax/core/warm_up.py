@@ -3,7 +3,7 @@
 import numpy as np
 
 from tpwd_jax.core.early_rounds import LOW_CONSTANT, Step, early_round, early_rounds
-from tpwd_jax.core.first_step import matched_start, uses_within
+from tpwd_jax.core.first_step import uses_within
 from tpwd_jax.core.fixed_in_time import fixed_terms, rivals
 from tpwd_jax.core.partitions import misfit, slopes_disagree
 from tpwd_jax.core.trials import Trials
@@ -49,7 +49,7 @@ def _or_from_matched_units(
     share this failure, so it is followed up if its first round lands somewhere else.
     """
     last, stage = history[-1][0], "matched warm-up"
-    matched = matched_start(data, last.beta, options.effects)
+    matched = trials.matched(last.beta)
     rival = early_rounds(trials, matched, stage, [LOW_CONSTANT], options)
     pooled = trials.project(np.zeros(data.n_units, np.int32))
     if not rival or not slopes_disagree(last, rival[-1][0], pooled.bread):

@@ -11,6 +11,7 @@ _LEAST = 48
 _STEPS = ((256, 2), (8192, 4), (2**17, 8))
 _MOST_STEPS = 64
 _ALIGNMENT = 64  # bytes; XLA's CPU backend uses such an array where it lies, and copies any other
+_ALIGNED_FROM = 2**16  # bytes; less is copied sooner than aligned
 
 
 def bucket(size: int) -> int:
@@ -33,9 +34,11 @@ def padded(values: np.ndarray, length: int, dtype: DTypeLike | None = None) -> n
     """A copy of `values` followed by rows of zeros, `length` rows in all."""
     dtype = values.dtype if dtype is None else np.dtype(dtype)
     shape = (length, *values.shape[1:])
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    result = memory[start : start + size].view(dtype).reshape(shape)
+    if (size := math.prod(shape) * dtype.itemsize) < _ALIGNED_FROM:
+        result = np.zeros(shape, dtype)
+    else:
+        memory = np.zeros(size + _ALIGNMENT, np.uint8)
+        start = -memory.ctypes.data % _ALIGNMENT
+        result = memory[start : start + size].view(dtype).reshape(shape)
     result[: len(values)] = values
     return result

@@ -18,8 +18,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from tpwd_jax.device.batching import in_batch, with_the_others
 from tpwd_jax.device.compiler_options import cpu_options
+from tpwd_jax.device.forking import refuse_after_fork
 from tpwd_jax.device.memory import return_free_pages
+from tpwd_jax.device.sharding import on_cpu, row_of_devices
+from tpwd_jax.device.stacking import over_stack, stack, unstack
 
 MOST_PROGRAMS = 64
 PROGRAMS_BETWEEN_PURGES = 512
@@ -34,20 +38,65 @@ _HASTY = _LEAN | {
 }
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
 _UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_SMALL_CELLS = 100_000
+_STACKED = _LEAN | _WIDE | _UNDIVIDED | {"xla_cpu_multi_thread_eigen": False}
+SMALL_CELLS = 100_000
+_FLOATS_IN_STACK = 2**22
 
 _only_compiling = ContextVar("only_compiling", default=False)
 
 
 def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
-    """`step(*arrays, **static)` under `jit`, as NumPy values. The first array is (N, T)."""
-    small = jax.tree.leaves(arrays[0])[0].size <= _SMALL_CELLS
-    return fetch(_call(step, static, _HASTY if small else _LEAN, *arrays))
+    """`step(*arrays, **static)` under `jit`, as NumPy values. The first array is (N, T).
+
+    In a batch, it runs once for all the fits that call it alike.
+    """
+    small = jax.tree.leaves(arrays[0])[0].size <= SMALL_CELLS
+    return _run(step, static, _HASTY if small else _LEAN, arrays)
 
 
 def run_loop(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     """`run` for a step that iterates long enough to repay optimisation on any panel."""
-    return fetch(_call(step, static, _LEAN, *arrays))
+    return _run(step, static, _LEAN, arrays)
+
+
+def _run(step: Callable[..., Any], static: dict, options: dict, arrays: tuple) -> Any:
+    leaves, layout = jax.tree.flatten(arrays)
+    if not in_batch() or leaves[0].size > SMALL_CELLS:
+        return fetch(_call(step, static, options, *arrays))
+    key = (step, layout, *static.items(), *_shapes(leaves))
+    return with_the_others(key, partial(_run_stacked, step, static, layout), leaves)
+
+
+def _run_stacked(
+    step: Callable[..., Any], static: dict, layout: Any, panels: list[Any], room: int
+) -> list[Any]:
+    """A step takes room for distances between its N rows, which bounds a stack."""
+    mesh, first = row_of_devices(), panels[0][0]
+    floats = sum(np.size(leaf) for leaf in panels[0]) + len(first) ** 2
+    room = min(room, 1 << max(_FLOATS_IN_STACK // floats, 1).bit_length() - 1)
+    room += -room % mesh.size
+    settings = {"step": step, "static": (*static.items(),), "layout": layout, "mesh": mesh}
+    shares = [panels[at : at + room] for at in range(0, len(panels), room)]
+    started = [_call(_stacked, settings, _STACKED, *stack(share, room, mesh)) for share in shares]
+    pairs = zip(started, shares, strict=True)
+    return [own for found, share in pairs for own in unstack(fetch(found), len(share))]
+
+
+def _stacked(*arrays: Any, step: Callable[..., Any], static: tuple, layout: Any, mesh: Any) -> Any:
+    return over_stack(partial(step, **dict(static)), layout, mesh)(*arrays)
+
+
+def _shapes(leaves: list[Any]) -> list[tuple]:
+    return [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
+
+
+def keep(arrays: Any) -> Any:
+    """`arrays`, the first of them (N, ...), where later steps take them most cheaply.
+
+    That is the device, but for a small panel, which may be stacked with others on the host.
+    """
+    refuse_after_fork()
+    return arrays if jax.tree.leaves(arrays)[0].size <= SMALL_CELLS else jax.device_put(arrays)
 
 
 def program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
@@ -69,7 +118,8 @@ def fetch(values: Any) -> Any:
     """Device arrays as NumPy ones, which are read-only."""
     if _only_compiling.get():
         return jax.tree.map(lambda value: np.zeros(value.shape, value.dtype), values)
-    return jax.tree.map(np.asarray, values)
+    # Copies from an accelerator are best started together; on a CPU there is nothing to copy.
+    return jax.tree.map(np.asarray, values) if on_cpu() else jax.device_get(values)
 
 
 @contextmanager
@@ -111,8 +161,8 @@ _dropped = count(1)
 
 def _call(step: Callable[..., Any], static: dict, options: dict, *arrays: Any) -> Any:
     leaves, layout = jax.tree.flatten(arrays)
-    shapes = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
-    key = (step, layout, *static.items(), *options, *shapes)
+    refuse_after_fork()
+    key = (step, layout, *static.items(), *options, *_shapes(leaves))
     with _lock:
         found = _programs.get(key)
         if found is None:

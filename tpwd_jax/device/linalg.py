@@ -26,6 +26,7 @@ AnyArray = Any
 _BLOCK_FLOATS = 2**22
 _MOST_SHRINKAGE = 16
 _FEW_LABELS = 128
+_SMALL_PRODUCT = 2**14
 
 
 def namespace(*arrays: AnyArray) -> Any:
@@ -52,6 +53,8 @@ def sum_by_label(values: Array, labels: Array, n_labels: int) -> Array:
     reproducible. A product with the labels' indicators has neither fault.
     """
     scattered = partial(jax.ops.segment_sum, num_segments=n_labels)
+    if n_labels * len(values) <= _SMALL_PRODUCT:  # on a CPU too, it beats a loop over the rows
+        return _sum_by_product(values, labels, n_labels)
     if n_labels > _FEW_LABELS:
         return scattered(values, labels)
     return lax.platform_dependent(

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import jax
 
+from tpwd_jax.device.forking import refuse_after_fork
 from tpwd_jax.device.sharding import devices, local_cpu
 from tpwd_jax.errors import TPWDError
 
@@ -28,6 +29,7 @@ def precision(dtype: str | None) -> Iterator[None]:
 
     A result in float64 may be opened where the device has none. Its work then goes to the CPU.
     """
+    refuse_after_fork()
     device = jax.default_device.value
     if dtype == "float64" and not _has_float64() and (device := local_cpu()) is None:
         raise TPWDError(

@@ -3,6 +3,8 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import jax
@@ -13,8 +15,8 @@ from jax.typing import ArrayLike
 
 AXIS = "devices"
 
-# Not a context variable, which threads may be given a copy of: their order differs by process.
-_thread = threading.local()
+# It names the thread, since others may be given a copy: their order differs by process.
+_in_step_on: ContextVar[int | None] = ContextVar("in_step_on", default=None)
 
 
 @contextmanager
@@ -23,11 +25,11 @@ def with_all_processes() -> Iterator[None]:
 
     Outside it, and in any other thread, no work waits for another process.
     """
-    before, _thread.in_step = _in_step(), True
+    before = _in_step_on.set(threading.get_ident())
     try:
         yield
     finally:
-        _thread.in_step = before
+        _in_step_on.reset(before)
 
 
 def devices() -> list:
@@ -55,7 +57,12 @@ def local_cpu() -> Any:
 
 def row_of_devices() -> Mesh:
     """`devices` as a mesh."""
-    return Mesh(np.array(devices()), (AXIS,), axis_types=(AxisType.Auto,))
+    return _mesh(*devices())
+
+
+@cache
+def _mesh(*row: Any) -> Mesh:
+    return Mesh(np.array(row), (AXIS,), axis_types=(AxisType.Auto,))
 
 
 def replicate(array: ArrayLike, mesh: Mesh) -> Array:
@@ -66,4 +73,4 @@ def replicate(array: ArrayLike, mesh: Mesh) -> Array:
 
 
 def _in_step() -> bool:
-    return getattr(_thread, "in_step", False)
+    return _in_step_on.get() == threading.get_ident()

@@ -10,8 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from tpwd_jax.core.trials import BLOCK, MANY_UNITS
-from tpwd_jax.device.threads import concurrently
+from tpwd_jax.core.trials import BLOCK, MANY_UNITS, fit_all
 from tpwd_jax.linear.covariance import Covariance, positive_part
 from tpwd_jax.linear.unit_order import ranking
 from tpwd_jax.options import BaseOptions
@@ -84,9 +83,9 @@ def split(
         return estimator(units, max(share, min(n_clustered, _LEAST_SAMPLE)))
 
     with progress_bar("Splitting", options.progress) as advance:
-        for found in concurrently(fit, units := parts.units):
-            parts.fits.append(found)
-            advance(1 / len(units))
+        parts.fits.extend(
+            fit_all(fit, units := parts.units, len(units[0]) if units else 0, advance)
+        )
     return parts
 
 

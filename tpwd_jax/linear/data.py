@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tpwd_jax.device.buckets import bucket, padded, room
-from tpwd_jax.device.compiling import run
+from tpwd_jax.device.compiling import keep, run
 from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.linear.cells import stacked
 from tpwd_jax.linear.crossed import Crossed, Levels
@@ -92,7 +91,7 @@ def to_device(
         room = np.zeros(bucket(int(codes.max()) + 1), bool)
         levels.append(Levels(laid_out(codes, "int32"), laid_out(variables), room))
     observed = padded(~missing if n_missing else ~missing[:, :1], n_rows)
-    arrays = jax.device_put((laid_out(y), laid_out(x), observed, weights, instruments, (*levels,)))
+    arrays = keep((laid_out(y), laid_out(x), observed, weights, instruments, (*levels,)))
     return Data._make([*arrays[:3], len(y), missing.size - n_missing, specification, *arrays[3:]])
 
 

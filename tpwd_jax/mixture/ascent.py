@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from tpwd_jax.device.buckets import padded, room
-from tpwd_jax.device.compiling import run, run_loop
+from tpwd_jax.device.compiling import keep, run, run_loop
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture import likelihood
 from tpwd_jax.mixture.em import Limits, Mixture
@@ -50,7 +49,7 @@ def in_blocks(units: Units, n_rows: int) -> Units:
     n_blocks = -(-n_rows // _BLOCK)
     size = -(-n_rows // n_blocks)
     parts = (padded(p, n_blocks * size).reshape(n_blocks, size, *p.shape[1:]) for p in units)
-    return jax.device_put(Units._make(parts))
+    return keep(Units._make(parts))
 
 
 def climb(objective: Objective, start: Mixture) -> Maximum:

@@ -1,6 +1,7 @@
 """Step 1: a preliminary slope from the nuclear-norm regularised least squares problem."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 
 from tpwd_jax.core.nuclear.huber import spectral_huber
 from tpwd_jax.core.nuclear.lbfgs import minimise
+from tpwd_jax.core.nuclear.newton import newton
 from tpwd_jax.device.linalg import inverse, matmul, orthonormalise, singular_values
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, as_scalar, has_holes, patterns, real_units, residuals
@@ -21,7 +23,7 @@ MAX_STEPS = 1000
 class FirstStep(NamedTuple):
     beta: Array  # (K,)
     converged: Array  # whether the first-order condition holds at beta
-    steps: Array  # of L-BFGS
+    steps: Array  # of the solver
 
 
 class Completion(NamedTuple):
@@ -65,11 +67,14 @@ def _nan_unless(valid: Array, found: FirstStep) -> FirstStep:
     return FirstStep(jnp.where(valid, found.beta, jnp.nan), found.converged & valid, found.steps)
 
 
-def complete(y: Array, x: Array, observed: Array | None, psi: Array | None) -> Completion:
+def complete(
+    y: Array, x: Array, observed: Array | None, psi: Array | None, by_newton: bool = False
+) -> Completion:
     """`nnr`, or `nn` where `psi` is None, on the observed cells; y and x are 0 in the others.
 
     Minimising over the missing residuals along with the slope is the soft-impute problem, so
-    missing cells only add unknowns to the same convex objective.
+    missing cells only add unknowns to the same convex objective. Without any, and with a psi,
+    it can go `by_newton`, which is quicker but may fail where psi is tiny.
     """
     # Any fixed change of variables leaves the solution and its derivatives as they are. This one
     # makes the regressors orthonormal and the start the OLS slope, whatever the data's units.
@@ -91,7 +96,14 @@ def complete(y: Array, x: Array, observed: Array | None, psi: Array | None) -> C
     else:
         scaled_psi = psi.astype(y.dtype) * scale / size
     missing = 1 - patterns(y, observed) if has_holes(observed) else None
-    unknowns, converged, steps = _solve(target, regressors, missing, scaled_psi, n_units)
+    unknowns, converged, steps = _solve(
+        by_newton and missing is None and psi is not None,
+        target,
+        regressors,
+        missing,
+        scaled_psi,
+        n_units,
+    )
 
     beta = start + size * matmul(to_slope, unknowns[: x.shape[-1]])
     completed = jax.lax.stop_gradient(_completed(unknowns, target, regressors, missing))
@@ -117,9 +129,9 @@ def _loss(unknowns: Array, y: Array, x: Array, missing: Array | None, psi: Array
     return spectral_huber(_completed(unknowns, y, x, missing), psi)
 
 
-@jax.custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(
-    y: Array, x: Array, missing: Array | None, psi: Array, n_units: Array
+    by_newton: bool, y: Array, x: Array, missing: Array | None, psi: Array, n_units: Array
 ) -> tuple[Array, Array, Array]:
     """The minimiser of `_loss`, then its status and steps as floats, which can carry tangents."""
     start = jnp.zeros(x.shape[-1] + (0 if missing is None else y.size), y.dtype)
@@ -133,14 +145,15 @@ def _solve(
     norm = jnp.maximum(jnp.linalg.norm(jnp.minimum(values, psi)), eps * psi)
     rounding = 10 * eps * values[0] / jnp.maximum(_typical(values, n_units), psi)
     tolerance = jnp.clip(rounding, eps ** (2 / 3 if missing is None else 1 / 2), eps**0.25)
-    found = minimise(lambda at: _loss(at, y, x, missing, psi) / norm, start, tolerance, MAX_STEPS)
+    method = newton if by_newton else partial(minimise, max_steps=MAX_STEPS)
+    found = method(lambda at: _loss(at, y, x, missing, psi) / norm, start, tolerance)
     return found.point, found.converged.astype(y.dtype), found.steps.astype(y.dtype)
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _solve_jvp(by_newton: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # The gradient stays zero along the solution: H d(unknowns) + d(gradient) = 0.
-    unknowns, converged, steps = solution = _solve(*primals)
+    unknowns, converged, steps = solution = _solve(by_newton, *primals)
     gradient, primals, tangents = jax.grad(_loss), primals[:-1], tangents[:-1]
     _, shift = jax.jvp(lambda *data: gradient(unknowns, *data), primals, tangents)
 

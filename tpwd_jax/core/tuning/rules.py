@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.device.linalg import map_rows, matmul
+from tpwd_jax.device.linalg import matmul
 
 PAPER_CONSTANT = 1.35
 AUTO_CONSTANT = 0.8
@@ -47,12 +47,8 @@ def auto_threshold(sigma: Array, witnesses: Array, n_units: Array, distance: str
         return 2 * sigma**2 * (1 + fluctuation) / AUTO_CONSTANT
     # RandomState's stream is frozen, so these draws are the same in every NumPy version.
     draws = np.random.RandomState(0).standard_normal((_NOISE_DRAWS, n_periods))
-    summary = jnp.max if distance == "triad" else lambda gaps: gaps.sum() / n_units
-    reach = map_rows(
-        lambda draw: summary(jnp.abs(matmul(witnesses, draw))),
-        (jnp.asarray(draws, witnesses.dtype),),
-        floats_per_row=len(witnesses),
-    )
+    gaps = jnp.abs(matmul(witnesses, jnp.asarray(draws.T, witnesses.dtype)))
+    reach = gaps.max(0) if distance == "triad" else gaps.sum(0) / n_units
     margin = math.sqrt(math.log(n_periods)) * (1 if distance == "triad" else 1.15)
     return margin * math.sqrt(2) * sigma * reach.mean() / n_periods
 

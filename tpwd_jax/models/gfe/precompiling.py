@@ -9,11 +9,12 @@ import numpy as np
 
 from tpwd_jax.core.first_step import matched_start
 from tpwd_jax.core.linking import compile_link
-from tpwd_jax.core.trials import BLOCK, takes_shortcuts
+from tpwd_jax.core.trials import BLOCK, takes_shortcuts, trials_on
 from tpwd_jax.core.warm_up import warms_up
+from tpwd_jax.device.batching import in_batch
 from tpwd_jax.device.compiling import only_compiling
 from tpwd_jax.device.threads import meanwhile
-from tpwd_jax.linear.data import Data, project_pooled
+from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.mixture.membership import appraise
 from tpwd_jax.models.gfe.options import Options
@@ -23,7 +24,7 @@ def compiling_ahead(data: Data, clustered: Data, options: Options) -> AbstractCo
     """The scope in which to fit `data`, of which `clustered` is all or a sample."""
     shape = (data.x.shape, clustered.x.shape, data.observed.shape)
     is_new = not next(_fits_of((*shape, options.dtype, options.effects, options.tuning)))
-    steps = _steps(data, clustered, options) if is_new else ()
+    steps = _steps(data, clustered, options) if is_new and not in_batch() else ()
     return meanwhile([only_compiling()(step) for step in steps])
 
 
@@ -45,7 +46,7 @@ def _steps(data: Data, clustered: Data, options: Options) -> Iterator[Callable[[
 
     def appraisal() -> None:
         one_group = np.zeros(data.n_units, np.int32)
-        appraise(data, one_group, pooled := project_pooled(data, effects), options)
+        appraise(data, one_group, pooled := trials_on(data, options).project(one_group), options)
         errors_of_effects(data, one_group, pooled, None, effects)
 
     yield appraisal

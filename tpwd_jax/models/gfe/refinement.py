@@ -11,7 +11,7 @@ from tpwd_jax.core.partitions import Round, misfit, record, slopes_disagree
 from tpwd_jax.core.rounds import Rounds
 from tpwd_jax.core.trials import Trials
 from tpwd_jax.device.buckets import padded, room
-from tpwd_jax.device.compiling import run, run_loop
+from tpwd_jax.device.compiling import keep, run, run_loop
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.assignment import informed_posteriors
@@ -101,7 +101,7 @@ def mixture_of(
     z, mixture, to_slope = run(
         start_mixture, *data.arrays, labels, beta, noise, max_groups=slots, effects=effects
     )
-    return jax.device_put(z), mixture, to_slope
+    return keep(z), mixture, to_slope
 
 
 def limits_of(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ def split_errors(
     options = with_own_start(options)
 
     def on_part(units: np.ndarray, n_clustered: int) -> Refit:
-        scaled = replace(options, subsample=n_clustered, progress=False)
+        scaled = for_part(options, n_clustered)
         return refit(
             panel.y[units],
             panel.x[units],
@@ -81,6 +82,11 @@ def with_own_start(options: Options) -> Options:
     return replace(
         options, first_step="nn" if options.effects.levels_only else "nnr", iterations=None
     )
+
+
+@lru_cache(maxsize=16)
+def for_part(options: Options, n_clustered: int) -> Options:
+    return replace(options, subsample=n_clustered, progress=False)
 
 
 def splits_of(parts: Parts, slopes: Any, labels: Any, groups: np.ndarray) -> Splits | None:

@@ -4,13 +4,12 @@ import math
 from functools import cached_property, partial
 from operator import attrgetter
 
-import jax
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from tpwd_jax.core.clustering import Dendrogram, agglomerate, cut
 from tpwd_jax.device.buckets import room
-from tpwd_jax.device.compiling import run, run_loop
+from tpwd_jax.device.compiling import keep, run, run_loop
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.unit_order import ranking, unit_keys
 from tpwd_jax.mixture.error_model import VARIANCE_FLOOR
@@ -44,7 +43,7 @@ class Descent:
     def __init__(self, data: Data, model: Model) -> None:
         self.data, self.model = data, model
         self.ready = run(standardise, *data.arrays, effects=model.effects, own=model.own)
-        self._z, self._float = jax.device_put(self.ready.z), self.ready.z.dtype.type
+        self._z, self._float = keep(self.ready.z), self.ready.z.dtype.type
         # Paths pay their own price, in the likelihood.
         self.price = price(sum(model.own) + 1 + (model.effects.levels_only), data.n_units)
         self.rules = Rules(

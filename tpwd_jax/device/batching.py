@@ -1,0 +1,159 @@
+"""Many fits in step with each other, so that each step is one program for all of them.
+
+A fit is ordinary code for one panel, which calls `compiling.run` for its steps on the device. In a
+batch, each fit is a coroutine, and that call suspends it. Once all are suspended, the step that
+most of them wait for runs on their stacked arrays, and they go on. What a fit does on the host,
+such as linkage, it does in its turn. A single fit is a batch of one, and waits for nobody.
+"""
+
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from contextvars import copy_context
+from typing import Any, TypeVar
+
+import jax
+from greenlet import getcurrent, greenlet
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+Step = Callable[[list[Any], int], list[Any]]  # from each fit's arrays, and a room, to its results
+
+# A program has room for a fixed number of panels. Empty places cost little, and a new room costs a
+# compilation, so there are just two.
+_SMALL_ROOM, _LARGE_ROOM = 32, 256
+_FLOATS_IN_FLIGHT = 2**23  # of the fits that have started, by their own estimate
+
+
+class _Member(greenlet):
+    """One fit. JAX's settings belong to a thread, so each member keeps its own across a wait."""
+
+    def __init__(self, family: "_Family", position: int, item: Any) -> None:
+        super().__init__(lambda _: family.function(item), family.batch.driver)
+        self.family, self.position, self.settings = family, position, family.settings
+        self.gr_context = family.context.copy()
+
+
+class _Family:
+    """The fits of one call of `batched`."""
+
+    def __init__(
+        self, batch: "_Batch", function: Callable, items: Sequence, floats: int, done: Callable
+    ) -> None:
+        self.batch, self.function, self.floats, self.done = batch, function, floats, done
+        self.waiting, self.n_left = deque(enumerate(items)), len(items)
+        self.results: list[Any] = [None] * len(items)
+        self.caller, self.context, self.settings = getcurrent(), copy_context(), _settings()
+
+
+class _Batch:
+    def __init__(self) -> None:
+        self.driver, self.room = getcurrent(), _SMALL_ROOM
+        self.families: list[_Family] = []  # those with fits still to start; the innermost last
+        self._ready: deque[tuple[_Member, Any]] = deque()
+        self._steps: dict[Hashable, tuple[Step, list[_Member], list[Any]]] = {}
+        self._alive: set[_Member] = set()
+        self._n_active = self._floats = 0  # without the fits that wait for their own families
+
+    def drive(self) -> None:
+        try:
+            while self.families or self._alive:
+                self._start()
+                while self._ready:
+                    self._resume(*self._ready.popleft())
+                if self._steps and not self._can_start():
+                    self._run_the_commonest_step()
+        finally:
+            for member in self._alive:  # so that their own clean-up runs, in the right settings
+                self._switch(member, member.throw)
+
+    def _can_start(self) -> bool:
+        has_room = self._n_active < 2 * _LARGE_ROOM and self._floats < _FLOATS_IN_FLIGHT
+        return bool(self.families) and has_room
+
+    def _start(self) -> None:
+        while self._can_start():
+            family = self.families[-1]
+            member = _Member(family, *family.waiting.popleft())
+            if not family.waiting:
+                self.families.pop()
+            self._alive.add(member)
+            self._count(member, 1)
+            self._ready.append((member, None))
+        if self._n_active > 2 * _SMALL_ROOM:
+            self.room = _LARGE_ROOM
+
+    def _count(self, member: _Member, change: int) -> None:
+        self._n_active += change
+        self._floats += change * member.family.floats
+
+    def _switch(self, member: _Member, how: Callable[..., Any], *answer: Any) -> Any:
+        with jax.enable_x64(member.settings[0]), jax.default_device(member.settings[1]):
+            message = how(*answer)
+            member.settings = _settings()
+        return message
+
+    def _resume(self, member: _Member, answer: Any) -> None:
+        message = self._switch(member, member.switch, answer)
+        if member.dead:
+            self._finish(member, message)
+        elif isinstance(message, _Family):
+            self.families.append(message)
+            self._count(member, -1)
+        else:
+            key, step, arrays = message
+            _, members, given = self._steps.setdefault((key, member.settings), (step, [], []))
+            members.append(member)
+            given.append(arrays)
+
+    def _finish(self, member: _Member, result: Any) -> None:
+        family = member.family
+        self._alive.remove(member)
+        self._count(member, -1)
+        family.results[member.position], family.n_left = result, family.n_left - 1
+        family.done(1 / len(family.results))
+        if not family.n_left and family.caller in self._alive:
+            self._count(family.caller, 1)
+            self._ready.append((family.caller, None))
+
+    def _run_the_commonest_step(self) -> None:
+        key = max(self._steps, key=lambda key: len(self._steps[key][1]))
+        step, members, given = self._steps.pop(key)
+        answers = self._switch(members[0], step, given, self.room)
+        self._ready.extend(zip(members, answers, strict=True))
+
+
+def _settings() -> tuple[bool, Any]:
+    return jax.enable_x64.value, jax.default_device.value
+
+
+def batched(
+    function: Callable[[Item], Value],
+    items: Sequence[Item],
+    floats: int,
+    done: Callable[[float], object] = lambda _: None,
+) -> list[Value]:
+    """`function` of each item, in one batch. Inside a batch, these join it.
+
+    `floats` is about what one item holds in memory, and limits how many are under way at a time.
+    `done` is told each one's share of the work as it ends. An exception ends them all.
+    """
+    if len(items) < 2:
+        return [function(item) for item in items]
+    caller = getcurrent()
+    batch = caller.family.batch if isinstance(caller, _Member) else _Batch()
+    family = _Family(batch, function, items, floats, done)
+    if isinstance(caller, _Member):
+        batch.driver.switch(family)
+    else:
+        batch.families.append(family)
+        batch.drive()
+    return family.results
+
+
+def in_batch() -> bool:
+    return isinstance(getcurrent(), _Member)
+
+
+def with_the_others(key: Hashable, step: Step, arrays: Any) -> Any:
+    """Wait until `step` has run for all fits of the batch that ask under this `key`."""
+    return getcurrent().parent.switch((key, step, arrays))
