@@ -11,7 +11,7 @@ MODELS = ["gfe", "slopes", "did", "network"]
 # Each may import from those before it.
 LAYERS = [
     *("errors", "progress", "device", "linear", "options", "mixture", "core", "inference"),
-    *("reading", "panel", "report", *MODELS, "results", "api", "comparators", "montecarlo"),
+    *("reading", "panel", "report", *MODELS, "many", "results", "api", "comparators", "montecarlo"),
     *("cli", "__main__"),
 ]
 MODULES = sorted(

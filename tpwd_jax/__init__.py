@@ -7,7 +7,7 @@ from tpwd_jax.errors import TPWDError, TPWDWarning
 
 if TYPE_CHECKING:
     from tpwd_jax import comparators, core, montecarlo
-    from tpwd_jax.api import did, fit, fit_arrays, fit_network
+    from tpwd_jax.api import did, fit, fit_arrays, fit_many, fit_network
     from tpwd_jax.comparators import compare
     from tpwd_jax.models.gfe.result import Result
     from tpwd_jax.montecarlo.designs import simulate
@@ -26,6 +26,7 @@ __all__ = [
     "did",
     "fit",
     "fit_arrays",
+    "fit_many",
     "fit_network",
     "montecarlo",
     "read_table",
@@ -41,6 +42,7 @@ _HOMES = {
     "did": "api",
     "fit": "api",
     "fit_arrays": "api",
+    "fit_many": "api",
     "fit_network": "api",
     "read_table": "reading",
     "simulate": "montecarlo.designs",

@@ -4,9 +4,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from tpwd_jax.errors import warn
+from tpwd_jax.errors import TPWDError, warn
 from tpwd_jax.models.did.adoption import treated_panel
 from tpwd_jax.models.did.fit import run_study
 from tpwd_jax.models.did.options import DidOptions
@@ -15,6 +17,7 @@ from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.result import Result
 from tpwd_jax.models.gfe.wild_cells import checking_wild_cells
+from tpwd_jax.models.many import ManyResults, solve_many, stacks_of
 from tpwd_jax.models.network.fit import solve_network
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.result import NetworkResult
@@ -150,12 +153,58 @@ def fit_arrays(
     `cluster` and `groups` have a label for each row of y. `weights` is (N,) or (N, T).
     """
     options = Options.among(locals() | _named(cluster=cluster, weights=weights, groups=groups))
-    panel = panel_from_arrays(y, x, weights)
-    if cluster is not None:
-        panel = replace(panel, clusters=by_unit_from_labels(panel, cluster, "cluster"))
-    if groups is not None:
-        panel = replace(panel, groups=by_unit_from_labels(panel, groups, "groups"))
-    return fit_panel(panel, options)
+    return fit_panel(_panel_of(y, x, weights, cluster, groups), options)
+
+
+@suggests_options
+def fit_many(
+    y: Any,
+    x: Any = None,
+    *,
+    tuning: str = "auto",
+    constant: ArrayLike | None = None,
+    threshold: ArrayLike | None = None,
+    n_groups: int | None = None,
+    psi: ArrayLike | None = None,
+    first_step: str | Iterable[float] | Mapping[str, float] = "nnr",
+    distance: str = "triad",
+    linkage: str = "average",
+    iterations: int | None = None,
+    refine: bool | str = False,
+    effects: str = "group_time",
+    slopes: str | Iterable[str] = "common",
+    vcov: str = "auto",
+    splits: int = SPLITS,
+    cluster: Any = None,
+    weights: Any = None,
+    groups: Any = None,
+    subsample: int | str | None = "auto",
+    min_periods: int = 3,
+    dtype: str | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
+) -> ManyResults:
+    """`fit_arrays` on each of B panels, y (B, N, T) and x (B, N, T, K), in batches on the device.
+
+    `psi`, `threshold` and `constant` may each be B numbers, and one panel may then stand for all.
+    `weights` is (N,) or (N, T) for all panels, or (B, N, T). A panel that fails is marked, with one
+    warning for all. The diagnostics and warnings of single fits are not worked out.
+    """
+    given = locals() | _named(cluster=cluster, weights=weights, groups=groups) | {"progress": False}
+    ys, xs, own = stacks_of(y, x, given)
+    options = [Options.among(given | each) for each in (own if own[0] else own[:1])]
+    if np.ndim(weights) == 3 and len(weights) != len(own):
+        raise TPWDError(f"weights has {len(weights):,} panels. Give one for each of {len(own):,}.")
+
+    def panel(row: int) -> Panel:
+        return _panel_of(
+            ys[row], xs[row], weights[row] if np.ndim(weights) == 3 else weights, cluster, groups
+        )
+
+    shape = len(ys[0]), 0 if x is None else np.atleast_3d(xs[0]).shape[-1]
+    return solve_many(
+        panel, options * (len(own) // len(options)), shape, Options(progress=progress).progress
+    )
 
 
 @suggests_options
@@ -275,3 +324,12 @@ def aloud(result: AnyResult) -> AnyResult:
 def _named(**values: Any) -> dict[str, str | None]:
     """Among the options, values that came as arrays stand under the option's own name."""
     return {name: None if value is None else name for name, value in values.items()}
+
+
+def _panel_of(y: Any, x: Any, weights: Any, cluster: Any, groups: Any) -> Panel:
+    panel = panel_from_arrays(y, x, weights)
+    if cluster is not None:
+        panel = replace(panel, clusters=by_unit_from_labels(panel, cluster, "cluster"))
+    if groups is not None:
+        panel = replace(panel, groups=by_unit_from_labels(panel, groups, "groups"))
+    return panel

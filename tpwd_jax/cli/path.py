@@ -79,14 +79,19 @@ def path(
 
     choose_term(panel.terms, term)
     require_plain(panel, "A path")
-    # A path holds the groups of each cut fixed, so it has no use for splits.
+    # The fit itself is not shown, so it needs no splits.
+    vcov = "split" if settings["vcov"] == "split" else None
     options = Options.from_keywords(settings | {"vcov": "known_groups"})
     result = fit_panel(panel, options)
     solution = result._solution
     if psis:
-        frame = result.tuning_surface(psis, thresholds) if thresholds else result.psi_path(psis)
+        frame = (
+            result.tuning_surface(psis, thresholds)
+            if thresholds
+            else result.psi_path(psis, vcov=vcov)
+        )
     else:
-        frame = _threshold_path(solution, max_groups)
+        frame = _threshold_path(solution, max_groups, vcov or "known_groups")
     fitted = {"psi": result.psi, "threshold": result.threshold, "n_groups": result.n_groups}
     record = export.to_json({"kind": kind, **fitted, "warnings": result.warnings, "path": frame})
     if destination:
@@ -96,12 +101,12 @@ def path(
     console.say(record if as_json else _report(kind, solution, frame, max_groups, term))
 
 
-def _threshold_path(solution: "Solution", max_groups: int) -> "pd.DataFrame":
+def _threshold_path(solution: "Solution", max_groups: int, vcov: str) -> "pd.DataFrame":
     from tpwd_jax.models.gfe.frames import threshold_path
     from tpwd_jax.models.gfe.summary import groups_at_cut
 
     own, n_units = groups_at_cut(solution), len(solution.tree.order)
-    frame = threshold_path(solution, [*range(1, min(max_groups, n_units) + 1), own])
+    frame = threshold_path(solution, [*range(1, min(max_groups, n_units) + 1), own], vcov)
     # Asking for a cut's standard errors keeps its row even if tied merges put it out of reach.
     return frame[(frame["threshold"] < frame["threshold_upper"]) | (frame["n_groups"] == own)]
 
@@ -124,9 +129,9 @@ def _report(
         )
         if len(frame) < len(own):
             notes.append(f"{len(frame)} of {len(own):,} cuts; --json and --out have them all.")
-        if solution.panel.terms:
+        if solution.panel.terms and frame.attrs["vcov"] != "split":
             notes.append(
-                "Standard errors take each cut's groups as known: report those of tpwd fit."
+                "Standard errors take each cut's groups as known: add --vcov split to count them."
             )
         if solution.options.refine:
             notes.append("These partitions are not refined.")

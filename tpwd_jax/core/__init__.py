@@ -8,9 +8,11 @@ from tpwd_jax.core.distances import triad_distances
 from tpwd_jax.core.nuclear.completion import nn, nnr, nnr_objective
 from tpwd_jax.core.pipeline import estimate, smooth_estimate
 from tpwd_jax.core.projection import project
+from tpwd_jax.core.traced import fit
 
 __all__ = [
     "estimate",
+    "fit",
     "nn",
     "nnr",
     "nnr_objective",

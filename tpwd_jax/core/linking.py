@@ -18,7 +18,7 @@ from tpwd_jax.core.tuning import rules
 from tpwd_jax.core.tuning.noise import quantile_under_noise
 from tpwd_jax.core.tuning.profiles import Scales, profiles
 from tpwd_jax.device.buckets import padded
-from tpwd_jax.device.compiling import run
+from tpwd_jax.device.compiling import run, run_often
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import real_units
 from tpwd_jax.linear.data import Data
@@ -161,7 +161,9 @@ def noise_quantile(n_units: int, n_periods: int, options: Tuning) -> float:
 def _run_on_profiles(step: Callable, data: Data, given: tuple, options: Tuning) -> Any:
     under_noise = np.array(noise_quantile(data.n_units, data.n_periods, options), data.y.dtype)
     settings = {"tuning": options.tuning, "effects": options.effects, "distance": options.distance}
-    return run(step, *data.arrays, *given, under_noise, **settings)
+    return (run_often if step is one_round else run)(
+        step, *data.arrays, *given, under_noise, **settings
+    )
 
 
 def _kind(effects: Effects, distance: str) -> str:

@@ -1,6 +1,7 @@
 """Rounds of clustering and projection, until the partition repeats."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,15 @@ _CAP = 20
 # the slope has settled, and every further round is cubic in N.
 _CAP_FOR_MANY = 10
 _ROUNDS_IN_BLOCKS = 3
+AT_REST = ("converged", "settled", "chosen")  # the endings that count as converged
 _SETTLED = 0.5  # standard errors, with the groups taken as known
 
 
 @dataclass(frozen=True)
 class Rounds:
     history: list[Round]
-    status: str  # "converged", "settled", "stopped" as asked, "cycle", "cap" or "unidentified"
+    # "converged", "settled", "stopped" as asked, "cycle", "cap", "unidentified" or "chosen"
+    status: str
     groups: np.ndarray
     linkage: Linkage  # of the last round
 
@@ -63,6 +66,23 @@ def iterate(data: Data, trials: Trials, beta: np.ndarray, options: Tuning) -> Ro
         else:
             status = "stopped" if asked else "cap"
         return Rounds(history, status, groups, linkage)
+
+
+class Cut(NamedTuple):
+    """A row of the threshold path. `n_groups` decides among tied merges; a part has none."""
+
+    height: float
+    n_groups: int | None = None
+
+
+def recut(rounds: Rounds, trials: Trials, at: Cut) -> Rounds:
+    """One more round, on the last dendrogram."""
+    tree = rounds.linkage.tree
+    groups = cut(tree, at.n_groups or count_groups(tree, at.height))
+    chosen = record(
+        "threshold", min(at.height, max(tree.heights[-1], 0)), groups, trials.project(groups)
+    )
+    return Rounds([*rounds.history, chosen], "chosen", groups, rounds.linkage)
 
 
 def _rounds_in_blocks(trials: Trials, beta: np.ndarray, options: Tuning) -> list[Round]:

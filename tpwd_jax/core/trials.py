@@ -99,13 +99,14 @@ def fit_all(
     items: Sequence[Item],
     n_units: int,
     advance: Callable[[float], object],
+    is_study: bool = False,
 ) -> list[Value]:
     """`fit` of each panel of about `n_units`: in one batch, or if they are large in threads.
 
     A large panel's own steps keep a device busy, and threads add the host's other cores.
     """
     if n_units <= ONE_PROGRAM_UP_TO or in_batch():
-        return batched(fit, items, bucket(n_units) ** 2, advance)
+        return batched(fit, items, bucket(n_units) ** 2, advance, is_study)
     found = []
     for value in concurrently(fit, items):
         found.append(value)

@@ -16,7 +16,8 @@ from greenlet import getcurrent, greenlet
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-Step = Callable[[list[Any], int], list[Any]]  # from each fit's arrays, and a room, to its results
+# From each fit's arrays, the room for them and whether they are a study's, to each fit's results.
+Step = Callable[[list[Any], int, bool], list[Any]]
 
 # A program has room for a fixed number of panels. Empty places cost little, and a new room costs a
 # compilation, so there are just two.
@@ -46,8 +47,8 @@ class _Family:
 
 
 class _Batch:
-    def __init__(self) -> None:
-        self.driver, self.room = getcurrent(), _SMALL_ROOM
+    def __init__(self, is_study: bool) -> None:
+        self.driver, self.room, self.is_study = getcurrent(), _SMALL_ROOM, is_study
         self.families: list[_Family] = []  # those with fits still to start; the innermost last
         self._ready: deque[tuple[_Member, Any]] = deque()
         self._steps: dict[Hashable, tuple[Step, list[_Member], list[Any]]] = {}
@@ -118,7 +119,7 @@ class _Batch:
     def _run_the_commonest_step(self) -> None:
         key = max(self._steps, key=lambda key: len(self._steps[key][1]))
         step, members, given = self._steps.pop(key)
-        answers = self._switch(members[0], step, given, self.room)
+        answers = self._switch(members[0], step, given, self.room, self.is_study)
         self._ready.extend(zip(members, answers, strict=True))
 
 
@@ -131,16 +132,18 @@ def batched(
     items: Sequence[Item],
     floats: int,
     done: Callable[[float], object] = lambda _: None,
+    is_study: bool = False,
 ) -> list[Value]:
     """`function` of each item, in one batch. Inside a batch, these join it.
 
     `floats` is about what one item holds in memory, and limits how many are under way at a time.
-    `done` is told each one's share of the work as it ends. An exception ends them all.
+    `done` is told each one's share of the work as it ends. An exception ends them all. The steps of
+    a study run so often that all repay optimisation.
     """
     if len(items) < 2:
         return [function(item) for item in items]
     caller = getcurrent()
-    batch = caller.family.batch if isinstance(caller, _Member) else _Batch()
+    batch = caller.family.batch if isinstance(caller, _Member) else _Batch(is_study)
     family = _Family(batch, function, items, floats, done)
     if isinstance(caller, _Member):
         batch.driver.switch(family)

@@ -6,24 +6,40 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import lax
 
 
-def on_host(function: Callable[..., Any], results: Any, *arrays: Array, vmap_method: str) -> Any:
-    """`jax.pure_callback`, for a function that takes NumPy floats and returns 32-bit values.
+def on_host(function: Callable[..., Any], results: Any, *arrays: Any, vmap_method: str) -> Any:
+    """`jax.pure_callback`, for a function from trees of NumPy arrays to one like `results`.
 
     The callback's thread is outside any `jax.enable_x64` scope of the caller, and JAX would round
-    float64 arguments there. So they cross as 32-bit words.
+    64-bit values there. So they cross as 32-bit words.
     """
-    dtypes = [array.dtype for array in arrays]
 
-    def from_words(*words: Array) -> Any:
-        return function(*map(_as_floats, words, dtypes))
+    def is_wide(like: Any) -> bool:
+        return np.dtype(like.dtype).itemsize == 8
 
-    words = (jax.lax.bitcast_convert_type(array, jnp.uint32) for array in arrays)
-    return jax.pure_callback(from_words, results, *words, vmap_method=vmap_method)
+    def from_words(words: Any, like: Any) -> np.ndarray:
+        words = np.asarray(words, order="C")
+        return words.view(like.dtype)[..., 0] if is_wide(like) else words
 
+    def to_words(values: Any, like: Any) -> np.ndarray:
+        values = np.asarray(values, like.dtype, order="C")
+        return values[..., None].view(np.uint32) if is_wide(like) else values
 
-def _as_floats(words: Array, dtype: np.dtype) -> np.ndarray:
-    floats = np.asarray(words, order="C").view(dtype)
-    return floats[..., 0] if dtype.itemsize == 8 else floats
+    given = jax.tree.map(lambda array: jax.ShapeDtypeStruct((), array.dtype), arrays)
+    found = jax.pure_callback(
+        lambda *words: jax.tree.map(
+            to_words, function(*jax.tree.map(from_words, words, given)), results
+        ),
+        jax.tree.map(
+            lambda r: jax.ShapeDtypeStruct((*r.shape, 2), jnp.uint32) if is_wide(r) else r, results
+        ),
+        *jax.tree.map(
+            lambda a: lax.bitcast_convert_type(a, jnp.uint32) if is_wide(a) else a, arrays
+        ),
+        vmap_method=vmap_method,
+    )
+    return jax.tree.map(
+        lambda f, r: lax.bitcast_convert_type(f, r.dtype) if is_wide(r) else f, found, results
+    )

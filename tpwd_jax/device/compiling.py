@@ -51,24 +51,37 @@ def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     In a batch, it runs once for all the fits that call it alike.
     """
     small = jax.tree.leaves(arrays[0])[0].size <= SMALL_CELLS
-    return _run(step, static, _HASTY if small else _LEAN, arrays)
+    return _run(step, static, _HASTY if small else _LEAN, _HASTY, arrays)
+
+
+def run_often(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
+    """`run` for a small step that a batch calls often enough to repay optimisation."""
+    return _run(step, static, _HASTY, _STACKED, arrays)
 
 
 def run_loop(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     """`run` for a step that iterates long enough to repay optimisation on any panel."""
-    return _run(step, static, _LEAN, arrays)
+    return _run(step, static, _LEAN, _STACKED, arrays)
 
 
-def _run(step: Callable[..., Any], static: dict, options: dict, arrays: tuple) -> Any:
+def _run(
+    step: Callable[..., Any], static: dict, options: dict, stacked: dict, arrays: tuple
+) -> Any:
     leaves, layout = jax.tree.flatten(arrays)
     if not in_batch() or leaves[0].size > SMALL_CELLS:
         return fetch(_call(step, static, options, *arrays))
     key = (step, layout, *static.items(), *_shapes(leaves))
-    return with_the_others(key, partial(_run_stacked, step, static, layout), leaves)
+    return with_the_others(key, partial(_run_stacked, step, static, layout, stacked), leaves)
 
 
 def _run_stacked(
-    step: Callable[..., Any], static: dict, layout: Any, panels: list[Any], room: int
+    step: Callable[..., Any],
+    static: dict,
+    layout: Any,
+    options: dict,
+    panels: list[Any],
+    room: int,
+    is_study: bool,
 ) -> list[Any]:
     """A step takes room for distances between its N rows, which bounds a stack."""
     mesh, first = row_of_devices(), panels[0][0]
@@ -77,7 +90,8 @@ def _run_stacked(
     room += -room % mesh.size
     settings = {"step": step, "static": (*static.items(),), "layout": layout, "mesh": mesh}
     shares = [panels[at : at + room] for at in range(0, len(panels), room)]
-    started = [_call(_stacked, settings, _STACKED, *stack(share, room, mesh)) for share in shares]
+    options = _STACKED if is_study else options
+    started = [_call(_stacked, settings, options, *stack(share, room, mesh)) for share in shares]
     pairs = zip(started, shares, strict=True)
     return [own for found, share in pairs for own in unstack(fetch(found), len(share))]
 

@@ -17,15 +17,20 @@ from tpwd_jax.options import real_number
 _CANCELLED = 1e-13
 
 
-def inference_table(estimates: pd.Series, covariance: Covariance, level: float) -> pd.DataFrame:
-    """A row an estimate: estimate, std_error, tstat, pvalue, and the interval's lower and upper."""
+def critical_value(df: np.ndarray, level: float) -> np.ndarray:
+    """Of a two-sided interval, from Student's t; from the normal where `df` is infinite."""
     if not real_number("level", level) < 1:
         raise TPWDError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return np.where(np.isinf(df), ndtri((1 + level) / 2), stdtrit(df, (1 + level) / 2))
+
+
+def inference_table(estimates: pd.Series, covariance: Covariance, level: float) -> pd.DataFrame:
+    """A row an estimate: estimate, std_error, tstat, pvalue, and the interval's lower and upper."""
     values, errors = estimates.to_numpy(), covariance.std_errors
     with np.errstate(divide="ignore", invalid="ignore"):
         tstats = values / errors
-    df, upper, lower = covariance.df, (1 + level) / 2, -np.abs(tstats)
-    reach = np.where(np.isinf(df), ndtri(upper), stdtrit(df, upper)) * errors
+    df, lower = covariance.df, -np.abs(tstats)
+    reach = critical_value(df, level) * errors
     columns = {
         "estimate": values,
         "std_error": errors,

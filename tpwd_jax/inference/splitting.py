@@ -89,8 +89,9 @@ def split(
     return parts
 
 
-def with_clusters(known: Covariance, n_clusters: int) -> Covariance:
-    """Splits leave no more degrees of freedom than the clusters have."""
+def with_clusters(known: Covariance, clusters: np.ndarray | None, n_units: int = 0) -> Covariance:
+    """Splits leave no more degrees of freedom than the units' `clusters` have, or the units."""
+    n_clusters = n_units if clusters is None else len(np.unique(clusters))
     return known._replace(df=np.minimum(known.df, max(n_clusters - 1, 1)))
 
 

@@ -3,6 +3,8 @@
 import hashlib
 import math
 import os
+import pickle
+import random
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,12 +12,17 @@ from numbers import Integral
 from typing import Any
 
 import joblib
+import numpy as np
 import pandas as pd
 
+from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO
+from tpwd_jax.device.batching import batched
+from tpwd_jax.device.buckets import bucket
 from tpwd_jax.device.memory import sharing_the_device
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.montecarlo.designs import Simulation
 from tpwd_jax.montecarlo.directory import Record, RunDirectory
+from tpwd_jax.montecarlo.fingerprint import fingerprint_of
 from tpwd_jax.montecarlo.listening import collected_warnings
 from tpwd_jax.montecarlo.scoring import score, summarise
 from tpwd_jax.options import whole_number
@@ -120,8 +127,21 @@ def draw_seeds(seed: int, cell: str, replication: int) -> tuple[int, int]:
 def _run_batch(
     design: Design, estimator: Estimator, seeds: list[tuple[int, int]], shared: bool
 ) -> list[Record]:
+    def record(pair: tuple[int, int]) -> Record:
+        return _run_draw(design(seed=pair[0]), estimator, pair[1])
+
+    def state() -> tuple:
+        return fingerprint_of(design, estimator), pickle.dumps(
+            (np.random.get_state(), random.getstate())
+        )
+
     with sharing_the_device(shared):  # a worker that was there before the run inherited nothing
-        return [_run_draw(design(seed=first), estimator, second) for first, second in seeds]
+        before, first = state(), design(seed=seeds[0][0])
+        records = [_run_draw(first, estimator, seeds[0][1])]
+        # The draws of a batch take turns, which code that keeps a state of its own would notice.
+        if state() != before or len(first.y) > ONE_PROGRAM_UP_TO:
+            return [*records, *map(record, seeds[1:])]
+        return records + batched(record, seeds[1:], bucket(len(first.y)) ** 2, is_study=True)
 
 
 def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:

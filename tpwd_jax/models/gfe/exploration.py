@@ -1,6 +1,7 @@
 """What a solution can be asked afterwards: other tuning values, new units, its distances."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,20 +10,25 @@ import numpy as np
 from jax import Array
 from scipy.spatial.distance import squareform
 
-from tpwd_jax.core.clustering import Dendrogram, count_groups, cut
+from tpwd_jax.core.clustering import Dendrogram, count_groups, cut, threshold_range
 from tpwd_jax.core.first_step import nuclear_first_step
 from tpwd_jax.core.linking import distances, link
 from tpwd_jax.core.paths import sweep
+from tpwd_jax.core.rounds import Cut
+from tpwd_jax.device.batching import batched
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import map_rows
 from tpwd_jax.device.precision import precision
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import sandwich
 from tpwd_jax.linear.data import Data, project, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.classification import Classifier
 from tpwd_jax.mixture.membership import classifier, judge, probabilities
 from tpwd_jax.mixture.price import group_price
+from tpwd_jax.models.gfe.estimation import estimated
+from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import estimate_from, to_cluster
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
@@ -57,8 +63,26 @@ def standard_errors_at(solution: Solution, group_counts: list[int]) -> np.ndarra
         clusters = solution.clusters
         if clusters is not None and solution.sample is not None:
             clusters = clusters[solution.sample]
-        fits = (project(data, cut(solution.tree, count), effects) for count in group_counts)
+        cuts = [cut(solution.tree, count) for count in group_counts]
+        fits = batched(partial(project, data, effects=effects), cuts, data.x.size + data.y.size)
         return np.array([np.sqrt(np.diagonal(sandwich(fit, clusters))) for fit in fits])
+
+
+def row_of_path(solution: Solution, n_groups: int) -> Cut:
+    low, high = threshold_range(solution.tree, n_groups)
+    return Cut(float((low + high) / 2), n_groups)
+
+
+def refitted_errors(solution: Solution, fits: list[tuple[Options, Cut | None]]) -> np.ndarray:
+    """(len(fits), K): the standard errors of whole fits of the panel; NaN where one is refused."""
+
+    def errors(given: tuple[Options, Cut | None]) -> np.ndarray:
+        try:
+            return estimated(solution.panel, *given).covariance.std_errors
+        except TPWDError:
+            return np.full(len(solution.beta), np.nan)
+
+    return np.array(batched(errors, fits, len(solution.tree.order) ** 2))
 
 
 def first_steps(solution: Solution, psis: np.ndarray) -> FirstSteps:
@@ -75,29 +99,34 @@ def refit(solution: Solution, starts: np.ndarray) -> list[tuple[np.ndarray, np.n
     """The groups (N,), slope (K,) and threshold that follow from each preliminary slope (P, K)."""
     # A psi stands for the NNR first step, whichever the fit itself began with.
     options = replace(solution.options, first_step="nnr", psi=1.0)
-    panel, outcomes = solution.panel, []
+    panel = solution.panel
     with precision(options.dtype):
         data = to_device(panel.y, panel.x, options.dtype)
         clustered = to_cluster(data, solution.sample, options)
-        for start in starts:
+
+        def outcome(start: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
             found = estimate_from(start, data, clustered, panel.lagged_outcome, options)
-            outcomes.append((found.groups, found.fit.beta, found.rounds.history[-1].threshold))
-    return outcomes
+            return found.groups, found.fit.beta, found.rounds.history[-1].threshold
+
+        return batched(outcome, list(starts), len(clustered.data.y) ** 2)
 
 
 def surface(
     solution: Solution, starts: np.ndarray, thresholds: np.ndarray
 ) -> tuple[np.ndarray, Cuts]:
     """One round from each preliminary slope (P, K) at each threshold (C,), in P * C rows."""
-    counts, rows = [], []
     with precision(solution.options.dtype):
         data, options = solution.clustered_data(), solution.options
-        for start in starts:
+
+        def row(start: np.ndarray) -> list[np.ndarray]:
             tree = link(data, start, options).tree
-            counts.append(np.array([count_groups(tree, threshold) for threshold in thresholds]))
+            counts = np.array([count_groups(tree, threshold) for threshold in thresholds])
             cuts = _sweep(data, tree, options.effects)
-            rows.append([column[data.n_units - counts[-1]] for column in cuts])
-    return np.concatenate(counts), Cuts(*map(np.concatenate, zip(*rows, strict=True)))
+            return [counts, *(column[data.n_units - counts] for column in cuts)]
+
+        rows = batched(row, list(starts), len(data.y) ** 2)
+    counts, *columns = map(np.concatenate, zip(*rows, strict=True))
+    return counts, Cuts(*columns)
 
 
 def assign(solution: Solution, data: Data) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The frames with a row a round, a cut or a psi."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from tpwd_jax.core.clustering import threshold_range
 from tpwd_jax.errors import TPWDError, first_few, warn
 from tpwd_jax.models.gfe import exploration
 from tpwd_jax.models.gfe.record import Fitted, Solution
-from tpwd_jax.options import real_number, whole_number
+from tpwd_jax.options import choice, real_number, whole_number
 
+_PATH_ERRORS = ("known_groups", "split")
 _RESERVED = {
     "stage",
     "threshold",
@@ -62,7 +64,10 @@ def split_slopes(solution: Fitted) -> pd.DataFrame | None:
     return pd.DataFrame(slopes.reshape(len(index), len(terms)).copy(), index, terms)
 
 
-def threshold_path(solution: Solution, std_errors_at: Iterable[int] | int) -> pd.DataFrame:
+def threshold_path(
+    solution: Solution, std_errors_at: Iterable[int] | int, vcov: str = "known_groups"
+) -> pd.DataFrame:
+    vcov = choice("vcov", vcov, _PATH_ERRORS)
     n_units = len(solution.tree.order)
     asked = [whole_number("std_errors_at", n, 1) for n in _listed(std_errors_at)]
     if max(asked, default=1) > n_units:
@@ -74,15 +79,30 @@ def threshold_path(solution: Solution, std_errors_at: Iterable[int] | int) -> pd
     columns |= _by_term(solution, cuts.beta)
     if asked:
         errors = np.full(cuts.beta.shape, np.nan)
-        errors[n_units - np.array(asked)] = exploration.standard_errors_at(solution, asked)
+        if vcov == "split":
+            options = replace(solution.options, vcov=vcov, refine=False, progress=False)
+            fits: list = [(options, exploration.row_of_path(solution, count)) for count in asked]
+            errors[n_units - np.array(asked)] = exploration.refitted_errors(solution, fits)
+        else:
+            errors[n_units - np.array(asked)] = exploration.standard_errors_at(solution, asked)
         columns |= _by_term(solution, errors, "se({})")
     path = pd.DataFrame(columns | {"ssr": cuts.ssr, "bic": cuts.bic})
+    path.attrs["vcov"] = vcov
     # No threshold cuts between two merges of the same height.
     return path[(lower < upper) | np.isin(n_groups, asked)].reset_index(drop=True)
 
 
-def psi_path(solution: Solution, psis: Iterable[float]) -> pd.DataFrame:
+def psi_path(solution: Solution, psis: Iterable[float], vcov: str | None = None) -> pd.DataFrame:
     values, first = _first_steps(solution, psis)
+    errors = {}
+    if vcov is not None:
+        settings: Any = {
+            "vcov": choice("vcov", vcov, _PATH_ERRORS),
+            "first_step": "nnr",
+            "progress": False,
+        }
+        fits: list = [(replace(solution.options, psi=psi, **settings), None) for psi in values]
+        errors = _by_term(solution, exploration.refitted_errors(solution, fits), "se({})")
     groups, beta, threshold = zip(*exploration.refit(solution, first.beta), strict=True)
     columns = {
         "psi": values,
@@ -90,12 +110,15 @@ def psi_path(solution: Solution, psis: Iterable[float]) -> pd.DataFrame:
         "n_groups": [int(labels.max()) + 1 for labels in groups],
         "sizes": [tuple(np.bincount(labels).tolist()) for labels in groups],
         **_by_term(solution, beta),
+        **errors,
         **_by_term(solution, first.beta, "first_step({})"),
         **_by_term(solution, first.derivative, "d_first_step({})"),
         "rank": first.rank.astype(int),
         "converged": first.converged,
     }
-    return pd.DataFrame(columns)
+    path = pd.DataFrame(columns)
+    path.attrs["vcov"] = vcov
+    return path
 
 
 def tuning_surface(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.core.partitions import Round, record
-from tpwd_jax.core.rounds import Rounds, iterate
+from tpwd_jax.core.rounds import Cut, Rounds, iterate, recut
 from tpwd_jax.core.trials import Trials, trials_on
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.regression import Regression
@@ -45,11 +45,17 @@ def to_cluster(data: Data, sample: np.ndarray | None, options: Options) -> Clust
 
 
 def estimate_from(
-    beta: np.ndarray, data: Data, clustered: Clustered, lagged_outcome: bool, options: Options
+    beta: np.ndarray,
+    data: Data,
+    clustered: Clustered,
+    lagged_outcome: bool,
+    options: Options,
+    at: Cut | None = None,
 ) -> PointEstimate:
     """The rounds from the preliminary slope `beta`, then refinement and assignment if asked."""
     sample, some, trials = clustered
     rounds = iterate(some, trials, beta, options)
+    rounds = rounds if at is None else recut(rounds, trials, at)
     groups, history = rounds.groups, list(rounds.history)
     fit = trials.project(groups)
     # Without a slope, or without errors, there is no bias to remove.

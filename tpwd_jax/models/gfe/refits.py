@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tpwd_jax.core.first_step import preliminary_slope, uses_within
+from tpwd_jax.core.rounds import Cut
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.inference.splitting import LEAST_UNITS, REMEDY, TOO_SMALL, Parts, split, with_clusters
+from tpwd_jax.inference.splitting import LEAST_UNITS, REMEDY, TOO_SMALL, Parts, split
 from tpwd_jax.inference.stability import stability
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.data import for_search, project_pooled, to_device
@@ -18,7 +19,6 @@ from tpwd_jax.linear.specification import PLAIN, Specification
 from tpwd_jax.models.gfe.checks import explained_by, varies_within
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import PointEstimate, estimate_from, to_cluster
-from tpwd_jax.models.gfe.robust.comparison import Comparison, compare_slopes
 from tpwd_jax.models.gfe.specified import as_specified
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.options import MIN_PERIODS
@@ -37,38 +37,23 @@ class Refit(NamedTuple):
     groups: np.ndarray | None  # None if the part could not be fitted
 
 
-def split_errors(
+def refit_parts(
     panel: Panel,
     estimate: PointEstimate,
     keys: np.ndarray,
-    known: Covariance,
     clusters: np.ndarray | None,
     options: Options,
-) -> tuple[Covariance, Splits | None, Comparison | str | None]:
-    """The covariance that counts the groups' uncertainty; NaN and None on too small a panel.
-
-    Last comes the comparison with the factor-robust slope, which uses the same parts.
-    """
-
-    options = with_own_start(options)
+    at: Cut | None,
+) -> Parts[Refit]:
+    options, at = with_own_start(options), at and Cut(at.height)
 
     def on_part(units: np.ndarray, n_clustered: int) -> Refit:
-        scaled = for_part(options, n_clustered)
-        return refit(
-            panel.y[units],
-            panel.x[units],
-            panel.lagged_outcome,
-            scaled,
-            panel.specification.units(units),
-        )
+        given = (for_part(options, n_clustered), panel.specification.units(units), at)
+        return refit(panel.y[units], panel.x[units], panel.lagged_outcome, *given)
 
-    sizes = len(estimate.rounds.groups), len(estimate.fit.alpha)
-    parts = split(on_part, keys, clusters, options, *sizes)
-    known = with_clusters(known, len(keys) if clusters is None else clusters.max() + 1)
-    slopes = [found.beta for found in parts.fits]
-    covariance = parts.covariance(slopes, estimate.fit.influence, known)
-    splits = splits_of(parts, slopes, [found.groups for found in parts.fits], estimate.groups)
-    return covariance, splits, compare_slopes(panel, estimate.fit, parts, known, clusters)
+    return split(
+        on_part, keys, clusters, options, len(estimate.rounds.groups), len(estimate.fit.alpha)
+    )
 
 
 def with_own_start(options: Options) -> Options:
@@ -103,6 +88,7 @@ def refit(
     lagged_outcome: bool,
     options: Options,
     specification: Specification = PLAIN,
+    at: Cut | None = None,
 ) -> Refit:
     """The point estimate of y (n, T) on x (n, T, K), for as many slopes as these units identify.
 
@@ -116,7 +102,7 @@ def refit(
     specification = specification.map(lambda values: values[:, seen])
     for attempt in range(len(lost) + 1):
         try:
-            found = _estimate_or_lost_terms(y, x, lagged_outcome, options, specification)
+            found = _estimate_or_lost_terms(y, x, lagged_outcome, options, specification, at)
         except TPWDError:
             break
         if isinstance(found, PointEstimate):
@@ -134,6 +120,7 @@ def _estimate_or_lost_terms(
     lagged_outcome: bool,
     options: Options,
     specification: Specification,
+    at: Cut | None,
 ) -> PointEstimate | list[int]:
     """Else the first regressor that is not identified, followed by those that explain it."""
     full = to_device(y, x, options.dtype, 0, specification)
@@ -149,7 +136,7 @@ def _estimate_or_lost_terms(
         identified = varies_within(x, options.dtype)
     if identified.all():
         start = preliminary_slope(clustered.data, options)
-        estimate = estimate_from(start.beta, data, clustered, lagged_outcome, options)
+        estimate = estimate_from(start.beta, data, clustered, lagged_outcome, options, at)
         estimate = as_specified(full, data, estimate, options)
         if (identified := estimate.fit.identified).all():
             return estimate

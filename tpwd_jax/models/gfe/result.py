@@ -1,26 +1,30 @@
 """The result of a fit."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.core.clustering import Dendrogram
+from tpwd_jax.core.clustering import Dendrogram, count_groups
 from tpwd_jax.core.first_step import Start
 from tpwd_jax.core.partitions import Round
-from tpwd_jax.errors import TPWDError
+from tpwd_jax.core.rounds import AT_REST
+from tpwd_jax.errors import TPWDError, warn
 from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.data import Data
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe import exploration, frames
 from tpwd_jax.models.gfe.checks import require_plain
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
+from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.grouped_result import GroupedResult
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import Splits
 from tpwd_jax.models.gfe.summary import summarise
+from tpwd_jax.options import real_number, whole_number
 from tpwd_jax.report.derived import Derived, estimates
 from tpwd_jax.report.document import Document
 from tpwd_jax.report.storage import register
@@ -88,26 +92,44 @@ class Result(GroupedResult, wraps=Solution):
     def converged(self) -> bool:
         """Whether the first step converged and one more round would repeat the partition."""
         solution = self._solution
-        return solution.start.converged and solution.status in ("converged", "settled")
+        return solution.start.converged and solution.status in AT_REST
 
     # Further questions
 
-    def threshold_path(self, std_errors_at: Iterable[int] | int = ()) -> pd.DataFrame:
+    def at(self, *, n_groups: int | None = None, threshold: float | None = None) -> "Result":
+        """The whole result at a row of `threshold_path()`, unrefined. Errors follow `vcov`."""
+        solution = self._of_the_paper("at")
+        if (n_groups is None) == (threshold is None):
+            raise TPWDError("Give at either n_groups or threshold, as in at(n_groups=4).")
+        if n_groups is None:
+            n_groups = count_groups(solution.tree, real_number("threshold", threshold, zero=True))
+        if (n_groups := whole_number("n_groups", n_groups, 1)) > len(solution.tree.order):
+            raise TPWDError(f"The path has from 1 to {len(solution.tree.order):,} groups.")
+        options = replace(solution.options, refine=False)
+        result = Result(solve(solution.panel, options, exploration.row_of_path(solution, n_groups)))
+        warn(*result.warnings)
+        return result
+
+    def threshold_path(
+        self, std_errors_at: Iterable[int] | int = (), *, vcov: str = "known_groups"
+    ) -> pd.DataFrame:
         """A row for every cut of the last round's dendrogram, from the lowest threshold up.
 
         Thresholds from `threshold` up to `threshold_upper` give the row's `n_groups`, slopes, `ssr`
         and `bic`, which are NaN where the slope is not identified. `std_errors_at` lists the
-        numbers of groups at which to fill in the columns `se(term)`.
+        numbers of groups at which to fill in the columns `se(term)`. With `vcov="split"` they are
+        those of `at`, at the cost of a fit each.
         """
-        return frames.threshold_path(self._for_paths("threshold_path"), std_errors_at)
+        return frames.threshold_path(self._for_paths("threshold_path"), std_errors_at, vcov)
 
-    def psi_path(self, psis: Iterable[float]) -> pd.DataFrame:
+    def psi_path(self, psis: Iterable[float], *, vcov: str | None = None) -> pd.DataFrame:
         """A row a psi: what this fit gives with it, and its first step.
 
         `first_step(term)` is the NNR slope, `d_first_step(term)` its derivative in psi, `rank`
-        that of the low-rank part, and `converged` the first step's status.
+        that of the low-rank part, and `converged` the first step's status. With `vcov`, "split" or
+        "known_groups", there are columns `se(term)`.
         """
-        return frames.psi_path(self._for_paths("psi_path"), psis)
+        return frames.psi_path(self._for_paths("psi_path"), psis, vcov)
 
     def tuning_surface(self, psis: Iterable[float], thresholds: Iterable[float]) -> pd.DataFrame:
         """A row for each psi and threshold: `n_groups`, slopes, `ssr` and `bic` after one round."""
@@ -175,13 +197,14 @@ class Result(GroupedResult, wraps=Solution):
         *,
         psis: Iterable[float] | None = None,
         term: str | None = None,
+        vcov: str | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """The slope of `term`, by default the first, and the number of groups at each threshold.
 
         With `psis`, at each of those instead. `path` draws a frame that `threshold_path`,
-        `psi_path` or `tuning_surface` returned.
+        `psi_path` or `tuning_surface` returned. `vcov` is as for the first two.
         """
         from tpwd_jax.models.gfe.plots.sensitivity import plot_path
 
-        return plot_path(self._for_paths("plot_path"), path, psis, term, ax)
+        return plot_path(self._for_paths("plot_path"), path, psis, term, vcov, ax)

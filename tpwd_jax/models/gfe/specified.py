@@ -22,8 +22,10 @@ _LEAST_CHANCE = 1e-4  # of a group, from which a unit counts in it
 
 def folded(panel: Panel, options: Options) -> tuple[Panel, Options]:
     """Absorbed unit and period effects are the model's own kinds, for which all is exact."""
+    if not panel.specification.factors:
+        return panel, options
     effects, others, seen = options.effects, [], panel.observed
-    units, periods = np.nonzero(seen) if panel.specification.factors else ((), ())
+    units, periods = np.nonzero(seen)
     for factor in panel.specification.factors:
         codes, has_level = factor.codes[seen], bool((factor.variables[seen][:, 0] == 1).all())
         by_unit, by_period = (

@@ -43,6 +43,7 @@ _STARTS = {
 _ENDINGS = {
     "converged": "the partition repeats",
     "settled": "the slope has settled",
+    "chosen": "the last cut was chosen on the path",
     "stopped": "stopped as asked",
     "cycle": "ended in a cycle of partitions",
     "cap": "reached the cap while still changing",
@@ -141,6 +142,7 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
     source = "by the rule" if options.threshold is None else "given"
     if options.n_groups is not None:
         source = f"to give the {counted(options.n_groups, 'group')} asked for"
+    source = "chosen on the path" if solution.status == "chosen" else source
     yield "Threshold", f"{figure(solution.threshold)}, {source}"
     distance = "squared mean difference" if options.effects.levels_only else options.distance
     yield "Clustering", f"{distance} distance, {options.linkage} linkage, in {options.dtype}"
@@ -217,7 +219,9 @@ def tuning_in_brief(solution: Fitted) -> str:
     is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
     if options.departure:
         cut, is_soft = "BIC", options.refine == SOFT
-    if options.n_groups is not None:
+    if isinstance(solution, Solution) and solution.status == "chosen":
+        cut = "chosen on the path"
+    elif options.n_groups is not None:
         cut = "groups given"
     elif options.threshold is not None:
         cut = f"threshold {options.threshold:g}"

@@ -4,9 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.spatial.distance import squareform
 
 from tpwd_jax.core.clustering import Dendrogram, agglomerate, cut, relabel
 from tpwd_jax.core.distances import condensed_distances
+from tpwd_jax.core.distances.schedule import plan
+from tpwd_jax.core.distances.square import square_distances
+from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO
+from tpwd_jax.device.buckets import bucket, padded
+from tpwd_jax.device.compiling import run_loop
 from tpwd_jax.models.network.coclustering import Candidate, Coclustering
 from tpwd_jax.models.network.flows import Flows, Groups
 from tpwd_jax.models.network.options import Counts
@@ -69,7 +75,7 @@ def _trees(y: np.ndarray, baseline: np.ndarray, dtype: str) -> list[Dendrogram]:
         scores = scores / np.sqrt(np.maximum(size, np.median(size)))[:, None]
         profiles = np.zeros((len(scores), _RANK), dtype)
         profiles[:, : scores.shape[1]] = scores / (np.linalg.norm(scores) or 1)
-        found.append(agglomerate(condensed_distances(profiles, profiles, "triad"), "ward"))
+        found.append(agglomerate(_distances(profiles), "ward"))
     return found
 
 
@@ -89,3 +95,15 @@ def _denoised(residuals: np.ndarray) -> list[np.ndarray]:
     kept = squares > max(noise, 0)
     signal, vectors = np.sqrt(squares[kept] - noise), vectors[:, kept]
     return [residuals @ vectors * signal / np.sqrt(squares[kept]), vectors * signal]
+
+
+def _distances(profiles: np.ndarray) -> np.ndarray:
+    """Condensed. A small network's are a step that a batch can share."""
+    n_units, n_rows = len(profiles), bucket(len(profiles))
+    if n_rows > ONE_PROGRAM_UP_TO:
+        return condensed_distances(profiles, profiles, "triad")
+    rows, schedule = padded(profiles, n_rows), plan(n_rows, _RANK, on_cpu=True)
+    square = run_loop(
+        square_distances, rows, rows, np.int32(n_units), kind="triad", schedule=schedule
+    )
+    return squareform(square[:n_units, :n_units], checks=False).astype(float)

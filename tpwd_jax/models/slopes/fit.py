@@ -15,7 +15,7 @@ from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.gfe import checks
 from tpwd_jax.models.gfe.diagnostics import Diagnostics, diagnose_membership, in_standard_errors
-from tpwd_jax.models.gfe.fit import prepared
+from tpwd_jax.models.gfe.estimation import prepared
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.refits import split_warnings

@@ -97,9 +97,11 @@ def split_covariances(
     )
     clusters = np.arange(n_units) if clusters is None else clusters
 
-    def widened(row: int, influence: np.ndarray, known: Covariance, n_clusters: int) -> Covariance:
+    def widened(
+        row: int, influence: np.ndarray, known: Covariance, among: np.ndarray
+    ) -> Covariance:
         estimates = [slopes[row] for slopes, _ in parts.fits]
-        return parts.covariance(estimates, influence, with_clusters(known, n_clusters))
+        return parts.covariance(estimates, influence, with_clusters(known, among))
 
     # The groups' shares are drawn too, and move the mean.
     influence, weights = estimate.fit.influence, estimate.weights
@@ -107,9 +109,9 @@ def split_covariances(
     of_mean = np.sum(influence[:, estimate.places] * weights, axis=1)
     of_mean += (of_shares / np.bincount(groups)[:, None])[groups]
     floor = known.mean._replace(cov=covariance_of(of_mean, clusters) + 0 * known.mean.cov)
-    mean = widened(-1, of_mean, floor, clusters.max() + 1)
+    mean = widened(-1, of_mean, floor, clusters)
     by_group = [
-        widened(g, influence[:, place], known.by_group[g], len(np.unique(clusters[groups == g])))
+        widened(g, influence[:, place], known.by_group[g], clusters[groups == g])
         for g, place in enumerate(estimate.places)
     ]
     means, labels = [slopes[-1] for slopes, _ in parts.fits], [found for _, found in parts.fits]

@@ -20,18 +20,26 @@ _BANDED_CUTS = 40
 _LOG_FROM = 20  # the ratio of the largest to the smallest value at which an axis turns logarithmic
 _MOST_TICKS = 8
 _MOST_ANNOTATED = 16
+_BANDS = (
+    'They take the groups as known, and are too narrow on most panels: compare vcov="split".',
+    "They count the uncertainty of the groups, by splits.",
+)
 _SLOPE, _FIRST_STEP = canvas.COLOURS[:2]
 
 
-def plot_path(solution: Solution, path: Any, psis: Any, term: str | None, ax: Axes | None) -> Axes:
+def plot_path(
+    solution: Solution, path: Any, psis: Any, term: str | None, vcov: str | None, ax: Axes | None
+) -> Axes:
     term = choose_term(solution.panel.terms, term)
-    if path is not None and psis is not None:
-        raise TPWDError("Give plot_path either a path or psis, not both.")
+    if path is not None and (psis is not None or vcov is not None):
+        raise TPWDError("Give plot_path either a path or psis and vcov, not both.")
     if psis is not None:
-        path = frames.psi_path(solution, psis)
+        path = frames.psi_path(solution, psis, vcov)
     elif path is None:
         counts = [*range(1, _BANDED_CUTS + 1), groups_at_cut(solution)] if term else []
-        path = frames.threshold_path(solution, [n for n in counts if n <= len(solution.tree.order)])
+        path = frames.threshold_path(
+            solution, [n for n in counts if n <= len(solution.tree.order)], vcov or "known_groups"
+        )
     draw = _choose_drawing(path, term)
     ax = canvas.axes(ax)
     notes = draw(ax, solution, path, term)
@@ -78,6 +86,7 @@ def _threshold(ax: Axes, solution: Solution, path: pd.DataFrame, term: str | Non
             style: Any = {"color": _SLOPE, "alpha": 0.2, "lw": 0, "label": "95% interval"}
             handles.append(ax.fill_between(edges, *band, step="post", **style))
             notes.append(f"Intervals are drawn for {counted(np.isfinite(reach).sum(), 'cut')}.")
+            notes.append(_BANDS[path.attrs.get("vcov") == "split"])
         # With most units alone the slope swings widely, and would flatten the rest.
         steady = path["n_groups"].to_numpy() <= max(
             len(solution.tree.order) / 2, len(solution.alpha)
@@ -112,6 +121,14 @@ def _psi(ax: Axes, solution: Solution, path: pd.DataFrame, term: str) -> list[st
         )
     final, first = path[frames.slope_column(term)], path[f"first_step({term})"]
     handles += ax.plot(psis, final, "o-", ms=3, color=_SLOPE, label="final slope")
+    notes = ["The whole fit, repeated at each psi."]
+    if f"se({term})" in path:
+        reach = ndtri(0.975) * path[f"se({term})"]
+        style: Any = {"color": _SLOPE, "alpha": 0.2, "lw": 0}
+        handles.append(
+            ax.fill_between(psis, final - reach, final + reach, label="95% interval", **style)
+        )
+        notes += ["Intervals are pointwise.", _BANDS[path.attrs.get("vcov") == "split"]]
     handles += ax.plot(psis, first, "o-", ms=3, color=_FIRST_STEP, label="first step")
     counts = _count_axis(ax.twinx(), path)
     handles += counts.step(
@@ -121,7 +138,7 @@ def _psi(ax: Axes, solution: Solution, path: pd.DataFrame, term: str) -> list[st
         ax.set_xscale("log")
     ax.set_ylabel(f"slope of {canvas.literal(term)}")
     _finish(ax, "Psi path", "psi", handles)
-    return ["The whole fit, repeated at each psi."]
+    return notes
 
 
 def _surface(ax: Axes, solution: Solution, path: pd.DataFrame, term: str) -> list[str]:
