@@ -16,13 +16,14 @@ from greenlet import getcurrent, greenlet
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-# From each fit's arrays, the room for them and whether they are a study's, to each fit's results.
-Step = Callable[[list[Any], int, bool], list[Any]]
+# From each fit's arrays, the room for them and whether they are a study's, to a function
+# that waits for each fit's results.
+Step = Callable[[list[Any], int, bool], Callable[[], list[Any]]]
 
 # A program has room for a fixed number of panels. Empty places cost little, and a new room costs a
 # compilation, so there are just two.
 _SMALL_ROOM, _LARGE_ROOM = 32, 256
-_FLOATS_IN_FLIGHT = 2**23  # of the fits that have started, by their own estimate
+_FLOATS_IN_FLIGHT = 2**24  # of the fits that have started, by their own estimate
 
 
 class _Member(greenlet):
@@ -52,6 +53,7 @@ class _Batch:
         self.families: list[_Family] = []  # those with fits still to start; the innermost last
         self._ready: deque[tuple[_Member, Any]] = deque()
         self._steps: dict[Hashable, tuple[Step, list[_Member], list[Any]]] = {}
+        self._running: deque[tuple[list[_Member], Callable[[], list[Any]]]] = deque()
         self._alive: set[_Member] = set()
         self._n_active = self._floats = 0  # without the fits that wait for their own families
 
@@ -61,14 +63,19 @@ class _Batch:
                 self._start()
                 while self._ready:
                     self._resume(*self._ready.popleft())
-                if self._steps and not self._can_start():
-                    self._run_the_commonest_step()
+                if self._can_start():
+                    continue
+                if self._steps and not self._running:
+                    self._launch(max(self._steps, key=lambda key: len(self._steps[key][1])))
+                if self._running:
+                    members, answers = self._running.popleft()
+                    self._ready.extend(zip(members, answers(), strict=True))
         finally:
             for member in self._alive:  # so that their own clean-up runs, in the right settings
                 self._switch(member, member.throw)
 
     def _can_start(self) -> bool:
-        has_room = self._n_active < 2 * _LARGE_ROOM and self._floats < _FLOATS_IN_FLIGHT
+        has_room = self._n_active < 3 * _LARGE_ROOM and self._floats < _FLOATS_IN_FLIGHT
         return bool(self.families) and has_room
 
     def _start(self) -> None:
@@ -102,9 +109,13 @@ class _Batch:
             self._count(member, -1)
         else:
             key, step, arrays = message
-            _, members, given = self._steps.setdefault((key, member.settings), (step, [], []))
+            _, members, given = self._steps.setdefault(
+                key := (key, member.settings), (step, [], [])
+            )
             members.append(member)
             given.append(arrays)
+            if len(members) == _LARGE_ROOM:  # the device works while the others take their turn
+                self._launch(key)
 
     def _finish(self, member: _Member, result: Any) -> None:
         family = member.family
@@ -116,11 +127,11 @@ class _Batch:
             self._count(family.caller, 1)
             self._ready.append((family.caller, None))
 
-    def _run_the_commonest_step(self) -> None:
-        key = max(self._steps, key=lambda key: len(self._steps[key][1]))
+    def _launch(self, key: Hashable) -> None:
         step, members, given = self._steps.pop(key)
-        answers = self._switch(members[0], step, given, self.room, self.is_study)
-        self._ready.extend(zip(members, answers, strict=True))
+        self._running.append(
+            (members, self._switch(members[0], step, given, self.room, self.is_study))
+        )
 
 
 def _settings() -> tuple[bool, Any]:

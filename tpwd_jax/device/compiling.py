@@ -38,7 +38,10 @@ _HASTY = _LEAN | {
 }
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
 _UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_STACKED = _LEAN | _WIDE | _UNDIVIDED | {"xla_cpu_multi_thread_eigen": False}
+# A stack's panels are too small to divide among threads. The newer emitters make its distances
+# three times as fast, for twice the compilation, which only a study repays.
+_STUDY = _WIDE | _UNDIVIDED | {"xla_cpu_multi_thread_eigen": False}
+_STACKED = _LEAN | _STUDY
 SMALL_CELLS = 100_000
 _FLOATS_IN_STACK = 2**22
 
@@ -82,18 +85,21 @@ def _run_stacked(
     panels: list[Any],
     room: int,
     is_study: bool,
-) -> list[Any]:
-    """A step takes room for distances between its N rows, which bounds a stack."""
+) -> Callable[[], list[Any]]:
+    """Start the step; the function returned waits for its results.
+
+    A step takes room for distances between its N rows, which bounds a stack.
+    """
     mesh, first = row_of_devices(), panels[0][0]
     floats = sum(np.size(leaf) for leaf in panels[0]) + len(first) ** 2
     room = min(room, 1 << max(_FLOATS_IN_STACK // floats, 1).bit_length() - 1)
     room += -room % mesh.size
     settings = {"step": step, "static": (*static.items(),), "layout": layout, "mesh": mesh}
     shares = [panels[at : at + room] for at in range(0, len(panels), room)]
-    options = _STACKED if is_study else options
+    options = _STUDY if is_study else options
     started = [_call(_stacked, settings, options, *stack(share, room, mesh)) for share in shares]
     pairs = zip(started, shares, strict=True)
-    return [own for found, share in pairs for own in unstack(fetch(found), len(share))]
+    return lambda: [own for found, share in pairs for own in unstack(fetch(found), len(share))]
 
 
 def _stacked(*arrays: Any, step: Callable[..., Any], static: tuple, layout: Any, mesh: Any) -> Any:

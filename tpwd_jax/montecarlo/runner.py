@@ -31,7 +31,7 @@ from tpwd_jax.progress import progress_bar
 Design = Callable[..., Simulation]  # called with seed=
 Estimator = Callable[[Simulation, int], Any]
 
-_BATCH = 25  # draws in one task
+_BATCH = 50  # draws in one task
 _KEYS = ["cell", "estimator"]
 
 
