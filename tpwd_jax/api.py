@@ -215,11 +215,16 @@ def did(
     time: str | None = None,
     treatment: str | None = None,
     *,
+    first_treated: str | None = None,
     na_values: NaValues = None,
+    weights: str | None = None,
     n_groups: int | None = None,
     period_weights: str = "fitted",
-    holdout: int = 3,
-    min_periods: int = 3,
+    controls: str = "not_yet",
+    anticipation: int = 0,
+    holdout: int | None = None,
+    bin_ends: tuple[int, int] | None = None,
+    min_periods: int | None = None,
     vcov: str = "auto",
     splits: int = SPLITS,
     cluster: str | None = None,
@@ -236,15 +241,23 @@ def did(
     Args:
         formula: The outcome and any covariates, as in `"y ~ 1"`, without the treatment.
         data, unit, time, na_values: As for `fit`.
-        treatment: The column that is 0 until a unit is treated, and 1 from then on.
+        treatment: The column that is 0 or No until a unit is treated, and 1 or Yes from then on.
+        first_treated: In its place, the column with each unit's first treated period. Never is 0,
+            missing, inf or a period after the last.
 
     Options, with the default first:
+        weights: `None`, or a column. It weights the trends and every average of effects.
         n_groups: `None`, to find their number, or a number.
         period_weights: `"fitted"` to how the errors persist, or `"equal"`, for least squares.
             With one group, the latter is the estimator of Borusyak, Jaravel and Spiess.
-        holdout: 3 periods before treatment, for the test of earlier trends; at most a third of a
-            unit's own. With 0 there is no test. The effect uses these periods either way.
-        min_periods: 3. Units with fewer untreated periods are left out, and named.
+        controls: `"not_yet"`, for all untreated cells, or `"never"`, for units never treated.
+        anticipation: 0 periods before treatment in which units may react to it. They get effects
+            of their own, outside the average, and the leads come before them.
+        holdout: `None`, to show every lead and test up to three, or the number to show and test.
+            With 0 there are none. The effect uses these periods either way.
+        bin_ends: `None`, or two event times, as in `(-5, 5)`, which take in those beyond them.
+        min_periods: `None`, for 3, or 1 if no treated unit has 3; or a number. Units with fewer
+            untreated periods are left out, and named.
         vcov: `"auto"` or `"split"`, which counts the uncertainty of the groups and the weights; or
             `"known_groups"`, which does not. With five treated units or fewer, both use placebos.
         splits, cluster, subsample, dtype, seed, progress: As for `fit`.
@@ -256,7 +269,8 @@ def did(
         TPWDWarning: For a doubtful result, and for treated cells that have no comparison.
     """
     options = DidOptions.among(locals())
-    panel, adoption = treated_panel(formula, data, (unit, time), treatment, options, na_values)
+    keys, columns = (unit, time), (treatment, first_treated)
+    panel, adoption, options = treated_panel(formula, data, keys, columns, options, na_values)
     study = checking_wild_cells(lambda cells: run_study(cells, adoption, options), panel)
     return aloud(DidResult(study))
 

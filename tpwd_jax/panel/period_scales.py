@@ -15,6 +15,7 @@ DateOrder = tuple[int, int, int]  # the places of the year, the month and the da
 
 YEAR_FIRST, DAY_FIRST, MONTH_FIRST = (0, 1, 2), (2, 1, 0), (2, 0, 1)
 _PARTS_IN_A_YEAR = (2, 4, 12, 52, 53)
+_MOST_TICKS_IN_A_STEP = 5  # in the shortest, as in surveys that are five or seven years apart
 
 
 class Reading(NamedTuple):
@@ -36,6 +37,12 @@ class Reading(NamedTuple):
         distinct = np.unique(self.scales[0], return_index=True)[1]
         steps = [np.diff(scale[distinct]) for scale in self.scales]
         return min(1 + s.sum() // max(np.gcd.reduce(s), 1) for s in steps if (s > 0).all())
+
+    def ticks(self) -> np.ndarray | None:
+        """The distinct periods' places, from 0, on the coarsest even grid. None if none fits."""
+        distinct = np.unique(self.scales[0], return_index=True)[1]
+        grids = (_ticks(scale[distinct]) for scale in self.scales)
+        return min((grid for grid in grids if grid is not None), key=np.max, default=None)
 
     def is_full(self) -> bool:
         """Whether the periods are evenly spaced to the digit."""
@@ -61,6 +68,18 @@ def _odd_steps(times: np.ndarray) -> np.ndarray:
     usual = np.sort(steps)[(len(steps) - 1) // 2]
     # The tolerance covers fractions of a year that were rounded, such as 2001.083.
     return np.flatnonzero((np.abs(steps - usual) > 0.02 * usual) | (steps <= 0))
+
+
+def _ticks(times: np.ndarray) -> np.ndarray | None:
+    steps = np.diff(times).astype(np.float64)
+    if (steps <= 0).any():
+        return None
+    for parts in range(1, _MOST_TICKS_IN_A_STEP + 1):
+        counts = parts * steps / steps.min(initial=np.inf)
+        # As above, the tolerance is for rounded fractions of a year.
+        if (np.abs(counts - counts.round()) <= np.minimum(0.02 * counts, 0.1)).all():
+            return np.append(0, counts.round().astype(np.int64).cumsum())
+    return None
 
 
 def date_scales(dates: pd.DatetimeIndex) -> Scales:

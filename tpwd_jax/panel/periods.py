@@ -20,6 +20,7 @@ class Timeline:
     positions: np.ndarray  # of each of the given values among `periods`
     uneven_step: int | None  # a position whose step to the next is not the usual one
     warnings: tuple[str, ...]  # that the order is in doubt
+    ticks: np.ndarray | None = None  # of `periods` on the calendar, which counts absent ones too
 
 
 def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timeline:
@@ -95,7 +96,9 @@ def _timeline(values: pd.Index, readings: list[Reading]) -> Timeline:
     uneven = min((reading.uneven_steps() for reading in readings), key=len)
     periods, doubt = values[chosen], readings[0].doubt
     warnings = (_doubt_about_order(periods, doubt),) if doubt else ()
-    return Timeline(periods, positions, int(uneven[0]) if len(uneven) else None, warnings)
+    grids = (grid for reading in readings if (grid := reading.ticks()) is not None)
+    ticks = min(grids, key=np.max, default=None)
+    return Timeline(periods, positions, int(uneven[0]) if len(uneven) else None, warnings, ticks)
 
 
 def _doubt_about_order(periods: pd.Index, doubt: str) -> str:

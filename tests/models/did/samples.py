@@ -4,11 +4,14 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import tpwd_jax as tpwd
 
 N, T = 48, 12
 PLAIN = {"n_groups": 1, "period_weights": "equal", "vcov": "known_groups"}
+# Plain DiD is wrong for `frame`'s two groups, and says so. Elsewhere the tests fail by chance.
+MAY_FAIL_ITS_TEST = pytest.mark.filterwarnings("ignore:The test of earlier trends fails")
 
 
 def frame(seed=0, onsets=None, holes=0.05, apart=1.0, noise=0.2):
@@ -26,6 +29,14 @@ def frame(seed=0, onsets=None, holes=0.05, apart=1.0, noise=0.2):
     columns = {"unit": unit, "time": 2000 + time, "y": y, "x": x, "d": (since >= 0).astype(int)}
     table = pd.DataFrame({k: v.ravel() for k, v in (columns | {"effect": effect}).items()})
     return table[(random.random(N * T) >= holes) | (np.abs(since.ravel() + 0.5) < 1)]
+
+
+def weighted(**options):
+    """With `first`, which is 0 for never, and weights `w` that vary by unit and by period."""
+    data, random = frame(**{"apart": 0} | options), np.random.default_rng(0)
+    first = data.time.where(data.d == 1).groupby(data.unit).transform("min").fillna(0)
+    weights = random.lognormal(size=N)[data.unit] * random.uniform(0.5, 2, len(data))
+    return data.assign(first=first.astype(int), w=weights)
 
 
 def did(data, formula="y ~ x", **options):

@@ -1,16 +1,19 @@
 """Standard errors, placebos and the test of earlier trends."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import tpwd_jax as tpwd
-from tests.models.did.samples import PLAIN, N, T, did, frame, study
+from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, N, T, did, frame, study
 from tpwd_jax.models.did.averages import averages_over
 from tpwd_jax.models.did.std_errors import _influence_of_controls
 from tpwd_jax.models.did.trends import fit_trends
+
+pytestmark = MAY_FAIL_ITS_TEST
 
 
 def changes(data, start=2007):
@@ -68,7 +71,7 @@ def test_a_units_influence_is_what_its_residuals_add():
     data = frame(apart=0).set_index(["unit", "time"])
     y, x, d = (data[name].unstack().to_numpy() for name in "yxd")
     x, groups = x[..., None] + np.nan_to_num(d[..., None]), np.arange(N) % 2
-    averages = averages_over(y, x, d == 0, d == 1, np.zeros(N, int), [])
+    averages = averages_over(y, x, d == 0, np.zeros(N, int), [(d == 1, 0)])
     untreated = np.where(d == 0, y, np.nan), np.where(d[..., None] == 0, x, np.nan)
     trends = fit_trends(*untreated, groups, np.zeros(1), None)
     guess = averages.imputed(trends)
@@ -109,15 +112,20 @@ def test_intervals_cover_and_the_test_keeps_its_size(n_treated):
     tstats = np.array([[r.tstats["att"], r.pretrend_test["tstat"]] for r in results])
     # The root mean square of 40 standard normals has a standard deviation of 0.11.
     assert_allclose(np.sqrt(np.mean(tstats**2, axis=0)), 1, atol=0.35)
+    # A count whose mean is 2 passes 6 in one run of 300.
+    assert sum(r.joint_pretrend_test["pvalue"] < 0.05 for r in results) <= 6
+    bands = [pd.concat([r.pretrends, r.by_event_time]) for r in results]
+    assert sum((band.band_lower * band.band_upper > 0).any() for band in bands) <= 6
 
 
 def test_held_out_cells_reach_neither_the_groups_nor_the_fit_that_is_tested():
     data = frame()
     ahead = data.groupby("unit").d.diff(-1) == -1
-    result = did(data.assign(y=data.y + 5 * ahead), vcov="known_groups")
+    with pytest.warns(tpwd.TPWDWarning, match="test of earlier trends fails|own group has no"):
+        result = did(data.assign(y=data.y + 5 * ahead), vcov="known_groups")
     before = did(data, vcov="known_groups").pretrends
     assert result.pretrends.estimate[-1] - before.estimate[-1] == pytest.approx(5)
-    assert_frame_equal(result.pretrends.loc[:-2], before.loc[:-2])
+    assert_frame_equal(result.pretrends.loc[-3:-2, :"upper"], before.loc[-3:-2, :"upper"])
     assert result.pretrend_test["pvalue"] < 0.001
     assert any("test of earlier trends fails" in text for text in result.warnings)
     assert did(data, holdout=0, **PLAIN).pretrend_test is None

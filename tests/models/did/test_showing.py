@@ -13,11 +13,20 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
-from tests.models.did.samples import PLAIN, did, frame, study
+from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, did, frame, study, weighted
 from tpwd_jax.models.did.command import FILES
+
+pytestmark = MAY_FAIL_ITS_TEST
 
 STORED = Path(__file__).parent / "stored" / "did_2.pickle"
 KEYS = ("--unit", "unit", "--time", "time", "--treatment", "d")
+EVERY_OPTION = PLAIN | {
+    "first_treated": "first",
+    "weights": "w",
+    "controls": "never",
+    "anticipation": 1,
+    "bin_ends": (-5, 2),
+}
 
 
 def test_the_summary_and_the_table_show_the_effect():
@@ -38,6 +47,10 @@ def test_the_event_study_draws_every_estimate():
     for bars, table in zip(ax.containers, (result.pretrends, result.by_event_time), strict=True):
         assert_allclose(bars[0].get_xydata(), table.estimate.reset_index())
         assert_allclose(np.array(bars[2][0].get_segments())[..., 1], table[["lower", "upper"]])
+    both = pd.concat([result.pretrends, result.by_event_time])
+    band = np.array(ax.collections[-1].get_segments())[..., 1]
+    assert_allclose(band, both[["band_lower", "band_upper"]])
+    assert "0\n(12)" in [label.get_text() for label in ax.get_xticklabels()]
 
 
 def test_the_counterfactual_plot_draws_a_unit_and_its_own_groups_controls():
@@ -64,11 +77,45 @@ def test_a_pickle_holds_plain_values_and_gives_the_same_result():
 def test_a_stored_result_still_opens():
     stored = pickle.loads(STORED.read_bytes())
     fresh = did(frame().query("unit < 16"), **PLAIN)
-    for name in ("by_event_time", "by_cohort", "by_group", "pretrends"):
+    assert stored.pretrends.tested.tolist() == [True] * 3
+    assert stored.joint_pretrend_test is None
+    assert (stored.by_event_time.band_upper > stored.by_event_time.upper).all()
+    assert strict_json(stored.to_json())["treatment"] == "d"
+    stored.plot_event_study(Figure().add_subplot())
+    for name in ("by_event_time", "by_cohort", "by_group"):
         assert_frame_equal(getattr(stored, name).iloc[:, :1], getattr(fresh, name).iloc[:, :1])
     assert_series_equal(stored.counterfactual, fresh.counterfactual)
     assert "Placebo" not in str(stored.summary())
     stored.plot_counterfactual(Figure().add_subplot())
+
+
+def test_a_stored_event_study_still_opens():
+    stored = pickle.loads(STORED.with_name("did_2_event_study.pickle").read_bytes())
+    fresh = tpwd.did("y ~ x", weighted().query("unit < 16"), "unit", "time", **EVERY_OPTION)
+    for name in ("by_event_time", "by_cohort", "pretrends"):
+        assert_frame_equal(getattr(stored, name).iloc[:, :1], getattr(fresh, name).iloc[:, :1])
+    assert stored.joint_pretrend_test["df"] == fresh.joint_pretrend_test["df"]
+    assert "<=-5" in str(stored.summary())
+
+
+def test_every_option_is_a_flag_and_is_shown(tmp_path):
+    weighted().to_csv(file := tmp_path / "panel.csv", index=False)
+    flags = [
+        part
+        for name, value in EVERY_OPTION.items()
+        for part in (f"--{name.replace('_', '-')}", *np.atleast_1d(value))
+    ]
+    record = strict_json(run("did", file, "y ~ x", *KEYS[:4], *flags, "--json").stdout)
+    result = tpwd.did("y ~ x", file, "unit", "time", **EVERY_OPTION)
+    assert record == strict_json(result.to_json())
+    assert record["joint_pretrend_test"] == result.joint_pretrend_test.to_dict()
+    cells = pd.DataFrame(record["counterfactual"])
+    assert np.average(cells.effect, weights=cells.weight) == pytest.approx(result.att)
+    for text in (str(result.summary()), tpwd.table([result])):
+        for part in ("Weights", "Anticipation", "never treated", "oint"):
+            assert part in text
+    result.plot_counterfactual(Figure().add_subplot())
+    assert "--first-treated" in run("did", file, "y ~ x", *KEYS[:4], code=2).stderr
 
 
 def test_the_command_gives_the_same_as_json_and_as_files(tmp_path):
@@ -81,6 +128,7 @@ def test_the_command_gives_the_same_as_json_and_as_files(tmp_path):
         *("conf_int", "cov", "df", "derived", "nobs", "left_out", "absorbed", "warnings"),
         *("treatment", "att", "std_error", "inference", "pretrend_test", "n_groups", "groups"),
         *("by_event_time", "by_cohort", "by_group", "pretrends", "counterfactual", "options"),
+        *("vcov", "first_treated", "joint_pretrend_test"),
     }
     assert [record["att"], record["std_error"]] == pytest.approx([result.att, result.std_error])
     assert [row["cohort"] for row in record["by_cohort"]] == ["2007", "2009", "2010"]

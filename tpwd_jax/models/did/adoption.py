@@ -1,6 +1,7 @@
 """Who is treated from when, and which cells can be compared with a control."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,28 +9,30 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.models.did.options import DidOptions
+from tpwd_jax.models.did.timing import CODING, NEVER, from_first_periods, from_status, named
+from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.formula_parts import refuse_parts
 from tpwd_jax.panel.from_table import grid_of, panel_from_table, require_formula_first
 from tpwd_jax.panel.layout import keep_cells, leave_out
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.rows import PanelRows
-from tpwd_jax.panel.variables import number_column
 from tpwd_jax.reading import read_table
 from tpwd_jax.reading.column_names import canonical
 from tpwd_jax.reading.marks import NaValues
 
-_CODING = "Code it 1 where a unit is under treatment, and 0 elsewhere."
-
 
 class Adoption(NamedTuple):
-    """Times are positions among all periods of the table, also those that the panel left out."""
+    """Times count steps of the calendar from the table's first period."""
 
     column: str
-    onsets: np.ndarray  # (N,): each unit's first treated time; past the last if it has none
+    onsets: np.ndarray  # (N,): each unit's first treated time; far past the last if it has none
     times: np.ndarray  # (T,)
+    # The time of each period and start. Results stored without it count the table's periods.
+    calendar: pd.Series | None = None
+    holds_first_periods: bool = False  # and not a status
 
     @property
     def event_times(self) -> np.ndarray:
@@ -41,54 +44,64 @@ def treated_panel(
     formula: str,
     data: Any,
     keys: tuple[str | None, str | None],
-    treatment: str | None,
+    columns: tuple[str | None, str | None],
     options: DidOptions,
     na_values: NaValues = None,
-) -> tuple[Panel, Adoption]:
-    """The cells that can be used, and when their units are treated."""
-    if not isinstance(treatment, str | int):
-        raise TPWDError(
-            f"treatment must be the name of one column, as in treatment='treated'. {_CODING}"
-        )
+) -> tuple[Panel, Adoption, DidOptions]:
+    """The cells that can be used, when their units are treated, and `options` with min_periods.
+
+    `columns` are the caller's treatment and first_treated.
+    """
+    name, is_first = _column(*columns), columns[0] is None
     require_formula_first(formula, data, "did")
     data = read_table(data) if isinstance(data, str | os.PathLike) else data
     refuse_parts(formula, "did", "unit and group-by-period")
-    panel = panel_from_table(formula, data, *keys, na_values, cluster=options.cluster)
-    source, name = panel.source, canonical(treatment)
+    panel = panel_from_table(
+        formula, data, *keys, na_values, weights=options.weights, cluster=options.cluster
+    )
+    source = panel.source
     assert source is not None
     _check_formula(panel, name)
     table = Table(data, source.na_values, keys=(source.unit, source.time))
-    grid = grid_of(table, source.unit, source.time)[0]
-    status = _status(PanelRows(table, grid), name)
-    onsets = np.where((status == 1).any(1), (status == 1).argmax(1), len(grid.periods))
+    grid, timeline = grid_of(table, source.unit, source.time)
+    read = from_first_periods if is_first else from_status
+    timing = read(PanelRows(table, grid), name, timeline)
 
-    def places(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-        return grid.units.get_indexer(panel.units), grid.periods.get_indexer(panel.periods)
+    def adoption_in(panel: Panel) -> tuple[Adoption, np.ndarray, np.ndarray]:
+        units, times = grid.units.get_indexer(panel.units), grid.periods.get_indexer(panel.periods)
+        found = Adoption(name, timing.onsets[units], timing.times[times], timing.calendar, is_first)
+        return found, timing.unknown[np.ix_(units, times)], timing.unsure[units]
 
-    panel = _comparable(panel, status[np.ix_(*places(panel))], name, options.min_periods)
-    units, times = places(panel)
-    adoption = Adoption(name, onsets[units], times)
-    unsure = np.isnan(status[units, adoption.onsets - 1])
-    unsure &= (panel.observed & (adoption.event_times >= 0)).any(1)
-    if unsure.any():
-        doubt = (
-            f"{name!r} is not known in the period before the first treated one for "
-            f"{named(panel.units[unsure])}. Cohorts and event times count from the first period "
-            "that is known to be treated. If treatment began earlier, add those rows."
-        )
-        panel = replace(panel, warnings=(*panel.warnings, doubt))
-    return panel, adoption
+    adoption, unknown, _ = adoption_in(panel)
+    if options.min_periods is None:
+        options = replace(options, min_periods=_usual_min_periods(panel, adoption, options))
+    panel = _comparable(panel, adoption, unknown, options)
+    adoption, _, unsure = adoption_in(panel)
+    doubts = _doubts(panel, adoption, unsure, timeline.ticks is not None)
+    return replace(panel, warnings=(*panel.warnings, *doubts)), adoption, options
 
 
-def named(labels: pd.Index, noun: str = "unit") -> str:
-    return f"{counted(len(labels), noun)} ({first_few(labels.tolist())})"
-
-
-def linked(seen: np.ndarray) -> np.ndarray:
-    """(N, T): whether a chain of units joins the period to those in which the unit is `seen`."""
-    cells = seen.astype(np.float32)
+def linked(seen: np.ndarray, informing: np.ndarray) -> np.ndarray:
+    """(N, T): whether the `informing` (N,) units chain the period to the unit's `seen` ones."""
+    cells = seen[informing].astype(np.float32)
     sets = connected_components(cells.T @ cells > 0, directed=False)[1]
     return seen.any(1, keepdims=True) & (sets == sets[seen.argmax(1), None])
+
+
+def informing_units(adoption: Adoption, options: DidOptions) -> np.ndarray:
+    """(N,): the units whose untreated cells serve as controls."""
+    return (adoption.onsets == NEVER) | (options.controls != "never")
+
+
+def _column(treatment: str | None, first_treated: str | None) -> str:
+    if treatment is not None and first_treated is not None:
+        raise TPWDError("Give either treatment or first_treated, not both: they say the same.")
+    if not isinstance(name := treatment if first_treated is None else first_treated, str | int):
+        raise TPWDError(
+            f"treatment must be the name of one column, as in treatment='treated'. {CODING} Or "
+            "name the column with each unit's first treated period, as in first_treated='first'."
+        )
+    return canonical(name)
 
 
 def _check_formula(panel: Panel, name: str) -> None:
@@ -107,49 +120,41 @@ def _check_formula(panel: Panel, name: str) -> None:
         raise TPWDError("The name 'att' is kept for the effect. Write that covariate as I(att).")
 
 
-def _status(rows: PanelRows, name: str) -> np.ndarray:
-    """(N, T) on the whole grid: 0, 1, or NaN where it is not known."""
-    column = rows.table.column(name)
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "biuf":
-        values = rows.arranged(column.astype(float).to_numpy())
-    else:
-        try:
-            values = number_column(rows, name)
-        except TPWDError as error:
-            fault = str(error).split(", which is ")[0].split(". Values must")[0]
-            raise TPWDError(f"{fault}, but a treatment is 0 or 1. {_CODING}") from None
-    if len(odd := np.flatnonzero((values != 0) & (values != 1) & ~np.isnan(values))):
-        raise TPWDError(
-            f"The treatment {name!r} is {values[odd[0]]:g} at {rows.describe(odd[0])}, and is not "
-            f"0 or 1 in {counted(len(odd), 'row')} in all. {_CODING} Doses are not covered."
-        )
-    status = rows.on_grid(values, np.nan)
-    if (off := np.logical_or.accumulate(status == 1, axis=1) & (status == 0)).any():
-        raise TPWDError(
-            f"The treatment {name!r} switches off at {rows.grid.describe(int(off.argmax()))}, and "
-            f"in {named(rows.grid.units[off.any(1)])} in all. Once treated, a unit must stay so: "
-            "keep it at 1 for the effect of ever being treated, or remove the rows from there on."
-        )
-    if not (status == 1).any():
-        raise TPWDError(f"The treatment {name!r} is never 1, so no unit is treated. {_CODING}")
-    return status
+def _usual_min_periods(panel: Panel, adoption: Adoption, options: DidOptions) -> int:
+    """Enough to tell a unit's group. Where no treated unit has so many, plain DiD remains."""
+    treated = (panel.observed & (adoption.event_times >= 0)).any(1)
+    earlier = panel.observed & (adoption.event_times < -options.anticipation)
+    return MIN_PERIODS if (earlier[treated].sum(1) >= MIN_PERIODS).any() else 1
 
 
-def _comparable(panel: Panel, status: np.ndarray, name: str, min_periods: int) -> Panel:
+def _comparable(
+    panel: Panel, adoption: Adoption, unknown: np.ndarray, options: DidOptions
+) -> Panel:
     """The panel without the cells that no comparison can use, each counted under its reason."""
-    untreated, treated = panel.observed & (status == 0), panel.observed & (status == 1)
+    name, event_times, min_periods = adoption.column, adoption.event_times, options.min_periods or 1
+    untreated = panel.observed & ~unknown & (event_times < -options.anticipation)
+    treated = panel.observed & ~unknown & (event_times >= 0)
+    if not (informing := informing_units(adoption, options)).any():
+        raise TPWDError(
+            'controls="never" needs units that are never treated, and there are none. Use '
+            'controls="not_yet".'
+        )
     n_untreated, ever = untreated.sum(1, keepdims=True), treated.any(1, keepdims=True)
     short, least = n_untreated < min_periods, counted(min_periods, "usable period")
-    untreated &= ~short
+    untreated &= ~short & (has_control := (untreated & ~short)[informing].any(0))
     lower = " With min_periods=1 they are kept." * (min_periods > 1)
+    always = "treated" + ", or anticipates it," * (options.anticipation > 0)
+    joined = linked(untreated, informing)
+    idle = ~(treated & joined).any(1, keepdims=True) & ~(untreated & informing[:, None])
     # Each reason, its cells, what they are listed by, and the remedy.
     reasons = [
-        (f"missing value in {name}", np.isnan(status), None, ""),
-        ("the unit is treated in all its usable periods", ever & (n_untreated == 0), "unit", ""),
+        (f"missing value in {name}", unknown, None, ""),
+        (f"the unit is {always} in all its usable periods", ever & (n_untreated == 0), "unit", ""),
         (f"the unit has fewer than {least} before treatment", ever & short, "unit", lower),
         (f"the unit has fewer than {least}", short, None, ""),
-        ("the period has no control", ~untreated.any(0), "period", ""),
-        ("no control links the period to the unit's earlier ones", ~linked(untreated), "unit", ""),
+        ("the period has no control", ~has_control, "period", ""),
+        ("no control links the period to the unit's earlier ones", ~joined, "unit", ""),
+        ("the row is no control, and its unit has no usable treated row", idle, None, ""),
     ]
     usable, account, messages = panel.observed, panel.left_out, []
     for reason, applies, listed, remedy in reasons:
@@ -166,9 +171,33 @@ def _comparable(panel: Panel, status: np.ndarray, name: str, min_periods: int) -
         why = " ".join(messages) or "Every treated row lacks the outcome or a covariate."
         why = " ".join([*panel.warnings, why])  # such as ids that split each unit in two
         raise TPWDError(
-            f"No treated cell can be compared with a control. {why} {name!r} must be 0 before a "
-            "unit's treatment starts, and some units must be untreated after that."
+            f"No treated cell can be compared with a control. {why} By {name!r}, some units must "
+            "be untreated at first and treated later, while others stay untreated."
         )
     return keep_cells(
         replace(panel, left_out=account, warnings=(*panel.warnings, *messages)), usable
     )
+
+
+def _doubts(
+    panel: Panel, adoption: Adoption, unsure: np.ndarray, has_calendar: bool
+) -> Iterator[str]:
+    treated = (panel.observed & (adoption.event_times >= 0)).any(1)
+    if (unsure := unsure & treated).any():
+        yield (
+            f"{adoption.column!r} is not known in the period before the first treated one for "
+            f"{named(panel.units[unsure])}. Cohorts and event times count from the first period "
+            "that is known to be treated. If treatment began earlier, add those rows, or give "
+            "the start with first_treated."
+        )
+    if not has_calendar and len(np.unique(adoption.onsets[treated])) > 1:
+        yield (
+            f"The periods in {panel.periods.name!r} lie on no even calendar, so event time counts "
+            "the table's periods, and one event time may mix horizons. To count otherwise, number "
+            "the periods."
+        )
+    if adoption.holds_first_periods and 0 in panel.periods[1:].tolist():
+        yield (
+            f"0 is a period, but in {adoption.column!r} it stands for never treated. If units "
+            "start in period 0, give a column of 0 and 1 as treatment."
+        )

@@ -20,13 +20,13 @@ class Averages(NamedTuple):
     cells: np.ndarray  # (n, T): what is guessed
     weights: sparse.csr_array  # (R, n T); each row sums to one
     labels: list[np.ndarray]  # for each way to break the cells down, the labels of its rows
+    cell_weights: np.ndarray | None  # (n, T): the user's
 
     def imputed(self, trends: Trends, part: np.ndarray | None = None) -> Counterfactual:
         """With a `part` of the panel's units, only those inform the cohorts' shares."""
         v = np.where(self.seen, self.y - self.x @ trends.beta, np.nan)
-        return Counterfactual(
-            v, trends, self.cohorts, None if part is None else np.isin(self.units, part)
-        )
+        counted = None if part is None else np.isin(self.units, part)
+        return Counterfactual(v, trends, self.cohorts, counted, self.cell_weights)
 
     def effects(self, trends: Trends, imputed: Counterfactual) -> np.ndarray:
         """(n, T): each cell's outcome less its imputed, and zero elsewhere."""
@@ -43,23 +43,37 @@ class Averages(NamedTuple):
         return self.weights[[row]].toarray().reshape(self.cells.shape)
 
 
+class Breakdown(NamedTuple):
+    """Averages of effects, as they are reported. Each field has an entry for each."""
+
+    labels: np.ndarray
+    estimates: np.ndarray
+    variances: np.ndarray
+    df: np.ndarray
+    n_units: np.ndarray
+    n_cells: np.ndarray
+    by_placebo: np.ndarray
+
+
 def averages_over(
     y: np.ndarray,
     x: np.ndarray,
     seen: np.ndarray,
-    cells: np.ndarray,
     onsets: np.ndarray,
-    breakdowns: list[np.ndarray],
+    breakdowns: list[tuple[np.ndarray, np.ndarray | int]],
+    weights: np.ndarray | None = None,
 ) -> Averages:
-    """The mean of the `cells` (N, T), then a mean for each label of each of the `breakdowns`."""
-    units = np.flatnonzero(cells.any(1))
-    at, blocks, labels = np.flatnonzero(cells[units]), [], []
-    for breakdown in [np.zeros((), int), *breakdowns]:
-        values = np.broadcast_to(breakdown, cells.shape)[cells]
-        distinct, rows, counts = np.unique(values, return_inverse=True, return_counts=True)
-        shape = (len(distinct), len(units) * cells.shape[1])
-        blocks.append(sparse.csr_array((1 / counts[rows], (rows, at)), shape))
+    """Each of the `breakdowns` is some cells (N, T) and their labels. A label gets one mean."""
+    cells = np.logical_or.reduce([own for own, _ in breakdowns])
+    units, blocks, labels = np.flatnonzero(cells.any(1)), [], []
+    for own, by_cell in breakdowns:
+        distinct, rows = np.unique(np.broadcast_to(by_cell, own.shape)[own], return_inverse=True)
+        mass = np.ones(len(rows)) if weights is None else weights[own]
+        shares, shape = mass / np.bincount(rows, mass)[rows], (len(distinct), cells[units].size)
+        blocks.append(sparse.csr_array((shares, (rows, np.flatnonzero(own[units]))), shape))
         labels.append(distinct)
-    used, weights = (seen | cells)[units], sparse.vstack(blocks, "csr")
+    used, cohorts = (seen | cells)[units], np.unique(onsets[units], return_inverse=True)[1]
     y, x = np.where(used, y[units], 0), np.where(used[..., None], x[units], 0)
-    return Averages(units, onsets[units], y, x, seen[units], cells[units], weights, labels)
+    weights = None if weights is None else np.where(used, weights[units], 0)
+    means = sparse.vstack(blocks, "csr")
+    return Averages(units, cohorts, y, x, seen[units], cells[units], means, labels, weights)

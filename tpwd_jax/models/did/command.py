@@ -9,7 +9,7 @@ import click
 from tpwd_jax.cli import flags
 from tpwd_jax.cli.delivery import COMMON_FILES, deliver
 from tpwd_jax.cli.destination import Destination, png
-from tpwd_jax.models.did.options import PERIOD_WEIGHTS, DidOptions
+from tpwd_jax.models.did.options import CONTROLS, PERIOD_WEIGHTS, DidOptions
 
 if TYPE_CHECKING:
     from tpwd_jax.models.did.result import DidResult
@@ -31,9 +31,13 @@ FILES = (
 @click.command(short_help="Estimate a treatment's effect, with trends that differ by group.")
 @flags.together(
     flags.model,
+    click.option("--treatment", metavar="COL", help="The column that is 1 or Yes under treatment."),
     click.option(
-        "--treatment", required=True, metavar="COL", help="The column that is 1 under treatment."
+        "--first-treated",
+        metavar="COL",
+        help="Or the column with each unit's first treated period. Never is 0, empty or inf.",
     ),
+    flags.weights,
     flags.derive,
     flags.output,
     click.option("--n-groups", type=int, help="By default, found in the untreated cells."),
@@ -46,15 +50,32 @@ FILES = (
     ),
     click.option(
         "--holdout",
-        default=DidOptions.holdout,
+        type=int,
+        help="Leads to hold out and test. By default all are shown, and up to 3 tested.",
+    ),
+    click.option(
+        "--anticipation",
+        default=DidOptions.anticipation,
         show_default=True,
-        help="Periods before treatment to hold out for the test of earlier trends.",
+        help="Periods before treatment in which units may react to it already.",
+    ),
+    click.option(
+        "--controls",
+        type=flags.OneOf(CONTROLS),
+        default=DidOptions.controls,
+        show_default=True,
+        help="Units that are never or not yet treated, or only the former.",
+    ),
+    click.option(
+        "--bin-ends",
+        type=(int, int),
+        metavar="FIRST LAST",
+        help="Pool the event times beyond these two into them, as in -5 5.",
     ),
     click.option(
         "--min-periods",
-        default=DidOptions.min_periods,
-        show_default=True,
-        help="Leave out units with fewer untreated periods.",
+        type=int,
+        help="Leave out units with fewer untreated periods. By default 3, or 1 in a short panel.",
     ),
     flags.errors_and_subsample,
     flags.running,
@@ -65,7 +86,8 @@ def did(
     formula: str,
     unit: str,
     time: str,
-    treatment: str,
+    treatment: str | None,
+    first_treated: str | None,
     derive: tuple[str, ...],
     as_json: bool,
     out: Path | None,
@@ -80,11 +102,13 @@ def did(
     \b
     tpwd did prop99.csv "packs ~ 1" --unit state --time year --treatment treated
     """
+    if treatment is None and first_treated is None:
+        raise click.UsageError("Missing option '--treatment' or '--first-treated'.")
     destination = Destination(out, FILES, overwrite, file) if out else None
     data = flags.read(file, settings, DidOptions)
     from tpwd_jax import api
 
-    result = api.did(formula, data, unit, time, treatment, **settings)
+    result = api.did(formula, data, unit, time, treatment, first_treated=first_treated, **settings)
     deliver(result, derive, partial(_files, data), destination, as_json)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.mixture.em import posteriors_of
 from tpwd_jax.mixture.error_model import student_kernel, student_weights
-from tpwd_jax.models.did.kriging import Kriging, gaps_of
+from tpwd_jax.models.did.kriging import Kriging, WeightedMean, gaps_of
 from tpwd_jax.models.did.trends import TAIL, Trends, centred
 
 _PRIOR_UNITS = 8  # what the groups' shares among all units count for, beside a cohort's own
@@ -19,7 +19,7 @@ class Counterfactual:
     In each period a unit counts in each group that has a control then, by its chance of being a
     member. Treatment may favour some groups, so each of the `cohorts` (n,) has shares of its own:
     those of all units would pull every doubtful unit toward the controls' groups. They are learned
-    from the units that `counted` (n,) marks, by default all.
+    from the units that `counted` (n,) marks, by default all. `weights` (n, T) are the user's.
 
     Attributes:
         values: (n, T), v with the guesses. NaN where the fit has no control, or nothing is seen.
@@ -33,16 +33,18 @@ class Counterfactual:
         trends: Trends,
         cohorts: np.ndarray | None = None,
         counted: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
     ) -> None:
         self._informed = trends.informed
         v = np.where(known := trends.informed.any(0), v, np.nan)
         v[blank := np.isnan(v).all(1), 0] = 0
         seen, levels, v = ~np.isnan(v), np.nanmean(v, axis=1, keepdims=True), centred(v)
         self.kriging, dimension = Kriging(trends.precision, gaps_of(seen)), seen.sum(1) - 1
-        errors = (self.kriging.fill(v - path) for path in trends.paths)
-        distances = np.stack([np.sum(e @ trends.precision * e, axis=1) for e in errors], axis=1)
-        fits = student_kernel(distances.clip(0), dimension[:, None], TAIL)
-        weights = student_weights(distances.clip(0), dimension[:, None], TAIL)
+        distances = np.stack([self.kriging.distances(v - path) for path in trends.centres], axis=1)
+        fits = student_kernel(distances, dimension[:, None], TAIL)
+        quiet = student_weights(distances, dimension[:, None], TAIL)
+        if trends.by_cell and weights is not None:
+            self.kriging = WeightedMean(trends.precision, seen * np.where(weights > 0, weights, 1))
         counted = np.ones(len(v), bool) if counted is None else counted
         self.odds = fits + np.log(_shares(fits, np.bincount(trends.groups), cohorts, counted))
 
@@ -53,7 +55,7 @@ class Counterfactual:
         for group, path in enumerate(trends.paths):
             chances = self.chances(group)
             self.values += chances * (path + self.kriging.fill(v - path))
-            self.noise += chances[:, known][:, -1] / weights[:, group]
+            self.noise += chances[:, known][:, -1] / quiet[:, group]
         self.values[blank] = self.values[:, ~known] = np.nan
 
     def chances(self, group: int) -> np.ndarray:

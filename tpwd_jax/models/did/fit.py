@@ -1,39 +1,35 @@
 """The whole of `did`, from a panel and options to plain NumPy values."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.models.did.adoption import Adoption, linked
-from tpwd_jax.models.did.averages import Averages, averages_over
+from tpwd_jax.linear.specification import PLAIN
+from tpwd_jax.models.did.adoption import Adoption, informing_units
+from tpwd_jax.models.did.averages import Averages, Breakdown, averages_over
+from tpwd_jax.models.did.joint import JointTest, band_level, joint_test
+from tpwd_jax.models.did.leads import held_out
 from tpwd_jax.models.did.options import DidOptions
-from tpwd_jax.models.did.std_errors import Measured, measure
-from tpwd_jax.models.did.untreated import Untreated, check_untreated, fit_model
-from tpwd_jax.models.did.warnings import failed_test, groups_without_controls, missing_errors
+from tpwd_jax.models.did.std_errors import FEW, Measured, measure
+from tpwd_jax.models.did.untreated import Model, Untreated, check_untreated, fit_models
+from tpwd_jax.models.did.warnings import (
+    failed_tests,
+    groups_without_controls,
+    missing_errors,
+    missing_leads,
+)
 from tpwd_jax.models.gfe import checks
 from tpwd_jax.models.gfe.absorption import leave_out_absorbed
+from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.warnings import cluster_warnings
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.clusters import cluster_codes
 from tpwd_jax.panel.layout import with_terms
 
-_HELD_OUT_SHARE = 3  # at most a third of a unit's earlier periods
-
-
-class Breakdown(NamedTuple):
-    """Averages of effects. Each field has an entry for each."""
-
-    labels: np.ndarray
-    estimates: np.ndarray
-    variances: np.ndarray
-    df: np.ndarray
-    n_units: np.ndarray
-    n_cells: np.ndarray
-    by_placebo: np.ndarray
+_Named = dict[str, tuple[Breakdown, Covariance]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +50,9 @@ class DidSolution:
     counterfactual: np.ndarray  # (N, T); NaN outside the treated cells
     n_placebos: int
     warnings: tuple[str, ...] = ()
+    joint_test: JointTest | None = None
+    n_far: int = 0  # the first so many leads are guessed from later periods, and are not tested
+    band_level: float | None = None  # at which the intervals of all event times cover at once
 
     @property
     def covariance(self) -> Covariance:
@@ -67,47 +66,46 @@ class DidSolution:
 
 def run_study(panel: Panel, adoption: Adoption, asked: DidOptions) -> DidSolution:
     asked = replace(asked, dtype=resolve_dtype(asked.dtype))
-    options = asked.grouping
-    event_times, onsets = adoption.event_times, adoption.onsets
+    options, event_times, onsets = asked.grouping, adoption.event_times, adoption.onsets
     treated = panel.observed & (event_times >= 0)
-    seen, controls = panel.observed & ~treated, ~treated.any(1)
-    n_early = int(np.median(np.sum(event_times[~controls] < 0, axis=1)))
-    cohorts, is_fitted = np.where(controls, 0, onsets), asked.period_weights == "fitted"
-    cells = Untreated(panel.y, panel.x, cohorts, n_early if is_fitted else None).without(treated)
-    blind = leave_out_absorbed(replace(panel, y=cells.y, x=cells.x), options.effects)
+    affected = panel.observed & (event_times >= -asked.anticipation)
+    seen = panel.observed & ~affected
+    cells = _untreated(panel, adoption, asked).without(affected)
+    blind = replace(panel, y=cells.y, x=cells.x, specification=PLAIN)
+    blind = leave_out_absorbed(blind, options.effects)
     panel = replace(with_terms(panel, blind.terms), absorbed=blind.absorbed)
-    cells = cells._replace(x=blind.x)
-    nested = cluster_codes(panel)
-    held = _held_out(seen, controls, event_times, asked.holdout)
-
+    cells, nested = cells._replace(x=blind.x), cluster_codes(panel)
+    folds = held_out(seen, treated.any(1), cells.informing, event_times, asked)
     with precision(options.dtype):
         check_untreated(blind, options)
-        if (model := fit_model(cells, nested, options)) is None:
-            raise TPWDError(
-                "No groups can be found in the untreated cells: that takes 4 units and 3 periods "
-                "that have two untreated cells or more. Add some, or use n_groups=1."
-            )
-        if not (trends := model.trends).identified.all():
-            checks.refuse_unidentified(
-                panel.terms[trends.identified.argmin()], trends.groups, options
-            )
-        earlier = fit_model(cells.without(held), nested, options) if held.any() else None
+        model, *earlier = fit_models([cells, *map(cells.without, folds)], nested, options)
+    model = _checked(model, panel, options)
 
-    by = [event_times, onsets[:, None], trends.groups[:, None]]
-    averages = averages_over(panel.y, panel.x, seen, treated, onsets, by)
+    trends, shown = model.trends, event_times.clip(*asked.bin_ends or (None, None))
+    by: list[tuple[np.ndarray, np.ndarray | int]]
+    by = [(treated, 0), (affected, shown), (treated, onsets[:, None])]
+    by.append((treated, trends.groups[:, None]))
+    averages = averages_over(panel.y, panel.x, seen, onsets, by, cells.weights)
     imputed = averages.imputed(trends)
     measured = measure(averages, imputed, model)
-    breakdowns = _named(["att", "event_time", "cohort", "group"], averages, measured)
-    if earlier is not None:
-        leads = averages_over(panel.y, panel.x, seen & ~held, held, onsets, [event_times])
-        tested = measure(leads, leads.imputed(earlier.trends), earlier)
-        breakdowns |= _named(["pretrend", "lead"], leads, tested)
+    effects = _named(["att", "event_time", "cohort", "group"], averages, measured)
+    leads: list[_Named] = []
+    for held, fit in zip(folds, earlier, strict=True):
+        if fit is None:
+            break
+        by = [(held, 0), (held, shown)]
+        hidden = averages_over(panel.y, panel.x, seen & ~held, onsets, by, cells.weights)
+        # The joint test needs more treated units than leads to take the covariance from them.
+        few = FEW if leads else max(FEW, len(hidden.labels[1]) + 2)
+        tried = measure(hidden, hidden.imputed(fit.trends), fit, few)
+        leads.append(_named(["pretrend", "lead"], hidden, tried))
 
     counterfactual = np.full(seen.shape, np.nan)
-    counterfactual[treated] = (imputed.values + averages.x @ trends.beta)[averages.cells]
+    counterfactual[averages.units] = imputed.values + averages.x @ trends.beta
     compared = np.zeros((len(seen), len(trends.paths)))
     for group in range(len(trends.paths)):
-        compared[~controls, group] = np.mean(imputed.chances(group), axis=1, where=averages.cells)
+        chances = imputed.chances(group)
+        compared[averages.units, group] = np.mean(chances, axis=1, where=averages.cells)
     reported = [0, *range(len(measured.by_placebo), len(measured.values))]
     status = np.where(panel.observed, treated, np.nan)
     study = DidSolution(
@@ -117,45 +115,80 @@ def run_study(panel: Panel, adoption: Adoption, asked: DidOptions) -> DidSolutio
         beta=measured.values[reported],
         cov=measured.covariance.cov[np.ix_(reported, reported)],
         df=measured.covariance.df[reported],
-        breakdowns=breakdowns,
+        breakdowns={name: found for name, (found, _) in effects.items()},
         groups=trends.groups,
         paths=trends.paths,
         compared=compared,
-        counterfactual=counterfactual,
+        counterfactual=np.where(treated, counterfactual, np.nan),
         n_placebos=measured.n_placebos,
+        band_level=band_level([effects["event_time"][1], *(fold["lead"][1] for fold in leads)]),
     )
+    study = _with_leads(study, leads)
+    tests = study.breakdowns.get("pretrend"), study.joint_test
+    n_leads = len(np.unique(event_times[folds[0]])) if leads else 0
     warnings = (
         *blind.warnings,
         *groups_without_controls(panel, averages, trends, imputed),
         *missing_errors(study.panel.terms, study.df, measured, model.parts),
         *cluster_warnings(nested),
+        *missing_leads(asked.holdout, n_leads, len(leads) < len(folds)),
+        *failed_tests(*tests),
     )
-    if test := breakdowns.get("pretrend"):
-        warnings += (*failed_test(test.estimates, test.variances, test.df),)
     return replace(study, warnings=warnings)
 
 
-def _held_out(
-    seen: np.ndarray, controls: np.ndarray, event_times: np.ndarray, holdout: int
-) -> np.ndarray:
-    """(N, T): the last cells before each unit's treatment, on which the method is tested."""
-    from_the_end = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1]
-    most = seen.sum(1, keepdims=True) // _HELD_OUT_SHARE
-    held = seen & ~controls[:, None] & (event_times >= -holdout) & (from_the_end <= most)
-    return held & linked(seen & ~held)
+def _untreated(panel: Panel, adoption: Adoption, options: DidOptions) -> Untreated:
+    """With the treated cells still in it."""
+    treated = (panel.observed & (adoption.event_times >= 0)).any(1)
+    cohorts = np.where(treated, np.unique(adoption.onsets, return_inverse=True)[1] + 1, 0)
+    earlier = adoption.event_times[treated] < -options.anticipation
+    n_early = int(np.median(earlier.sum(1))) if options.period_weights == "fitted" else None
+    if (weights := panel.specification.weights) is not None:
+        weights = np.where(panel.observed, weights / np.nanmax(weights), 0)
+        weights = None if (weights[panel.observed] == 1).all() else weights
+    informing = informing_units(adoption, options)
+    return Untreated(panel.y, panel.x, cohorts, n_early, informing, weights)
 
 
-def _named(names: list[str], averages: Averages, measured: Measured) -> dict[str, Breakdown]:
+def _checked(model: Model | None, panel: Panel, options: Options) -> Model:
+    if model is None:
+        raise TPWDError(
+            "No groups can be found in the untreated cells: that takes 4 units and 3 periods "
+            "that have two untreated cells or more. Add some, or use n_groups=1."
+        )
+    if not (trends := model.trends).identified.all():
+        checks.refuse_unidentified(panel.terms[trends.identified.argmin()], trends.groups, options)
+    return model
+
+
+def _with_leads(study: DidSolution, leads: list[_Named]) -> DidSolution:
+    """`leads` has the near ones, which are tested, and then any far ones."""
+    if not leads:
+        return study
+    (mean, _), (near, covariance) = leads[0]["pretrend"], leads[0]["lead"]
+    columns = zip(*(fold["lead"][0] for fold in reversed(leads)), strict=True)
+    found = {"pretrend": mean, "lead": Breakdown._make(map(np.concatenate, columns))}
+    return replace(
+        study,
+        breakdowns=study.breakdowns | found,
+        joint_test=joint_test(near.estimates, covariance),
+        n_far=len(found["lead"].labels) - len(near.labels),
+    )
+
+
+def _named(names: list[str], averages: Averages, measured: Measured) -> _Named:
+    cov, df = measured.covariance
     columns = (
         measured.values,
-        measured.covariance.cov.diagonal(),
-        measured.covariance.df,
+        cov.diagonal(),
+        df,
         np.count_nonzero(averages.by_unit(np.ones(averages.cells.shape)), axis=0),
         np.diff(averages.weights.indptr),
         measured.by_placebo,
     )
-    ends = np.cumsum([len(labels) for labels in averages.labels])
-    return {
-        name: Breakdown(labels, *(column[end - len(labels) : end].copy() for column in columns))
-        for name, labels, end in zip(names, averages.labels, ends, strict=True)
-    }
+    found, end = {}, 0
+    for name, labels in zip(names, averages.labels, strict=True):
+        rows = slice(end, end := end + len(labels))
+        breakdown = Breakdown(labels, *(column[rows].copy() for column in columns))
+        found[name] = breakdown, Covariance(cov[rows, rows], df[rows])
+    return found

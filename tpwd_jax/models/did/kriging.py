@@ -62,6 +62,31 @@ class Kriging:
         """What a sum of the guesses' errors, with `weights` on the gaps, puts on every period."""
         return self._covary(weights) @ self.precision
 
+    def scores(self, rows: np.ndarray) -> np.ndarray:
+        """Each row times the precision of what is seen of it."""
+        return self.fill(rows) @ self.precision
+
+    def distances(self, rows: np.ndarray) -> np.ndarray:
+        """(N,): each row's squared length under that precision."""
+        filled = self.fill(rows)
+        return np.sum(filled @ self.precision * filled, axis=1).clip(0)
+
+    def diagonals(self, n_units: int) -> np.ndarray:
+        """(N, T): of that precision. One over the variance of a seen cell, given the others."""
+        found = np.tile(self.precision.diagonal(), (n_units, 1))
+        for units, periods, cov in self._batches:
+            found[units] -= np.sum(cov @ self.precision[periods] * self.precision[periods], axis=1)
+        return found
+
+    def information(self, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """(G, T, T): the sum of that precision over each group's units, with `weights` (N,)."""
+        lost = self.precision @ self.uncertainty(weights, groups) @ self.precision
+        return np.bincount(groups, weights)[:, None, None] * self.precision - lost
+
+    def log_determinant(self) -> float:
+        """Of C, summed over the units."""
+        return sum(len(units) * np.linalg.slogdet(cov)[1].mean() for units, _, cov in self._batches)
+
     def uncertainty(self, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """(G, T, T): the sum of C over each group's units, with their `weights` (N,)."""
         n_groups, size = groups.max() + 1, len(self.precision)
@@ -73,3 +98,41 @@ class Kriging:
             at = (labels[:, None, None], periods[:, :, None], periods[:, None])
             np.add.at(total, at, mass[:, None, None] * cov)
         return total
+
+
+class WeightedMean(Kriging):
+    """The same maps for independent errors, in cells that have `weights` (N, T), zero in the gaps.
+
+    A unit's weights are scaled to a mean of one. Its guess is the weighted mean of what is seen.
+    """
+
+    def __init__(self, precision: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(precision, [])
+        self._seen, self._shares = weights > 0, weights / weights.sum(1, keepdims=True)
+        inverse_variance = precision[0, 0] - precision[0, 1]
+        self.by_cell = inverse_variance * self._shares * self._seen.sum(1, keepdims=True)
+
+    def centred(self, rows: np.ndarray) -> np.ndarray:
+        """(N, T, ...) less each unit's weighted mean."""
+        return rows - np.einsum("it,it...->i...", self._shares, rows)[:, None]
+
+    def fill(self, rows: np.ndarray) -> np.ndarray:
+        return rows - ~self._seen * self.centred(rows)
+
+    def contrast(self, weights: np.ndarray) -> np.ndarray:
+        weights = ~self._seen * weights
+        return weights - self._shares * weights.sum(1, keepdims=True)
+
+    def scores(self, rows: np.ndarray) -> np.ndarray:
+        return self.by_cell * self.centred(rows)
+
+    def distances(self, rows: np.ndarray) -> np.ndarray:
+        return np.sum(self.by_cell * self.centred(rows) ** 2, axis=1)
+
+    def diagonals(self, n_units: int) -> np.ndarray:
+        return self.by_cell * (1 - self._shares)
+
+    def information(self, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        by_cell, members = weights[:, None] * self.by_cell, np.eye(groups.max() + 1, dtype=bool)
+        parts = ((by_cell[own[groups]], self._shares[own[groups]]) for own in members)
+        return np.array([np.diag(cells.sum(0)) - cells.T @ shares for cells, shares in parts])

@@ -3,7 +3,7 @@
 Levels are free, so only the covariance of the T - 1 steps between periods counts. A few dozen
 units cannot estimate it well. It is shrunk toward the likeliest of a small family: noise plus
 fractional Brownian motion, which runs from independent errors through a random walk to a trend of
-each unit's own.
+each unit's own. To that come a few factors, on which units load by degree, if the sample shows any.
 """
 
 from functools import lru_cache
@@ -18,6 +18,7 @@ _SHAPES = [(0.0, 0.0)] + [
     for noise in (0, 0.3, 1, 3, 10, 30, 100)
 ]
 _STRENGTHS = 2.0 ** np.arange(12)
+_LEAST_DF = 16  # below which Hannan and Quinn's price would be less than Akaike's
 
 
 def _shape(n_periods: int, noise: float, power: float) -> np.ndarray:
@@ -31,18 +32,46 @@ def independent(n_periods: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=2)
-def _family(n_periods: int) -> tuple[np.ndarray, np.ndarray]:
+def _family(n_periods: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each shape's inverse, flattened; its log determinant; and the inverse of its root."""
     shapes = np.array([_shape(n_periods, *shape) for shape in _SHAPES])
-    return np.linalg.inv(shapes).reshape(len(shapes), -1), np.linalg.slogdet(shapes)[1]
+    whitenings = np.linalg.inv(np.linalg.cholesky(shapes))
+    inverses = (whitenings.mT @ whitenings).reshape(len(shapes), -1)
+    return inverses, np.linalg.slogdet(shapes)[1], whitenings
 
 
 def likeliest_shape(sample: np.ndarray) -> np.ndarray:
     """The member of the family, scaled, that best fits the `sample` covariance of the steps."""
     size = len(sample)
-    inverses, log_determinants = _family(size + 1)
+    inverses, log_determinants, _ = _family(size + 1)
     scales = inverses @ sample.ravel() / size
     best = np.argmin(size * np.log(scales) + log_determinants)
     return scales[best] * _shape(size + 1, *_SHAPES[best])
+
+
+def shape_with_factors(sample: np.ndarray, df: float) -> np.ndarray:
+    """The member of the family and the factors that together fit best, by Hannan and Quinn's rule.
+
+    They are chosen together since a shape alone takes smooth factors for persistent errors, and
+    then forecasts from the last period, noise and all. Given a shape, the likeliest factors are
+    the principal components of the whitened `sample`, which has `df` degrees of freedom.
+    """
+    size = len(sample)
+    _, log_determinants, whitenings = _family(size + 1)
+    whitened, ranks = whitenings @ sample @ whitenings.mT, np.arange(int(min(size, df)) // 2 + 1)
+    values = np.linalg.eigvalsh(whitened)[:, ::-1]
+    values = np.maximum(values, np.finfo(float).eps * values[:, :1])
+    scales = values[:, ::-1].cumsum(1)[:, ::-1][:, ranks] / (size - ranks)
+    of_factors = (np.log(values).cumsum(1) - np.log(values))[:, ranks]
+    misfits = df * (log_determinants[:, None] + of_factors + (size - ranks) * np.log(scales))
+    prices = ranks * (size - (ranks - 1) / 2) * 2 * np.log(np.log(max(df, _LEAST_DF)))
+    best, rank = divmod(int(np.argmin(misfits + prices)), len(ranks))
+    scale = scales[best, rank] * df / (df - rank)
+    axes = np.linalg.eigh(whitened[best])[1][:, ::-1][:, :rank]
+    factors = np.linalg.solve(whitenings[best], axes)
+    # Noise alone raises a large eigenvalue by size / df times the scale.
+    variances = (values[best, :rank] - scale * (1 + size / df)).clip(0)
+    return scale * _shape(size + 1, *_SHAPES[best]) + factors * variances @ factors.T
 
 
 def prior_strength(sample: np.ndarray, shape: np.ndarray, df: float) -> float:

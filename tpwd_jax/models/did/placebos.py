@@ -13,14 +13,14 @@ _MOST_GUESSES = 20_000  # over all fits
 _LEAST_STAND_INS = 8  # for each fit
 
 
-def placebo_variances(
+def placebo_covariance(
     averages: Averages,
     rows: np.ndarray,
     cells: Untreated,
     clusters: np.ndarray,
     trials: list[tuple[Trends, np.ndarray]],
 ) -> tuple[np.ndarray, int]:
-    """The variance that the treated units' own errors give to these `rows` of the averages.
+    """The covariance that the treated units' own errors give to these `rows` of the averages.
 
     Each of the `trials` is a fit and the controls to try it on. Each cluster of them stands in for
     each treated cluster, unit for unit and with the same cells hidden. Also returns the number of
@@ -36,7 +36,7 @@ def placebo_variances(
     def summed(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(np.einsum("rit,jit->jri", weights, values), starts, axis=-1)
 
-    squares, counts, used = np.zeros_like(totals), np.zeros_like(totals), set()
+    misses, counts, used = [np.zeros((0, *totals.shape))], np.zeros_like(totals), set()
     most = max(_MOST_GUESSES // (len(own) * max(len(trials), 1)), _LEAST_STAND_INS)
     for trends, controls in trials:
         if not len(controls):
@@ -45,12 +45,12 @@ def placebo_variances(
         errors = _errors(averages, own, cells, stand_ins, trends)
         # A stand-in with holes is averaged over the cells that it has.
         covered = summed(np.isfinite(errors))
-        misses = summed(np.nan_to_num(errors)) * totals / np.where(covered > 0, covered, 1)
-        squares += np.sum(misses**2, axis=0)
+        misses.append(summed(np.nan_to_num(errors)) * totals / np.where(covered > 0, covered, 1))
         counts += np.sum(covered > 0, axis=0)
         used.update(clusters[stand_ins[covered.any((1, 2)), 0]].tolist())
-    variances = squares / np.where(counts > 0, counts, np.nan)
-    return np.where(totals > 0, variances, 0).sum(1), len(used)
+    scaled = np.concatenate(misses) / np.sqrt(np.maximum(counts, 1))
+    cov = np.tensordot(scaled, scaled, ([0, 2], [0, 2]))
+    return cov + np.diag(np.where(((totals > 0) & (counts == 0)).any(1), np.nan, 0)), len(used)
 
 
 def _matched(
@@ -70,7 +70,9 @@ def _errors(
     v = cells.y[stand_ins] - cells.x[stand_ins] @ trends.beta
     real = averages.y[own] - averages.x[own] @ trends.beta
     shown = np.where(averages.seen[own], np.concatenate([real[None], v]), np.nan)
-    imputed = Counterfactual(shown.reshape(-1, v.shape[-1]), trends)
+    weights = averages.cell_weights
+    weights = None if weights is None else np.tile(weights[own], (len(shown), 1))
+    imputed = Counterfactual(shown.reshape(-1, v.shape[-1]), trends, weights=weights)
     noise = imputed.noise.reshape(shown.shape[:2])
     scales = np.sqrt(np.maximum(noise[0] / noise[1:].mean(0), 1))
     return (v - imputed.values.reshape(shown.shape)[1:]) * scales[:, None]

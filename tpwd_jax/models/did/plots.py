@@ -4,20 +4,21 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.container import Container
-from matplotlib.ticker import MaxNLocator
 
 from tpwd_jax.errors import TPWDError, counted, first_few, suggestion
 from tpwd_jax.models.did.fit import DidSolution
-from tpwd_jax.models.did.frames import breakdown, pretrend_test
+from tpwd_jax.models.did.frames import breakdown, event_labels, pretrend_test
 from tpwd_jax.report import canvas
 from tpwd_jax.report.canvas import line_with_gaps, time_axis
 from tpwd_jax.report.text import labels
 
 _MOST_CONTROLS = 60
+_MOST_TICKS = 16
 _WORTH_DRAWING = 0.05  # a group's share in the counterfactual
 
 
@@ -26,9 +27,11 @@ def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes
     ax = canvas.axes(ax)
     time, y, treated = time_axis(ax, panel.periods), panel.y[chosen], study.treated[chosen]
     trends = study.compared[chosen] @ study.paths + panel.x[chosen, :, 1:] @ study.beta[1:]
-    trends += _mean(np.where(treated, np.nan, y - trends), 1)[:, None]
-    trend, first = _mean(trends, 0), treated.any(0).argmax()
-    guessed = _mean(np.where(treated, study.counterfactual[chosen], y), 0)
+    affected = study.adoption.event_times[chosen] >= -study.options.anticipation
+    trends += _mean(np.where(affected, np.nan, y - trends), 1)[:, None]
+    weights = None if (given := panel.specification.weights) is None else given[chosen]
+    trend, first = _mean(trends, 0, weights), treated.any(0).argmax()
+    guessed = _mean(np.where(treated, study.counterfactual[chosen], y), 0, weights)
     guessed[: max(first - 1, 0)] = np.nan
 
     shares = study.compared[chosen].mean(0)
@@ -42,7 +45,7 @@ def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes
     who = counted(len(chosen), "treated unit")
     who = canvas.literal(labels(panel.units[chosen])[0], 22) if len(chosen) == 1 else who
     handles = [
-        line_with_gaps(ax, time, _mean(y, 0), color=canvas.INK, lw=2, label=who, zorder=4),
+        line_with_gaps(ax, time, _mean(y, 0, weights), color=canvas.INK, lw=2, label=who, zorder=4),
         line_with_gaps(ax, time, guessed, color=canvas.colour(0), ls="--", label="Counterfactual"),
         line_with_gaps(ax, time, trend, color=canvas.colour(1), lw=1.2, label="Controls' trend"),
     ]
@@ -60,6 +63,8 @@ def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes
     ]
     if len(set(study.adoption.onsets[chosen])) > 1:
         notes.append("Until its treatment, a unit's counterfactual is its own outcome.")
+    if weights is not None and len(chosen) > 1:
+        notes.append("The means are weighted.")
     canvas.caption(ax, notes)
     return ax
 
@@ -79,31 +84,46 @@ def _chosen(study: DidSolution, units: Any) -> np.ndarray:
     return treated[known.isin(names)]
 
 
-def _mean(values: np.ndarray, axis: int) -> np.ndarray:
+def _mean(values: np.ndarray, axis: int, weights: np.ndarray | None = None) -> np.ndarray:
     """Of what is not NaN, without NumPy's warning where all is."""
-    counts = np.count_nonzero(~np.isnan(values), axis=axis)
-    return np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)
+    mass = np.where(np.isnan(values), 0, 1 if weights is None else weights)
+    totals = np.nansum(mass, axis=axis)
+    return np.nansum(mass * values, axis=axis) / np.where(totals > 0, totals, np.nan)
 
 
 def plot_event_study(study: DidSolution, ax: Axes | None) -> Axes:
-    ax = canvas.axes(ax)
+    ax, leads, effects = canvas.axes(ax), breakdown(study, "lead"), breakdown(study, "event_time")
     handles: list[Artist | Container] = []
     ax.axhline(0, color=canvas.INK, lw=0.8)
     ax.axvline(-0.5, color=canvas.GREY, lw=0.8, ls=":")
-    for name, label, shade in [("lead", "Held out", 1), ("event_time", "Effect", 0)]:
-        if len(frame := breakdown(study, name)):
+    for frame, label, shade in [(leads, "Held out", 1), (effects, "Effect", 0)]:
+        if len(frame):
             reach, colour = frame["upper"] - frame["estimate"], canvas.colour(shade)
             style = {"fmt": "o", "ms": 4, "capsize": 2, "color": colour, "label": label}
             handles.append(ax.errorbar(frame.index, frame["estimate"], reach, **style))  # type: ignore[arg-type]
+    both = pd.concat([leads, effects]) if len(leads) else effects
+    band = {"color": canvas.GREY, "alpha": 0.25, "zorder": 0.8, "label": "95% band"}
+    width = min(7, 200 / (np.ptp(both.index) + 1))
+    handles.append(ax.vlines(both.index, both["band_lower"], both["band_upper"], lw=width, **band))  # type: ignore[arg-type]
     handles.append(ax.axhline(study.beta[0], color=canvas.colour(0), lw=1, ls="--", label="att"))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    # A tick for every so many event times, with 0 among them, and for the ends of bins.
+    step, ends = -(-len(both) // _MOST_TICKS), study.options.bin_ends or ()
+    ticks = both[(both.index % step == 0) | both.index.isin(ends)]
+    times = [
+        text.replace("<=", "≤").replace(">=", "≥").replace("-", "\N{MINUS SIGN}")
+        for text in event_labels(study, ticks.index)
+    ]
+    ax.set_xticks(ticks.index, [*map("{}\n({:,})".format, times, ticks["n_units"])])
     ax.set_title("Event study")
-    ax.set_xlabel("periods since treatment began")
+    ax.set_xlabel("periods since treatment began (units)")
     ax.set_ylabel(f"effect on {canvas.literal(study.panel.outcome, 28)}")
     canvas.legend(ax, handles)
-    notes = ["Bars: pointwise 95% intervals."]
+    notes = ["Bars: pointwise 95% intervals. The band holds for all event times at once."]
     if (test := pretrend_test(study)) is not None:
         notes.append("Held out: periods before treatment, guessed by a fit that did not see them.")
-        notes += [f"The test of their mean has p = {test.pvalue:.3f}."] * int(test.notna().all())
+        pvalues = {"of their mean": test.pvalue}
+        pvalues |= {"jointly": study.joint_test.pvalue} if study.joint_test else {}
+        if found := [f"p = {p:.3f} {name}" for name, p in pvalues.items() if not np.isnan(p)]:
+            notes.append(f"Tests of the last {leads['tested'].sum()}: {', '.join(found)}.")
     canvas.caption(ax, notes)
     return ax

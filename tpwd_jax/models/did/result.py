@@ -8,8 +8,16 @@ import pandas as pd
 
 from tpwd_jax.errors import counted
 from tpwd_jax.models.did.adoption import Adoption
-from tpwd_jax.models.did.fit import Breakdown, DidSolution
-from tpwd_jax.models.did.frames import breakdown, cell_table, inference, pretrend_test
+from tpwd_jax.models.did.averages import Breakdown
+from tpwd_jax.models.did.fit import DidSolution
+from tpwd_jax.models.did.frames import (
+    breakdown,
+    cell_table,
+    inference,
+    joint_pretrend_test,
+    pretrend_test,
+)
+from tpwd_jax.models.did.joint import JointTest
 from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.models.did.summary import errors_in_brief, summarise_did
 from tpwd_jax.report.derived import Derived, estimates
@@ -25,6 +33,7 @@ if TYPE_CHECKING:
 
 
 register(study=DidSolution, adoption=Adoption, did_options=DidOptions, breakdown=Breakdown)
+register(joint_test=JointTest)
 
 
 class DidResult(BaseResult, wraps=DidSolution):
@@ -38,7 +47,7 @@ class DidResult(BaseResult, wraps=DidSolution):
 
     @property
     def att(self) -> float:
-        """The average effect on the treated: each treated cell counts alike."""
+        """The average effect on the treated: each treated cell counts alike, or by its weight."""
         return float(self._solution.beta[0])
 
     @property
@@ -53,12 +62,16 @@ class DidResult(BaseResult, wraps=DidSolution):
 
     @property
     def by_event_time(self) -> pd.DataFrame:
-        """From 0, a unit's first treated period. `tidy`'s columns, n_units, n_cells, inference."""
+        """From 0, a unit's first treated period, or from the start of the anticipation.
+
+        The columns are `tidy`'s, n_units, n_cells, inference, band_lower and band_upper. With 95%
+        the band holds at all event times at once, those of `pretrends` included.
+        """
         return breakdown(self._solution, "event_time")
 
     @property
     def by_cohort(self) -> pd.DataFrame:
-        """The same by the period in which treatment began."""
+        """The same by the period in which treatment began, without a band."""
         return breakdown(self._solution, "cohort")
 
     @property
@@ -68,13 +81,18 @@ class DidResult(BaseResult, wraps=DidSolution):
 
     @property
     def pretrends(self) -> pd.DataFrame:
-        """The same at the event times below 0 that were held out of a second fit."""
+        """As `by_event_time` for the leads, each held out of its fit. `tested` marks the near."""
         return breakdown(self._solution, "lead")
 
     @property
     def pretrend_test(self) -> pd.Series | None:
-        """The mean over the held-out cells, with its pvalue. None if none could be held out."""
+        """The mean over the tested leads, with its pvalue. None if none could be held out."""
         return pretrend_test(self._solution)
+
+    @property
+    def joint_pretrend_test(self) -> pd.Series | None:
+        """The F test that each tested lead is zero: statistic, df and pvalue. None likewise."""
+        return joint_pretrend_test(self._solution)
 
     @property
     def counterfactual(self) -> pd.Series:
@@ -95,7 +113,7 @@ class DidResult(BaseResult, wraps=DidSolution):
         return summarise_did(self._solution, estimates(self._solution, derived))
 
     def plot_event_study(self, ax: "Axes | None" = None) -> "Axes":
-        """The effects by event time with 95% intervals, after those of the held-out periods."""
+        """Leads and effects, with 95% intervals, the band, and the number of units in each."""
         from tpwd_jax.models.did.plots import plot_event_study
 
         return plot_event_study(self._solution, ax)
@@ -116,11 +134,21 @@ class DidResult(BaseResult, wraps=DidSolution):
         return f"att = {effect}, {counted(self.n_groups, 'group')}"
 
     def _description(self) -> Description:
-        study, test = self._solution, self.pretrend_test
-        pvalue = "" if test is None or test.isna().any() else f"{test.pvalue:.3f}"
+        study, options = self._solution, self._solution.options
+        mean, joint = (
+            "" if test is None or np.isnan(test.pvalue) else f"{test.pvalue:.3f}"
+            for test in (self.pretrend_test, self.joint_pretrend_test)
+        )
+        chosen = {
+            "weights": ("Weights", options.weights),
+            "controls": ("Controls", "never treated" * (options.controls == "never")),
+            "anticipation": ("Anticipation", options.anticipation),
+        }
         facts = {
             "period_weights": ("Period weights", study.options.period_weights),
-            "pretrend_test": ("Earlier trends, p", pvalue),
+            **{key: fact for key, fact in chosen.items() if fact[1]},
+            "pretrend_test": ("Earlier trends, p", mean),
+            "joint_pretrend_test": ("Earlier trends, joint p", joint),
             "n_groups": ("Groups", self.n_groups),
             "n_treated": ("Treated units", int(study.treated.any(1).sum())),
             **size_facts(study.panel),
@@ -139,9 +167,11 @@ class DidResult(BaseResult, wraps=DidSolution):
         for frame in frames.values():
             for name in {"cohort", "unit", "period"}.intersection(frame.columns):
                 frame[name] = labels(pd.Index(frame[name]))
+        adoption = self._solution.adoption
         return {
-            "treatment": self._solution.adoption.column,
+            "treatment": adoption.column,
+            "first_treated": adoption.column if adoption.holds_first_periods else None,
             **self._attributes("att", "std_error", "inference", "pretrend_test"),
-            **self._attributes("n_groups", "groups"),
+            **self._attributes("joint_pretrend_test", "n_groups", "groups"),
             **frames,
         }

@@ -8,7 +8,7 @@ from tpwd_jax.inference.splitting import Parts
 from tpwd_jax.linear.covariance import Covariance, cluster_sums, covariance_of
 from tpwd_jax.models.did.averages import Averages
 from tpwd_jax.models.did.counterfactuals import Counterfactual
-from tpwd_jax.models.did.placebos import placebo_variances
+from tpwd_jax.models.did.placebos import placebo_covariance
 from tpwd_jax.models.did.trends import Trends
 from tpwd_jax.models.did.untreated import Model, Untreated
 
@@ -20,13 +20,18 @@ class Measured(NamedTuple):
     """The R averages, followed by the K slopes."""
 
     values: np.ndarray  # (R + K,)
-    covariance: Covariance  # complete among the first average and the slopes; elsewhere diagonal
+    covariance: Covariance
     by_placebo: np.ndarray  # (R,)
     n_placebos: int
 
 
-def measure(averages: Averages, imputed: Counterfactual, model: Model) -> Measured:
-    """Without parts, the groups and the weights are taken as known."""
+def measure(
+    averages: Averages, imputed: Counterfactual, model: Model, most_by_placebo: int = FEW
+) -> Measured:
+    """Without parts, the groups and the weights are taken as known.
+
+    What the parts add is complete among the first average and the slopes, and elsewhere diagonal.
+    """
     cells, trends, parts, clusters = model
     n_rows, n_clusters = averages.weights.shape[0], clusters.max() + 1
     effects = averages.effects(trends, imputed)
@@ -34,9 +39,7 @@ def measure(averages: Averages, imputed: Counterfactual, model: Model) -> Measur
 
     # The controls' noise. A group of one or two shows little of it, and the model's is the floor.
     influence, floor = _influence_of_controls(averages, trends, imputed)
-    n_controls = np.append(
-        _controls_behind(averages, cells, clusters), [n_clusters] * len(trends.beta)
-    )
+    n_controls = _controls_behind(averages, cells, clusters)
     df_controls = np.where(n_controls > 1.5, n_controls - 1, np.nan)
     of_controls = cluster_sums(influence, clusters, n_clusters) * np.sqrt(n_controls / df_controls)
     lacking = np.maximum(floor - np.sum(of_controls**2, axis=0), _TINY)
@@ -48,23 +51,25 @@ def measure(averages: Averages, imputed: Counterfactual, model: Model) -> Measur
         for by_cell in (np.ones_like(effects), effects)
     )
     n_treated = 1 / np.sum(shares**2, axis=0)
-    few = n_treated < FEW + 1e-6
+    few = n_treated < most_by_placebo + 1e-6
     gaps = (sums - shares * values[:n_rows]) / np.sqrt(np.where(few, np.inf, 1 - shares))
     of_treated = np.pad(gaps, [(0, 0), (0, len(trends.beta))])
-    by_placebo, df_treated, n_placebos = np.zeros(len(values)), np.ones(len(values)), 0
+    by_placebo, df_treated, n_placebos = np.zeros_like(known), np.ones(len(values)), 0
     df_treated[:n_rows] = np.maximum(n_treated - 1, 1)
     if len(rows := np.flatnonzero(few)):
         trials = _trials(trends, cells.cohorts == 0, parts)
-        by_placebo[rows], n_placebos = placebo_variances(averages, rows, cells, clusters, trials)
+        block, n_placebos = placebo_covariance(averages, rows, cells, clusters, trials)
         df_treated[rows] = n_placebos - 1 if n_placebos > 1 else np.nan
         if parts is None:  # each stand-in drew the fit toward itself
-            by_placebo[rows] *= n_placebos / df_treated[rows]
+            block *= n_placebos / df_treated[rows[0]]
+        by_placebo[np.ix_(rows, rows)] = block
 
     excess, df_excess = np.zeros_like(known), np.full(len(values), np.inf)
     if parts is not None:
         excess, df_excess = _excess(averages, parts, influence, known)
-    cov = covariance_of(of_controls + of_treated) + np.diag(lacking + by_placebo) + excess
-    pieces = np.array([known.diagonal(), np.sum(of_treated**2, 0) + by_placebo, excess.diagonal()])
+    cov = covariance_of(of_controls + of_treated) + np.diag(lacking) + by_placebo + excess
+    own = np.sum(of_treated**2, axis=0) + by_placebo.diagonal()
+    pieces = np.array([known.diagonal(), own, excess.diagonal()])
     # Satterthwaite's degrees of freedom for a sum of variances.
     df = 1 / np.sum((pieces / pieces.sum(0)) ** 2 / [df_controls, df_treated, df_excess], axis=0)
     cov[np.isnan(df)] = cov[:, np.isnan(df)] = np.nan
@@ -87,18 +92,24 @@ def _influence_of_controls(
         members = trends.groups == group
         influence[members, :n_rows] = -trends.scores[members] @ cov @ on_path.T
         on_slope -= on_path @ trends.x_paths[:, group].T
-        floor += np.sum(on_path @ cov * on_path, axis=1)
+        floor += np.sum(on_path @ trends.path_cov[group] * on_path, axis=1)
     influence[:, :n_rows] -= trends.influence @ on_slope.T
-    floor += np.sum(on_slope @ trends.bread * on_slope, axis=1)
-    return influence, np.append(floor, trends.bread.diagonal())
+    floor += np.sum(on_slope @ trends.slope_cov * on_slope, axis=1)
+    return influence, np.append(floor, trends.slope_cov.diagonal())
 
 
 def _controls_behind(averages: Averages, cells: Untreated, clusters: np.ndarray) -> np.ndarray:
-    """(R,): the harmonic mean, over an average's cells, of the period's untreated clusters."""
-    counts = np.count_nonzero(
-        cluster_sums(~np.isnan(cells.y), clusters, clusters.max() + 1), axis=0
-    )
-    return 1 / (averages.weights @ np.tile(1 / np.maximum(counts, 1), len(averages.units)))
+    """(R + K,): the clusters of controls, by the harmonic mean over an average's periods.
+
+    Uneven ones count as fewer, by Kish's formula, but two remain two.
+    """
+    mass = ~np.isnan(cells.y) & cells.informing[:, None]
+    mass = np.where(mass, 1.0 if cells.weights is None else cells.weights, 0)
+    mass = cluster_sums(np.column_stack([mass, mass.max(1)]), clusters, clusters.max() + 1)
+    counts = mass.sum(0) ** 2 / np.maximum(np.sum(mass**2, axis=0), _TINY)
+    counts = np.maximum(counts, np.count_nonzero(mass, axis=0).clip(1, 2))
+    of_averages = 1 / (averages.weights @ np.tile(1 / counts[:-1], len(averages.units)))
+    return np.append(of_averages, [counts[-1]] * cells.x.shape[-1])
 
 
 def _trials(

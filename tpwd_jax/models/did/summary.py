@@ -8,7 +8,8 @@ import pandas as pd
 
 from tpwd_jax.errors import counted
 from tpwd_jax.models.did.fit import DidSolution
-from tpwd_jax.models.did.frames import breakdown
+from tpwd_jax.models.did.frames import breakdown, event_labels
+from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
     closing_sections,
@@ -24,6 +25,7 @@ from tpwd_jax.report.text import labels
 
 _MOST_ROWS = 15
 _WEIGHTS = {"fitted": "fitted to how the errors persist", "equal": "equal"}
+_CONTROLS = {"not_yet": "units never treated, or not yet", "never": "units never treated"}
 
 
 def summarise_did(study: DidSolution, estimates: pd.DataFrame) -> Document:
@@ -60,7 +62,15 @@ def _facts(study: DidSolution) -> Iterator[tuple[str, str]]:
         f"{counted(att.n_cells[0], 'cell')} of {counted(att.n_units[0], 'unit')} "
         f"({study.adoption.column}), {start}",
     )
-    how = "given" if study.options.n_groups else "found in the untreated cells"
+    options = study.options
+    yield "Controls", _CONTROLS[options.controls]
+    if options.anticipation:
+        yield "Anticipation", f"{counted(options.anticipation, 'period')}, outside the average"
+    if options.weights:
+        yield "Weights", f"{options.weights}, in trends and averages, not in the search for groups"
+    how = "given" if options.n_groups else "found in the untreated cells"
+    if len(study.panel.periods) < MIN_PERIODS:
+        how = "since two periods cannot show more"
     yield "Groups", f"{len(study.paths):,}, {how}"
     yield "Period weights", _WEIGHTS[study.options.period_weights]
 
@@ -81,13 +91,24 @@ def _test(study: DidSolution) -> Section:
     if leads.empty:
         why = "holdout is 0" if study.options.holdout == 0 else "there are too few earlier periods"
         return Section(title, notes=[f"None: {why}."])
-    test = breakdown(study, "pretrend").set_axis(["mean"])
-    frame = pd.concat([test, leads.tail(_MOST_ROWS)]) if len(leads) > 1 else leads
-    note = (
-        "The treated units' last periods before treatment, held out from a second fit, groups "
-        "included. If the method works here, the mean is near 0."
-    )
-    return _table(title, "Event time", frame, [note])
+    leads = leads.set_axis(event_labels(study, leads.index))
+    tested, frame = leads.index[leads["tested"]], leads.tail(_MOST_ROWS)
+    which = f"lead {tested[0]}"
+    if len(tested) > 1:
+        frame = pd.concat([frame, breakdown(study, "pretrend").set_axis(["mean"])])
+        which = f"leads {tested[0]} to {tested[-1]}"
+    notes = [
+        "Each lead is held out of the fit that guesses it, groups included, and is near 0 if the "
+        f"method works here. The tests use {which}, forecast from earlier periods."
+        + " The other leads are guessed from later ones."
+        * (study.n_far > 0)
+    ]
+    if (joint := study.joint_test) is not None:
+        found = f"F = {joint.statistic:.2f} on {counted(joint.df, 'lead')}, p = {joint.pvalue:.3f}"
+        notes.append(f"Joint test: {'too few units' if np.isnan(joint.pvalue) else found}.")
+    if (rest := len(leads) - _MOST_ROWS) > 0:
+        notes.append(f"And {rest:,} earlier, in pretrends.")
+    return _table(title, "Event time", frame, notes)
 
 
 def _section(study: DidSolution, name: str) -> Section:
@@ -96,6 +117,14 @@ def _section(study: DidSolution, name: str) -> Section:
         return Section()
     rest = len(frame) - _MOST_ROWS
     notes = [f"And {rest:,} more, in by_{name}."] if rest > 0 else []
+    if name == "event_time":
+        frame = frame.set_axis(event_labels(study, frame.index))
+        reach = (frame["band_upper"] - frame["estimate"]) / (frame["upper"] - frame["estimate"])
+        if reach.notna().any():
+            notes.append(
+                "A band that holds for all event times and leads at once is about "
+                f"{reach.median():.1f} times as wide: see band_lower and band_upper."
+            )
     return _table(f"By {noun}", noun.capitalize(), frame.head(_MOST_ROWS), notes)
 
 

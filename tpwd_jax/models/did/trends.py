@@ -8,9 +8,9 @@ from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.fixed_effects import Absorbed, FixedEffects
 from tpwd_jax.linear.regression import LeastNorm, regress
 from tpwd_jax.linear.unit_order import spread_over
-from tpwd_jax.mixture.error_model import student_weights
+from tpwd_jax.mixture.error_model import student_kernel, student_weights
 from tpwd_jax.models.did import persistence
-from tpwd_jax.models.did.kriging import Gaps, Kriging, gaps_of
+from tpwd_jax.models.did.kriging import Gaps, Kriging, WeightedMean, gaps_of
 
 TAIL = 6  # the degrees of freedom of the Student t that makes some units noisier than others
 _EM_STEPS = 4  # within the family of shapes, and as many again with the sample's own covariance
@@ -30,25 +30,39 @@ class Trends(NamedTuple):
     x_paths: np.ndarray  # (K, G, T)
     informed: np.ndarray  # (G, T): whether a member is seen
     precision: np.ndarray  # (T, T): of a unit's errors
-    cov: np.ndarray  # (G, T, T): of the paths at this slope, if the errors have that precision
+    cov: np.ndarray  # (G, T, T): the inverse of each path's information
     scores: np.ndarray  # (N, T): `cov` times a unit's score is what it adds to its group's path
     influence: np.ndarray  # (N, K): what each unit adds to the slope
-    bread: np.ndarray  # (K, K): the slope's covariance, if the errors have that precision
     identified: np.ndarray  # (K,)
+    centres: np.ndarray  # (G, T): the paths without the user's weights, to tell the groups apart
+    path_cov: np.ndarray  # (G, T, T): of the paths at this slope, if the errors have that precision
+    slope_cov: np.ndarray  # (K, K): likewise
+    by_cell: bool  # whether the user's weights count cell by cell, and not by their unit's mean
 
 
 class _Projection(FixedEffects):
-    """Regresses on paths and unit levels, for errors whose steps have the covariance `steps`."""
+    """Regresses on paths and unit levels, for errors whose steps have the covariance `steps`.
+
+    `weights` (N,) are the units'. Independent errors may have weights `by_cell` (N, T) within them.
+    """
 
     def __init__(
-        self, gaps: list[Gaps], groups: np.ndarray, weights: np.ndarray, steps: np.ndarray
+        self,
+        gaps: list[Gaps],
+        groups: np.ndarray,
+        weights: np.ndarray,
+        steps: np.ndarray,
+        by_cell: np.ndarray | None = None,
     ) -> None:
         self.groups, self.weights = groups, weights
         self.precision, root = persistence.roots(steps)
-        self._whitening = self.precision @ root
-        self.kriging = Kriging(self.precision, gaps)
-        lost = self.precision @ self.kriging.uncertainty(weights, groups) @ self.precision
-        self.information = np.bincount(groups, weights)[:, None, None] * self.precision - lost
+        self.whitening = self.precision @ root
+        self.kriging = (
+            Kriging(self.precision, gaps)
+            if by_cell is None
+            else WeightedMean(self.precision, by_cell)
+        )
+        self.information = self.kriging.information(weights, groups)
         # In the root's coordinates the least norm is the best guess for what no member informs.
         stacked = np.array([self.information.sum(0), *self.information])
         values, vectors = np.linalg.eigh(root.T @ stacked @ root)
@@ -62,8 +76,7 @@ class _Projection(FixedEffects):
 
         Where no member informs a path, it moves with that of all units.
         """
-        weighted = self.weights[:, None] * self.kriging.fill(v)
-        sums = cluster_sums(weighted, self.groups, len(self.cov)) @ self.precision
+        sums = cluster_sums(self.scores(v), self.groups, len(self.cov))
         pooled = self._pooled_cov @ sums.sum(0)
         paths = pooled + np.einsum("gst,gt->gs", self.cov, sums - self.information @ pooled)
         return paths, self.kriging.fill(v - paths[self.groups])
@@ -73,13 +86,15 @@ class _Projection(FixedEffects):
         return Absorbed(np.stack(within, -1), np.stack(paths, -1))
 
     def whiten(self, z: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.weights)[:, None, None] * (self._whitening.T @ z)
+        if isinstance(kriging := self.kriging, WeightedMean):
+            return np.sqrt(self.weights[:, None] * kriging.by_cell)[..., None] * kriging.centred(z)
+        return np.sqrt(self.weights)[:, None, None] * (self.whitening.T @ z)
 
     def negligible(self, z: np.ndarray) -> np.ndarray:
         return np.sqrt(_LEAST_NOISE * np.sum(self.whiten(z) ** 2, axis=(0, 1)))
 
     def scores(self, residuals: np.ndarray) -> np.ndarray:
-        return self.weights[:, None] * residuals @ self.precision
+        return self.weights[:, None] * self.kriging.scores(residuals)
 
 
 def fit_trends(
@@ -89,26 +104,43 @@ def fit_trends(
     start: np.ndarray,
     n_early: int | None,
     trust: np.ndarray | float = 1.0,
+    weights: np.ndarray | None = None,
 ) -> Trends:
     """From y (N, T) and x (N, T, K), with NaN in the cells that may not be used.
 
     Periods are weighted by the covariance of the errors at the slope `start`, and units by their
     noise in the first `n_early` periods: later ones would discount a control for the outcome that
     it is there to show. With None they count alike. `trust` (N,) scales the units' weights. A slope
-    that these cells do not identify stays at its start.
+    that these cells do not identify stays at its start. The user's `weights` (N, T) count cell by
+    cell where periods count alike, and otherwise by their mean for each unit.
     """
     seen, v = ~np.isnan(y), centred(y - x @ start)
+    trust = trust * np.ones(len(v))
     some = spread_over(v, _UNITS_FOR_COVARIANCE)
     steps = _covariance(v[some], seen[some], groups[some], n_early)
-    projection = _Projection(gaps := gaps_of(seen), groups, trust * np.ones(len(v)), steps)
+    projection = _Projection(gaps := gaps_of(seen), groups, trust, steps)
     if n_early is not None:
-        weights = _unit_weights(projection, projection.fit(v)[1], steps, seen[:, :n_early])
-        projection = _Projection(gaps, groups, trust * weights, steps)
+        quiet = _unit_weights(projection, projection.fit(v)[1], steps, seen[:, :n_early])
+        projection = _Projection(gaps, groups, trust * quiet, steps)
+    unweighted = projection
+    if weights is not None:
+        weights = np.where(seen, weights, 0)
+        sizes = weights.sum(1) / seen.sum(1)
+        sizes /= np.average(sizes, weights=trust)
+        by_cell = weights if n_early is None else None
+        projection = _Projection(gaps, groups, unweighted.weights * sizes, steps, by_cell)
 
     columns = centred(x)
     columns[np.abs(columns) <= _ROUNDING * np.abs(np.nan_to_num(x))] = 0
     fit = regress(v, columns, projection, LeastNorm)
-    telling = seen & (seen.sum(1, keepdims=True) > 1)
+    centres, path_cov, slope_cov = fit.alpha, projection.cov, fit.bread
+    if weights is not None:
+        centres, residuals = unweighted.fit(v - columns @ fit.beta)
+        if n_early is None:  # otherwise the units' weights allow for their noise already
+            noise = 1 / _unit_weights(unweighted, residuals, steps, seen)
+            sizes *= noise / noise.mean()
+        path_cov, slope_cov = _covariances(projection, columns, fit.bread, sizes)
+    telling = seen & ((seen.sum(1) > 1) & (trust > 0))[:, None]
     return Trends(
         groups=groups,
         beta=start + fit.beta,
@@ -119,9 +151,40 @@ def fit_trends(
         cov=projection.cov,
         scores=projection.scores(fit.errors),
         influence=fit.influence,
-        bread=fit.bread,
         identified=fit.identified,
+        centres=centres,
+        path_cov=path_cov,
+        slope_cov=slope_cov,
+        by_cell=isinstance(projection.kriging, WeightedMean),
     )
+
+
+def _covariances(
+    projection: _Projection, x: np.ndarray, bread: np.ndarray, excess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of paths and slopes, where each unit's weight is `excess` (N,) times its precision.
+
+    A heavy unit leaves almost no residuals, so only the model can tell what noise it brings.
+    """
+    of_paths = projection.kriging.information(projection.weights * excess, projection.groups)
+    within = projection.whiten(projection.absorb(x).within) if x.size else x
+    of_slopes = np.einsum("i,itk,itl->kl", excess, within, within)
+    return projection.cov @ of_paths @ projection.cov, bread @ of_slopes @ bread
+
+
+def log_densities(v: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(N, G) for v (N, T) around each group's path, up to a constant, and the paths whitened.
+
+    The errors have the likeliest shape. NaN marks the cells that may not be used.
+    """
+    seen, v = ~np.isnan(v), centred(v)
+    steps = _covariance(v, seen, groups, v.shape[1], n_steps=_EM_STEPS)
+    projection = _Projection(gaps_of(seen), groups, np.ones(len(v)), steps)
+    paths, kriging = projection.fit(v)[0], projection.kriging
+    distances = np.stack([kriging.distances(v - path) for path in paths], axis=1)
+    scale = (kriging.log_determinant() / len(v) - np.linalg.slogdet(steps)[1]) / 2
+    kernels = student_kernel(distances, seen.sum(1, keepdims=True) - 1, TAIL)
+    return scale + kernels, paths @ projection.whitening
 
 
 def centred(values: np.ndarray) -> np.ndarray:
@@ -130,7 +193,11 @@ def centred(values: np.ndarray) -> np.ndarray:
 
 
 def _covariance(
-    v: np.ndarray, seen: np.ndarray, groups: np.ndarray, n_early: int | None
+    v: np.ndarray,
+    seen: np.ndarray,
+    groups: np.ndarray,
+    n_early: int | None,
+    n_steps: int = 2 * _EM_STEPS,
 ) -> np.ndarray:
     """The covariance of the errors' steps, by EM over the gaps from that of independent errors."""
     plain = persistence.independent(v.shape[1])
@@ -142,17 +209,19 @@ def _covariance(
     steps = np.sum(residuals.var(axis=1)) * v.shape[1] / free * plain + floor
     if n_early is None:
         return steps
-    strength = np.inf
-    for step in range(1, 2 * _EM_STEPS):
+    for step in range(1, n_steps):
         projection = _Projection(gaps, groups, weights, steps)
         residuals = projection.fit(v)[1]
         unseen = projection.kriging.uncertainty(np.ones(len(v)), np.zeros_like(groups))[0]
         moments = residuals.T @ (weights[:, None] * residuals) + unseen
         sample = np.diff(np.diff(moments, axis=0), axis=1) / df + floor
-        shape = persistence.likeliest_shape(sample)
-        if step == _EM_STEPS:
-            strength = persistence.prior_strength(sample, shape, df)
-        steps = shape + df / (df + strength) * (sample - shape)
+        if step < _EM_STEPS:
+            steps = persistence.likeliest_shape(sample)
+        else:
+            if step == _EM_STEPS:
+                shape = persistence.shape_with_factors(sample, df)
+                strength = persistence.prior_strength(sample, shape, df)
+            steps = shape + df / (df + strength) * (sample - shape)
         weights = _unit_weights(projection, residuals, steps, seen[:, :n_early])
     return steps
 
@@ -165,9 +234,10 @@ def _unit_weights(
     groups, weights = projection.groups, np.ones(len(seen))
     if telling.any():
         precision = persistence.roots(steps[: n_early - 1, : n_early - 1])[0]
-        early = Kriging(precision, gaps_of(seen[telling])).fill(residuals[telling, :n_early])
+        early = Kriging(precision, gaps_of(seen[telling])).distances(residuals[telling, :n_early])
         # A unit draws its group's path toward itself, and so seems less noisy than it is.
-        kept = 1 - projection.weights / np.bincount(groups, projection.weights)[groups]
-        distances = np.sum(early @ precision * early, axis=1) / np.maximum(kept[telling], 0.5)
-        weights[telling] = student_weights(distances.clip(0), seen[telling].sum(1) - 1, TAIL)
+        totals = np.bincount(groups, projection.weights)[groups]
+        kept = 1 - projection.weights / np.where(totals > 0, totals, 1)
+        distances = early / np.maximum(kept[telling], 0.5)
+        weights[telling] = student_weights(distances, seen[telling].sum(1) - 1, TAIL)
     return weights / weights.mean()

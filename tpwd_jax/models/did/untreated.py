@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.core.trials import BLOCK
+from tpwd_jax.device.batching import batched
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.splitting import Parts, split
+from tpwd_jax.inference.splitting import LEAST_UNITS, Parts, split
 from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.mixture.em import posteriors_of
 from tpwd_jax.models.did.counterfactuals import Counterfactual
+from tpwd_jax.models.did.pruning import pruned
 from tpwd_jax.models.did.trends import Trends, fit_trends
 from tpwd_jax.models.gfe import checks, refits
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.subsampling import sample_size
+from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
 
 _DISTRUST = 10
@@ -29,9 +32,11 @@ class Untreated(NamedTuple):
     x: np.ndarray  # (N, T, K)
     cohorts: np.ndarray  # (N,): from 1 for the units that are treated later, and else 0
     n_early: int | None  # as for `fit_trends`
+    informing: np.ndarray  # (N,): whether a unit counts in its group's path and in the slope
+    weights: np.ndarray | None = None  # (N, T): the user's
 
     def units(self, chosen: np.ndarray) -> "Untreated":
-        return self._replace(y=self.y[chosen], x=self.x[chosen], cohorts=self.cohorts[chosen])
+        return Untreated._make(v[chosen] if isinstance(v, np.ndarray) else v for v in self)
 
     def without(self, cells: np.ndarray) -> "Untreated":
         y, x = np.where(cells, np.nan, self.y), np.where(cells[..., None], np.nan, self.x)
@@ -51,7 +56,7 @@ def check_untreated(panel: Panel, options: Options) -> None:
     """Refuse a panel of untreated cells that cannot be fitted."""
     n_clustered = sample_size(len(panel.y), options)
     try:
-        checks.check_size(panel)
+        checks.check_size(panel, min_periods=2)
         checks.check_options(panel, n_clustered, options)
         pooled = project_pooled(to_device(panel.y, panel.x, options.dtype), options.effects)
         checks.check_regressors(panel.y, panel.x, pooled, panel, options)
@@ -60,16 +65,30 @@ def check_untreated(panel: Panel, options: Options) -> None:
     checks.check_memory(n_clustered, options)
 
 
-def fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) -> Model | None:
+def fit_models(
+    panels: list[Untreated], clusters: np.ndarray | None, options: Options
+) -> list[Model | None]:
+    """Of panels with the same units. Small ones share each step on the device, halves included."""
+
+    def fit(place: int) -> Model | None:
+        quiet = replace(options, progress=False)
+        return _fit_model(panels[place], clusters, quiet if place else options)
+
+    places, n_units = range(len(panels)), len(panels[0].y)
+    return batched(fit, places, n_units**2) if n_units <= BLOCK else [*map(fit, places)]
+
+
+def _fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) -> Model | None:
     """None if the groups cannot be found."""
     n_units, _, n_terms = cells.x.shape
     pooled = fit_trends(cells.y, cells.x, np.zeros(n_units, np.int32), np.zeros(n_terms), None)
     if (trends := fit_untreated(cells, pooled.beta, options)) is None:
         return None
+    if len(trends.paths) == 1:  # groups that the whole does not show are noise in a part
+        options = replace(options, n_groups=1)
 
     def on_part(units: np.ndarray, n_clustered: int) -> Trends | None:
-        scaled = replace(options, subsample=n_clustered, progress=False)
-        return fit_untreated(cells.units(units), trends.beta, scaled)
+        return fit_untreated(cells.units(units), trends.beta, refits.for_part(options, n_clustered))
 
     keys, parts = unit_keys(pooled.scores), None
     if options.covariance == "split":
@@ -83,24 +102,40 @@ def fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) -
 
 def fit_untreated(cells: Untreated, start: np.ndarray, options: Options) -> Trends | None:
     """None if the groups cannot be found. A slope that is not identified stays at `start`."""
-    groups = np.zeros(len(cells.y), np.int32)
-    if options.n_groups != 1:
-        # A unit's own level takes up a single cell. Such a unit counts with the largest group.
-        telling = np.count_nonzero(~np.isnan(cells.y), axis=1) > 1
-        y, x = cells.y[telling], cells.x[telling]
-        beta, found = refits.refit(y, x, False, options)
-        if found is None and len(start):  # as when the one covariate is a rare dummy
-            found = refits.refit(y - x @ start, x[..., :0], False, options).groups
-        if found is None:
+    seen, groups = ~np.isnan(cells.y), np.zeros(len(cells.y), np.int32)
+    # A unit's own level takes up a single cell. Such a unit counts with the largest group.
+    telling = seen.sum(1) > 1
+    if not (telling & cells.informing).any():
+        return None
+    can_search = telling.sum() >= LEAST_UNITS and seen[telling].any(0).sum() >= MIN_PERIODS
+    if options.n_groups != 1 and (can_search or options.n_groups):
+        if (found := _search(cells.units(telling), start, options)) is None:
             return None
-        groups[telling], start = found, np.where(np.isnan(beta), start, beta)
-    elif len(start):  # so that the weights owe nothing to other cells
+        groups[telling], start = found
+    if len(start) and not groups.any():  # so that the weights owe nothing to other cells
         start = fit_trends(cells.y, cells.x, groups, start, None).beta
-    trends = fit_trends(cells.y, cells.x, groups, start, cells.n_early)
-    if (trust := _trust_in_treated(cells, trends)) > _FULL_TRUST:
+
+    def fit(trust: np.ndarray) -> Trends:
+        return fit_trends(cells.y, cells.x, groups, start, cells.n_early, trust, cells.weights)
+
+    trends = fit(cells.informing)
+    if not cells.informing.all() or (trust := _trust_in_treated(cells, trends)) > _FULL_TRUST:
         return trends
-    weights = np.where(cells.cohorts > 0, trust, 1)
-    return fit_trends(cells.y, cells.x, groups, start, cells.n_early, weights)
+    return fit(np.where(cells.cohorts > 0, trust, 1))
+
+
+def _search(
+    cells: Untreated, start: np.ndarray, options: Options
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Labels (N,), and the slope that goes with them."""
+    y, x = cells.y, cells.x
+    beta, groups = refits.refit(y, x, False, options)
+    if groups is None and len(start):  # as when the one covariate is a rare dummy
+        groups = refits.refit(y - x @ start, x[..., :0], False, options).groups
+    if groups is None:
+        return None
+    beta = np.where(np.isnan(beta), start, beta)
+    return (groups if options.n_groups else pruned(y - x @ beta, groups)), beta
 
 
 def _trust_in_treated(cells: Untreated, trends: Trends) -> float:

@@ -9,10 +9,11 @@ from tpwd_jax.errors import counted, first_few
 from tpwd_jax.inference.intervals import inference_table
 from tpwd_jax.inference.splitting import REMEDY, TOO_SMALL, Parts
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.models.did.adoption import named
-from tpwd_jax.models.did.averages import Averages
+from tpwd_jax.models.did.averages import Averages, Breakdown
 from tpwd_jax.models.did.counterfactuals import Counterfactual
+from tpwd_jax.models.did.joint import JointTest
 from tpwd_jax.models.did.std_errors import Measured
+from tpwd_jax.models.did.timing import named
 from tpwd_jax.models.did.trends import Trends
 from tpwd_jax.panel import Panel
 
@@ -66,12 +67,32 @@ def missing_errors(
         )
 
 
-def failed_test(estimate: np.ndarray, variance: np.ndarray, df: np.ndarray) -> Iterator[str]:
-    test = inference_table(pd.Series(estimate), Covariance(np.diag(variance), df), 0.95).iloc[0]
-    if test.pvalue < _TEST_LEVEL:
+def missing_leads(holdout: int | None, n_leads: int, has_failed: bool) -> Iterator[str]:
+    if has_failed:
         yield (
-            f"The test of earlier trends fails (p = {test.pvalue:.2g}): in the periods held out "
-            f"before treatment, the treated units lie {test.estimate:.3g} from their "
-            "counterfactual. The effect may be biased. If units anticipate treatment, start it "
-            "earlier."
+            "Some leads are missing: without their cells, the groups cannot be found. Ask for "
+            "fewer groups, or for a smaller holdout."
         )
+    elif holdout is not None and n_leads < holdout:
+        yield (
+            f"holdout is {holdout}, but the data allow {counted(n_leads, 'lead')}: each is "
+            "forecast from an earlier period of its unit. Leave holdout out to see every lead."
+        )
+
+
+def failed_tests(mean: Breakdown | None, joint: JointTest | None) -> Iterator[str]:
+    if mean is None or joint is None:
+        return
+    covariance = Covariance(np.diag(mean.variances), mean.df)
+    test = inference_table(pd.Series(mean.estimates), covariance, 0.95).iloc[0]
+    if test.pvalue < _TEST_LEVEL:
+        found = f"(p = {test.pvalue:.2g})", f"lie {test.estimate:.3g} from"
+    elif joint.pvalue < _TEST_LEVEL:
+        found = f"(jointly, p = {joint.pvalue:.2g})", "stray from"
+    else:
+        return
+    yield (
+        f"The test of earlier trends fails {found[0]}: in the periods held out before treatment, "
+        f"the treated units {found[1]} their counterfactual. The effect may be biased. If units "
+        "react before treatment starts, set anticipation to that number of periods."
+    )

@@ -19,15 +19,15 @@ _LARGEST_MAGNITUDE = {"float64": 1e50, "float32": 1e9}
 _CHECK_MEMORY_FROM = 1000  # units
 
 
-def check_size(panel: Panel) -> None:
+def check_size(panel: Panel, min_periods: int = MIN_PERIODS) -> None:
     n_units, n_periods = panel.y.shape
     lost = "".join(
         f" ({counted(part.rows, 'row')} left out: {part.reason}.)" for part in panel.left_out
     )
-    if n_periods < MIN_PERIODS:
+    if n_periods < min_periods:
         raise TPWDError(
             f"The panel has {counted(n_periods, 'usable period')}, and the estimator needs at "
-            f"least {MIN_PERIODS}. Add periods, or use fewer lags.{lost}"
+            f"least {min_periods}. Add periods, or use fewer lags.{lost}"
         )
     if n_units < MIN_UNITS:
         raise TPWDError(
