@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tpwd_jax.inference import splitting
+
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 os.environ["TPWD_CACHE_DIR"] = "off"  # commands under test must not write to the user's home
@@ -56,6 +58,14 @@ def prison_csv():
 @pytest.fixture(scope="session")
 def published_csv():
     return _shared_file("published_tables.csv")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def twelve_splits():
+    """`splits="auto"` stops at twelve, but in the tests of its rule and in whole runs."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(splitting, "MOST_SPLITS", 12)
+        yield
 
 
 @pytest.fixture

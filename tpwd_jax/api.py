@@ -55,7 +55,7 @@ def fit(
     effects: str = "group_time",
     slopes: str | Iterable[str] = "common",
     vcov: str = "auto",
-    splits: int = SPLITS,
+    splits: int | str = "auto",
     cluster: str | None = None,
     weights: str | None = None,
     groups: str | pd.Series | None = None,
@@ -96,7 +96,8 @@ def fit(
         vcov: `"auto"`, which is `"known_groups"` under `tuning="paper"` and otherwise `"split"`.
             `"split"` refits halves of the units, to count the uncertainty of the groups.
             `"known_groups"` is the paper's sandwich: quicker, and too small on most real panels.
-        splits: 12 pairs of halves.
+        splits: `"auto"`, which is 12 pairs of halves, and on a small panel up to 200 if the errors
+            would depend on the seed; or their number.
         cluster: `None`, or a column that nests the units, such as the state of a county.
         weights: `None`, or a column of weights for the regression. The search for groups is
             unweighted. A zero leaves its row out.
@@ -138,7 +139,7 @@ def fit_arrays(
     effects: str = "group_time",
     slopes: str | Iterable[str] = "common",
     vcov: str = "auto",
-    splits: int = SPLITS,
+    splits: int | str = "auto",
     cluster: Any = None,
     weights: Any = None,
     groups: Any = None,
@@ -174,7 +175,7 @@ def fit_many(
     effects: str = "group_time",
     slopes: str | Iterable[str] = "common",
     vcov: str = "auto",
-    splits: int = SPLITS,
+    splits: int | str = "auto",
     cluster: Any = None,
     weights: Any = None,
     groups: Any = None,
@@ -260,7 +261,8 @@ def did(
             untreated periods are left out, and named.
         vcov: `"auto"` or `"split"`, which counts the uncertainty of the groups and the weights; or
             `"known_groups"`, which does not. With five treated units or fewer, both use placebos.
-        splits, cluster, subsample, dtype, seed, progress: As for `fit`.
+        splits: 12 pairs of halves.
+        cluster, subsample, dtype, seed, progress: As for `fit`.
 
     Raises:
         TPWDError: For bad input, with its cause and remedy.

@@ -126,7 +126,7 @@ CHECKS: dict[str, Check] = {
     "threshold": partial(real_number, zero=True),
     "first_step": _first_step,
     "slopes": _slopes,
-    "splits": partial(whole_number, least=2),
+    "splits": _or("auto", partial(whole_number, least=2, others=' or "auto"')),
     "seed": partial(whole_number, least=0),
     "subsample": _or("auto", partial(whole_number, least=MIN_UNITS, others=', "auto" or None')),
     "refine": _or(SOFT, partial(_flag, allowed=f'True, False or "{SOFT}"')),
@@ -161,7 +161,7 @@ class BaseOptions:
     checks: ClassVar[dict[str, Check]] = CHECKS
 
     vcov: str = "auto"
-    splits: int = SPLITS
+    splits: Any = SPLITS  # a number, or "auto"
     dtype: str | None = None
     seed: int = 0
     progress: str | bool = "auto"
@@ -192,6 +192,7 @@ class BaseOptions:
 class Tuning(BaseOptions):
     """What steers the paper's three steps."""
 
+    splits: int | str = "auto"
     tuning: str = "auto"
     constant: float | None = None
     threshold: float | None = None

@@ -39,13 +39,14 @@ LAW = ErrorModel(floats(), floats(), np.int32(0))
 def device_steps(observed, effects, tuning):
     effects = Effects(effects)
     data, level = (Y, X, observed), effects.by_unit
+    settings = {"tuning": tuning, "effects": effects, "distance": "triad"}
     tree = Dendrogram(LABELS, LABELS[1:], LABELS[1:], LABELS[1:], None)
     mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
     return [
         first_step.nuclear_first_step(*data, PSI, tuning, effects, True),
-        first_step.matched_first_step(*data, BETA, effects),
+        first_step.other_first_steps(*data, BETA, effects),
         first_step.within_first_step(*data),
-        linking._all_distances(*data, BETA, PSI, tuning=tuning, effects=effects, distance="triad"),
+        linking.one_round(*data, LABELS, None, BETA, np.ones(2, bool), PSI, **settings),
         effect_errors(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, effects),
         regress_given_groups(*data, LABELS, max_groups=G, effects=effects),
         sweep(*data, tree, effects),

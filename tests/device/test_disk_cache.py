@@ -8,15 +8,17 @@ from tpwd_jax.device import disk_cache
 
 # The real entry point, with a subcommand that compiles one small function.
 SCRIPT = """
-from tpwd_jax.cli import main
+import click
+from tpwd_jax.cli import demo, main
 
-@main.command()
+@click.command()
 def square():
     import jax
     jax.monitoring.register_event_listener(lambda event, **_: print(event))
     jax.jit(lambda x: x * x)(2.0)
 
-main(["square"])
+demo.demo = square
+main(["demo"])
 """
 
 

@@ -158,7 +158,6 @@ def test_an_infinity_is_traced_to_its_cell_unless_no_row_uses_it():
         ("y ~ x - income", "removes 'income'"),
         ("y - x ~ income", "one outcome"),
         ("C(id) ~ x", "one column of numbers"),
-        ("y ~ x | id", "effects"),
         ("y ~ .", "Name each regressor"),
         ("y ~ C(income)", "1 level"),
         ("y ~ C(id, levels=['a', 'b'])", "level 'c'"),

@@ -10,7 +10,7 @@ import click
 
 from tpwd_jax.errors import suggestion
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.options import CHOICES, SOFT, BaseOptions
+from tpwd_jax.options import CHOICES, SOFT, SPLITS, BaseOptions
 
 Decorator = Callable[[Any], Any]
 READING = ("encoding", "delimiter", "decimal", "header_row", "sheet")
@@ -116,7 +116,9 @@ model = together(
 )
 
 weights = option_flag("weights", "Weight the regression by this column.", metavar="COL")
-splits = option_flag("splits", "Pairs of halves to refit for --vcov split.", type=int)
+splits = click.option(
+    "--splits", default=SPLITS, show_default=True, help="Pairs of halves to refit for --vcov split."
+)
 running = together(
     option_flag("dtype", "By default float64, where the device has it."),
     option_flag("seed", "The same seed gives the same result.", type=int),
@@ -129,7 +131,12 @@ running = together(
 )
 errors_and_subsample = together(
     option_flag("vcov", "Errors that count the uncertainty of the groups, or take them as known."),
-    splits,
+    option_flag(
+        "splits",
+        "Pairs of halves to refit for --vcov split. auto: 12, and in fit up to 200 if need be.",
+        type=Parsed(int, "a whole number", auto="auto"),
+        metavar="auto|N",
+    ),
     option_flag("cluster", "Cluster errors by this column, which nests the units.", metavar="COL"),
     option_flag(
         "subsample",

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,11 +11,15 @@ from tpwd_jax.core.tuning import rules
 from tpwd_jax.core.tuning.neighbours import matched_slope
 from tpwd_jax.core.tuning.robust import remove_common_effects
 from tpwd_jax.device.compiling import run
-from tpwd_jax.linear.cells import demean, has_holes, presence, residuals, stacked
+from tpwd_jax.device.linalg import eigh, einsum
+from tpwd_jax.linear.cells import demean, has_holes, nonzero, presence, residuals, stacked
 from tpwd_jax.linear.data import Data, project_pooled
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import least_squares
 from tpwd_jax.options import Tuning
+
+# So many regressors can average their own noise away, and together stand in for the groups' paths.
+_MANY_TERMS = 5
 
 
 class Start(NamedTuple):
@@ -66,8 +71,8 @@ def _indirect_slope(data: Data, options: Tuning) -> Start:
     return starts[0]._replace(beta=np.nan_to_num(fit.beta), converged=converged)
 
 
-def matched_start(data: Data, fallback: np.ndarray, effects: Effects) -> np.ndarray:
-    return run(matched_first_step, *data.arrays, fallback, effects=effects)
+def other_starts(data: Data, fallback: np.ndarray, effects: Effects) -> np.ndarray:
+    return run(other_first_steps, *data.arrays, fallback, effects=effects)
 
 
 def uses_within(options: Tuning) -> bool:
@@ -106,12 +111,27 @@ def nuclear_slope(*arrays: Any, **settings: Any) -> tuple[FirstStep, Array | Non
     return completion.first_step, psi
 
 
-def matched_first_step(
+def other_first_steps(
     y: Array, x: Array, observed: Array, fallback: Array, effects: Effects
 ) -> Array:
-    """The slope (K,) between matched units: our check on the nuclear-norm slope."""
+    """(S, K), our checks on the nuclear-norm slope: that between matched units, and for many
+    regressors that without their common factors."""
     z, _ = remove_common_effects(_free_of_levels(y, x, observed, effects), observed, effects)
-    return matched_slope(z, observed, fallback)
+    matched = matched_slope(z, observed, fallback)
+    return (
+        jnp.stack([matched, _defactored_slope(z)]) if x.shape[-1] >= _MANY_TERMS else matched[None]
+    )
+
+
+def _defactored_slope(z: Array) -> Array:
+    """(K,) from centred z = (x, y), off the third of the time paths that x follows most.
+
+    Regressors that follow the groups do so in these, and the groups' effects go with them.
+    """
+    x = z[..., :-1] / nonzero(jnp.sqrt(jnp.sum(z[..., :-1] ** 2, (0, 1))))
+    paths = eigh(einsum("itk,isk->ts", x, x))[1][:, -(z.shape[1] // 3) :]
+    z -= einsum("tr,irk->itk", paths, einsum("tr,itk->irk", paths, z))
+    return least_squares(z[..., -1], z[..., :-1])
 
 
 def within_first_step(y: Array, x: Array, observed: Array) -> Array:

@@ -105,12 +105,12 @@ def one_round(
         schedule = plan(len(y), rows.shape[1], on_cpu=True)
         return square_distances(rows, witnesses, n_units, kind, schedule), scales
 
-    fit = _only_if(steps[0], regression)
+    fit = only_if(steps[0], regression)
     beta = jnp.where(steps[0] & fit.identified.all(), fit.beta, beta)
-    return fit, *_only_if(steps[1], comparison, beta)
+    return fit, *only_if(steps[1], comparison, beta)
 
 
-def _only_if(condition: Array, step: Callable[..., Any], *arrays: Array) -> Any:
+def only_if(condition: Array, step: Callable[..., Any], *arrays: Array) -> Any:
     """What `step` gives, or else zeros."""
     traced = jax.jit(step)  # so that it is traced once
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), traced.eval_shape(*arrays))

@@ -12,7 +12,8 @@ _MATERIAL_NOISE_SHARE = 0.25
 
 
 class Round(NamedTuple):
-    # "warm-up", "matched warm-up", "restart", "blocks", "threshold", "refine", "assign" or
+    # "warm-up", "matched warm-up", "defactored warm-up",
+    # "restart", "blocks", "threshold", "refine", "assign" or
     # "specification", which is the regression with weights and absorbed effects
     stage: str
     threshold: float  # NaN for the last three stages

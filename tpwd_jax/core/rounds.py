@@ -15,7 +15,7 @@ from tpwd_jax.core.warm_up import warm_up
 from tpwd_jax.linear.data import Data
 from tpwd_jax.options import Tuning
 
-_CAP = 20
+_CAP, _PRINTED_CAP = 100, 20  # under the printed rule, values never move
 # Among many units a few always sit on a border and keep the partition from repeating, long after
 # the slope has settled, and every further round is cubic in N.
 _CAP_FOR_MANY = 10
@@ -27,7 +27,8 @@ _SETTLED = 0.5  # standard errors, with the groups taken as known
 @dataclass(frozen=True)
 class Rounds:
     history: list[Round]
-    # "converged", "settled", "stopped" as asked, "cycle", "cap", "unidentified" or "chosen"
+    # "converged", "settled", "stopped" as asked, "cycle", "cap", "unidentified", "chosen" or
+    # "mixture cap"
     status: str
     groups: np.ndarray
     linkage: Linkage  # of the last round
@@ -36,7 +37,8 @@ class Rounds:
 def iterate(data: Data, trials: Trials, beta: np.ndarray, options: Tuning) -> Rounds:
     """Run the rounds from the preliminary slope `beta`."""
     asked = options.iterations
-    most = asked or (_CAP_FOR_MANY if data.n_units > MANY_UNITS else _CAP)
+    cap = _PRINTED_CAP if options.tuning == "paper" else _CAP
+    most = asked or (_CAP_FOR_MANY if data.n_units > MANY_UNITS else cap)
     warmed = warm_up(data, trials, beta, most - 1, options)
     history = [outcome for outcome, _ in warmed]
     hurried = takes_shortcuts(data.n_units, options)

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from tpwd_jax.core.first_step import matched_first_step, nuclear_slope
-from tpwd_jax.core.linking import linkage_of, noise_quantile, one_round
+from tpwd_jax.core.first_step import nuclear_slope, other_first_steps
+from tpwd_jax.core.linking import linkage_of, noise_quantile, one_round, only_if
 from tpwd_jax.core.pipeline import Estimate
 from tpwd_jax.core.rounds import AT_REST, iterate
 from tpwd_jax.core.trials import BLOCK, Trials, deal_blocks, takes_shortcuts
@@ -32,7 +32,7 @@ from tpwd_jax.options import MIN_PERIODS, Tuning
 
 _PROJECT, _LINK, _LINK_BLOCKS, _MATCH, _DONE, _SETTLED, _FAILED = range(7)
 # Room for the answers: the rounds, and the restarts along a few regressors that are fixed in time.
-_ANSWERS, _RESTARTS, _MOST_FIXED = 48, 15, 4
+_ANSWERS, _RESTARTS, _MOST_FIXED = 120, 15, 4
 
 
 class _Request(NamedTuple):
@@ -97,8 +97,8 @@ def _search(y: Array, x: Array) -> tuple[Array, Array, Array]:
 
         matched = beta
         if n_terms:
-            match = partial(matched_first_step, y, x, observed, effects=options.effects)
-            matched = lax.cond(kind == _MATCH, match, lambda beta: beta, beta)
+            match = partial(other_first_steps, y, x, observed, effects=options.effects)
+            matched = only_if(kind == _MATCH, match, beta)
         return (
             fit._replace(alpha=None, x_paths=None),
             whole,

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from tpwd_jax.core.first_step import matched_start
+from tpwd_jax.core.first_step import other_starts
 from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO, Linkage, link, linkage_of, run_round
 from tpwd_jax.core.tuning.profiles import Scales
 from tpwd_jax.device.batching import batched, in_batch
@@ -31,7 +31,7 @@ class Trials(NamedTuple):
     link: Callable[[np.ndarray], Linkage]  # of a slope
     link_early: Callable[[np.ndarray], Blocks]  # for rounds that only serve to improve the slope
     project: Callable[[np.ndarray], Regression]  # of labels
-    matched: Callable[[np.ndarray], np.ndarray]  # `matched_start`, from its fallback
+    other_starts: Callable[[np.ndarray], np.ndarray]  # (S, K), from a slope to fall back on
 
 
 def takes_shortcuts(n_units: int, options: Tuning) -> bool:
@@ -72,7 +72,7 @@ def trials_on(data: Data, options: Tuning) -> Trials:
         return batched(lambda b: (b[0], link(b[1], beta, options)), blocks(), BLOCK**2)
 
     return Trials(
-        link_all, link_early, project_all, partial(matched_start, data, effects=options.effects)
+        link_all, link_early, project_all, partial(other_starts, data, effects=options.effects)
     )
 
 
@@ -100,13 +100,14 @@ def fit_all(
     n_units: int,
     advance: Callable[[float], object],
     is_study: bool = False,
+    expected: int = 0,
 ) -> list[Value]:
     """`fit` of each panel of about `n_units`: in one batch, or if they are large in threads.
 
     A large panel's own steps keep a device busy, and threads add the host's other cores.
     """
     if n_units <= ONE_PROGRAM_UP_TO or in_batch():
-        return batched(fit, items, bucket(n_units) ** 2, advance, is_study)
+        return batched(fit, items, bucket(n_units) ** 2, advance, is_study, expected)
     found = []
     for value in concurrently(fit, items):
         found.append(value)

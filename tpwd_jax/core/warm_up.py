@@ -13,6 +13,7 @@ from tpwd_jax.mixture.price import group_price
 from tpwd_jax.options import Tuning
 
 _WARM_UP_ROUNDS = 2
+_OTHER_STAGES = ("matched warm-up", "defactored warm-up")
 
 
 def warms_up(options: Tuning, n_terms: int) -> bool:
@@ -31,7 +32,7 @@ def warm_up(data: Data, trials: Trials, beta: np.ndarray, most: int, options: Tu
     # Other starts are judged by their squared residuals, which endogeneity would mislead.
     if not history or data.instruments is not None:
         return history
-    history = _or_from_matched_units(data, trials, history, n_rounds, options)
+    history = _or_from_other_starts(data, trials, history, n_rounds, options)
     for term in fixed_terms(data, options.effects):
         others = rivals(data, trials, history[-1][0].beta, term, options)
         if better := [rival for rival in others if rival.gains.min() > 0]:
@@ -39,26 +40,29 @@ def warm_up(data: Data, trials: Trials, beta: np.ndarray, most: int, options: Tu
     return history
 
 
-def _or_from_matched_units(
+def _or_from_other_starts(
     data: Data, trials: Trials, history: list[Step], n_rounds: int, options: Tuning
 ) -> list[Step]:
-    """The better of `history` and the same rounds from another start.
+    """The best of `history` and the same rounds from other starts.
 
     Where the regressors carry most of the group effects, as a lagged outcome does, the residuals at
-    the nuclear-norm slope show no groups at any threshold. A start from matched units does not
-    share this failure, so it is followed up if its first round lands somewhere else.
+    the nuclear-norm slope show no groups at any threshold. The other starts do not share this
+    failure, so each is followed up if its first round lands somewhere else.
     """
-    last, stage = history[-1][0], "matched warm-up"
-    matched = trials.matched(last.beta)
-    rival = early_rounds(trials, matched, stage, [LOW_CONSTANT], options)
-    pooled = trials.project(np.zeros(data.n_units, np.int32))
-    if not rival or not slopes_disagree(last, rival[-1][0], pooled.bread):
-        return history
-    remaining = [LOW_CONSTANT] * (n_rounds - 1)
-    rival += early_rounds(trials, rival[-1][0].beta, stage, remaining, options)
+    last, candidates = history[-1][0], [history]
+    for stage, start in zip(_OTHER_STAGES, trials.other_starts(last.beta), strict=False):
+        if not np.isfinite(start).all():
+            continue
+        rival = early_rounds(trials, start, stage, [LOW_CONSTANT], options)
+        pooled = trials.project(np.zeros(data.n_units, np.int32))
+        if rival and slopes_disagree(last, rival[-1][0], pooled.bread):
+            remaining = [LOW_CONSTANT] * (n_rounds - 1)
+            candidates.append(
+                rival + early_rounds(trials, rival[-1][0].beta, stage, remaining, options)
+            )
 
     def at_full_threshold(steps: list[Step]) -> float:
         outcome, _ = early_round(trials, steps[-1][0].beta, "threshold", AUTO_CONSTANT, options)
         return misfit(outcome, data.n_cells, group_price(data, options.effects))
 
-    return min(history, rival, key=at_full_threshold)
+    return min(candidates, key=at_full_threshold) if len(candidates) > 1 else history

@@ -48,8 +48,8 @@ class _Family:
 
 
 class _Batch:
-    def __init__(self, is_study: bool) -> None:
-        self.driver, self.room, self.is_study = getcurrent(), _SMALL_ROOM, is_study
+    def __init__(self, is_study: bool, expected: int) -> None:
+        self.driver, self.is_study, self._most_active = getcurrent(), is_study, expected
         self.families: list[_Family] = []  # those with fits still to start; the innermost last
         self._ready: deque[tuple[_Member, Any]] = deque()
         self._steps: dict[Hashable, tuple[Step, list[_Member], list[Any]]] = {}
@@ -87,8 +87,7 @@ class _Batch:
             self._alive.add(member)
             self._count(member, 1)
             self._ready.append((member, None))
-        if self._n_active > 2 * _SMALL_ROOM:
-            self.room = _LARGE_ROOM
+        self._most_active = max(self._most_active, self._n_active)
 
     def _count(self, member: _Member, change: int) -> None:
         self._n_active += change
@@ -129,9 +128,8 @@ class _Batch:
 
     def _launch(self, key: Hashable) -> None:
         step, members, given = self._steps.pop(key)
-        self._running.append(
-            (members, self._switch(members[0], step, given, self.room, self.is_study))
-        )
+        room = _LARGE_ROOM if self._most_active > 2 * _SMALL_ROOM else _SMALL_ROOM
+        self._running.append((members, self._switch(members[0], step, given, room, self.is_study)))
 
 
 def _settings() -> tuple[bool, Any]:
@@ -144,17 +142,19 @@ def batched(
     floats: int,
     done: Callable[[float], object] = lambda _: None,
     is_study: bool = False,
+    expected: int = 0,
 ) -> list[Value]:
     """`function` of each item, in one batch. Inside a batch, these join it.
 
     `floats` is about what one item holds in memory, and limits how many are under way at a time.
     `done` is told each one's share of the work as it ends. An exception ends them all. The steps of
-    a study run so often that all repay optimisation.
+    a study run so often that all repay optimisation. If a later batch of the same steps may have
+    as many as `expected` items, its programs serve this one too.
     """
     if len(items) < 2:
         return [function(item) for item in items]
     caller = getcurrent()
-    batch = caller.family.batch if isinstance(caller, _Member) else _Batch(is_study)
+    batch = caller.family.batch if isinstance(caller, _Member) else _Batch(is_study, expected)
     family = _Family(batch, function, items, floats, done)
     if isinstance(caller, _Member):
         batch.driver.switch(family)

@@ -41,7 +41,7 @@ _UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # A stack's panels are too small to divide among threads. The newer emitters make its distances
 # three times as fast, for twice the compilation, which only a study repays.
 _STUDY = _WIDE | _UNDIVIDED | {"xla_cpu_multi_thread_eigen": False}
-_STACKED = _LEAN | _STUDY
+_STACKED = _LEAN | _STUDY | {"xla_backend_optimization_level": 1}
 SMALL_CELLS = 100_000
 _FLOATS_IN_STACK = 2**22
 

@@ -13,7 +13,7 @@ import numpy as np
 from tpwd_jax.core.trials import BLOCK, MANY_UNITS, fit_all
 from tpwd_jax.linear.covariance import Covariance, positive_part
 from tpwd_jax.linear.unit_order import ranking
-from tpwd_jax.options import BaseOptions
+from tpwd_jax.options import SPLITS, BaseOptions
 from tpwd_jax.progress import progress_bar
 
 Value = TypeVar("Value")
@@ -29,6 +29,11 @@ _UNITS_IN_PART = 5000
 # groups, as in real panels, the slope's variance falls more slowly than 1 / N.
 _CLUSTERED_PER_GROUP = 25
 _LEAST_SAMPLE = 100
+# S splits leave an error uncertain by 1 / sqrt(2 S), or 5% here. Their cost grows with N^2, so
+# from 150 units on there are fewer.
+MOST_SPLITS = 200
+_SPLIT_WORK = MOST_SPLITS * 150**2
+_STEADY = 0.035  # the uncertainty of an error at which fewer splits do
 REMEDY = 'vcov="known_groups" gives errors that take the groups as known, and are too small.'
 TOO_SMALL = (
     f"No standard errors: the panel is too small to split, which takes {2 * LEAST_UNITS} "
@@ -67,26 +72,57 @@ def split(
     n_clustered: int,
     n_groups: int,
     most_to_halve: float = MANY_UNITS,
+    needed: Callable[[Parts[Value]], float] = lambda _: 0,
+    most: int = 0,
 ) -> Parts[Value]:
     """Run `estimator` on parts of the units, for a fit that clustered so many into so many groups.
 
     It is given a part's units, and how many of them to cluster: the same share as in the whole.
-    `keys` and `clusters` are as for `deal`.
+    `keys` and `clusters` are as for `deal`. Under `splits="auto"`, `needed` says from the first
+    splits how many there are to be in all, up to `most`.
     """
+    n_splits, most = (SPLITS, most) if options.splits == "auto" else (options.splits, 0)
     n_parts = -(-n_clustered // BLOCK) if n_clustered > most_to_halve else 2
-    n_parts = min(max(n_parts, len(keys) // _UNITS_IN_PART), options.splits + 1)
+    n_parts = min(max(n_parts, len(keys) // _UNITS_IN_PART), n_splits + 1)
     n_parts = min(n_parts, n_clustered // (_CLUSTERED_PER_GROUP * n_groups))
-    parts: Parts[Value] = Parts(deal(keys, clusters, n_parts, options.splits, options.seed), [])
 
     def fit(units: np.ndarray) -> Value:
         share = round(n_clustered * len(units) / len(keys))
         return estimator(units, max(share, min(n_clustered, _LEAST_SAMPLE)))
 
-    with progress_bar("Splitting", options.progress) as advance:
-        parts.fits.extend(
-            fit_all(fit, units := parts.units, len(units[0]) if units else 0, advance)
-        )
+    def grown(n_splits: int, fits: list[Value]) -> Parts[Value]:
+        parts = Parts(deal(keys, clusters, n_parts, n_splits, options.seed), list(fits))
+        with progress_bar("Splitting", options.progress) as advance:
+            if units := parts.units[len(fits) :]:
+                parts.fits.extend(fit_all(fit, units, len(units[0]), advance, expected=2 * most))
+        return parts
+
+    parts = grown(n_splits, [])
+    if most > n_splits and parts.fits and (more := int(min(needed(parts), most))) > n_splits:
+        return grown(more, parts.fits)
     return parts
+
+
+def most_splits(n_units: int, n_values: int) -> int:
+    """The most that `splits="auto"` runs on a panel with `n_values` for each unit."""
+    return min(MOST_SPLITS, _SPLIT_WORK // (n_units * max(n_units, n_values)))
+
+
+def splits_needed(parts: Parts, estimates: Any, influence: np.ndarray, known: Covariance) -> float:
+    """How many splits keep the seed from deciding the stars, judged by those in `parts`.
+
+    Where the groups are clear, the parts differ through `influence` alone, and a few splits do.
+    The arguments are as for `Parts.covariance`.
+    """
+    estimates = parts.by_shuffle(estimates)
+    if np.isnan(estimates).any():
+        return np.inf
+    whole, given_groups = np.sum(_gaps(estimates, parts.shuffles, influence) ** 2, axis=2)
+    excess = (whole - given_groups) / (estimates.shape[1] - 1)
+    variances = np.diagonal(known.cov) + excess.mean(0).clip(0)
+    # A root is half as uncertain as its square.
+    noise = [s / v / 2 for s, v in zip(excess.std(0), variances, strict=True) if v > 0]
+    return np.ceil((max(noise, default=0) / _STEADY) ** 2)
 
 
 def with_clusters(known: Covariance, clusters: np.ndarray | None, n_units: int = 0) -> Covariance:
@@ -129,19 +165,24 @@ def split_covariance(
     expectation leaves no noise of the splits where the groups are clear. An estimate is NaN where
     its part does not identify it, and the term then has fewer degrees of freedom.
     """
+    df = np.maximum(np.isfinite(estimates).sum(1) - 1, 0).sum(0)
+    gaps = _gaps(estimates, shuffles, influence) / np.sqrt(np.maximum(df, 1))
+    whole, given_groups = np.einsum("espk,espl->ekl", gaps, gaps)
+    kept = (df >= _LEAST_COMPARISONS) & np.isfinite(np.diagonal(known.cov))
+    block, cov = np.ix_(kept, kept), np.full_like(known.cov, np.nan)
+    cov[block] = known.cov[block] + positive_part((whole - given_groups)[block], known.cov[block])
+    return Covariance(cov, np.where(kept, np.minimum(df, known.df), np.nan))
+
+
+def _gaps(estimates: np.ndarray, shuffles: Shuffles, influence: np.ndarray) -> np.ndarray:
+    """(2, shuffles, parts, K): each part's gap from its shuffle's mean, at the scale of the whole.
+
+    First come those of the `estimates`, then those that the `influence` alone would cause.
+    """
     shares = np.array([[len(part) / len(influence) for part in shuffle] for shuffle in shuffles])
     sums = np.array([[influence[part].sum(0, float) for part in shuffle] for shuffle in shuffles])
     valid = np.isfinite(estimates)
-    df = np.maximum(valid.sum(1) - 1, 0).sum(0)
-
-    def spread(values: np.ndarray) -> np.ndarray:
-        weights, values = shares[..., None] * valid, np.where(valid, values, 0)
-        total = np.maximum(weights.sum(1, keepdims=True), np.finfo(float).tiny)
-        gaps = np.sqrt(weights) * (values - (weights * values).sum(1, keepdims=True) / total)
-        return np.einsum("spk,spl->kl", *[gaps / np.sqrt(np.maximum(df, 1))] * 2)
-
-    kept = (df >= _LEAST_COMPARISONS) & np.isfinite(np.diagonal(known.cov))
-    block, cov = np.ix_(kept, kept), np.full_like(known.cov, np.nan)
-    excess = spread(estimates) - spread(sums / shares[..., None])
-    cov[block] = known.cov[block] + positive_part(excess[block], known.cov[block])
-    return Covariance(cov, np.where(kept, np.minimum(df, known.df), np.nan))
+    weights = shares[..., None] * valid
+    values = np.where(valid, [estimates, sums / shares[..., None]], 0)
+    total = np.maximum(weights.sum(1, keepdims=True), np.finfo(float).tiny)
+    return np.sqrt(weights) * (values - (weights * values).sum(2, keepdims=True) / total)

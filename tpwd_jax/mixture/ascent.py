@@ -42,6 +42,7 @@ class Maximum(NamedTuple):
     preconditioner: Preconditioner
     point: np.ndarray  # (P,)
     gradient: np.ndarray  # (P,): what is left of it
+    converged: bool
 
 
 def in_blocks(units: Units, n_rows: int) -> Units:
@@ -66,7 +67,13 @@ def climb(objective: Objective, start: Mixture) -> Maximum:
     mixture, each, chances = _outcome(objective, preconditioner, point)
     value = each.sum(dtype=float) - float(likelihood.penalty(preconditioner, point))
     return Maximum(
-        mixture, value, chances.argmax(1).astype(np.int32), preconditioner, point, gradient
+        mixture,
+        value,
+        chances.argmax(1).astype(np.int32),
+        preconditioner,
+        point,
+        gradient,
+        bool(np.linalg.norm(gradient) <= tolerance),
     )
 
 

@@ -88,7 +88,7 @@ def estimated(panel: Panel, options: Options, at: Cut | None = None) -> Estimate
                 keys = unit_keys(
                     (clustered.pooled if clustered.sample is None else found.fit).errors
                 )
-                parts = refit_parts(panel, estimate, keys, clusters, options, at)
+                parts = refit_parts(panel, estimate, known, keys, clusters, options, at)
                 slopes = [part.beta for part in parts.fits]
                 covariance = parts.covariance(
                     slopes, fit.influence, with_clusters(known, clusters, len(keys))

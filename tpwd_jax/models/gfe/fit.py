@@ -98,7 +98,7 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
             *design_warnings(panel, data, effects),
             *fixed_in_time_warnings(panel.terms, clustered, found.fit, data.n_cells, options),
             *refinement_warnings(hard_rounds, rounds, std_errors),
-            *procedure_warnings(panel, start, rounds, len(fit.alpha), std_errors, options),
+            *procedure_warnings(panel, start, rounds, len(fit.alpha), options),
             *precision_warnings(panel, fit, rounds, options),
             *partition_warnings(diagnostics, data.n_units, options),
         )

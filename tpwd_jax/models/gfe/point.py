@@ -1,5 +1,6 @@
 """The whole point estimate, from arrays to groups and a slope."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +87,7 @@ def _soft_estimate(
         if not fit.identified.all():
             return PointEstimate(groups, fit, history, rounds)
         mixtures = soft.on_all_units(data, groups, fit, mixtures.problem.objective.limits, options)
-    groups, fit, probabilities = soft.soften(data, mixtures)
+    groups, fit, probabilities, converged = soft.soften(data, mixtures)
+    rounds = rounds if converged else replace(rounds, status="mixture cap")
     history.append(record("refine", np.nan, groups, fit))
     return PointEstimate(groups, fit, history, rounds, probabilities)

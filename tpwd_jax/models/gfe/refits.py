@@ -11,7 +11,15 @@ import numpy as np
 from tpwd_jax.core.first_step import preliminary_slope, uses_within
 from tpwd_jax.core.rounds import Cut
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.inference.splitting import LEAST_UNITS, REMEDY, TOO_SMALL, Parts, split
+from tpwd_jax.inference.splitting import (
+    LEAST_UNITS,
+    REMEDY,
+    TOO_SMALL,
+    Parts,
+    most_splits,
+    split,
+    splits_needed,
+)
 from tpwd_jax.inference.stability import stability
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.data import for_search, project_pooled, to_device
@@ -40,6 +48,7 @@ class Refit(NamedTuple):
 def refit_parts(
     panel: Panel,
     estimate: PointEstimate,
+    known: Covariance,
     keys: np.ndarray,
     clusters: np.ndarray | None,
     options: Options,
@@ -51,9 +60,13 @@ def refit_parts(
         given = (for_part(options, n_clustered), panel.specification.units(units), at)
         return refit(panel.y[units], panel.x[units], panel.lagged_outcome, *given)
 
-    return split(
-        on_part, keys, clusters, options, len(estimate.rounds.groups), len(estimate.fit.alpha)
-    )
+    def needed(parts: Parts[Refit]) -> float:
+        slopes = [part.beta for part in parts.fits]
+        return splits_needed(parts, slopes, estimate.fit.influence, known)
+
+    sizes = len(estimate.rounds.groups), len(estimate.fit.alpha)
+    most = most_splits(len(keys), panel.y[0].size + panel.x[0].size)
+    return split(on_part, keys, clusters, options, *sizes, needed=needed, most=most)
 
 
 def with_own_start(options: Options) -> Options:

@@ -48,6 +48,7 @@ class Softened(NamedTuple):
     groups: np.ndarray  # (N,)
     fit: Regression
     probabilities: np.ndarray | None  # (N, G); None if the groups leave the slope unidentified
+    converged: bool = True
 
 
 class Mixtures(NamedTuple):
@@ -134,7 +135,7 @@ def soften(data: Data, mixtures: Mixtures) -> Softened:
         errors=errors,
         ssr=np.sum(errors**2),
     )
-    return Softened(groups, fit, chances)
+    return Softened(groups, fit, chances, best.fit.converged)
 
 
 def _averaged(problem: Problem, candidates: list[Candidate]) -> tuple[np.ndarray, np.ndarray]:

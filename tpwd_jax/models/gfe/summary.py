@@ -38,6 +38,7 @@ _FIRST_STEPS = {
 }
 _STARTS = {
     "matched warm-up": " from matched units",
+    "defactored warm-up": " from the slope without the regressors' common factors",
     "restart": " from another start along a regressor fixed in time",
 }
 _ENDINGS = {
@@ -46,6 +47,7 @@ _ENDINGS = {
     "chosen": "the last cut was chosen on the path",
     "stopped": "stopped as asked",
     "cycle": "ended in a cycle of partitions",
+    "mixture cap": "the soft slope's mixture was still changing",
     "cap": "reached the cap while still changing",
 }
 
@@ -148,7 +150,9 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
     yield "Clustering", f"{distance} distance, {options.linkage} linkage, in {options.dtype}"
 
     steps = solution.history
-    rounds = [len(step.sizes) for step in steps if not np.isnan(step.threshold)]
+    rounds = [
+        len(step.sizes) for step in steps if step.stage not in ("refine", "assign", "specification")
+    ]
     n_warm = sum(step.stage.endswith(("warm-up", "restart")) for step in steps)
     warm_up = f", {n_warm} of them to warm up" if n_warm else ""
     warm_up += _STARTS.get(steps[0].stage, "")

@@ -127,27 +127,23 @@ def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options)
 
 
 def procedure_warnings(
-    panel: Panel,
-    start: Start,
-    rounds: Rounds,
-    n_groups: int,
-    std_errors: np.ndarray,
-    options: Options,
+    panel: Panel, start: Start, rounds: Rounds, n_groups: int, options: Options
 ) -> Iterator[str]:
     if not start.converged:
         yield (
             f"The first step did not converge in {counted(start.steps, 'step')}. Check that "
             'first_step="nn" or another psi gives the same groups.'
         )
-    if (
-        rounds.status in ("cycle", "cap")
-        and not options.refine
-        and _still_moving(rounds, std_errors)
-    ):
+    if rounds.status in ("cycle", "cap") and not options.refine and _still_moving(rounds):
         how = "cycles between partitions" if rounds.status == "cycle" else "was still changing"
         yield (
             f"The iteration {how} after {counted(len(rounds.history), 'round')}; the result is the "
-            "last of them. Compare the slopes in history, or try refine=True."
+            "last of them. Compare the slopes in history, and try more iterations or refine=True."
+        )
+    if rounds.status == "mixture cap":
+        yield (
+            "The soft slope's mixture was still changing when its steps ran out; the result is the "
+            "last of them. Compare it with refine=True, or ask for fewer groups with n_groups."
         )
     if options.n_groups not in (None, n_groups):
         yield f"The refinement left {n_groups} of the {options.n_groups} groups with members."
@@ -162,11 +158,14 @@ def nickell_warnings(panel: Panel, effects: Effects) -> Iterator[str]:
         )
 
 
-def _still_moving(rounds: Rounds, std_errors: np.ndarray) -> bool:
-    """Whether the slope, and not just a few borderline units, differs among the last rounds."""
+def _still_moving(rounds: Rounds) -> bool:
+    """Whether the slope, and not just a few borderline units, differs among the last rounds.
+
+    The yardstick takes the groups as known. Split errors are wider, and would hide a slow drift.
+    """
     last, *earlier = rounds.history[:-4:-1]
     shifts = [other.beta - last.beta for other in earlier if other.stage == last.stage]
-    return any(in_standard_errors(shift, std_errors) > _UNSETTLED for shift in shifts)
+    return any(in_standard_errors(shift, last.std_errors) > _UNSETTLED for shift in shifts)
 
 
 def refinement_warnings(
