@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from fits import peak_bytes
-from network_designs import DESIGNS, GRAVITY, Design, trade, trade_placebo
+from network_designs import DESIGNS, GRAVITY, OVER_TIME, Design, trade, trade_placebo
 from scipy.special import xlogy
 
 import tpwd_jax as tpwd
@@ -29,12 +29,15 @@ def fit(table, formula="y ~ x", **options):
     return tpwd.fit_network(formula, table, "i", "j", **options)
 
 
-def oracle(table):
+def oracle(table, time=None):
     """Two-way PPML with a dummy for each true block that the units' effects do not absorb."""
     blocks = [(g, h) for g in range(1, table.g.max() + 1) for h in range(1, table.h.max() + 1)]
     dummies = {f"b{g}_{h}": (table.g == g) & (table.h == h) for g, h in blocks}
+    if time:
+        later = range(1, table[time].max() + 1)
+        dummies = {f"{b}_{t}": d & (table[time] == t) for b, d in dummies.items() for t in later}
     formula = " + ".join(["y ~ x", *dummies])
-    return fit(table.assign(**dummies), formula, n_groups=1, vcov="robust")
+    return fit(table.assign(**dummies), formula, time=time, n_groups=1, vcov="robust")
 
 
 def accuracy(draws, names):
@@ -70,6 +73,20 @@ def intervals(results, truth):
 def coverage(draws, names):
     for name in names:
         yield {"design": name} | intervals(map(fit, map(DESIGNS[name].draw, range(draws))), 1)
+
+
+def over_time(draws, _):
+    for name, design in OVER_TIME.items():
+        results, errors, counts = [], [], Counter()
+        for table in map(design.draw, range(draws)):
+            results.append(ours := fit(table, time="t"))
+            rivals = oracle(table, time="t"), fit(table, time="t", n_groups=1, vcov="robust")
+            errors.append([result.params["x"] - 1 for result in rivals])
+            counts[ours.n_groups] += 1
+        found = dict(zip(("oracle", "three_way"), rmse(errors), strict=True))
+        usual, times = counts.most_common(1)[0]
+        found |= {"groups": usual, "share": times / draws}
+        yield {"design": name} | intervals(results, 1) | found
 
 
 def placebo(draws, _):
@@ -150,7 +167,9 @@ def peak_of_one_fit(size):
     return {"n": size, "bytes_a_pair": round((peak_bytes() - baseline) / size**2)}
 
 
-SECTIONS = {f.__name__: f for f in (accuracy, coverage, placebo, held_out, speed, memory)}
+SECTIONS = {
+    f.__name__: f for f in (accuracy, coverage, over_time, placebo, held_out, speed, memory)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -44,6 +44,38 @@ class Design:
         return pd.DataFrame({"i": i, "j": j, "y": y, "x": x, "g": g[i], "h": h[j]})[kept]
 
 
+@dataclass(frozen=True)
+class OverTime:
+    """Blocks whose log effects run from minus to plus their value, which x follows as above."""
+
+    size: int = 40
+    n_periods: int = 6
+    blocks: tuple = ((0.5, -0.5), (-0.5, 0.5), (0, 0))
+    noise: float = 0.5
+    persistence: float = 0  # of a pair's errors, and of the noise in its x
+    sizes: float = 0.5  # of the pairs' and the units' log effects
+    count: float | None = None
+    missing: float = 0
+
+    def draw(self, seed):
+        """As `Design.draw`, with the period t."""
+        random, blocks = np.random.default_rng(seed), np.array(self.blocks, float)
+        g, h = (random.permutation(_labels(self.size, [1] * count)) for count in blocks.shape)
+        t, i, j = np.indices(shape := (self.n_periods, self.size, self.size))
+        block = blocks[g[i], h[j]] * np.linspace(-1, 1, self.n_periods)[t]
+        shocks = random.normal(size=(2, *shape))
+        for now in range(1, self.n_periods):
+            shocks[:, now] *= np.sqrt(1 - self.persistence**2)
+            shocks[:, now] += self.persistence * shocks[:, now - 1]
+        x = block / 2 + shocks[0] / 2
+        effects = sum(random.normal(0, self.sizes, shape).take([0], axis) for axis in range(3))
+        y = np.exp(x + effects + block + self.noise * shocks[1] - self.noise**2 / 2)
+        y = random.poisson(self.count * y) if self.count else y
+        kept = (random.random(shape) >= self.missing) & (i != j)
+        columns = {"i": i, "j": j, "t": t, "y": y, "x": x, "g": g[i], "h": h[j]}
+        return pd.DataFrame({name: values[kept] for name, values in columns.items()})
+
+
 def _labels(size, shares):
     return np.searchsorted(np.cumsum(shares) / sum(shares), (np.arange(size) + 0.5) / size)
 
@@ -67,6 +99,14 @@ DESIGNS = {
     "weak blocks": Design((80, 80), ((0.25, -0.25), (-0.25, 0.25), (0, 0))),
     "five blocs": Design((100, 100), tuple(np.eye(5).tolist()), noise=0.7),
     "n=24": Design((24, 24)),
+}
+OVER_TIME = {
+    "six periods": OverTime(),
+    "two periods": OverTime(n_periods=2),
+    "persistent errors": OverTime(persistence=0.8),
+    "counts with holes": OverTime(noise=0, count=2, missing=0.2),
+    "no blocks": OverTime(blocks=_NONE),
+    "no blocks, persistent errors": OverTime(blocks=_NONE, persistence=0.8),
 }
 
 

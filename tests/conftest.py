@@ -46,6 +46,11 @@ def trade_csv():
 
 
 @pytest.fixture(scope="session")
+def gravity_csv():
+    return _shared_file("gravity_panel.csv")
+
+
+@pytest.fixture(scope="session")
 def prop99_csv():
     return _shared_file("prop99.csv")
 

@@ -284,10 +284,13 @@ def fit_network(
     sender: str | None = None,
     receiver: str | None = None,
     *,
+    time: str | None = None,
     na_values: NaValues = None,
     n_groups: int | tuple[int | None, int | None] | None = None,
     vcov: str = "auto",
     splits: int = SPLITS,
+    cluster: str | None = None,
+    weights: str | None = None,
     dtype: str | None = None,
     seed: int = 0,
     progress: bool | str = "auto",
@@ -297,9 +300,12 @@ def fit_network(
     The model is the paper's, and the estimator ours: Poisson pseudo-likelihood with found groups.
 
     Args:
-        formula: As in `"trade ~ log(dist) + rta"`. The outcome is the flow, zero or more.
+        formula: As in `"trade ~ log(dist) + rta"`. The outcome is the flow, zero or more. A term
+            such as `offset(log(population))` has a slope of one.
         data: A frame or a file, as for `fit`, with a row for each pair. A pair may be missing.
         sender, receiver: The columns that identify a row. A MultiIndex of the two can replace them.
+        time: The column of the periods, if a pair has several rows. Senders, receivers and blocks
+            then have an effect in each period, and each pair has one of its own.
         na_values: More marks for a missing value, as for `fit`.
 
     Options, with the default first:
@@ -310,6 +316,9 @@ def fit_network(
             adds the uncertainty of the groups, by refitting halves of the network. `"two_way"`
             and `"robust"` are the customary sandwiches, and too small on real flows.
         splits: 12 pairs of halves, half of them of the senders and half of the receivers.
+        cluster: `None`; or a column, or several as in `"a^b"`, for the customary one-way sandwich
+            in place of that by both units. It must be fixed for each pair.
+        weights: `None`, or a column of weights for the Poisson fit, as for `fit`.
         dtype, seed, progress: As for `fit`. The seed draws the splits alone.
 
     Raises:
@@ -319,7 +328,8 @@ def fit_network(
         TPWDWarning: For a doubtful result, and for zeros that have no finite fit and are left out.
     """
     options = NetworkOptions.among(locals())
-    panel = panel_from_pairs(formula, data, sender, receiver, na_values)
+    columns = {"time": options.time, "weights": options.weights, "cluster": options.cluster}
+    panel = panel_from_pairs(formula, data, sender, receiver, na_values, **columns)
     return aloud(NetworkResult(solve_network(panel, options)))
 
 

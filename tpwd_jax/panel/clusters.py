@@ -7,29 +7,38 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.panel.data import Panel
+from tpwd_jax.panel.grid import Grid
 from tpwd_jax.panel.long_table import Table, distinct_values
 from tpwd_jax.reading.column_names import canonical
 from tpwd_jax.reading.numerals import BLANK
 
 
-def by_unit_from_table(panel: Panel, table: Table, column: str, role: str) -> pd.Series:
-    """Each unit's code in a column of the `table` that made `panel`. `role` names the option."""
+def by_row_from_table(panel: Panel, table: Table, column: str, role: str) -> tuple[Any, pd.Index]:
+    """The code of each row that `panel` uses, and their values. `role` names the option."""
     source = panel.source
     assert source is not None
     name, used = canonical(column), source.cells >= 0
     codes, values = distinct_values(table.column(name), name)
     codes = np.append(np.where(values.isin(BLANK), -1, np.arange(len(values))), -1)[codes[used]]
-    units, periods = np.divmod(source.cells[used], len(panel.periods))
+    if len(rows := np.flatnonzero(codes < 0)):
+        first = Grid(panel.units, panel.periods, source.cells).describe(source.cells[used][rows[0]])
+        raise TPWDError(
+            f"The {role} column {name!r} has no value in {counted(len(rows), 'row')}, first for "
+            f"{first}. Fill it in, or remove those rows."
+        )
+    return codes, values
+
+
+def by_unit_from_table(panel: Panel, table: Table, column: str, role: str) -> pd.Series:
+    """Each unit's code in a column of the `table` that made `panel`."""
+    source, name = panel.source, canonical(column)
+    assert source is not None
+    codes, values = by_row_from_table(panel, table, column, role)
+    units, periods = np.divmod(source.cells[source.cells >= 0], len(panel.periods))
 
     def unit(row: int) -> str:
         return f"{source.unit} {_shown(panel.units, units[row])}"
 
-    if len(rows := np.flatnonzero(codes < 0)):
-        raise TPWDError(
-            f"The {role} column {name!r} has no value in {counted(len(rows), 'row')}, first for "
-            f"{unit(rows[0])} in {panel.periods[periods[rows[0]]]}. Fill it in, or remove those "
-            "rows."
-        )
     a_row = np.empty(len(panel.units), np.intp)
     a_row[units] = np.arange(len(units))
     if len(rows := np.flatnonzero(codes != codes[a_row][units])):
@@ -88,13 +97,18 @@ def cluster_codes(panel: Panel) -> np.ndarray | None:
     """(N,) from 0 to C - 1, for the units that are fitted. None if each is its own cluster."""
     if panel.clusters is None:
         return None
-    codes, distinct = pd.factorize(panel.clusters.loc[panel.units].to_numpy())
+    codes = number_clusters(panel.clusters.loc[panel.units].to_numpy())
+    return None if codes.max() + 1 == len(codes) else codes
+
+
+def number_clusters(labels: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(labels)
     if len(distinct) == 1:
         raise TPWDError(
             "All units are in one cluster, which leaves nothing to measure an error by. Use a "
             "finer level for cluster, or leave it out."
         )
-    return None if len(distinct) == len(codes) else codes
+    return codes
 
 
 def _shown(values: pd.Index, position: int) -> str:

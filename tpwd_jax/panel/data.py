@@ -70,6 +70,7 @@ class Panel:
     names: SpecificationNames = field(default_factory=SpecificationNames)
     clusters: pd.Series | None = None  # by unit, also for units that were left out since
     groups: pd.Series | None = None  # likewise, if the user knows them
+    offset: np.ndarray | None = None  # (N, T); only in a network, whose `clusters` go by input row
 
     @property
     def key_names(self) -> tuple[str, str]:

@@ -24,6 +24,7 @@ class FormulaParts(NamedTuple):
     effects: tuple[Effect, ...] = ()
     exogenous: str | None = None  # these two are None without instruments
     instruments: str | None = None
+    offset: str | None = None  # its own outcome, as in "I(log(dist)) ~ 1"
 
 
 def split_outside_brackets(text: str, mark: str) -> list[str]:
@@ -59,6 +60,23 @@ def formula_parts(text: Any) -> FormulaParts:
     return FormulaParts(
         f"{parts[0]} + {endogenous}", effects, parts[0], f"{main[0]} ~ {instruments}"
     )
+
+
+def with_offset(text: Any) -> FormulaParts:
+    """A network's formula, whose terms offset(...) are added up apart from the regressors."""
+    if not isinstance(text, str) or len(sides := split_outside_brackets(text, "~")) != 2:
+        return FormulaParts(text)
+    terms, offsets = [], []
+    for term in split_outside_brackets(sides[1], "+"):
+        call, *removed = split_outside_brackets(term, "-")
+        found = re.fullmatch(r"offset\s*\((.+)\)", call, re.DOTALL)
+        if found and all(len(split_outside_brackets(call, sign)) == 1 for sign in ":*/^"):
+            offsets.append(found[1])
+            term = " - ".join(["1", *removed])
+        terms.append(term)
+    if not offsets:
+        return FormulaParts(text)
+    return FormulaParts(f"{sides[0]} ~ {' + '.join(terms)}", offset=f"I({' + '.join(offsets)}) ~ 1")
 
 
 def _effect(name: str) -> Effect:

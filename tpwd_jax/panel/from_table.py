@@ -10,7 +10,7 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.clusters import by_unit_from_table, given_groups
 from tpwd_jax.panel.data import Panel, Source
 from tpwd_jax.panel.formula import parse_formula
-from tpwd_jax.panel.formula_parts import formula_parts
+from tpwd_jax.panel.formula_parts import FormulaParts, formula_parts
 from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.panel.grid import (
     Grid,
@@ -66,11 +66,15 @@ def require_formula_first(formula: object, data: object, function: str) -> None:
 
 
 def evaluate(
-    formula: str, rows: PanelRows, timeline: Timeline | None, weights: str | None = None
+    formula: str,
+    rows: PanelRows,
+    timeline: Timeline | None,
+    weights: str | None = None,
+    parts: FormulaParts | None = None,
 ) -> Panel:
     """The formula on the rows' grid, whose columns are periods if it has a `timeline`."""
-    table, grid, specified = rows.table, rows.grid, Specified(formula_parts(formula), rows, weights)
-    design = specified.design
+    specified = Specified(parts or formula_parts(formula), rows, weights)
+    table, grid, design = rows.table, rows.grid, specified.design
     reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in specified.reasons())
     usable, account = leave_out(grid.present, reasons, grid.units)
     require_rows(usable, account)
@@ -94,7 +98,7 @@ def evaluate(
         terms=terms,
         source=Source(
             formula,
-            str(grid.units.name),
+            grid.unit_name,
             str(grid.periods.name),
             table.index,
             grid.cells,
@@ -109,6 +113,7 @@ def evaluate(
         expansions=expansions,
         specification=specification,
         names=names,
+        offset=specified.offset.outcome(used) if specified.offset else None,
     )
     del design, specified, y, x  # the columns take as much memory as the panel
     return keep_cells(whole, usable)
@@ -116,10 +121,15 @@ def evaluate(
 
 def grid_of(table: Table, unit: str, time: str) -> tuple[Grid, Timeline]:
     unit_codes, units = sorted_units(table, unit)
+    period_codes, timeline = periods_of(table, time, units)
+    return place_rows(unit_codes, units, period_codes, timeline.periods), timeline
+
+
+def periods_of(table: Table, time: str, units: pd.Index) -> tuple[np.ndarray, Timeline]:
+    """Each row's position in time."""
     time_codes, times = key_values(table, time, "period")
-    require_common_periods(len(unit_codes), units, times)
+    require_common_periods(len(time_codes), units, times)
     dtype = table.column(time).dtype
     is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
     timeline = order_periods(times, dtype.categories if is_ordered else None)
-    period_codes = timeline.positions.astype(np.int32)[time_codes]
-    return place_rows(unit_codes, units, period_codes, timeline.periods), timeline
+    return timeline.positions.astype(np.int32)[time_codes], timeline

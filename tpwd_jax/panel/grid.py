@@ -55,6 +55,11 @@ class Grid:
     def size(self) -> int:
         return len(self.units) * len(self.periods)
 
+    @property
+    def unit_name(self) -> str:
+        """A network's units may be pairs, with a name for each side."""
+        return "-".join(map(str, self.units.names))
+
     @cached_property
     def present(self) -> np.ndarray:
         """(N, T), true where the table has a row."""
@@ -71,7 +76,7 @@ class Grid:
         i, t = divmod(int(cell), len(self.periods))
         unit = self.units[i : i + 1].tolist()[0]
         shown = repr(unit) if isinstance(unit, str) else unit
-        return f"{self.units.name} {shown}, {self.periods.name} {self.periods[t]}"
+        return f"{self.unit_name} {shown}, {self.periods.name} {self.periods[t]}"
 
 
 def key_names(table: Table, unit: object, time: object) -> tuple[str, str]:

@@ -71,6 +71,7 @@ def keep_cells(panel: Panel, usable: np.ndarray, periods: np.ndarray | None = No
         return values
 
     cells: dict[str, Any] = {"y": laid_out(panel.y), "x": laid_out(panel.x)}
+    cells["offset"] = None if panel.offset is None else laid_out(panel.offset)
     labels = {} if is_whole else {"units": panel.units[units], "periods": panel.periods[periods]}
     return replace(panel, specification=panel.specification.map(laid_out), **cells | labels)
 

@@ -1,4 +1,4 @@
-"""A table with a row for each pair, as a panel whose units send and whose periods receive."""
+"""A table of flows as a panel: senders by receivers, or with a time column pairs by periods."""
 
 import re
 from collections.abc import Iterator
@@ -6,12 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
+from tpwd_jax.panel.clusters import by_row_from_table, by_unit_from_table
 from tpwd_jax.panel.data import Panel
 from tpwd_jax.panel.formula import parse_formula
-from tpwd_jax.panel.formula_parts import refuse_parts
-from tpwd_jax.panel.from_table import evaluate, require_formula_first
+from tpwd_jax.panel.formula_parts import refuse_parts, with_offset
+from tpwd_jax.panel.from_table import evaluate, periods_of, require_formula_first
 from tpwd_jax.panel.grid import Grid, Wording, place_rows
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.rows import PanelRows, Rows
@@ -25,8 +27,23 @@ OF_NETWORKS = Wording(
     "receiver",
     "Every sender is laid out against every receiver, whether the pair has a row or not. Check "
     "the sender and receiver columns, or use fewer units.",
-    "A pair has one row at most: add up the duplicates, or keep one year or product.",
+    "If these are periods, name their column with time=. Otherwise add up the duplicates, or keep "
+    "one product.",
 )
+
+
+_OVER_TIME = Wording(
+    "network",
+    "pair",
+    "period",
+    "Check the sender, receiver and time columns.",
+    "A pair has one row a period at most: add up the duplicates, or keep one product.",
+)
+IF_STACKED = (
+    "a pair's repeated flows count as independent, and the standard errors are too small. Give the "
+    "units' plain ids with time=, or cluster= with a column that names the pair."
+)
+_YEAR = re.compile(r"^(19|20)\d\d(?=\D)|(?<=\D)(19|20)\d\d\)?$|(?<=\d)[\W_](19|20)\d\d$")
 
 
 class _PairRows(PanelRows):
@@ -34,24 +51,71 @@ class _PairRows(PanelRows):
 
 
 def panel_from_pairs(
-    formula: str, data: Any, sender: str | None, receiver: str | None, na_values: Any = None
+    formula: str,
+    data: Any,
+    sender: str | None,
+    receiver: str | None,
+    na_values: Any = None,
+    *,
+    time: str | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
 ) -> Panel:
-    """Senders and receivers come out sorted. A two-level index may stand in for their columns."""
+    """Senders and receivers come out sorted. Levels of an index may stand in for columns."""
     require_formula_first(formula, data, "fit_network")
     # With just two keys, a table that lacks one would be taken for a wide panel.
-    table = Table(data, na_values, keys=(sender, receiver, None))
-    refuse_parts(formula, "fit_network", "sender and receiver")
-    parse_formula(formula, table.names)  # its faults come first
-    sender, receiver = _key_names(table, sender, receiver)
+    table = Table(data, na_values, keys=(sender, receiver, time))
+    refuse_parts(formula, "fit_network", "sender and receiver (and with time=, pair)")
+    parse_formula((parts := with_offset(formula)).regression, table.names)  # its faults come first
+    sender, receiver = _key_names(table, sender, receiver, time)
     with naming_stray_rows(table, (sender, receiver)):
-        sending, receiving, about_ids = sorted_sides(table, sender, receiver)
-        grid = place_rows(*sending, *receiving, OF_NETWORKS)
-        panel = evaluate(formula, _PairRows(table, grid), None)
+        (sending, senders), (receiving, receivers), doubts = sorted_sides(table, sender, receiver)
+        pairs = Grid(senders, receivers, sending * len(receivers) + receiving)
+        reverse = Grid(receivers, senders, receiving * len(senders) + sending)
+        if time is None:
+            grid = place_rows(sending, senders, receiving, receivers, OF_NETWORKS)
+            panel = evaluate(formula, _PairRows(table, grid), None, weights, parts)
+            doubts += _stacked_periods(senders, receivers) if cluster is None else []
+        else:
+            cells, codes = np.unique(pairs.cells, return_inverse=True)
+            units = pd.MultiIndex(
+                [senders, receivers], np.divmod(cells, len(receivers)), names=[sender, receiver]
+            )
+            period_codes, timeline = periods_of(table, table.spelling(time), units)
+            grid = place_rows(codes, units, period_codes, timeline.periods, _OVER_TIME)
+            panel = evaluate(formula, PanelRows(table, grid), timeline, weights, parts)
+            doubts += doubts_about_units(table, pairs)
     _require_no_negative_flow(panel)
-    senders, receivers = np.divmod(grid.cells, len(grid.periods))
-    reverse = Grid(grid.periods, grid.units, receivers * len(grid.units) + senders)
-    doubts = dict.fromkeys([*about_ids, *panel.warnings, *doubts_about_units(table, reverse)])
-    return replace(panel, warnings=(*doubts, *_doubts_about_outcome(panel.outcome)))
+    doubts += [*panel.warnings, *doubts_about_units(table, reverse)]
+    return replace(
+        panel,
+        warnings=(*dict.fromkeys(doubts), *_doubts_about_outcome(panel.outcome)),
+        clusters=None if cluster is None else _clusters(panel, table, cluster),
+    )
+
+
+def _clusters(panel: Panel, table: Table, cluster: str) -> pd.Series:
+    """By row of the table, from a column or from several, as in "exporter^importer"."""
+    assert panel.source is not None
+    used, codes = panel.source.cells >= 0, np.zeros(len(table.index), np.int64)
+    for name in [cluster] if table.spelling(cluster) in table.names else cluster.split("^"):
+        if panel.units.nlevels > 1:  # it refuses clusters that would part a pair's periods
+            by_unit_from_table(panel, table, name.strip(), "cluster")
+        own, values = by_row_from_table(panel, table, name.strip(), "cluster")
+        codes[used] = pd.factorize(codes[used] * len(values) + own)[0]
+    return pd.Series(codes)
+
+
+def _stacked_periods(*sides: pd.Index) -> list[str]:
+    """A warning if a side's ids are names with a year each, such as ARG_1990 and ARG_1994."""
+    for side in sides:
+        ids = [str(value) for value in side.tolist()]
+        if all(map(_YEAR.search, ids)) and 1 < len({_YEAR.sub("", i) for i in ids}) < len(ids):
+            return [
+                f"The ids in {side.name!r} seem to hold a year, as {ids[0]!r} does. If periods are "
+                f"stacked, {IF_STACKED}"
+            ]
+    return []
 
 
 def _doubts_about_outcome(outcome: str) -> Iterator[str]:
@@ -62,9 +126,11 @@ def _doubts_about_outcome(outcome: str) -> Iterator[str]:
         )
 
 
-def _key_names(table: Table, sender: object, receiver: object) -> tuple[str, str]:
-    if sender is None and receiver is None and len(table.levels) == 2:
-        sender, receiver = table.levels
+def _key_names(table: Table, sender: object, receiver: object, time: object) -> tuple[str, str]:
+    time = None if time is None else table.spelling(time)
+    levels = [level for level in table.levels if level != time]
+    if sender is None and receiver is None and len(levels) == 2:
+        sender, receiver = levels
     if sender is None or receiver is None:
         raise TPWDError(
             "Name the sender and receiver columns, as in sender='exporter', receiver='importer'. "
@@ -72,6 +138,10 @@ def _key_names(table: Table, sender: object, receiver: object) -> tuple[str, str
         )
     if table.spelling(sender) == table.spelling(receiver):
         raise TPWDError(f"sender and receiver both name the column {sender!r}. They must differ.")
+    if time in (table.spelling(sender), table.spelling(receiver)):
+        raise TPWDError(
+            f"time names {time!r}, a side of the pairs. Name the column of the periods."
+        )
     return table.spelling(sender), table.spelling(receiver)
 
 

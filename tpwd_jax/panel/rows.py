@@ -44,7 +44,7 @@ class PanelRows(Rows):
 
     def __init__(self, table: Table, grid: Grid) -> None:
         super().__init__(table)
-        self.grid, self.unit, self.cells = grid, str(grid.units.name), grid.size
+        self.grid, self.unit, self.cells = grid, grid.unit_name, grid.size
         self._in_order = bool((grid.cells[1:] > grid.cells[:-1]).all())
 
     def on_grid(self, values: np.ndarray, fill: Any) -> np.ndarray:

@@ -39,7 +39,8 @@ class Specified:
             for name in effect.slopes:
                 if not self._is_dated(name):
                     self.slopes[name] = evaluated(f"{name} ~ 1")
-        others = [self.instruments] if self.instruments else []
+        self.offset = evaluated(parts.offset) if parts.offset else None
+        others = [design for design in (self.instruments, self.offset) if design]
         self.designs = [self.design, *others, *self.factors.values(), *self.slopes.values()]
 
     def _is_dated(self, name: str) -> bool:

@@ -20,6 +20,8 @@ _WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
 def doubts_about_units(table: Table, grid: Grid) -> list[str]:
     """Warnings about ids that may be garbled, rounded, two spellings of one, or no units at all."""
     units = grid.units
+    if units.nlevels > 1:  # pairs, whose two sides are looked at apart
+        return []
     if units.dtype.kind != "O":
         return _rounded_ids(table.column(str(units.name)), units)
     ids, doubts = [str(value) for value in units.tolist()], []

@@ -21,9 +21,13 @@ def to_dta(by_unit: pd.DataFrame, panel: Panel, data: Any, axis: int = 0) -> byt
     index holds the receivers of a network.
     """
     assert panel.source is not None
-    units, rows = (panel.units, panel.periods)[axis], np.flatnonzero(panel.source.cells >= 0)
+    rows = np.flatnonzero(panel.source.cells >= 0)
+    places = np.divmod(panel.source.cells[rows], len(panel.periods))
+    units, codes = (panel.units, panel.periods)[axis], places[axis]
+    if isinstance(panel.units, pd.MultiIndex):  # the pairs of a network over time
+        units, codes = panel.units.levels[axis], panel.units.codes[axis][places[0]]
     a_row = np.empty(len(units), np.intp)
-    a_row[np.divmod(panel.source.cells[rows], len(panel.periods))[axis]] = rows
+    a_row[codes] = rows
     ids = Table(data).column(name := str(units.name)).iloc[a_row[units.get_indexer(by_unit.index)]]
     others = {f"tpwd_{k}" if k == name else k: column for k, column in by_unit.items()}
     frame = pd.DataFrame({k: _for_stata(column) for k, column in {name: ids, **others}.items()})

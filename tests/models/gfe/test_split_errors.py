@@ -125,7 +125,7 @@ def test_copies_within_a_cluster_add_no_precision():
     ("state", "message"),
     [
         (TABLE["state"].mask(TABLE.index == 11, "s9"), "unit 2 has .*'s9' in 4"),
-        (TABLE["state"].mask(TABLE.index == 11), "no value in 1 row, first for unit 2 in 4"),
+        (TABLE["state"].mask(TABLE.index == 11), "no value in 1 row, first for unit 2, time 4"),
         ("s1", "All units are in one cluster"),
     ],
 )

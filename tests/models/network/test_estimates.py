@@ -121,8 +121,9 @@ def test_float32_agrees_with_float64():
     assert_allclose(result.params, fitted().params, atol=1e-4)
 
 
-def test_the_steps_lower_for_accelerators():
-    y, x, beta = (np.ones(shape, np.float32) for shape in [(6, 5), (2, 6, 5), (2,)])
-    members = Members(y[:, :3], y[:5, :3])
+@pytest.mark.parametrize("periods", [1, 3])
+def test_the_steps_lower_for_accelerators(periods):
+    y, x, beta = (np.ones(size, np.float32) for size in [(periods, 6, 5), (2, periods, 6, 5), 2])
+    members = Members(y[0, :, :3], y[0, :5, :3])
     steps = jax.jit(lambda y: (maximise(y, x, y, members, beta, beta[0]), within(y, x, members)))
     check_lowering(jax.export.export(steps, platforms=["cuda", "tpu"])(y).mlir_module())

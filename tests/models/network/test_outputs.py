@@ -24,6 +24,7 @@ from tpwd_jax.models.network.command import FILES
 # `pickle.dumps(fit(SMALL, vcov="auto"))`, written when the format came in. Never rewrite it.
 STORED = Path(__file__).parent / "stored" / "network_2.pickle"
 SMALL = network(15, 12, noise=0.1)
+OVER_TIME = {"pair_effects.csv", "blocks.png"}
 KEYS = """format_version version formula params std_errors tstats pvalues conf_int cov df derived
 nobs left_out absorbed warnings vcov known_groups_std_errors converged n_groups sender_groups
 receiver_groups sender_effects receiver_effects block_effects options"""
@@ -77,7 +78,7 @@ def test_the_command_prints_json_and_writes_files(command, tmp_path):
     assert record["std_errors"] == pytest.approx(fitted().std_errors.to_dict())
     assert record["derived"]["twice"]["estimate"] == pytest.approx(2 * fitted().params["x"])
     assert record["n_groups"] == [3, 2]
-    assert {file.name for file in (tmp_path / "out").iterdir()} == set(FILES)
+    assert {file.name for file in (tmp_path / "out").iterdir()} == set(FILES) - OVER_TIME
     senders, blocks = (
         pd.read_csv(tmp_path / "out" / f"{n}.csv") for n in ("senders", "block_effects")
     )

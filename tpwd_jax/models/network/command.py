@@ -22,6 +22,8 @@ FILES = (
     "receivers.dta",
     "block_effects.csv",
     "residuals.png",
+    "pair_effects.csv",
+    "blocks.png",
 )
 
 
@@ -35,6 +37,7 @@ def _counts(text: str) -> Any:
     flags.file_and_formula,
     click.option("--sender", required=True, metavar="COL", help="The column of the senders."),
     click.option("--receiver", required=True, metavar="COL", help="The column of the receivers."),
+    click.option("--time", metavar="COL", help="The column of the periods, if there are several."),
     flags.derive,
     flags.output,
     click.option(
@@ -51,6 +54,8 @@ def _counts(text: str) -> Any:
         help="Errors that count the uncertainty of the groups, or three that take them as known.",
     ),
     flags.splits,
+    click.option("--cluster", metavar="COL", help="Cluster errors by this column, or by A^B."),
+    flags.weights,
     flags.running,
     flags.reading,
 )
@@ -67,7 +72,8 @@ def network(
 ) -> None:
     """Fit a gravity model with sender, receiver and hidden block effects (beyond the paper).
 
-    FILE has a row for each pair. FORMULA names the flow, not its logarithm, and the regressors.
+    FILE has a row for each pair, or with --time for each pair and period. FORMULA names the flow,
+    not its logarithm, and the regressors.
 
     \b
     tpwd network trade.csv "trade ~ log(dist) + rta" --sender exporter --receiver importer
@@ -80,7 +86,8 @@ def network(
     from tpwd_jax.panel.pairs import panel_from_pairs
     from tpwd_jax.report.derived import resolve
 
-    panel = panel_from_pairs(formula, data, sender, receiver)
+    columns = {name: settings[name] for name in ("time", "weights", "cluster")}
+    panel = panel_from_pairs(formula, data, sender, receiver, **columns)
     resolve(panel, derive)  # a mistake in it should not wait for the fit
     result = aloud(NetworkResult(solve_network(panel, NetworkOptions(**settings))))
     deliver(result, derive, partial(_files, data), destination, as_json)
@@ -89,18 +96,26 @@ def network(
 def _files(data: Any, result: "NetworkResult") -> dict[str, str | bytes]:
     import pandas as pd
 
+    from tpwd_jax.models.network.result import labelled_pairs
     from tpwd_jax.report.dta import to_dta
     from tpwd_jax.report.export import to_csv
 
-    solution, effects = result._solution, result.block_effects
-    blocks = pd.MultiIndex.from_product([effects.index, effects.columns])
-    n_pairs = solution.groups.sums(solution.panel.observed).astype(int)
-    by_block = {"effect": effects.to_numpy().ravel(), "n_pairs": n_pairs.ravel()}
-    tables = {"block_effects": pd.DataFrame(by_block, blocks)}
-    files: dict[str, str | bytes] = {}
+    solution, effects, pairs = result._solution, result.block_effects, result.pair_effects
+    by_block = effects.stack().to_frame("effect")
+    n_pairs = solution.groups.sums(solution.layout.spread(solution.panel.observed))
+    by_block["n_pairs"] = n_pairs.transpose(1, 2, 0).ravel().astype(int)
+    in_time = [] if pairs is None else ["period"]
+    tables = {"block_effects": by_block.rename_axis(["sender_group", "receiver_group", *in_time])}
+    files: dict[str, str | bytes] = {"residuals.png": png(result.plot_residuals)}
     for axis, side in enumerate(("sender", "receiver")):
-        by_unit = [getattr(result, f"{side}_{what}") for what in ("groups", "effects")]
-        tables[f"{side}s"] = pd.concat(by_unit, axis=1).rename_axis(side)
-        files[f"{side}s.dta"] = to_dta(tables[f"{side}s"], solution.panel, data, axis)
-    files |= {f"{name}.csv": to_csv(table.reset_index()) for name, table in tables.items()}
-    return {**files, "residuals.png": png(result.plot_residuals)}
+        groups, effects = (getattr(result, f"{side}_{what}") for what in ("groups", "effects"))
+        by_unit = table = pd.concat([groups] if in_time else [groups, effects], axis=1)
+        if in_time:
+            table = effects.stack().to_frame("effect")
+            table.insert(0, "group", groups.to_numpy().repeat(effects.shape[1]))
+        tables[f"{side}s"] = table.rename_axis([side, *in_time])
+        files[f"{side}s.dta"] = to_dta(by_unit.rename_axis(side), solution.panel, data, axis)
+    if pairs is not None:
+        files["pair_effects.csv"] = to_csv(labelled_pairs(pairs))
+        files["blocks.png"] = png(result.plot_blocks)
+    return files | {f"{name}.csv": to_csv(table.reset_index()) for name, table in tables.items()}

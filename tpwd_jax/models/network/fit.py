@@ -10,8 +10,10 @@ from tpwd_jax.inference.splitting import LEAST_UNITS as LEAST_IN_HALF
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.absorption import leave_out_absorbed
+from tpwd_jax.models.gfe.warnings import cluster_warnings
 from tpwd_jax.models.network import std_errors
 from tpwd_jax.models.network.flows import Groups, fit_poisson
+from tpwd_jax.models.network.layout import Layout
 from tpwd_jax.models.network.normalisation import normalised
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.poisson import PoissonFit
@@ -19,6 +21,7 @@ from tpwd_jax.models.network.search import LEAST_UNITS, find_groups
 from tpwd_jax.models.network.usable_pairs import Network, network_of, without_separation
 from tpwd_jax.models.network.warnings import fit_warnings
 from tpwd_jax.panel import Panel
+from tpwd_jax.panel.clusters import number_clusters
 from tpwd_jax.panel.pairs import OF_NETWORKS
 from tpwd_jax.reading.limits import require_memory
 
@@ -27,6 +30,7 @@ _LEAST_DF = 0.25
 _ONE_PAIR = (
     "its slope rests on a single pair, whose error the fit takes up. Remove the term, or widen it."
 )
+_ONE_CLUSTER = "it varies in a single cluster. Use a finer level for cluster, or leave it out."
 _NO_ERROR = {
     "two_way": 'its two-way variance is negative, as may happen. Use vcov="known_groups".',
     "split": (
@@ -39,7 +43,7 @@ _NO_ERROR = {
 
 @dataclass(frozen=True, eq=False)
 class NetworkSolution:
-    """The panel's units are the senders, and its periods the receivers. Effects are logarithms."""
+    """Effects are logarithms. With time, all but the pairs' have a leading axis for the periods."""
 
     panel: Panel
     options: NetworkOptions
@@ -54,6 +58,12 @@ class NetworkSolution:
     block_effects: np.ndarray  # (G, H): -inf where all flows are zero, NaN where there is no pair
     converged: bool
     warnings: tuple[str, ...]
+    pair_effects: np.ndarray | None = None  # (n, m); None without time
+    n_clusters: int | None = None  # of the option `cluster`
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.panel)
 
     @property
     def covariance(self) -> Covariance:
@@ -65,17 +75,24 @@ class NetworkSolution:
 
     @property
     def fitted(self) -> np.ndarray:
-        """(n, m), NaN in the pairs that are missing or left out."""
-        units = self.sender_effects[:, None] + self.receiver_effects
-        return np.exp(self.panel.x @ self.beta + units + self.groups.on_pairs(self.block_effects))
+        """On the panel's cells, NaN in those that are missing or left out."""
+        logs = self.sender_effects[..., None] + self.receiver_effects[..., None, :]
+        logs = logs + self.groups.on_pairs(self.block_effects)
+        logs = logs[None] if self.pair_effects is None else logs + self.pair_effects
+        offset = 0 if self.panel.offset is None else self.panel.offset
+        return np.exp(self.panel.x @ self.beta + offset + self.layout.on_panel(logs))
 
 
 def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
     dtype = resolve_dtype(options.dtype)
-    options = replace(options, dtype=dtype, vcov=options.covariance)
-    needed = panel.y.size * (_BYTES_PER_PAIR + _MORE_PER_TERM * len(panel.terms))
-    require_memory(needed, f"A network of {_size(panel)}", OF_NETWORKS.if_sparse)
+    options, layout = replace(options, dtype=dtype, vcov=options.covariance), Layout(panel)
+    cells = (
+        len(layout.senders) * len(layout.receivers) * (len(panel.periods) if options.time else 1)
+    )
+    needed = cells * (_BYTES_PER_PAIR + _MORE_PER_TERM * len(panel.terms))
+    require_memory(needed, f"A network of {_size(layout)}", OF_NETWORKS.if_sparse)
     _require_units(panel, options)
+    _require_modest_offset(panel, dtype)
     with precision(dtype):
         whole = without_separation(
             network_of(leave_out_absorbed(panel, Effects.TIME_UNIT)), None, dtype
@@ -85,10 +102,13 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
         groups = search.groups
         network = whole if groups.counts == (1, 1) else without_separation(whole, groups, dtype)
         fit = fit_poisson(network.flows, groups, dtype)
-        covariance, known, about_errors = _errors(whole, network, groups, fit, options)
+        clusters = _clusters(network.panel)
+        covariance, known, about_errors = _errors(whole, network, groups, fit, clusters, options)
     beta, effects = fit.beta / network.scales, normalised(fit.effects, network.flows, groups)
     blocks = effects.blocks + np.log(network.unit) - beta @ network.centres
+    blocks -= 0 if network.panel.offset is None else np.nanmean(network.panel.offset)
     blocks[np.isnan(blocks) & (groups.sums(whole.flows.exposure) > 0)] = -np.inf
+    periods = slice(None) if options.time else 0
     return NetworkSolution(
         network.panel,
         options,
@@ -97,38 +117,72 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
         covariance.df,
         known.std_errors / network.scales,
         *groups,
-        effects.senders,
-        effects.receivers,
-        blocks,
+        effects.senders[periods],
+        effects.receivers[periods],
+        blocks[periods],
+        pair_effects=effects.pairs,
+        n_clusters=None if clusters is None else int(clusters.max()) + 1,
         converged=fit.converged and search.settled,
         warnings=(
             *network.panel.warnings,
             *fit_warnings(network, search, fit, options),
             *about_errors,
+            *cluster_warnings(None if clusters is None else clusters[clusters >= 0]),
         ),
     )
 
 
-def _size(panel: Panel) -> str:
-    return f"{counted(len(panel.units), 'sender')} and {counted(len(panel.periods), 'receiver')}"
+def _size(layout: Layout) -> str:
+    senders, receivers = len(layout.senders), len(layout.receivers)
+    return f"{counted(senders, 'sender')} and {counted(receivers, 'receiver')}"
 
 
 def _require_units(panel: Panel, options: NetworkOptions) -> None:
-    if min(panel.y.shape) < 2:
+    layout = Layout(panel)
+    if min(sides := (len(layout.senders), len(layout.receivers))) < 2:
         raise TPWDError(
-            f"The usable flows have {_size(panel)}. A network needs two of each, with a positive "
+            f"The usable flows have {_size(layout)}. A network needs two of each, with a positive "
             "flow: check the sender and receiver columns."
         )
-    for size, count in zip(panel.y.shape, options.n_groups, strict=True):
-        if count and count > 1 and (count > size or min(panel.y.shape) < LEAST_UNITS):
+    if options.time and (panel.observed.sum(1) < 2).all():
+        raise TPWDError(
+            f"No pair has usable flows in two periods of {options.time!r}, so the pair effects "
+            "leave nothing to fit. Leave out time, or add periods."
+        )
+    for size, count in zip(sides, options.n_groups, strict=True):
+        if count and count > 1 and (count > size or min(sides) < LEAST_UNITS):
             raise TPWDError(
-                f"{_size(panel)} are too few for {count} groups: it takes {LEAST_UNITS} units on "
+                f"{_size(layout)} are too few for {count} groups: it takes {LEAST_UNITS} units on "
                 "each side, and one for each group. Lower n_groups."
             )
 
 
+def _require_modest_offset(panel: Panel, dtype: str) -> None:
+    """The squares of its exponential must neither overflow nor vanish."""
+    span = 0 if panel.offset is None else np.nanmax(panel.offset) - np.nanmin(panel.offset)
+    if span > np.log(np.finfo(dtype).max) / 2:
+        raise TPWDError(
+            f"The offset spans {span:,.0f}, and the flow is proportional to its exponential. Give "
+            "its logarithm, as in offset(log(population))."
+        )
+
+
+def _clusters(panel: Panel) -> np.ndarray | None:
+    """(n, m): each pair's cluster from 0, and -1 for an absent pair."""
+    if panel.clusters is None or panel.source is None:
+        return None
+    used, by_cell = panel.source.cells >= 0, np.full(panel.y.shape, -1)
+    by_cell.flat[panel.source.cells[used]] = number_clusters(panel.clusters.to_numpy()[used])
+    return Layout(panel).spread(by_cell, -1).max(0)
+
+
 def _errors(
-    whole: Network, network: Network, groups: Groups, fit: PoissonFit, options: NetworkOptions
+    whole: Network,
+    network: Network,
+    groups: Groups,
+    fit: PoissonFit,
+    clusters: np.ndarray | None,
+    options: NetworkOptions,
 ) -> tuple[Covariance, Covariance, list[str]]:
     """The covariance asked for, the one with known groups, and warnings."""
     panel, flows, dtype = network.panel, network.flows, str(options.dtype)
@@ -143,15 +197,20 @@ def _errors(
             "fitted exactly. Remove the term, or use more pairs."
         )
         return nothing, nothing, [doubt]
-    if options.vcov == "two_way":
+    if clusters is not None:
+        found = known = std_errors.clustered(pairs_add.plain, clusters)
+    elif options.vcov == "two_way":
         found = known = std_errors.two_way(pairs_add.plain)
     elif options.vcov != "robust":
-        found = known = std_errors.dyadic(pairs_add, panel.periods.get_indexer(panel.units))
+        layout = Layout(panel)
+        found = known = std_errors.dyadic(pairs_add, layout.receivers.get_indexer(layout.senders))
     if options.vcov == "split":
         terms = [whole.panel.terms.index(term) for term in panel.terms]
         found = std_errors.split_errors(whole.flows, terms, pairs_add.corrected, known, options)
     lone = pairs_add.df < _LEAST_DF
-    causes = ((lone, _ONE_PAIR), (np.isnan(found.df) & ~lone, _NO_ERROR.get(options.vcov)))
+    cancelled = np.isnan(known.df) & ~lone & (clusters is not None)
+    others = np.isnan(found.df) & ~lone & ~cancelled
+    causes = ((lone, _ONE_PAIR), (cancelled, _ONE_CLUSTER), (others, _NO_ERROR.get(options.vcov)))
     messages = [f"No standard error for {_named(panel, k)}: {why}" for k, why in causes if k.any()]
     return found.without(lone), known.without(lone), messages
 

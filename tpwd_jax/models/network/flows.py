@@ -1,5 +1,6 @@
 """A network's arrays, and the way to the device and back."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,30 +24,50 @@ class Groups(NamedTuple):
         return int(self.senders.max()) + 1, int(self.receivers.max()) + 1
 
     def on_pairs(self, by_block: np.ndarray) -> np.ndarray:
-        """(n, m) from (G, H)."""
-        return by_block[:, self.receivers][self.senders]
+        """(..., n, m) from (..., G, H)."""
+        return by_block[..., self.receivers][..., self.senders, :]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """(G, H) from (n, m)."""
+        """(..., G, H) from (..., n, m)."""
         return indicators(self.senders).T @ values @ indicators(self.receivers)
 
 
 class Flows(NamedTuple):
-    """All zero in a missing pair."""
+    """All zero where a flow is missing. With several periods, each pair has an effect."""
 
-    y: np.ndarray  # (n, m)
-    x: np.ndarray  # (K, n, m)
-    exposure: np.ndarray  # (n, m): a known factor of the mean, and so a weight; 1 in plain data
+    y: np.ndarray  # (T, n, m), times the exposure
+    x: np.ndarray  # (K, T, n, m)
+    exposure: np.ndarray  # (T, n, m): a factor of y and of its mean, and so a weight
+    offset: np.ndarray | None = None  # (T, n, m)
 
-    def only(self, pairs: np.ndarray) -> "Flows":
-        return self._replace(y=self.y * pairs, exposure=self.exposure * pairs)
+    @property
+    def sides(self) -> tuple[int, int]:
+        return self.y.shape[1], self.y.shape[2]
 
-    def transposed(self) -> "Flows":
-        return Flows(self.y.T, self.x.mT, self.exposure.T)
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Flows":
+        return Flows._make(None if values is None else function(values) for values in self)
+
+    def for_search(self) -> "Flows":
+        """Without weights, as in `fit`. The offset is a regressor, since roots halve its slope."""
+        seen = self.exposure > 0
+        x = self.x if self.offset is None else np.concatenate([self.x, self.offset[None]])
+        if (self.exposure == seen).all():
+            return Flows(self.y, x, self.exposure)
+        return Flows(self.y / np.where(seen, self.exposure, 1), x, 1.0 * seen)
 
 
-def one_group(shape: tuple[int, ...]) -> Groups:
-    return Groups(*(np.zeros(size, np.int32) for size in shape))
+def effect_axes(n_periods: int) -> tuple[int, ...]:
+    """The axes of (T, n, m) along which the effects of pairs, senders and receivers are fixed."""
+    return (0, 2, 1) if n_periods > 1 else (2, 1)
+
+
+def path_length(n_periods: int) -> int:
+    """A block's free effects. Over time, the pair effects take its level."""
+    return max(n_periods - 1, 1)
+
+
+def one_group(sides: tuple[int, int]) -> Groups:
+    return Groups(*(np.zeros(size, np.int32) for size in sides))
 
 
 def indicators(labels: np.ndarray) -> np.ndarray:
@@ -58,25 +79,27 @@ def fit_poisson(
     flows: Flows, groups: Groups, dtype: str, start: np.ndarray | None = None, rough: bool = False
 ) -> PoissonFit:
     """`maximise`, in float64 on the host. A `rough` fit is good enough to compare groupings."""
-    (n, m), (n_rows, n_columns) = flows.y.shape, groups.counts
+    (n, m), (n_rows, n_columns) = flows.sides, groups.counts
     start = np.zeros(len(flows.x)) if start is None else start
     tolerance = max(1e-4 if rough else 1e-13, np.finfo(dtype).eps ** 1.25)
-    arrays = (_on_grid(values, dtype) for values in flows)
+    exposure = flows.exposure if flows.offset is None else flows.exposure * np.exp(flows.offset)
+    arrays = (_on_grid(values, dtype) for values in (flows.y, flows.x, exposure))
     given = _members(groups, dtype), start.astype(dtype), np.array(tolerance, dtype)
     fit = run_loop(maximise, *arrays, *given)
-    senders, receivers, blocks = (part.astype(float) for part in fit.effects)
-    effects = PairEffects(senders[:n], receivers[:m], blocks[:n_rows, :n_columns])
-    fitted = fit.fitted[:n, :m].astype(float)
+    senders, receivers, blocks = (part.astype(float) for part in fit.effects[:3])
+    pairs = None if fit.effects.pairs is None else fit.effects.pairs[:n, :m].astype(float)
+    effects = PairEffects(senders[:, :n], receivers[:, :m], blocks[:, :n_rows, :n_columns], pairs)
+    fitted = fit.fitted[:, :n, :m].astype(float)
     return PoissonFit(fit.beta.astype(float), effects, fitted, int(fit.steps), bool(fit.converged))
 
 
 def less_effects(values: np.ndarray, weights: np.ndarray, groups: Groups, dtype: str) -> np.ndarray:
-    """`within`, for `values` (P, n, m)."""
+    """`within`, for `values` (P, T, n, m)."""
     if not len(values):
         return values
-    n, m = weights.shape
+    _, n, m = weights.shape
     arrays = _on_grid(weights, dtype), _on_grid(values, dtype), _members(groups, dtype)
-    return run_loop(within, *arrays)[:, :n, :m].astype(float)
+    return run_loop(within, *arrays)[..., :n, :m].astype(float)
 
 
 def _on_grid(values: np.ndarray, dtype: str) -> np.ndarray:

@@ -19,7 +19,7 @@ class Dependence(NamedTuple):
 
     terms: list[int]  # the last regressor of each
     combinations: np.ndarray  # (D, K), for regressors of equal length
-    rests: np.ndarray  # (D, n, m): zero on those pairs, and extrapolated to the others
+    rests: np.ndarray  # (D, T, n, m): zero on those pairs, and extrapolated to the others
 
     @property
     def involved(self) -> np.ndarray:
@@ -28,9 +28,9 @@ class Dependence(NamedTuple):
 
 
 def dependence(x: np.ndarray, pairs: np.ndarray, groups: Groups, dtype: str) -> Dependence:
-    """Among x (K, n, m) on the `pairs` (n, m), taking the regressors in their order."""
+    """Among x (K, T, n, m) on the `pairs` (T, n, m), taking the regressors in their order."""
     rests = less_effects(x, pairs, groups, dtype)
-    lengths = np.sqrt(np.einsum("kij,kij,ij->k", x, x, pairs))
+    lengths = np.sqrt(np.einsum("ktij,ktij,tij->k", x, x, pairs))
     lengths[lengths == 0] = 1
     scaled = (rests * pairs).reshape(len(x), pairs.size)
     moments, basis = scaled @ scaled.T / np.outer(lengths, lengths), np.eye(len(x))
@@ -45,7 +45,7 @@ def dependence(x: np.ndarray, pairs: np.ndarray, groups: Groups, dtype: str) -> 
 
 
 def separated(flows: Flows, on_positive: Dependence, groups: Groups, dtype: str) -> np.ndarray:
-    """(n, m), true at each separated zero, from the regressors' dependence on positive flows."""
+    """(T, n, m), true at each separated zero, from the regressors' dependence on positive flows."""
     zeros, found = (flows.exposure > 0) & (flows.y == 0), np.zeros(flows.y.shape, bool)
     if not zeros.any():
         return found
@@ -69,12 +69,16 @@ def _loose_effects(flows: Flows, zeros: np.ndarray, groups: Groups, dtype: str) 
 
     What a fit on those flows leaves of random effects is a random member of that space.
     """
-    random, (n, m) = np.random.RandomState(0), zeros.shape
+    random, (n_periods, n, m) = np.random.RandomState(0), zeros.shape
     basis, rounding = np.empty((0, np.count_nonzero(zeros))), negligible(np.dtype(dtype))
+    shapes = [(n_periods, n, 1), (n_periods, 1, m), *[(1, n, m)] * (n_periods > 1)]
     pivots: list[int] = []
     while True:
         drawn = [
-            random.randn(n, 1) + random.randn(m) + groups.on_pairs(random.randn(*groups.counts))
+            sum(
+                (random.randn(*shape) for shape in shapes),
+                groups.on_pairs(random.randn(n_periods, *groups.counts)),
+            )
             for _ in range(max(len(flows.x), 1))  # the shape for which the program is compiled
         ]
         for rest in less_effects(np.array(drawn), flows.y > 0, groups, dtype)[:, zeros]:

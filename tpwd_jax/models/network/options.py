@@ -33,9 +33,18 @@ class NetworkOptions(BaseOptions):
         "n_groups": _counts,
         "vcov": partial(choice, choices=VCOVS),
         "splits": partial(whole_number, least=4),  # two a side
+        "time": CHECKS["cluster"],
     }
 
     n_groups: Counts = (None, None)
+    time: str | None = None
+    cluster: str | None = None
+    weights: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cluster is not None and self.vcov == "two_way":
+            raise TPWDError('cluster and vcov="two_way" each say how to cluster: give one of them.')
 
     @property
     def covariance(self) -> str:

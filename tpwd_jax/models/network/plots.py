@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import NullLocator
 
+from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.models.network.fit import NetworkSolution
-from tpwd_jax.models.network.summary import interactions
+from tpwd_jax.models.network.summary import interactions, largest_blocks
+from tpwd_jax.panel.periods import match_periods
 from tpwd_jax.report import canvas
 from tpwd_jax.report.text import labels
 
@@ -18,12 +20,48 @@ _TOP_OF_SCALE = 0.8  # quantile of the ratios' distance from 1, so that outliers
 _NO_PAIR = "#bdbdbd"
 
 
-def plot_residuals(solution: NetworkSolution, ax: Axes | None) -> Axes:
-    ax, panel = canvas.axes(ax), solution.panel
-    blocks = solution.groups.on_pairs(interactions(solution))
-    ratios = np.where(blocks == 0, 0, panel.y / np.maximum(solution.fitted, 1e-300) * blocks)
-    senders = np.lexsort((-solution.sender_effects, solution.sender_groups))
-    receivers = np.lexsort((-solution.receiver_effects, solution.receiver_groups))
+def plot_blocks(solution: NetworkSolution, ax: Axes | None) -> Axes:
+    ax, paths, handles = canvas.axes(ax), interactions(solution), []
+    time, blocks = canvas.time_axis(ax, solution.panel.periods), largest_blocks(solution)
+    ax.axhline(0, color=canvas.GREY, lw=0.8)
+    for rank, (g, h) in enumerate(blocks):
+        logs = np.log(np.where(paths[:, g, h] > 0, paths[:, g, h], np.nan))
+        if rank < len(canvas.COLOURS):
+            style = {"color": canvas.colour(rank), "label": f"{g} to {h}"}
+            handles.append(canvas.line_with_gaps(ax, time, logs, len(time) <= 12, **style))
+        else:
+            canvas.line_with_gaps(ax, time, logs, color=canvas.GREY, lw=0.5, alpha=0.5, zorder=1)
+    ax.set_title("Block effects over time")
+    ax.set_xlabel(canvas.literal(solution.panel.periods.name))
+    ax.set_ylabel("log of the factor on the block's flows")
+    canvas.legend(ax, handles, "Groups")
+    notes = ["Beyond the regressors and the effects of pairs, senders and receivers."]
+    canvas.caption(ax, notes + ["The smaller blocks are grey."] * (len(blocks) > len(handles)))
+    return ax
+
+
+def _position(periods: pd.Index | None, period: Any) -> int:
+    if period is None:
+        return -1
+    if periods is None:
+        raise TPWDError("The fit has no periods. Leave out period, or fit with time=.")
+    if (position := int(match_periods(pd.Index([period]), periods)[0])) < 0:
+        raise TPWDError(f"period is {period!r}, and the fit has {first_few(labels(periods), 12)}.")
+    return position
+
+
+def plot_residuals(solution: NetworkSolution, period: Any, ax: Axes | None) -> Axes:
+    layout = solution.layout
+    t, ax = _position(layout.periods, period), canvas.axes(ax)
+    blocks = solution.groups.on_pairs(interactions(solution)[t])
+    ratios = layout.spread(solution.panel.y / np.maximum(solution.fitted, 1e-300), np.nan)[t]
+    ratios = np.where(blocks == 0, 0, ratios * blocks)
+    sent, received = (
+        np.atleast_2d(effects)[t]
+        for effects in (solution.sender_effects, solution.receiver_effects)
+    )
+    senders = np.lexsort((-sent, solution.sender_groups))
+    receivers = np.lexsort((-received, solution.receiver_groups))
     top = max(float(np.exp(np.quantile(np.abs(np.log(ratios[ratios > 0])), _TOP_OF_SCALE))), 1.1)
     image = ax.imshow(
         np.clip(ratios[np.ix_(senders, receivers)], 1 / top, top),
@@ -39,13 +77,14 @@ def plot_residuals(solution: NetworkSolution, ax: Axes | None) -> Axes:
     bar.ax.yaxis.set_minor_locator(NullLocator())
 
     width, height = canvas.size_in_points(ax)
-    _mark(ax.yaxis, ax.axhline, panel.units[senders], solution.sender_groups, height)
-    _mark(ax.xaxis, ax.axvline, panel.periods[receivers], solution.receiver_groups, width)
-    ax.set_title("Residual flows, ordered by group")
+    _mark(ax.yaxis, ax.axhline, layout.senders[senders], solution.sender_groups, height)
+    _mark(ax.xaxis, ax.axvline, layout.receivers[receivers], solution.receiver_groups, width)
+    when = "" if layout.periods is None else f" in {canvas.literal(labels(layout.periods)[t])}"
+    ax.set_title(f"Residual flows{when}, ordered by group")
     canvas.caption(
         ax,
         [
-            "The prediction has the regressors and both units' effects, and no block effect.",
+            "The prediction has the regressors and all effects but the block's.",
             "Within a group, units fall in order of their effects. Zeros are darkest blue;",
             "grey pairs are missing or left out.",
         ],

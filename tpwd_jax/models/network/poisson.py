@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tpwd_jax.device.linalg import AnyArray, matmul
-from tpwd_jax.linear.blocks import Blocks, Members, PairEffects, on_pairs, totals
+from tpwd_jax.linear.blocks import (
+    Blocks,
+    Members,
+    PairEffects,
+    as_columns,
+    on_pairs,
+    over_time,
+    totals,
+)
 from tpwd_jax.linear.cells import nonzero
 from tpwd_jax.linear.regression import LeastNorm, regress
 
@@ -18,7 +26,7 @@ _SHORTEST_STEP = 2.0**-30
 class PoissonFit(NamedTuple):
     beta: AnyArray  # (K,)
     effects: PairEffects  # in logarithms, not normalised; arbitrary where all flows are zero
-    fitted: AnyArray  # (n, m), times the exposure
+    fitted: AnyArray  # (T, n, m), times the exposure
     steps: AnyArray
     converged: AnyArray
 
@@ -33,10 +41,11 @@ def maximise(
 ) -> PoissonFit:
     """Fit E y = exposure * exp(x'beta + effects), from the slope `beta`.
 
-    y and exposure are (n, m), both zero in a missing pair; x is (K, n, m). It stops after a step
-    whose mean square, in log flows and weighted by them, is below `tolerance`.
+    y and exposure are (T, n, m), both zero in a missing pair; x is (K, T, n, m). It stops after
+    a step whose mean square, in log flows and weighted by them, is below `tolerance`.
     """
     flows, total = totals(y, members), y.sum()
+    flows = flows._replace(pairs=over_time(y) if len(y) > 1 else None)
     closed = jax.tree.map(lambda flow: (flow <= 0).astype(y.dtype), flows)
     exposure = jnp.where(on_pairs(closed, members) > 0, 0, exposure)
 
@@ -49,20 +58,23 @@ def maximise(
     def balanced(beta: Array, effects: PairEffects) -> tuple[PairEffects, Array]:
         # Each effect in turn at its exact maximum. Newton's steps are slow from afar, and their
         # length says little of the smallest units.
-        fitted = mean(beta, effects)
-        rows = _ratio(flows.senders, fitted.sum(1))
-        columns = _ratio(flows.receivers, matmul(rows, fitted))
-        by_group = matmul(fitted, columns[:, None] * members.receivers)
+        fitted, pairs = mean(beta, effects), None
+        if flows.pairs is not None:
+            pairs = _ratio(flows.pairs, over_time(fitted))
+            fitted *= pairs
+        rows = _ratio(flows.senders, fitted.sum(2))[:, None]
+        columns = _ratio(flows.receivers, matmul(rows, fitted)[:, 0])
+        by_group = matmul(fitted, columns[..., None] * members.receivers)
         blocks = _ratio(flows.blocks, matmul(members.senders.T * rows, by_group))
         effects = jax.tree.map(
-            lambda e, r: e + jnp.log(r), effects, PairEffects(rows, columns, blocks)
+            lambda e, r: e + jnp.log(r), effects, PairEffects(rows[:, 0], columns, blocks, pairs)
         )
         return effects, mean(beta, effects)
 
     def step(fit: PoissonFit) -> PoissonFit:
         effects, fitted = balanced(fit.beta, fit.effects)
-        relative = jnp.where(fitted > 0, y / nonzero(fitted) - 1, 0)
-        newton = regress(relative, jnp.moveaxis(x, 0, -1), Blocks(members, fitted), LeastNorm)
+        relative = jnp.where(fitted > 0, y / nonzero(fitted) - 1, 0).reshape(-1, y.shape[-1])
+        newton = regress(relative, as_columns(x), Blocks(members, fitted), LeastNorm)
         slope, shift = newton.beta, newton.alpha
         change = jnp.where(exposure > 0, index(slope, shift), 0)
         converged = (fitted * change**2).sum() <= tolerance * total

@@ -18,10 +18,10 @@ _TRACE = 1e-6
 
 
 class _Noise(NamedTuple):
-    mean: np.ndarray  # (n, m): positive
-    relative: np.ndarray  # (n, m): the variance over the squared mean
+    mean: np.ndarray  # (T, n, m): positive
+    relative: np.ndarray  # (T, n, m): the variance over the squared mean
     power: float  # of the mean, in the variance: 1 for counts, 2 for proportional errors
-    seen: np.ndarray  # (n, m): neither missing, nor in a block of zeros
+    seen: np.ndarray  # (T, n, m): neither missing, nor in a block of zeros
 
 
 def working_flows(flows: Flows, groups: Groups, dtype: str) -> Flows:
@@ -32,7 +32,8 @@ def working_flows(flows: Flows, groups: Groups, dtype: str) -> Flows:
     Noise is what a fit with these `groups` leaves.
     """
     y, positive = np.sqrt(flows.y), flows.y[flows.y > 0]
-    small_counts = np.count_nonzero(positive == positive.min()) > 1 + _SMALL_COUNTS * len(positive)
+    n_least = np.count_nonzero(positive < positive.min() * (1 + 1e-12))
+    small_counts = n_least > 1 + _SMALL_COUNTS * len(positive)
     noise = None if small_counts else _noise(y, flows.x, flows.exposure, groups, dtype)
     if noise is None or noise.power < _PROPORTIONAL:
         y = flows.y
@@ -55,7 +56,8 @@ def _noise(y: np.ndarray, x: np.ndarray, weights: np.ndarray, groups: Groups, dt
     fitted = fit_poisson(Flows(weights * y, x, weights), groups, dtype, rough=True).fitted
     seen, overall = fitted > 0, y.mean()
     # A block of zeros is fitted by zero, and its units' sizes have to stand in for a mean.
-    mean = np.outer(y.mean(1) / overall + _TRACE, y.mean(0) + _TRACE * overall)
+    mean = y.mean(2, keepdims=True) / overall + _TRACE
+    mean = mean * (y.mean(1, keepdims=True) + _TRACE * overall)
     np.divide(fitted, weights, mean, where=seen)
     # The mean of a separated pair tends to zero, and would stretch the scale without bound.
     mean = np.maximum(mean, _TRACE * y[y > 0].min())
@@ -73,10 +75,10 @@ def _noise(y: np.ndarray, x: np.ndarray, weights: np.ndarray, groups: Groups, dt
 
 
 def _unit_dispersions(squares: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """(n, m): a factor for each sender times one for each receiver, shrunk to one."""
+    """(T, n, m): a factor for each sender times one for each receiver, shrunk to one."""
     squares = seen * (squares + 1e-8) / (squares[seen].mean() + 1e-8)
     factors = np.ones_like(squares)
-    for axis in (1, 0):
+    for axis in ((0, 2), (0, 1)):
         counts = np.maximum(seen.sum(axis, keepdims=True), 1)
         gaps = squares.sum(axis, keepdims=True) / counts - 1
         by_chance = squares[seen].var() / counts

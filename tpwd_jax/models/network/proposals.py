@@ -14,7 +14,7 @@ from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO
 from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import run_loop
 from tpwd_jax.models.network.coclustering import Candidate, Coclustering
-from tpwd_jax.models.network.flows import Flows, Groups
+from tpwd_jax.models.network.flows import Flows, Groups, effect_axes
 from tpwd_jax.models.network.options import Counts
 
 _FIRST_CUT = 8
@@ -46,11 +46,11 @@ def _descents(
 ) -> Iterator[tuple[list[int], Iterator[Candidate]]]:
     """Ever finer cuts of the two dendrograms, each with the groupings that merging leads to."""
     baseline = flows.exposure * np.exp(np.tensordot(beta, flows.x, 1))
-    for axis in (1, 0) * 3:
+    for axis in effect_axes(len(baseline)) * 3:
         fitted = baseline.sum(axis, keepdims=True)
         baseline *= flows.y.sum(axis, keepdims=True) / np.where(fitted > 0, fitted, 1)
     trees = _trees(flows.y, baseline, dtype)
-    limits = [max(size // _UNITS_A_GROUP, 2) for size in flows.y.shape]
+    limits = [max(size // _UNITS_A_GROUP, 2) for size in flows.sides]
     least = (counts[0] or 2, counts[1] or 2)
     most = (counts[0] or limits[0], counts[1] or limits[1])
     y, baseline, fineness, tried = flows.y / dispersion, baseline / dispersion, _FIRST_CUT, None
@@ -66,11 +66,15 @@ def _descents(
 
 
 def _trees(y: np.ndarray, baseline: np.ndarray, dtype: str) -> list[Dendrogram]:
-    """Of the senders and of the receivers, from flows y (n, m) and their fit without blocks."""
-    sizes = [np.maximum(baseline.sum(axis), 1e-100) for axis in (1, 0)]
-    residuals = (y - baseline) / np.sqrt(sizes[0])[:, None] / np.sqrt(sizes[1])
+    """Of the senders and of the receivers, from flows y (T, n, m) and their fit without blocks."""
+    sizes = [np.maximum(baseline.sum(axis), 1e-100) for axis in (2, 1)]
+    residuals = (y - baseline) / np.sqrt(sizes[0])[..., None] / np.sqrt(sizes[1])[:, None]
+    if len(y) == 1:
+        sides = _denoised(residuals[0])
+    else:  # a unit's row holds its flows of all periods
+        sides = [_denoised(np.hstack(list(side)))[0] for side in (residuals, residuals.mT)]
     found = []
-    for scores, size in zip(_denoised(residuals), sizes, strict=True):
+    for scores, size in zip(sides, (size.sum(0) for size in sizes), strict=True):
         # A unit below the median is scaled as if it were larger, lest its noise make it a group.
         scores = scores / np.sqrt(np.maximum(size, np.median(size)))[:, None]
         profiles = np.zeros((len(scores), _RANK), dtype)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import counted
+from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.models.network.fit import NetworkSolution
 from tpwd_jax.models.network.options import NetworkOptions
-from tpwd_jax.models.network.summary import ERRORS, summarise_network
+from tpwd_jax.models.network.summary import describe_errors, offset_of, summarise_network
 from tpwd_jax.report.derived import Derived, estimates
 from tpwd_jax.report.document import Document
 from tpwd_jax.report.result import BaseResult, Description
@@ -24,7 +24,8 @@ register(network=NetworkSolution, network_options=NetworkOptions)
 class NetworkResult(BaseResult, wraps=NetworkSolution):
     """What `fit_network` returns. Immutable and picklable; each attribute is a copy.
 
-    A pair's fitted flow is exp(x'params) times its sender's, receiver's and block's effects.
+    A pair's fitted flow is exp(x'params) times its sender's, receiver's and block's effects,
+    and with time its own.
     """
 
     __slots__ = ()
@@ -43,37 +44,52 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
     @property
     def sender_groups(self) -> pd.Series:
         """From 0: the largest first, ties by first sender."""
-        return self._by_unit(self._solution.sender_groups, "group")
+        groups = self._solution.sender_groups.astype(np.int64)
+        return pd.Series(groups, self._solution.layout.senders.copy(), name="group")
 
     @property
     def receiver_groups(self) -> pd.Series:
+        groups = self._solution.receiver_groups.astype(np.int64)
+        return pd.Series(groups, self._solution.layout.receivers.copy(), name="group")
+
+    @property
+    def sender_effects(self) -> pd.Series | pd.DataFrame:
+        """Factors whose product is one. With time, in a column a period, and along each row too."""
+        return self._factors(self._solution.sender_effects, self._solution.layout.senders)
+
+    @property
+    def receiver_effects(self) -> pd.Series | pd.DataFrame:
+        """As `sender_effects`."""
+        return self._factors(self._solution.receiver_effects, self._solution.layout.receivers)
+
+    @property
+    def pair_effects(self) -> pd.Series | None:
+        """By sender and receiver: factors whose product is one. None without time."""
         solution = self._solution
-        groups = solution.receiver_groups.astype(np.int64)
-        return pd.Series(groups, solution.panel.periods.copy(), name="group")
-
-    @property
-    def sender_effects(self) -> pd.Series:
-        """Factors whose product is one."""
-        return self._by_unit(np.exp(self._solution.sender_effects), "effect")
-
-    @property
-    def receiver_effects(self) -> pd.Series:
-        """Factors whose product is one."""
-        effects, receivers = self._solution.receiver_effects, self._solution.panel.periods
-        return pd.Series(np.exp(effects), receivers.copy(), name="effect")
+        if solution.pair_effects is None:
+            return None
+        return self._factors(solution.pair_effects[solution.layout.pairs], solution.panel.units)
 
     @property
     def block_effects(self) -> pd.DataFrame:
         """G x H factors in the flows' units: 0 where all flows are zero, NaN without a pair.
 
-        Weighted by the groups' sizes, all rows and columns have the same geometric mean.
+        Weighted by the groups' sizes, all rows and columns have the same geometric mean. With time,
+        there is a row for each block and a column for each period.
         """
-        n_rows, n_columns = self.n_groups
-        return pd.DataFrame(
-            np.exp(self._solution.block_effects),
-            index=pd.RangeIndex(n_rows, name="sender_group"),
-            columns=pd.RangeIndex(n_columns, name="receiver_group"),
-        )
+        logs, (n_rows, n_columns) = self._solution.block_effects, self.n_groups
+        rows = pd.RangeIndex(n_rows, name="sender_group")
+        columns = pd.RangeIndex(n_columns, name="receiver_group")
+        if logs.ndim == 2:
+            return pd.DataFrame(np.exp(logs), rows, columns)
+        blocks = pd.MultiIndex.from_product([rows, columns])
+        return self._factors(logs.reshape(len(logs), -1), blocks)
+
+    def _factors(self, logs: np.ndarray, index: pd.Index) -> Any:
+        """From `logs` for each entry of `index`, with or without a leading axis for the periods."""
+        if logs.ndim == 1:
+            return pd.Series(np.exp(logs), index.copy(), name="effect")
+        return pd.DataFrame(np.exp(logs).T, index.copy(), self._solution.panel.periods.copy())
 
     @property
     def fitted_values(self) -> pd.Series:
@@ -94,33 +110,73 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
         """The whole fit on a page. `derived` adds rows, as in "percent=100 * (exp(rta) - 1)"."""
         return summarise_network(self._solution, estimates(self._solution, derived))
 
-    def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
-        """Each flow over what the slope and its two units predict, ordered by group."""
+    def plot_residuals(self, ax: "Axes | None" = None, *, period: Any = None) -> "Axes":
+        """Each flow over its prediction without the blocks, ordered by group.
+
+        With time, in one `period`: by default the last.
+        """
         from tpwd_jax.models.network.plots import plot_residuals
 
-        return plot_residuals(self._solution, ax)
+        return plot_residuals(self._solution, period, ax)
+
+    def plot_blocks(self, ax: "Axes | None" = None) -> "Axes":
+        """Each block's path over time, beside the mean of all blocks."""
+        from tpwd_jax.models.network.plots import plot_blocks
+
+        if not self._solution.options.time:
+            raise TPWDError("Blocks have paths only with time=. Use plot_residuals().")
+        return plot_blocks(self._solution, ax)
 
     def _headline(self) -> str:
-        n_rows, n_columns = self.n_groups
+        (n_rows, n_columns), panel = self.n_groups, self._solution.panel
         pairs = counted(self.nobs, "pair")
+        if self._solution.options.time:
+            pairs = (
+                f"{counted(len(panel.units), 'pair')} in {counted(len(panel.periods), 'period')}"
+            )
         return f"{n_rows} by {n_columns} groups among {pairs}{self._slopes_in_brief()}"
 
     def _description(self) -> Description:
-        panel = self._solution.panel
-        facts = {
+        layout, options = self._solution.layout, self._solution.options
+        sides = [str(layout.senders.name), str(layout.receivers.name)]
+        effects = [*sides, "block"]
+        facts: dict[str, tuple[str, Any]] = {
             "n_sender_groups": ("Sender groups", self.n_groups[0]),
             "n_receiver_groups": ("Receiver groups", self.n_groups[1]),
-            "n_senders": ("Senders", len(panel.units)),
-            "n_receivers": ("Receivers", len(panel.periods)),
-            "N": ("Observations", self.nobs),
+            "n_senders": ("Senders", len(layout.senders)),
+            "n_receivers": ("Receivers", len(layout.receivers)),
         }
-        sides = panel.key_names
-        return Description(facts, ERRORS[self.vcov], [*sides, "block"], "+".join(sides))
+        if layout.periods is not None:
+            effects = [*(f"{name}-{options.time}" for name in effects), "-".join(sides)]
+            facts["n_periods"] = ("Periods", len(layout.periods))
+            facts["pair_effects"] = ("Pair effects", "Yes")
+        if options.weights:
+            facts["weights"] = ("Weights", options.weights)
+        if offset := offset_of(self._solution):
+            facts["offset"] = ("Offset", offset)
+        facts["N"] = ("Observations", self.nobs)
+        cluster = options.cluster or "+".join(sides)
+        return Description(facts, describe_errors(options), effects, cluster)
 
     def _json(self, derived: Derived) -> dict[str, Any]:
+        solution, pairs = self._solution, self.pair_effects
+
+        def by_id(effects: pd.Series | pd.DataFrame) -> pd.Series:
+            """With time, each id has a list by period."""
+            return pd.Series(effects.to_numpy().tolist(), effects.index)
+
+        blocks = np.exp(solution.block_effects)
         return {
             **self._attributes("known_groups_std_errors", "converged", "n_groups"),
             **self._attributes("sender_groups", "receiver_groups"),
-            **self._attributes("sender_effects", "receiver_effects"),
-            "block_effects": self.block_effects.to_numpy(),
+            "sender_effects": by_id(self.sender_effects),
+            "receiver_effects": by_id(self.receiver_effects),
+            "block_effects": blocks if pairs is None else np.moveaxis(blocks, 0, -1),
+            "pair_effects": None if pairs is None else labelled_pairs(pairs),
+            "periods": solution.layout.periods,
+            "n_clusters": solution.n_clusters,
         }
+
+
+def labelled_pairs(effects: pd.Series) -> pd.DataFrame:
+    return effects.rename_axis(["sender", "receiver"]).reset_index()

@@ -1,5 +1,6 @@
 """The groups and their numbers: triad distances propose, and the likelihood disposes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,14 @@ from scipy.optimize import brentq
 from scipy.special import xlogy
 
 from tpwd_jax.models.network.coclustering import Candidate
-from tpwd_jax.models.network.flows import Flows, Groups, fit_poisson, one_group
+from tpwd_jax.models.network.flows import (
+    Flows,
+    Groups,
+    effect_axes,
+    fit_poisson,
+    one_group,
+    path_length,
+)
 from tpwd_jax.models.network.options import Counts
 from tpwd_jax.models.network.precision_weights import working_flows
 from tpwd_jax.models.network.proposals import best_grouping, fine_grouping
@@ -39,11 +47,12 @@ class _Round(NamedTuple):
 
 def find_groups(flows: Flows, counts: Counts, dtype: str) -> Search:
     """Two groups or more on each side, or else one on both: a block effect needs two by two."""
-    whole = one_group(flows.y.shape)
-    if 1 in counts or min(flows.y.shape) < LEAST_UNITS:
+    whole = one_group(flows.sides)
+    if 1 in counts or min(flows.sides) < LEAST_UNITS:
         return Search(whole, True)
+    flows = flows.for_search()
     working, too_many = working_flows(flows, whole, dtype), None
-    if flows.y.size > _MANY_PAIRS:
+    if math.prod(flows.sides) > _MANY_PAIRS:
         two_way = _two_way(working, dtype)
         too_many = fine_grouping(working, two_way.beta, two_way.dispersion, dtype)
         working = working_flows(flows, too_many, dtype)
@@ -54,7 +63,7 @@ def find_groups(flows: Flows, counts: Counts, dtype: str) -> Search:
 
 
 def _two_way(flows: Flows, dtype: str) -> _Round:
-    return _evaluated(flows, Candidate(one_group(flows.y.shape), 0, 0), None, dtype)
+    return _evaluated(flows, Candidate(one_group(flows.sides), 0, 0), None, dtype)
 
 
 def _alternate(
@@ -97,12 +106,28 @@ def _evaluated(flows: Flows, candidate: Candidate, start: np.ndarray | None, dty
     fit = fit_poisson(flows, candidate.groups, dtype, start, rough=True)
     used, (n_rows, n_columns) = fit.fitted > 0, candidate.groups.counts
     y, fitted = flows.y[used], fit.fitted[used]
-    free = len(y) - sum(used.shape) - len(flows.x) - (n_rows - 1) * (n_columns - 1)
+    free = len(y) - sum(np.count_nonzero(used.any(axis)) for axis in effect_axes(len(used)))
+    free += sum(flows.sides) * (len(used) > 1)  # a unit's level is in its pairs' effects too
+    free -= len(flows.x) + (n_rows - 1) * (n_columns - 1) * path_length(len(used))
     pearson = max((np.square(y - fitted) / fitted).sum() / max(free, 1), _LEAST_DISPERSION)
     deviance = 2 * (xlogy(y, y / fitted) - y + fitted).sum()
     dispersion = _allowing_for_zeros(pearson, int((y == 0).sum()), fitted)
+    if len(used) > 2:
+        dispersion *= _persistence(
+            (flows.y - fit.fitted) / np.sqrt(np.where(used, fit.fitted, np.inf))
+        )
     groups, _, price, doubt = candidate
     return _Round(groups, price, doubt, fit.beta, deviance, dispersion)
+
+
+def _persistence(residuals: np.ndarray) -> float:
+    """The variance of the `residuals` (T, n, m) along their likeliest path, over its mean.
+
+    Errors that persist would otherwise pass for paths, and groups would form around them.
+    """
+    by_period = residuals.reshape(len(residuals), -1)
+    variances = np.linalg.eigvalsh(by_period @ by_period.T)[1:]  # pair effects take the first
+    return float(variances[-1] / variances.mean()) if variances[-1] > 0 else 1.0
 
 
 def _allowing_for_zeros(dispersion: float, n_zeros: int, fitted: np.ndarray) -> float:

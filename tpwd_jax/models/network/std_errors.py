@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.inference.splitting import split
-from tpwd_jax.linear.covariance import Covariance, covariance_of, positive_part
+from tpwd_jax.linear.covariance import (
+    Covariance,
+    covariance_of,
+    known_groups,
+    positive_part,
+    without_zeros,
+)
 from tpwd_jax.models.network.flows import Flows, Groups, fit_poisson, less_effects
 from tpwd_jax.models.network.identification import dependence
 from tpwd_jax.models.network.options import Counts, NetworkOptions
@@ -18,7 +24,7 @@ _LEAST_FREEDOM = 0.02  # the leverages are approximate, and may add up to more t
 
 
 class Influence(NamedTuple):
-    """What each pair adds to the slope, if the groups are known."""
+    """What each pair adds to the slope in all its periods, if the groups are known."""
 
     plain: np.ndarray  # (K, n, m)
     corrected: np.ndarray  # (K, n, m): for the share of its own error that a pair's fit takes up
@@ -31,18 +37,29 @@ def influence(flows: Flows, fit: PoissonFit, groups: Groups, dtype: str) -> Infl
     fitted, x = fit.fitted, less_effects(flows.x, fit.fitted, groups, dtype)
     weights = np.tensordot(np.linalg.inv(_squares(x * np.sqrt(fitted))), x, 1)
     plain = weights * (flows.y - fitted)
+    # A pair's own effect needs no correction, since its periods are summed.
     after_effects = np.ones_like(fitted)
-    for axis in (0, 1):
-        after_effects *= np.maximum(1 - fitted / fitted.sum(axis, keepdims=True), _LEAST_FREEDOM)
-    leverage = fitted * np.einsum("kij,kij->ij", weights, x)
-    after_slope = np.maximum(1 - leverage / after_effects, _LEAST_FREEDOM)
-    shares = np.square(weights, out=weights) * fitted
+    for axis in (1, 2):
+        total = np.maximum(fitted.sum(axis, keepdims=True), np.finfo(float).tiny)
+        after_effects *= np.maximum(1 - fitted / total, _LEAST_FREEDOM)
+    leverage = np.einsum("tij,ktij,ktij->ij", fitted / after_effects, weights, x)
+    after_slope = np.maximum(1 - leverage, _LEAST_FREEDOM)
+    shares = np.einsum("ktij,ktij,tij->kij", weights, weights, fitted)
     df = shares.sum((1, 2)) ** 2 / np.einsum("kij,kij,ij->k", shares, shares, 1 / after_slope)
-    return Influence(plain, plain / np.sqrt(after_effects * after_slope), df)
+    corrected = np.einsum("ktij,tij->kij", plain, 1 / np.sqrt(after_effects * after_slope))
+    return Influence(plain.sum(1), corrected, df)
 
 
 def robust(by_pair: np.ndarray) -> Covariance:
     return Covariance(_squares(by_pair), np.full(len(by_pair), np.inf))
+
+
+def clustered(by_pair: np.ndarray, clusters: np.ndarray) -> Covariance:
+    """By `clusters` (n, m), which are -1 in an absent pair. NaN where their scores cancel."""
+    codes = clusters[clusters >= 0]
+    cov = covariance_of(by_pair[:, clusters >= 0].T, codes)
+    cov = without_zeros(cov, np.diagonal(_squares(by_pair)), False)
+    return known_groups(cov, codes).without(np.isnan(np.diagonal(cov)))
 
 
 def two_way(by_pair: np.ndarray) -> Covariance:
@@ -80,7 +97,7 @@ def split_errors(
     Each half is fitted whole, with its own groups, on all regressors; `terms` are those reported.
     """
     found = []
-    sides = (flows, options.n_groups), (flows.transposed(), options.n_groups[::-1])
+    sides = (flows, options.n_groups), (flows.map(np.matrix_transpose), options.n_groups[::-1])
     for side, (network, counts) in enumerate(sides):
         own = by_pair.sum(2 - side).T
         keys = np.square(own / known.std_errors).sum(1)
@@ -97,10 +114,10 @@ def split_errors(
 
 def _refit(flows: Flows, counts: Counts, dtype: str, senders: np.ndarray, _: int) -> np.ndarray:
     """(K,): the slope from these senders alone, NaN where their positive flows do not fix it."""
-    senders = np.sort(senders[flows.y[senders].any(1)])
-    receivers = np.flatnonzero(flows.y[senders].any(0))
-    part = Flows(*(values[..., senders[:, None], receivers] for values in flows))
-    if any(size < (count or 1) for size, count in zip(part.y.shape, counts, strict=True)):
+    senders = np.sort(senders[flows.y[:, senders].any((0, 2))])
+    receivers = np.flatnonzero(flows.y[:, senders].any((0, 1)))
+    part = flows.map(lambda values: values[..., senders[:, None], receivers])
+    if any(size < (count or 1) for size, count in zip(part.sides, counts, strict=True)):
         return np.full(len(part.x), np.nan)
     groups = find_groups(part, counts, dtype).groups
     fit = fit_poisson(part, groups, dtype)

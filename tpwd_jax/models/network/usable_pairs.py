@@ -8,6 +8,7 @@ import numpy as np
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.models.network.flows import Flows, Groups, one_group
 from tpwd_jax.models.network.identification import Dependence, dependence, separated
+from tpwd_jax.models.network.layout import Layout
 from tpwd_jax.panel import LeftOut, Panel
 from tpwd_jax.panel.layout import keep_cells, with_terms
 
@@ -18,27 +19,34 @@ class Network(NamedTuple):
     """A panel, and its values free of their units."""
 
     panel: Panel
-    flows: Flows  # y = panel.y / unit, and x = (panel.x - centres) / scales
+    flows: Flows  # y = panel.y / unit, x = (panel.x - centres) / scales, and a centred offset
     unit: float
     centres: np.ndarray  # (K,)
     scales: np.ndarray  # (K,)
 
 
 def network_of(panel: Panel) -> Network:
-    missing, x = np.isnan(panel.y), np.moveaxis(panel.x, -1, 0).copy()
-    y, cells = np.where(missing, 0, panel.y), np.flatnonzero(~missing)
+    layout, weights = Layout(panel), panel.specification.weights
+    y, x = layout.spread(panel.y, np.nan), np.moveaxis(layout.spread(panel.x), -1, 0).copy()
+    missing, offset = np.isnan(y), None
+    exposure, cells = 1.0 - missing, np.flatnonzero(~missing)
+    if weights is not None:
+        exposure = np.nan_to_num(layout.spread(weights / np.nanmean(weights)))
+    if panel.offset is not None:
+        offset = np.nan_to_num(layout.spread(panel.offset - np.nanmean(panel.offset)))
+    y = np.where(missing, 0, y) * exposure
     if not (largest := y.max()):
         raise TPWDError(f"Every flow in {panel.outcome!r} is zero. Check the outcome.")
     unit = largest * ((y / largest).sum() / len(cells))
     # The median leaves a rare dummy at zero, so that its few pairs set its precision.
     sample = x.reshape(len(x), y.size)[:, cells[:: len(cells) // _SAMPLED_PAIRS + 1]]
     centres = np.sort(sample)[:, sample.shape[1] // 2]
-    x -= centres[:, None, None]
+    x -= centres[:, None, None, None]
     np.copyto(x, 0, where=missing)
-    scales = np.maximum(x.max((1, 2)), -x.min((1, 2)))
+    scales = np.maximum(x.max((1, 2, 3)), -x.min((1, 2, 3)))
     scales[scales == 0] = 1
-    x /= scales[:, None, None]
-    return Network(panel, Flows(y / unit, x, 1.0 - missing), unit, centres, scales)
+    x /= scales[:, None, None, None]
+    return Network(panel, Flows(y / unit, x, exposure, offset), unit, centres, scales)
 
 
 def without_separation(network: Network, groups: Groups | None, dtype: str) -> Network:
@@ -48,10 +56,10 @@ def without_separation(network: Network, groups: Groups | None, dtype: str) -> N
     """
     given, has_groups = network, groups is not None
     network = _without_empty_blocks(network, groups) if groups else _without_empty_units(network)
-    flows, groups = network.flows, groups or one_group(network.flows.y.shape)
+    flows, groups = network.flows, groups or one_group(network.flows.sides)
     on_positive = dependence(flows.x, flows.y > 0, groups, dtype)
     if on_positive.terms:
-        before = groups if has_groups else one_group(given.flows.y.shape)
+        before = groups if has_groups else one_group(given.flows.sides)
         _refuse_absorbed(given, before, dtype)
     if (lost := separated(flows, on_positive, groups, dtype)).any():
         reason = "the flow is zero, and a regressor or the effects separate it from the others"
@@ -60,7 +68,9 @@ def without_separation(network: Network, groups: Groups | None, dtype: str) -> N
         return network
     panel, flows = network.panel, network.flows
     if not (
-        idle := [panel.terms[k] for k in dependence(flows.x, flows.exposure, groups, dtype).terms]
+        idle := [
+            panel.terms[k] for k in dependence(flows.x, flows.exposure > 0, groups, dtype).terms
+        ]
     ):
         return network
     doubt = (
@@ -73,11 +83,17 @@ def without_separation(network: Network, groups: Groups | None, dtype: str) -> N
 
 
 def _without_empty_units(network: Network) -> Network:
-    for axis, side in ((1, "sender"), (0, "receiver")):
-        empty, panel = network.flows.y.sum(axis, keepdims=True) == 0, network.panel
+    whose: dict[tuple[int, ...], str] = {(0, 2): "sender's flows", (0, 1): "receiver's flows"}
+    if len(network.flows.y) > 1:
+        whose |= {(2,): "sender's flows in the period", (1,): "receiver's flows in the period"}
+        whose |= {(0,): "pair's flows"}
+    for axes, what in whose.items():
+        flows, layout = network.flows, Layout(network.panel)
+        empty = (flows.y.sum(axes, keepdims=True) == 0) & flows.exposure.any(axes, keepdims=True)
         if empty.any():
-            units = (panel.units if axis else panel.periods)[empty.ravel()].tolist()
-            network = _without(network, empty, f"all the {side}'s flows are zero", tuple(units))
+            side = {(0, 2): layout.senders, (0, 1): layout.receivers}.get(axes)
+            units = () if side is None else tuple(side[empty.ravel()].tolist())
+            network = _without(network, empty, f"all the {what} are zero", units)
     return network
 
 
@@ -85,25 +101,27 @@ def _without_empty_blocks(network: Network, groups: Groups) -> Network:
     empty = (groups.sums(network.flows.y) == 0) & (groups.sums(network.flows.exposure) > 0)
     if not empty.any():
         return network
-    blocks = first_few([f"{g} to {h}" for g, h in np.argwhere(empty)])
-    reason = f"all the block's flows are zero (from group {blocks})"
+    blocks = first_few([f"{g} to {h}" for g, h in np.argwhere(empty.any(0))])
+    when = " in the period" * (len(empty) > 1)
+    reason = f"all the block's flows{when} are zero (from group {blocks})"
     return _without(network, groups.on_pairs(empty), reason)
 
 
 def _without(network: Network, lost: np.ndarray, reason: str, units: tuple = ()) -> Network:
-    panel = network.panel
+    panel, shape = network.panel, network.flows.y.shape
+    lost = Layout(panel).on_panel(np.broadcast_to(lost, shape))
     rows = int(np.count_nonzero(panel.observed & lost))
-    names = f" ({first_few(units)})" if units else ""
+    names, noun = f" ({first_few(units)})" if units else "", "row" if shape[0] > 1 else "pair"
     panel = replace(
         panel,
         left_out=(*panel.left_out, LeftOut(reason, rows, units)),
-        warnings=(*panel.warnings, f"{counted(rows, 'pair')} left out: {reason}{names}."),
+        warnings=(*panel.warnings, f"{counted(rows, noun)} left out: {reason}{names}."),
     )
     return network_of(keep_cells(panel, panel.observed & ~lost))
 
 
 def _refuse_absorbed(network: Network, groups: Groups, dtype: str) -> None:
-    found: Dependence = dependence(network.flows.x, network.flows.exposure, groups, dtype)
+    found: Dependence = dependence(network.flows.x, network.flows.exposure > 0, groups, dtype)
     if not found.terms:
         return
     terms = network.panel.terms
@@ -114,6 +132,11 @@ def _refuse_absorbed(network: Network, groups: Groups, dtype: str) -> None:
         raise TPWDError(
             f"The block effects of {groups.counts[0]} by {groups.counts[1]} groups{company} absorb "
             f"{term!r}, so it has no slope. Remove it, or ask for fewer groups, as with n_groups=1."
+        )
+    if len(network.flows.y) > 1:
+        raise TPWDError(
+            f"The pair, sender-by-period and receiver-by-period effects{company} absorb {term!r}, "
+            "so it has no slope. Remove it: a regressor must change over time, and by pair."
         )
     raise TPWDError(
         f"The sender and receiver effects{company} absorb {term!r}, so it has no slope. Remove "

@@ -6,11 +6,13 @@ import numpy as np
 
 from tpwd_jax.errors import counted
 from tpwd_jax.models.gfe.warnings import POORLY_SEPARATED
+from tpwd_jax.models.network.flows import Flows
 from tpwd_jax.models.network.normalisation import is_connected
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.poisson import PoissonFit
 from tpwd_jax.models.network.search import LEAST_UNITS, MOST_ROUNDS, Search
 from tpwd_jax.models.network.usable_pairs import Network
+from tpwd_jax.panel.pairs import IF_STACKED
 
 # Even strong blocks go unseen with a dozen positive flows a unit. Weaker ones take more.
 _FEW_FLOWS = 30
@@ -35,21 +37,28 @@ def fit_warnings(
             "may be in the wrong one. Part of the two-way fit's bias can then remain, which the "
             "intervals do not allow for. Compare the slope with that for larger n_groups."
         )
-    if min(network.flows.y.shape) < LEAST_UNITS and 1 not in options.n_groups:
+    if min(network.flows.sides) < LEAST_UNITS and 1 not in options.n_groups:
         yield f"No groups were sought, which takes {LEAST_UNITS} senders and as many receivers."
     elif 1 in search.groups.counts and 1 not in options.n_groups:
-        yield from _too_thin(network.panel.y)
-    if not is_connected(network.flows.exposure > 0):
+        yield from _too_thin(network.flows)
+    if not is_connected(network.flows.exposure.any(0)):
         yield (
             "The network falls into parts with no pair between them. The slope stands, but the "
             "effects of units in different parts cannot be compared."
+            + f" If the parts are periods, {IF_STACKED}"
+            * (not options.time and not options.cluster)
+        )
+    if network.panel.lagged_outcome:
+        yield (
+            "A lagged flow beside pair effects has a biased slope, by about one over the number of "
+            "periods, and biases the others. Remove it unless the panel is long."
         )
 
 
-def _too_thin(flows: np.ndarray) -> Iterator[str]:
-    """Finding no blocks says nothing where most `flows` (n, m) are zero, and few are not."""
-    zeros = np.mean(flows[~np.isnan(flows)] == 0)
-    typical = min(np.median(np.sum(flows > 0, axis=side)) for side in (0, 1))
+def _too_thin(flows: Flows) -> Iterator[str]:
+    """Finding no blocks says nothing where most `flows` are zero, and few are not."""
+    zeros = np.mean(flows.y[flows.exposure > 0] == 0)
+    typical = min(np.median(np.sum(flows.y > 0, axis=(0, side))) for side in (1, 2))
     if zeros > 0.5 and typical < _FEW_FLOWS:
         yield (
             f"The data are too thin to show blocks: {zeros:.0%} of the flows are zero, and a "
