@@ -13,6 +13,7 @@ class Draw(NamedTuple):
     treated: np.ndarray  # (N, T)
     groups: np.ndarray | None = None  # (N,), where they are known
     x: np.ndarray | None = None  # (N, T)
+    weights: np.ndarray | None = None  # (N, T)
 
     @property
     def formula(self):
@@ -22,6 +23,7 @@ class Draw(NamedTuple):
     def frame(self):
         unit, time = np.indices(self.y.shape)
         columns = {"unit": unit, "time": time, "y": self.y, "treated": self.treated, "x": self.x}
+        columns["weight"] = self.weights
         return pd.DataFrame({k: v.ravel() for k, v in columns.items() if v is not None})
 
 
@@ -82,29 +84,54 @@ def placebo(name, seed, n_treated=8):
     return Draw(y, np.outer(np.isin(np.arange(len(y)), chosen), np.arange(y.shape[1]) >= before))
 
 
-def staggered_placebo(name, seed):
-    """A real panel with its regressor, less a twentieth of its cells; a quarter start at random."""
+def staggered_placebo(name, seed, weighted=False):
+    """A real panel with its regressor, less a twentieth of its cells; a quarter start at random.
+
+    Weights are log-normal, about as uneven as the populations of the US states.
+    """
     random, (y, x) = np.random.default_rng(seed), real_panels.arrays(name)
     n_units, n_periods = y.shape
     start = random.integers(n_periods // 2, n_periods, n_units)
     start[random.permutation(n_units) >= n_units / 4] = n_periods
     y = np.where(random.random(y.shape) < 0.05, np.nan, y)
-    return Draw(y, np.arange(n_periods) >= start[:, None], x=x)
+    weights = np.outer(random.lognormal(size=n_units), np.ones(n_periods)) if weighted else None
+    return Draw(y, np.arange(n_periods) >= start[:, None], x=x, weights=weights)
 
 
-DESIGNS = {
+def noise(seed, n_units=12, n_periods=8, walks=False):
+    """One group, of which a third is treated in the last quarter of the periods."""
+    random = np.random.default_rng(seed)
+    errors = random.normal(size=(n_units, n_periods))
+    y = random.normal(size=n_periods) + (errors.cumsum(1) if walks else errors)
+    treated = np.outer(np.arange(n_units) < n_units / 3, np.arange(n_periods) >= 0.75 * n_periods)
+    return Draw(y + random.normal(size=(n_units, 1)), treated)
+
+
+GROUPED = {
     "three groups": three_groups,
     "three groups, 8 before": partial(three_groups, before=8),
     "three groups, 5 before": partial(three_groups, before=5),
     "three groups, staggered": partial(three_groups, staggered=True),
-    "parallel": parallel,
-    "parallel, 40 units": partial(parallel, n_units=40, share=0.2),
-    "factors": factors,
-    "own trends": own_trends,
+}
+UNGROUPED = {"parallel": parallel, "factors": factors, "own trends": own_trends}
+RISERS = {
     **{name: partial(placebo, name) for name in ("Produc", "Cigar", "Guns", "SumHes", "Crime")},
     "Fatalities": partial(placebo, "Fatalities"),
     "Gasoline": partial(placebo, "Gasoline", n_treated=3),
     "Cigar, one treated": partial(placebo, "Cigar", n_treated=1),
-    "Guns, staggered": partial(staggered_placebo, "Guns"),
-    "EmplUK, staggered": partial(staggered_placebo, "EmplUK"),
+}
+STAGGERED = {
+    **{
+        f"{name}, staggered": partial(staggered_placebo, name)
+        for name in ("Produc", "Cigar", "Guns", "Fatalities", "EmplUK")
+    },
+    "Guns, weighted": partial(staggered_placebo, "Guns", weighted=True),
+    "Produc, weighted": partial(staggered_placebo, "Produc", weighted=True),
+}
+NOISE = {
+    "12 x 8": noise,
+    "12 x 8, random walks": partial(noise, walks=True),
+    "8 x 6": partial(noise, n_units=8, n_periods=6),
+    "24 x 8": partial(noise, n_units=24),
+    "48 x 20, random walks": partial(noise, n_units=48, n_periods=20, walks=True),
 }

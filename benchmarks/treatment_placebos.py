@@ -101,6 +101,5 @@ def published_placebo(panel, seed):
     return Draw(y, np.outer(np.isin(np.arange(n_units), chosen), later))
 
 
-PLACEBOS = {
-    name: partial(published_placebo, panel) for name, panel in (PUBLISHED | OTHERS | UNSEEN).items()
-}
+def designs(panels):
+    return {name: partial(published_placebo, panel) for name, panel in panels.items()}

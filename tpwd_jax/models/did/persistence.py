@@ -1,77 +1,107 @@
-"""How a unit's errors hang together over time, which decides the weights on its periods.
+"""How a unit's errors persist, which decides what each earlier period says of a later one.
 
 Levels are free, so only the covariance of the T - 1 steps between periods counts. A few dozen
-units cannot estimate it well. It is shrunk toward the likeliest of a small family: noise plus
-fractional Brownian motion, which runs from independent errors through a random walk to a trend of
-each unit's own. To that come a few factors, on which units load by degree, if the sample shows any.
+units cannot estimate it well. It is shrunk toward a shape from a small family, plus a few factors
+on which units load by degree. The family has noise plus fractional Brownian motion, which runs from
+independent errors through a random walk to a trend of each unit's own, and autoregressions.
 """
 
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import toeplitz
 from scipy.special import gammaln
 
-# Errors h periods apart differ with a variance in proportion to noise + h^power.
-_SHAPES = [(0.0, 0.0)] + [
+# The noise's variance, and the power of the lag with which the rest of the variogram grows.
+_MOTIONS = [(0.0, 0.0)] + [
     (noise, power)
-    for power in (0.5, 1, 1.25, 1.5, 1.75, 1.9)
+    for power in (0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75)
     for noise in (0, 0.3, 1, 3, 10, 30, 100)
 ]
+# The first two partial autocorrelations.
+_AUTOREGRESSIONS = [
+    (first, second)
+    for first in (0.2, 0.4, 0.55, 0.7, 0.8, 0.9, 0.96)
+    for second in (-0.6, -0.4, -0.2, 0, 0.2)
+]
 _STRENGTHS = 2.0 ** np.arange(12)
-_LEAST_DF = 16  # below which Hannan and Quinn's price would be less than Akaike's
+_MOST_FACTORS = 6
+# Akaike's weights fall on one model, which in a few dozen units is seldom the best forecaster.
+# Anything from 3 to 30 does about as well on the placebos of benchmarks/treatment.py.
+_TEMPERATURE = 8
+_ROUNDING = 1e-12
 
 
-def _shape(n_periods: int, noise: float, power: float) -> np.ndarray:
-    apart = np.abs(np.subtract.outer(*[np.arange(n_periods, dtype=float)] * 2))
-    return -np.diff(np.diff((apart > 0) * (noise + apart**power), axis=0), axis=1)
+def _of_steps(levels: np.ndarray) -> np.ndarray:
+    return np.diff(np.diff(levels, axis=0), axis=1)
+
+
+def _motion(n_periods: int, noise: float, power: float) -> np.ndarray:
+    lags = np.arange(n_periods)
+    return _of_steps(toeplitz(-(lags**power + noise) * (lags > 0) / 2))
+
+
+def _autoregression(n_periods: int, first: float, second: float) -> np.ndarray:
+    correlations = [1, first]
+    while len(correlations) < n_periods:
+        correlations.append(first * (1 - second) * correlations[-1] + second * correlations[-2])
+    return _of_steps(toeplitz(correlations))
 
 
 def independent(n_periods: int) -> np.ndarray:
-    """(T - 1, T - 1): the covariance of the steps of independent errors with a variance of one."""
-    return _shape(n_periods, *_SHAPES[0])
+    """The covariance of the steps of independent errors with a variance of one."""
+    return _of_steps(np.eye(n_periods))
 
 
 @lru_cache(maxsize=2)
 def _family(n_periods: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each shape's inverse, flattened; its log determinant; and the inverse of its root."""
-    shapes = np.array([_shape(n_periods, *shape) for shape in _SHAPES])
-    whitenings = np.linalg.inv(np.linalg.cholesky(shapes))
-    inverses = (whitenings.mT @ whitenings).reshape(len(shapes), -1)
-    return inverses, np.linalg.slogdet(shapes)[1], whitenings
+    """The shapes (S, T - 1, T - 1), their inverses and their log determinants."""
+    shapes = [_motion(n_periods, *shape) for shape in _MOTIONS]
+    shapes += [_autoregression(n_periods, *shape) for shape in _AUTOREGRESSIONS]
+    return np.array(shapes), np.linalg.inv(shapes), np.linalg.slogdet(shapes)[1]
 
 
 def likeliest_shape(sample: np.ndarray) -> np.ndarray:
     """The member of the family, scaled, that best fits the `sample` covariance of the steps."""
     size = len(sample)
-    inverses, log_determinants, _ = _family(size + 1)
-    scales = inverses @ sample.ravel() / size
+    shapes, inverses, log_determinants = _family(size + 1)
+    scales = inverses.reshape(len(shapes), -1) @ sample.ravel() / size
     best = np.argmin(size * np.log(scales) + log_determinants)
-    return scales[best] * _shape(size + 1, *_SHAPES[best])
+    return scales[best] * shapes[best]
 
 
-def shape_with_factors(sample: np.ndarray, df: float) -> np.ndarray:
-    """The member of the family and the factors that together fit best, by Hannan and Quinn's rule.
+def shape_and_factors(sample: np.ndarray, df: float, most: int) -> np.ndarray:
+    """A shape plus up to `most` factors, for a `sample` with `df` degrees of freedom.
 
-    They are chosen together since a shape alone takes smooth factors for persistent errors, and
-    then forecasts from the last period, noise and all. Given a shape, the likeliest factors are
-    the principal components of the whitened `sample`, which has `df` degrees of freedom.
+    They are fitted together, since a shape alone takes smooth factors for persistent errors and
+    then forecasts from the last period, noise and all. Given a shape, the likeliest factors are the
+    principal components of the sample that it whitens. Neither the shape nor their number is
+    clear in a small sample, so all are averaged, by tempered Akaike weights.
     """
     size = len(sample)
-    _, log_determinants, whitenings = _family(size + 1)
-    whitened, ranks = whitenings @ sample @ whitenings.mT, np.arange(int(min(size, df)) // 2 + 1)
-    values = np.linalg.eigvalsh(whitened)[:, ::-1]
-    values = np.maximum(values, np.finfo(float).eps * values[:, :1])
-    scales = values[:, ::-1].cumsum(1)[:, ::-1][:, ranks] / (size - ranks)
-    of_factors = (np.log(values).cumsum(1) - np.log(values))[:, ranks]
-    misfits = df * (log_determinants[:, None] + of_factors + (size - ranks) * np.log(scales))
-    prices = ranks * (size - (ranks - 1) / 2) * 2 * np.log(np.log(max(df, _LEAST_DF)))
-    best, rank = divmod(int(np.argmin(misfits + prices)), len(ranks))
-    scale = scales[best, rank] * df / (df - rank)
-    axes = np.linalg.eigh(whitened[best])[1][:, ::-1][:, :rank]
-    factors = np.linalg.solve(whitenings[best], axes)
+    shapes, inverses, log_determinants = _family(size + 1)
+    ranks = np.arange(min(int(min(size, df)) // 2, most, _MOST_FACTORS) + 1)
+    # One decomposition narrows the search to a few directions, in which each shape's is cheap.
+    root = np.linalg.cholesky(independent(size + 1))
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, sample).T))
+    leading = (root @ vectors * np.sqrt(values.clip(0)))[:, -2 * _MOST_FACTORS :]
+    values, vectors = np.linalg.eigh(leading.T @ inverses @ leading)
+    values, vectors = values[:, ::-1][:, : len(ranks)], vectors[..., ::-1][..., : len(ranks)]
+
+    totals = inverses.reshape(len(shapes), -1) @ sample.ravel()
+    least = _ROUNDING * totals[:, None]
+    values = np.maximum(values, least)
+    scales = np.maximum(totals[:, None] - values.cumsum(1) + values, least) / (size - ranks)
+    logs = np.log(values).cumsum(1) - np.log(values) + (size - ranks) * np.log(scales)
+    criteria = df * (log_determinants[:, None] + logs) + 2 * ranks * (size - (ranks - 1) / 2)
+    weights = np.exp((criteria.min() - criteria) / (2 * _TEMPERATURE))  # (S, ranks)
+    weights, scales = weights / weights.sum(), scales * df / (df - ranks)
+
     # Noise alone raises a large eigenvalue by size / df times the scale.
-    variances = (values[best, :rank] - scale * (1 + size / df)).clip(0)
-    return scale * _shape(size + 1, *_SHAPES[best]) + factors * variances @ factors.T
+    kept = (1 - scales[..., None] * (1 + size / df) / values[:, None]).clip(0)
+    shares = np.einsum("sr,srk->sk", weights, kept * (ranks < ranks[:, None]))
+    factors = leading @ np.sum(vectors * shares[:, None] @ vectors.mT, axis=0) @ leading.T
+    return np.tensordot(np.sum(weights * scales, axis=1), shapes, 1) + factors
 
 
 def prior_strength(sample: np.ndarray, shape: np.ndarray, df: float) -> float:

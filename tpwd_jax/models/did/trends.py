@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import digamma, polygamma
 
 from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.fixed_effects import Absorbed, FixedEffects
@@ -13,7 +14,9 @@ from tpwd_jax.models.did import persistence
 from tpwd_jax.models.did.kriging import Gaps, Kriging, WeightedMean, gaps_of
 
 TAIL = 6  # the degrees of freedom of the Student t that makes some units noisier than others
-_EM_STEPS = 4  # within the family of shapes, and as many again with the sample's own covariance
+_EM_STEPS, _EM_STEPS_FOR_A_SHAPE = 8, 4
+_STEPS_FOR_A_FACTOR = 3  # of those before treatment, from which a unit's loadings are read
+_NEARLY_NORMAL = 1000
 _UNITS_FOR_COVARIANCE = 5000
 _UNINFORMED = 1e-8  # of a unit's worth of information
 # Of the spread of the data, in variance: outcomes without noise leave no covariance to invert.
@@ -178,7 +181,7 @@ def log_densities(v: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.nda
     The errors have the likeliest shape. NaN marks the cells that may not be used.
     """
     seen, v = ~np.isnan(v), centred(v)
-    steps = _covariance(v, seen, groups, v.shape[1], n_steps=_EM_STEPS)
+    steps = _covariance(v, seen, groups, v.shape[1], has_factors=False)
     projection = _Projection(gaps_of(seen), groups, np.ones(len(v)), steps)
     paths, kriging = projection.fit(v)[0], projection.kriging
     distances = np.stack([kriging.distances(v - path) for path in paths], axis=1)
@@ -197,7 +200,7 @@ def _covariance(
     seen: np.ndarray,
     groups: np.ndarray,
     n_early: int | None,
-    n_steps: int = 2 * _EM_STEPS,
+    has_factors: bool = True,
 ) -> np.ndarray:
     """The covariance of the errors' steps, by EM over the gaps from that of independent errors."""
     plain = persistence.independent(v.shape[1])
@@ -209,21 +212,33 @@ def _covariance(
     steps = np.sum(residuals.var(axis=1)) * v.shape[1] / free * plain + floor
     if n_early is None:
         return steps
-    for step in range(1, n_steps):
+    most_factors = (n_early - 1) // _STEPS_FOR_A_FACTOR
+    for step in range(1, _EM_STEPS if has_factors else _EM_STEPS_FOR_A_SHAPE):
         projection = _Projection(gaps, groups, weights, steps)
         residuals = projection.fit(v)[1]
         unseen = projection.kriging.uncertainty(np.ones(len(v)), np.zeros_like(groups))[0]
         moments = residuals.T @ (weights[:, None] * residuals) + unseen
         sample = np.diff(np.diff(moments, axis=0), axis=1) / df + floor
-        if step < _EM_STEPS:
+        if step == 1 or not has_factors:
             steps = persistence.likeliest_shape(sample)
         else:
-            if step == _EM_STEPS:
-                shape = persistence.shape_with_factors(sample, df)
+            if step % 2 == 0:  # the gaps were filled by the earlier factors, and follow slowly
+                shape = persistence.shape_and_factors(sample, df, most_factors)
                 strength = persistence.prior_strength(sample, shape, df)
             steps = shape + df / (df + strength) * (sample - shape)
         weights = _unit_weights(projection, residuals, steps, seen[:, :n_early])
     return steps
+
+
+def _tail(distances: np.ndarray, dimension: np.ndarray) -> float:
+    """Student's degrees of freedom, from how much more the `distances` vary than normal ones.
+
+    The logarithm of a chi-squared variable on 2k degrees of freedom has the variance trigamma(k),
+    which is about 1 / (k - 1/2). They are at least TAIL.
+    """
+    logs = np.log(distances.clip(np.finfo(float).tiny)) - digamma(dimension / 2)
+    excess = logs.var() - polygamma(1, dimension / 2).mean()
+    return max(1 + 2 / max(excess, 1 / _NEARLY_NORMAL), TAIL)
 
 
 def _unit_weights(
@@ -239,5 +254,6 @@ def _unit_weights(
         totals = np.bincount(groups, projection.weights)[groups]
         kept = 1 - projection.weights / np.where(totals > 0, totals, 1)
         distances = early / np.maximum(kept[telling], 0.5)
-        weights[telling] = student_weights(distances, seen[telling].sum(1) - 1, TAIL)
+        dimension = seen[telling].sum(1) - 1
+        weights[telling] = student_weights(distances, dimension, _tail(distances, dimension))
     return weights / weights.mean()
