@@ -32,7 +32,8 @@ class Trends(NamedTuple):
     paths: np.ndarray  # (G, T)
     x_paths: np.ndarray  # (K, G, T)
     informed: np.ndarray  # (G, T): whether a member is seen
-    precision: np.ndarray  # (T, T): of a unit's errors
+    steps: np.ndarray  # (T - 1, T - 1): the covariance of the steps of a unit's errors
+    precision: np.ndarray  # (T, T): of those errors
     cov: np.ndarray  # (G, T, T): the inverse of each path's information
     scores: np.ndarray  # (N, T): `cov` times a unit's score is what it adds to its group's path
     influence: np.ndarray  # (N, K): what each unit adds to the slope
@@ -108,6 +109,7 @@ def fit_trends(
     n_early: int | None,
     trust: np.ndarray | float = 1.0,
     weights: np.ndarray | None = None,
+    steps: np.ndarray | None = None,
 ) -> Trends:
     """From y (N, T) and x (N, T, K), with NaN in the cells that may not be used.
 
@@ -115,12 +117,14 @@ def fit_trends(
     noise in the first `n_early` periods: later ones would discount a control for the outcome that
     it is there to show. With None they count alike. `trust` (N,) scales the units' weights. A slope
     that these cells do not identify stays at its start. The user's `weights` (N, T) count cell by
-    cell where periods count alike, and otherwise by their mean for each unit.
+    cell where periods count alike, and otherwise by their mean for each unit. `steps` is the
+    covariance, if an earlier fit to these cells and groups has it.
     """
     seen, v = ~np.isnan(y), centred(y - x @ start)
     trust = trust * np.ones(len(v))
-    some = spread_over(v, _UNITS_FOR_COVARIANCE)
-    steps = _covariance(v[some], seen[some], groups[some], n_early)
+    if steps is None:
+        some = spread_over(v, _UNITS_FOR_COVARIANCE)
+        steps = _covariance(v[some], seen[some], groups[some], n_early)
     projection = _Projection(gaps := gaps_of(seen), groups, trust, steps)
     if n_early is not None:
         quiet = _unit_weights(projection, projection.fit(v)[1], steps, seen[:, :n_early])
@@ -150,6 +154,7 @@ def fit_trends(
         paths=fit.alpha,
         x_paths=np.moveaxis(fit.x_paths, -1, 0),
         informed=cluster_sums(telling, groups) > 0,
+        steps=steps,
         precision=projection.precision,
         cov=projection.cov,
         scores=projection.scores(fit.errors),
@@ -226,7 +231,8 @@ def _covariance(
                 shape = persistence.shape_and_factors(sample, df, most_factors)
                 strength = persistence.prior_strength(sample, shape, df)
             steps = shape + df / (df + strength) * (sample - shape)
-        weights = _unit_weights(projection, residuals, steps, seen[:, :n_early])
+        if step % 2:
+            weights = _unit_weights(projection, residuals, steps, seen[:, :n_early])
     return steps
 
 

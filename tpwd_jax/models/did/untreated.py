@@ -1,6 +1,7 @@
 """The model of the untreated cells: groups by the package's estimator, then their trends."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -68,11 +69,16 @@ def check_untreated(panel: Panel, options: Options) -> None:
 def fit_models(
     panels: list[Untreated], clusters: np.ndarray | None, options: Options
 ) -> list[Model | None]:
-    """Of panels with the same units. Small ones share each step on the device, halves included."""
+    """For the effects, the near leads and the far ones, in that order.
+
+    Small panels share each step on the device, halves included. The far leads are in no test, and
+    get a third of the splits.
+    """
+    quiet = replace(options, progress=False)
+    each = [options, quiet, replace(quiet, splits=max(options.splits // 3, min(options.splits, 4)))]
 
     def fit(place: int) -> Model | None:
-        quiet = replace(options, progress=False)
-        return _fit_model(panels[place], clusters, quiet if place else options)
+        return _fit_model(panels[place], clusters, each[place])
 
     places, n_units = range(len(panels)), len(panels[0].y)
     return batched(fit, places, n_units**2) if n_units <= BLOCK else [*map(fit, places)]
@@ -88,7 +94,8 @@ def _fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) 
         options = replace(options, n_groups=1)
 
     def on_part(units: np.ndarray, n_clustered: int) -> Trends | None:
-        return fit_untreated(cells.units(units), trends.beta, refits.for_part(options, n_clustered))
+        scaled = refits.for_part(options, n_clustered)
+        return fit_untreated(cells.units(units), trends.beta, scaled, is_part=True)
 
     keys, parts = unit_keys(pooled.scores), None
     if options.covariance == "split":
@@ -100,8 +107,13 @@ def _fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) 
     return Model(cells, trends, parts, order.argsort()[clusters])
 
 
-def fit_untreated(cells: Untreated, start: np.ndarray, options: Options) -> Trends | None:
-    """None if the groups cannot be found. A slope that is not identified stays at `start`."""
+def fit_untreated(
+    cells: Untreated, start: np.ndarray, options: Options, is_part: bool = False
+) -> Trends | None:
+    """None if the groups cannot be found. A slope that is not identified stays at `start`.
+
+    A part keeps all the groups that its search finds, which is quicker and errs on the wide side.
+    """
     seen, groups = ~np.isnan(cells.y), np.zeros(len(cells.y), np.int32)
     # A unit's own level takes up a single cell. Such a unit counts with the largest group.
     telling = seen.sum(1) > 1
@@ -111,17 +123,18 @@ def fit_untreated(cells: Untreated, start: np.ndarray, options: Options) -> Tren
     if options.n_groups != 1 and (can_search or options.n_groups):
         if (found := _search(cells.units(telling), start, options)) is None:
             return None
-        groups[telling], start = found
+        labels, start = found
+        if not (options.n_groups or is_part):
+            labels = pruned(cells.y[telling] - cells.x[telling] @ start, labels)
+        groups[telling] = labels
     if len(start) and not groups.any():  # so that the weights owe nothing to other cells
         start = fit_trends(cells.y, cells.x, groups, start, None).beta
 
-    def fit(trust: np.ndarray) -> Trends:
-        return fit_trends(cells.y, cells.x, groups, start, cells.n_early, trust, cells.weights)
-
+    fit = partial(fit_trends, cells.y, cells.x, groups, start, cells.n_early, weights=cells.weights)
     trends = fit(cells.informing)
     if not cells.informing.all() or (trust := _trust_in_treated(cells, trends)) > _FULL_TRUST:
         return trends
-    return fit(np.where(cells.cohorts > 0, trust, 1))
+    return fit(np.where(cells.cohorts > 0, trust, 1), steps=trends.steps)
 
 
 def _search(
@@ -134,8 +147,7 @@ def _search(
         groups = refits.refit(y - x @ start, x[..., :0], False, options).groups
     if groups is None:
         return None
-    beta = np.where(np.isnan(beta), start, beta)
-    return (groups if options.n_groups else pruned(y - x @ beta, groups)), beta
+    return groups, np.where(np.isnan(beta), start, beta)
 
 
 def _trust_in_treated(cells: Untreated, trends: Trends) -> float:
