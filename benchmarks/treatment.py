@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import treatment_placebos as placebos
 from diff_diff import SyntheticDiD
-from treatment_designs import GROUPED, NOISE, RISERS, STAGGERED, UNGROUPED, three_groups
+from treatment_designs import AT_RANDOM, GROUPED, NOISE, RISERS, STAGGERED, UNGROUPED, three_groups
 
 import tpwd_jax as tpwd
 
@@ -121,7 +121,8 @@ TABLES = {
     "grouped": (accuracy, GROUPED),
     "ungrouped": (accuracy, UNGROUPED),
     "risers": (accuracy, RISERS),
-    "size": (coverage, RISERS | STAGGERED),
+    "size": (coverage, AT_RANDOM | STAGGERED),
+    "selected": (coverage, RISERS),
     "coverage": (coverage, GROUPED | UNGROUPED),
     "power": (power, {"drift": (0.1, 0.2, 0.3), "zigzag": (0.2, 0, -0.2)}),
     "noise": (groups, NOISE),

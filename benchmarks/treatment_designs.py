@@ -73,13 +73,13 @@ def own_trends(seed, n_units=120, before=10, after=5):
     return Draw(y, np.outer(chosen, periods >= before))
 
 
-def placebo(name, seed, n_treated=8):
-    """A real panel's complete units, of which those that rose the most are likeliest treated."""
+def placebo(name, seed, n_treated=8, favour=1):
+    """A real panel's complete units. With `favour`, those that rose most are likeliest treated."""
     y = real_panels.arrays(name)[0]
     y = y[np.isfinite(y).all(1)]
     before = y.shape[1] - min(6, round(y.shape[1] / 3))
     trends = np.polyfit(np.arange(before), y[:, :before].T, 1)[0]
-    odds = np.exp((trends - trends.mean()) / trends.std())
+    odds = np.exp(favour * (trends - trends.mean()) / trends.std())
     chosen = np.random.default_rng(seed).choice(len(y), n_treated, False, odds / odds.sum())
     return Draw(y, np.outer(np.isin(np.arange(len(y)), chosen), np.arange(y.shape[1]) >= before))
 
@@ -120,13 +120,16 @@ RISERS = {
     "Gasoline": partial(placebo, "Gasoline", n_treated=3),
     "Cigar, one treated": partial(placebo, "Cigar", n_treated=1),
 }
+AT_RANDOM = {
+    f"{name}, at random": partial(RISERS[name], favour=0)
+    for name in ("Produc", "Crime", "Fatalities", "Gasoline", "Cigar, one treated")
+}
 STAGGERED = {
     **{
         f"{name}, staggered": partial(staggered_placebo, name)
-        for name in ("Produc", "Cigar", "Guns", "Fatalities", "EmplUK")
+        for name in ("Cigar", "Guns", "Fatalities", "EmplUK")
     },
     "Guns, weighted": partial(staggered_placebo, "Guns", weighted=True),
-    "Produc, weighted": partial(staggered_placebo, "Produc", weighted=True),
 }
 NOISE = {
     "12 x 8": noise,

@@ -141,7 +141,7 @@ def test_misplaced_treated_units_do_not_bend_the_paths(monkeypatch):
     y, later = paths[truth] + random.normal(size=(4000, 5)), np.arange(4000) >= 2000
     hidden = np.where(np.outer(later, np.arange(5) == 4), np.nan, y)
     labels = np.nanvar(hidden[:, None] - paths, axis=2).argmin(1)
-    monkeypatch.setattr(untreated.refits, "refit", lambda *_: (np.zeros(0), labels))
+    monkeypatch.setattr(untreated.refits, "refit", lambda *_, **__: (np.zeros(0), labels))
     cells = untreated.Untreated(
         hidden, np.zeros((4000, 5, 0)), 4 * later, None, np.ones(4000, bool)
     )

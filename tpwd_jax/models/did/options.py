@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.options import CHECKS, MIN_PERIODS, BaseOptions, Check, choice, whole_number
+from tpwd_jax.options import CHECKS, MIN_PERIODS, SPLITS, BaseOptions, Check, choice, whole_number
 
 PERIOD_WEIGHTS = ("fitted", "equal")
 CONTROLS = ("not_yet", "never")
@@ -36,6 +36,7 @@ class DidOptions(BaseOptions):
         "anticipation": partial(whole_number, least=0),
         "controls": partial(choice, choices=CONTROLS),
         "bin_ends": _ends,
+        "splits": lambda name, value: SPLITS if value == "auto" else whole_number(name, value, 2),
     }
 
     n_groups: int | None = None

@@ -22,6 +22,7 @@ from tpwd_jax.models.gfe.subsampling import sample_size
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
 
+_PADDED_UP_TO = 128  # units, whose halves run padded sooner than programs of their own compile
 _DISTRUST = 10
 _LEAST_TRUST, _FULL_TRUST = 0.05, 0.95
 
@@ -35,6 +36,7 @@ class Untreated(NamedTuple):
     n_early: int | None  # as for `fit_trends`
     informing: np.ndarray  # (N,): whether a unit counts in its group's path and in the slope
     weights: np.ndarray | None = None  # (N, T): the user's
+    least_rows: int = 0  # to which the search pads any part of the units
 
     def units(self, chosen: np.ndarray) -> "Untreated":
         return Untreated._make(v[chosen] if isinstance(v, np.ndarray) else v for v in self)
@@ -74,13 +76,15 @@ def fit_models(
     Small panels share each step on the device, halves included. The far leads are in no test, and
     get a third of the splits.
     """
-    quiet = replace(options, progress=False)
+    n_units, quiet = len(panels[0].y), replace(options, progress=False)
+    if n_units <= _PADDED_UP_TO:
+        panels = [cells._replace(least_rows=n_units) for cells in panels]
     each = [options, quiet, replace(quiet, splits=max(options.splits // 3, min(options.splits, 4)))]
 
     def fit(place: int) -> Model | None:
         return _fit_model(panels[place], clusters, each[place])
 
-    places, n_units = range(len(panels)), len(panels[0].y)
+    places = range(len(panels))
     return batched(fit, places, n_units**2) if n_units <= BLOCK else [*map(fit, places)]
 
 
@@ -141,10 +145,10 @@ def _search(
     cells: Untreated, start: np.ndarray, options: Options
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Labels (N,), and the slope that goes with them."""
-    y, x = cells.y, cells.x
-    beta, groups = refits.refit(y, x, False, options)
+    y, x, refit = cells.y, cells.x, partial(refits.refit, least_rows=cells.least_rows)
+    beta, groups = refit(y, x, False, options)
     if groups is None and len(start):  # as when the one covariate is a rare dummy
-        groups = refits.refit(y - x @ start, x[..., :0], False, options).groups
+        groups = refit(y - x @ start, x[..., :0], False, options).groups
     if groups is None:
         return None
     return groups, np.where(np.isnan(beta), start, beta)

@@ -102,11 +102,13 @@ def refit(
     options: Options,
     specification: Specification = PLAIN,
     at: Cut | None = None,
+    least_rows: int = 0,
 ) -> Refit:
     """The point estimate of y (n, T) on x (n, T, K), for as many slopes as these units identify.
 
     A regressor without variation of its own gives way to noise, which leaves the other slopes alone
     and needs no new program. Its slope is NaN, as are those of regressors that stand in for it.
+    Units are padded to `least_rows`, so as to share a larger panel's programs.
     """
     failed, seen = Refit(np.full(x.shape[-1], np.nan), None), ~np.isnan(y).all(0)
     if len(y) < max(LEAST_UNITS, options.n_groups or 0) or seen.sum() < MIN_PERIODS:
@@ -115,7 +117,8 @@ def refit(
     specification = specification.map(lambda values: values[:, seen])
     for attempt in range(len(lost) + 1):
         try:
-            found = _estimate_or_lost_terms(y, x, lagged_outcome, options, specification, at)
+            given = (options, specification, at, least_rows)
+            found = _estimate_or_lost_terms(y, x, lagged_outcome, *given)
         except TPWDError:
             break
         if isinstance(found, PointEstimate):
@@ -134,9 +137,10 @@ def _estimate_or_lost_terms(
     options: Options,
     specification: Specification,
     at: Cut | None,
+    least_rows: int,
 ) -> PointEstimate | list[int]:
     """Else the first regressor that is not identified, followed by those that explain it."""
-    full = to_device(y, x, options.dtype, 0, specification)
+    full = to_device(y, x, options.dtype, least_rows, specification)
     if full.factors and not (identified := project_pooled(full, options.effects).identified).all():
         return [int(identified.argmin())]
     data = for_search(full, options.effects)
