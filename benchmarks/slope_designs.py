@@ -4,6 +4,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit
 
 import tpwd_jax as tpwd
 
@@ -118,3 +120,25 @@ EQUAL = {
         partial(_PATHS, levels=1.0, tail_df=3, missing=0.2, **_ONES),
     ),
 }
+
+
+def curves(seed, n_units=50, n_periods=50, grouped=True):
+    """The second design of the R package PAGFL: a long table, and the true slopes (G, T).
+
+    Unless `grouped`, all groups have the first one's slope.
+    """
+    rng, v = np.random.default_rng(seed), np.arange(1, n_periods + 1) / n_periods
+
+    def curve(powers, middle, scale):
+        return 3 * (np.polyval([*powers[::-1], 0], v) + expit((v - middle) / scale))
+
+    paths = [([], 0.5, 0.1), ([2, -6, 4], 0.7, 0.05), ([4, -8, 4], 0.6, 0.05)]
+    slopes = [([2, -4, 2], 0.6, 0.1), ([1, -3, 2], 0.7, 0.04), ([0.5, -0.5], 0.4, 0.07)]
+    paths, slopes = (np.array([curve(*each) for each in three]) for three in (paths, slopes))
+    slopes = slopes if grouped else slopes[[0, 0, 0]]
+    groups = np.searchsorted(np.cumsum(SSP_SHARES), (np.arange(n_units) + 0.5) / n_units)
+    x, errors = rng.standard_normal((2, n_units, n_periods))
+    y = rng.standard_normal((n_units, 1)) + paths[groups] + slopes[groups] * x + errors
+    unit, t = np.indices(y.shape).reshape(2, -1)
+    columns = {"unit": unit, "t": t + 1, "y": y.ravel(), "x": x.ravel(), "group": groups[unit]}
+    return pd.DataFrame(columns), slopes

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import real_panels
 from scipy.optimize import linear_sum_assignment
-from slope_designs import DIFFERENT, EQUAL, su_shi_phillips
+from slope_designs import DIFFERENT, EQUAL, curves, su_shi_phillips
 
 import tpwd_jax as tpwd
 from tpwd_jax.device.precision import precision
@@ -108,6 +108,29 @@ def warm(call):
     return time.process_time() - start, value
 
 
+def in_time(draws):
+    """How often the band of `slope_paths` holds the true curve, over units and periods."""
+    for slopes, df in (("group", 6), ("group", 10), ("common", 6)):
+        formula, rows = f"y ~ x:bs(t, df={df}, include_intercept=True) | unit", []
+        for seed in range(draws):
+            table, true = curves(seed, grouped=slopes == "group")
+            result = tpwd.fit(formula, table, "unit", "t", slopes=slopes)
+            groups = table.groupby("unit").group.first()
+            paths = result.slope_paths()[["estimate", "lower", "upper"]].to_numpy()
+            paths = paths.reshape(-1, true.shape[1], 3)[result.groups * (slopes == "group")]
+            (estimate, lower, upper), truth = np.moveaxis(paths, -1, 0), true[groups]
+            rows.append(
+                {
+                    "finds_G": result.n_groups == 3,
+                    "rand": tpwd.montecarlo.rand_index(groups, result.groups),
+                    "rmse": np.sqrt(np.mean((estimate - truth) ** 2)),
+                    "covers": np.mean((lower <= truth) & (truth <= upper)),
+                    "half_width": np.nanmean(upper - estimate),
+                }
+            )
+        yield {"slopes": slopes, "df": df} | pd.DataFrame(rows).mean().to_dict()
+
+
 def speed(_):
     """Every time includes the test of equal slopes."""
     savings = pd.read_csv(real_panels.DEMOCRACY.with_name("savings.csv"))
@@ -131,6 +154,7 @@ SECTIONS = {
     "placebo": placebo,
     "other_panels": lambda draws: placebo(draws, real_panels.OTHERS),
     "coverage": coverage,
+    "in_time": in_time,
     "speed": speed,
 }
 

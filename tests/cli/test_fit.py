@@ -37,7 +37,8 @@ def test_json_and_files_hold_the_librarys_result(tmp_path):
     assert record["threshold"] == pytest.approx(result.threshold)
     assert record["derived"]["b"]["std_error"] == pytest.approx(2 * result.std_errors["x"])
 
-    assert {file.name for file in out.iterdir()} == set(FILES) - {"stability.png", "slopes.png"}
+    of_others = {"stability.png", "slopes.png", "slope_paths.csv", "slope_paths.png"}
+    assert {file.name for file in out.iterdir()} == set(FILES) - of_others
     assert strict_json((out / "result.json").read_text()) == record
     assert list(pd.read_csv(out / "coefficients.csv")["term"]) == ["lag(y)", "x", "b"]
     members = pd.read_csv(out / "memberships.csv", index_col="unit")["group"].to_dict()

@@ -75,6 +75,14 @@ def delta_method(
     return table.iloc[0].rename(None) if values.ndim == 0 else table
 
 
+def combinations(
+    weights: np.ndarray, beta: np.ndarray, covariance: Covariance, level: float
+) -> pd.DataFrame:
+    """`inference_table` for `weights` (D, K) times beta. NaN where that takes one."""
+    values = np.where(weights == 0, 0, weights * beta).sum(1)
+    return inference_table(pd.Series(values), _propagated(weights, covariance), level)
+
+
 def _propagated(jacobian: np.ndarray, covariance: Covariance) -> Covariance:
     """For the combinations `jacobian` (D, K). Each depends only on the terms that it uses."""
     used, cov = jacobian != 0, np.nan_to_num(covariance.cov)

@@ -40,6 +40,7 @@ class Source:
     # What transforms learned from the data (means, knots, categories), as plain values.
     state: dict[str, Any] = field(default_factory=dict)
     na_values: dict[str | None, tuple[str, ...]] = field(default_factory=dict)  # by column
+    curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # see `curves_of`
 
 
 class SpecificationNames(NamedTuple):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.panel.expressions import Evaluator
@@ -85,6 +86,16 @@ class Design:
         """(n,): the categories of an outcome that is written as C(...)."""
         self._require_finite(label := self.formula.outcome, self._values[label], usable)
         return self._values[label].data.array[usable]
+
+    def is_number(self, label: str) -> bool:
+        """Whether a factor is one column of numbers."""
+        return self._values[label].coding is None and self._values[label].data.ndim == 1
+
+    def numbers(self, label: str, usable: np.ndarray) -> np.ndarray:
+        """(n,) or (n, columns): a factor's values, or a code for each of its categories."""
+        if (value := self._values[label]).coding is None:
+            return value.data[usable]
+        return pd.factorize(value.data.array[usable])[0]
 
     def regressors(self, usable: np.ndarray) -> Regressors:
         factors = {}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.clusters import by_unit_from_table, given_groups
+from tpwd_jax.panel.curves import curves_of
 from tpwd_jax.panel.data import Panel, Source
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.formula_parts import FormulaParts, formula_parts
@@ -106,6 +107,7 @@ def evaluate(
             design.column_names,
             design.state,
             table.na_values,
+            curves_of(design, used, usable, x, terms) if timeline else {},
         ),
         left_out=account,
         warnings=tuple(warnings),

@@ -63,6 +63,8 @@ FILES = (
     "path.png",
     "stability.png",
     "slopes.png",
+    "slope_paths.csv",
+    "slope_paths.png",
 )
 
 
@@ -112,12 +114,15 @@ def _files(data: Any, result: "Result") -> dict[str, str | bytes]:
         "group_probabilities": result.group_probabilities.add_prefix("group_").rename_axis("unit"),
         "group_effects": group_effects(result).set_index(["group", "period"]),
     }
+    if solution.panel.source and solution.panel.source.curves:
+        tables["slope_paths"] = result.slope_paths()
     applies = {
         "groups": options.effects.by_group,
         **dict.fromkeys(("dendrogram", "distances"), not options.departure),
         "path": not options.departure and solution.panel.specification.is_plain,
         "stability": solution.splits,
         "slopes": options.slopes != COMMON,
+        "slope_paths": "slope_paths" in tables,
     }
     plots = (name for name, has_it in applies.items() if has_it)
     return {

@@ -1,6 +1,6 @@
 """What a result says of its slopes, groups and rows, however the groups were found."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.robust.comparison import Comparison
 from tpwd_jax.models.gfe.robust.result import FactorRobust, RobustSolution
+from tpwd_jax.models.gfe.slope_paths import slope_paths
 from tpwd_jax.models.gfe.specified_summary import first_stage_table, specification_facts
 from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief
 from tpwd_jax.panel.new_units import panel_like
@@ -21,6 +22,9 @@ from tpwd_jax.report.digits import p_value
 from tpwd_jax.report.result import BaseResult, Description
 from tpwd_jax.report.sections import size_facts
 from tpwd_jax.report.tables import describe_errors
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class GroupedResult(BaseResult):
@@ -84,6 +88,26 @@ class GroupedResult(BaseResult):
     def equal_slopes_test(self) -> pd.Series | None:
         """The pvalue, with its statistics, of all slopes being common. None if fitted so."""
         return None
+
+    def slope_paths(self, level: float = 0.95) -> pd.DataFrame:
+        """The columns of `tidy` for each slope that varies in time, as in `x:bs(year, df=6)`.
+
+        A row for each term and period, with the group between them where slopes differ by group.
+        """
+        if (table := slope_paths(self._solution, level)) is None:
+            raise TPWDError(
+                "No slope varies in time in this fit. Multiply a regressor by a function of the "
+                "period, as in x:bs(year, df=6, include_intercept=True) or x:C(year)."
+            )
+        return table
+
+    def plot_slope_paths(
+        self, ax: "Axes | None" = None, *, term: str | None = None, level: float = 0.95
+    ) -> "Axes":
+        """One term's `slope_paths`, by default the first's, with a band."""
+        from tpwd_jax.models.gfe.plots.slope_paths import plot_slope_paths
+
+        return plot_slope_paths(self._solution, self.slope_paths(level), term, level, ax)
 
     @property
     def first_stage(self) -> pd.DataFrame | None:
@@ -208,7 +232,7 @@ class GroupedResult(BaseResult):
     def _json(self, derived: Derived) -> dict[str, Any]:
         solution, parts = self._solution, self.split_params
         n_units, clusters = len(solution.groups), solution.clusters
-        robust = self.factor_robust
+        robust, paths = self.factor_robust, slope_paths(solution)
         return {
             "factor_robust": robust and robust._slope_json(derived) | robust._json(derived),
             "no_factor_robust": solution.robust if isinstance(solution.robust, str) else None,
@@ -217,6 +241,9 @@ class GroupedResult(BaseResult):
             **self._attributes("first_step_params", "converged", "history"),
             "absorbed_effects": solution.panel.names.factors,
             "first_stage": None if (stage := self.first_stage) is None else stage.reset_index(),
+            "slope_paths": None
+            if paths is None
+            else paths.rename(str, level="period").reset_index(),
             "overidentification_test": self.overidentification_test,
             "n_clusters": n_units if clusters is None else clusters.max() + 1,
             "unidentified_parts": None if parts is None else parts.isna().sum(),

@@ -56,6 +56,11 @@ class Fitted:
         return len(self.alpha) > 1 and (shifting or 3 * len(self.alpha) > len(self.groups))
 
     @property
+    def distinct_slopes(self) -> dict[int | None, tuple[np.ndarray, Covariance]]:
+        """By group, or under None if all groups share them."""
+        return {None: (self.beta, self.covariance)}
+
+    @property
     def fitted_slopes(self) -> np.ndarray:
         """(G, K): the slopes behind `alpha` and `errors`, which are finite."""
         return np.broadcast_to(self.beta, (len(self.alpha), len(self.beta)))

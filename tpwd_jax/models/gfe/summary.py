@@ -9,6 +9,7 @@ from tpwd_jax.errors import counted
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE
 from tpwd_jax.models.gfe.record import Fitted, Solution
 from tpwd_jax.models.gfe.robust.verdict import verdict
+from tpwd_jax.models.gfe.slope_paths import slope_path_sections
 from tpwd_jax.models.gfe.specified_summary import first_stage_section, specification_rows
 from tpwd_jax.options import SOFT
 from tpwd_jax.report.digits import figure
@@ -57,6 +58,7 @@ def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
     sections = [
         Section(rows=list(model_facts(solution))),
         _coefficients(solution, estimates),
+        *slope_path_sections(solution),
         verdict(solution),
         first_stage_section(solution),
         group_section(solution.groups, solution.panel.units, "group"),

@@ -91,8 +91,8 @@ def _without_empty_units(network: Network) -> Network:
         flows, layout = network.flows, Layout(network.panel)
         empty = (flows.y.sum(axes, keepdims=True) == 0) & flows.exposure.any(axes, keepdims=True)
         if empty.any():
-            side = {(0, 2): layout.senders, (0, 1): layout.receivers}.get(axes)
-            units = () if side is None else tuple(side[empty.ravel()].tolist())
+            side = layout.senders if 2 in axes else layout.receivers
+            units = tuple(side[empty.ravel()].tolist()) if len(axes) == 2 else ()
             network = _without(network, empty, f"all the {what} are zero", units)
     return network
 

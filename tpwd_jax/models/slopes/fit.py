@@ -65,6 +65,13 @@ class SlopeSolution(Fitted):
         return np.where(self.identified, self.slopes.astype(float), np.nan)
 
     @property
+    def distinct_slopes(self) -> dict[int | None, tuple[np.ndarray, Covariance]]:
+        if not any(self.own):
+            return super().distinct_slopes
+        covariances = map(Covariance, self.group_cov, self.group_df)
+        return dict(enumerate(zip(self.group_beta, covariances, strict=True)))
+
+    @property
     def group_std_errors(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.group_cov, axis1=1, axis2=2))
 

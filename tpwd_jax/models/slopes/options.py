@@ -18,7 +18,8 @@ class Model(NamedTuple):
 
 
 def own_terms(panel: Panel, slopes: str | tuple[str, ...]) -> tuple[bool, ...]:
-    """(K,): the terms that `slopes` names. A categorical term stands for all its levels."""
+    """(K,): the terms that `slopes` names. A categorical term stands for all its levels, and a
+    variable that is no term itself for its products with functions of time."""
     terms = panel.terms
     if slopes != COMMON and not terms:
         raise TPWDError("The model has no regressors, so no slopes can differ. Leave out slopes.")
@@ -32,6 +33,8 @@ def own_terms(panel: Panel, slopes: str | tuple[str, ...]) -> tuple[bool, ...]:
             named = [
                 "".join(name.split()) in ["".join(s.split()) for s in two] for two in spellings
             ]
+        if not any(named) and panel.source:
+            named = [term in panel.source.curves.get(name, ()) for term in terms]
         if not any(named):
             hint = suggestion(name, [*terms, COMMON, EVERY_SLOPE])
             raise TPWDError(

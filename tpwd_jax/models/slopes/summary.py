@@ -9,6 +9,7 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import Covariance
+from tpwd_jax.models.gfe.slope_paths import slope_path_sections
 from tpwd_jax.models.gfe.specified_summary import first_stage_section
 from tpwd_jax.models.gfe.summary import (
     cluster_level,
@@ -42,6 +43,7 @@ def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
         sections += [
             _group_slopes(solution, derived),
             _mean_slopes(solution, derived),
+            *slope_path_sections(solution),
             _equality(solution),
             group_section(solution.groups, solution.panel.units, "group"),
             Section("Search", list(_search(solution))),
@@ -59,6 +61,8 @@ def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
         note += ", and widened by the splits." if solution.splits else "."
         df = solution.covariance.df
         sections += [coefficients(estimates(solution, derived), df, None, [note + df_note(df)])]
+    if not any(solution.own):
+        sections[2:2] = slope_path_sections(solution)
     if solution.splits is not None:
         note = "There is no factor-robust slope and no test of the groups, since they check a "
         sections.append(Section(notes=[f"{note}fit with groups and common slopes."]))
