@@ -73,12 +73,10 @@ def path(
     panel = flags.read_panel(file, formula, unit, time, settings)[1]
     Options.from_keywords(settings).require_the_papers_procedure("A path")
     from tpwd_jax.api import fit_panel
-    from tpwd_jax.models.gfe.checks import require_plain
     from tpwd_jax.report import export
     from tpwd_jax.report.derived import choose_term
 
     choose_term(panel.terms, term)
-    require_plain(panel, "A path")
     # The fit itself is not shown, so it needs no splits.
     vcov = "split" if settings["vcov"] == "split" else None
     options = Options.from_keywords(settings | {"vcov": "known_groups"})

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from tpwd_jax.core.trials import BLOCK, MANY_UNITS, fit_all
-from tpwd_jax.linear.covariance import Covariance, positive_part
+from tpwd_jax.linear.covariance import Covariance, cluster_sums, positive_part
 from tpwd_jax.linear.unit_order import ranking
 from tpwd_jax.options import SPLITS, BaseOptions
 from tpwd_jax.progress import progress_bar
@@ -125,9 +125,20 @@ def splits_needed(parts: Parts, estimates: Any, influence: np.ndarray, known: Co
     return np.ceil((max(noise, default=0) / _STEADY) ** 2)
 
 
-def with_clusters(known: Covariance, clusters: np.ndarray | None, n_units: int = 0) -> Covariance:
-    """Splits leave no more degrees of freedom than the units' `clusters` have, or the units."""
+def with_clusters(
+    known: Covariance,
+    clusters: np.ndarray | None,
+    n_units: int = 0,
+    weights: np.ndarray | None = None,
+) -> Covariance:
+    """Splits leave no more degrees of freedom than the units' `clusters` have, or the units.
+
+    With `weights` (N, T), those are counted as so many equal ones, by Kish's formula.
+    """
     n_clusters = n_units if clusters is None else len(np.unique(clusters))
+    if weights is not None:
+        totals = cluster_sums(np.nansum(weights / np.nanmax(weights), 1, keepdims=True), clusters)
+        n_clusters = round(totals.sum() ** 2 / np.square(totals).sum())
     return known._replace(df=np.minimum(known.df, max(n_clusters - 1, 1)))
 
 

@@ -95,18 +95,22 @@ def to_device(
     return Data._make([*arrays[:3], len(y), missing.size - n_missing, specification, *arrays[3:]])
 
 
-def for_search(data: Data, effects: Effects) -> Data:
+def for_search(data: Data, effects: Effects, groups: np.ndarray | None = None) -> Data:
     """The data in which groups are sought: without weights, and less the absorbed effects.
 
     Weights say whom the slope is about. They say nothing of which group a unit is in, and in the
-    search one heavy unit would draw every path to itself.
+    search one heavy unit would draw every path to itself. The absorbed effects are fitted beside
+    those of `groups` (N,), by default a single one.
     """
     if data.weights is None and not data.factors:
         return data
     specification = data.specification._replace(weights=None, factors=())
     if not data.factors:
         return data._replace(specification=specification, weights=None)
-    z = run(_less_factors, *data.arrays, data.instruments, data.factors, effects=effects)
+    groups = np.zeros(data.n_units, np.int32) if groups is None else groups
+    y, x, _, *given = data.given(groups)
+    slots = group_slots(int(groups.max()) + 1, len(y))
+    z = run(_less_factors, y, x, data.observed, *given, max_groups=slots, effects=effects)
     z = np.where(np.asarray(data.observed)[..., None], z, np.nan)[: data.n_units]
     x, y, instruments = np.split(z, [data.n_terms, data.n_terms + 1], -1)
     if data.instruments is not None:
@@ -117,11 +121,19 @@ def for_search(data: Data, effects: Effects) -> Data:
 
 
 def _less_factors(
-    y: Array, x: Array, observed: Array, instruments: Array | None, factors: Any, effects: Effects
+    y: Array,
+    x: Array,
+    observed: Array,
+    groups: Array,
+    instruments: Array | None,
+    factors: Any,
+    max_groups: int,
+    effects: Effects,
 ) -> Array:
     z = stacked(y, x) if instruments is None else jnp.concatenate([stacked(y, x), instruments], -1)
-    pooled = Grouping(jnp.zeros(len(y), jnp.int32), 1, observed, effects, like=y)
-    return Crossed(pooled, factors).absorb(z).within
+    grouping = Grouping(groups, max_groups, observed, effects, like=y)
+    within, paths = Crossed(grouping, factors).absorb(z)
+    return within + paths[grouping.groups]
 
 
 def group_slots(n_groups: int, n_rows: int) -> int:

@@ -35,8 +35,8 @@ def curves_of(
         totals = np.bincount(periods, scaled * variable, n_periods)
         for label, column in zip(labels, x.T, strict=True):
             if all(f":{factor}:" in f":{label}:" for factor in own):
-                factors = np.bincount(periods, scaled * column, n_periods)
-                factors /= np.where(totals > 0, totals, np.nan)
+                sums = np.bincount(periods, scaled * column, n_periods)
+                factors = sums / np.where(totals > 0, totals, np.nan)
                 if np.allclose(np.nan_to_num(factors)[periods] * variable, column, 1e-9, 0):
                     curves.setdefault(":".join(own), {})[label] = factors
     return curves

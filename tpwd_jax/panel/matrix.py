@@ -48,6 +48,8 @@ def categories(label: str, value: Value, usable: np.ndarray, state: dict[str, An
             f"{label!r} has {counted(len(levels), 'level')} in the usable rows "
             f"({first_few(levels)}). It needs from 2 to {_MOST_LEVELS:,}, each with its own name: "
             "with one, it is constant. Remove the term or regroup its levels."
+            + " Effects of any number can be absorbed after '|', as in y ~ x | state[year]."
+            * (len(levels) > _MOST_LEVELS)
         )
     position = {level: j for j, level in enumerate(levels)}
     if unknown := [repr(level) for level in found if level not in position]:

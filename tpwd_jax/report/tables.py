@@ -92,11 +92,23 @@ def table(
         cells = [_cells(frame, name, decimals, stars) for frame in frames]
         slopes += [[label(name), *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
     facts: list[Row] = [["Outcome", *map(label, outcomes)]]
-    for title in dict.fromkeys(title for column in columns for title in column.facts):
+    for title in _titles(columns):
         values = [column.facts.get(title, "") for column in columns]
         facts.append([title, *(f"{v:,}" if isinstance(v, int) else str(v) for v in values)])
     notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars
     return formats[format](["", *headings], slopes, facts, notes if slopes else [])
+
+
+def _titles(columns: list[Column]) -> list[str]:
+    """Of the rows at the foot. One that is new in a column stands where that column has it."""
+    titles: list[str] = []
+    for column in columns:
+        place = len(titles)
+        for title in reversed(column.facts):
+            if title not in titles:
+                titles.insert(place, title)
+            place = titles.index(title)
+    return titles
 
 
 def _error_notes(headings: list[str], columns: list[Column]) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import pickle
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tpwd_jax.panel.from_table import panel_from_table
 
+# `pickle.dumps(full())`, written when the format came in. Never rewrite it.
+STORED = Path(__file__).parent / "stored" / "specified_2.pickle"
 N, T = 45, 12
 FULL = "y ~ x | region^time + unit[time] | w ~ z1 + z2"
 
@@ -66,8 +69,9 @@ def all_effects(rows):
     return pd.get_dummies(rows.region * T + rows.time), units, units * rows[["time"]].to_numpy()
 
 
-def test_the_whole_specification_equals_a_regression_on_dummies():
-    rows, result = table(), full()
+@pytest.mark.parametrize("stored", [False, True])
+def test_the_whole_specification_equals_a_regression_on_dummies(stored):
+    rows, result = table(), pickle.loads(STORED.read_bytes()) if stored else full()
     expected = peer(result, rows, all_effects(rows), weights=rows.weight, cluster="pair")
     check(result, expected)
     assert_allclose(result.params, 1, atol=0.1)
@@ -88,9 +92,29 @@ def test_it_is_shown_and_stored():
     assert record["absorbed_effects"] == ["region^time", "unit[time]"]
     assert str(pickle.loads(pickle.dumps(result)).summary()) == str(result.summary())
     assert (result.group_probabilities.idxmax(axis=1) == result.groups).mean() > 0.9
-    for refused in (result.threshold_path, lambda: result.predict(table())):
-        with pytest.raises(tpwd.TPWDError, match="absorbed effects"):
-            refused()
+    with pytest.raises(tpwd.TPWDError, match="absorbed effects"):
+        result.predict(table())
+
+
+def test_the_threshold_path_passes_through_the_fit():
+    result = full()
+    row = result.threshold_path(result.n_groups).set_index("n_groups").loc[result.n_groups]
+    assert_allclose(row[["x", "w"]], result.params)
+    assert_allclose(row[["se(x)", "se(w)"]], result.known_groups_std_errors)
+    with pytest.raises(tpwd.TPWDError, match="no path over psi"):
+        result.psi_path([0.1])
+
+
+def test_the_psi_path_keeps_the_weights():
+    result = fit("y ~ x + w", weights="weight", vcov="known_groups")
+    assert_allclose(result.psi_path([result.psi])[["x", "w"]].iloc[0], result.params)
+
+
+@pytest.mark.parametrize("dummies", ["C(unit) * time", "C(unit):time | unit"])
+def test_dummies_for_unit_trends_are_absorbed(dummies):
+    result = fit(f"y ~ x + w + {dummies}", vcov="known_groups")
+    assert_allclose(result.tidy(), fit("y ~ x + w | unit[time]", vcov="known_groups").tidy(), 1e-6)
+    assert "C(unit):time" in str(result.summary())
 
 
 @pytest.mark.parametrize("effects", ["", "| unit + time"])
@@ -127,7 +151,8 @@ def test_a_zero_weight_leaves_its_row_out_and_a_bad_one_is_named():
 def test_one_heavy_unit_moves_no_group_and_is_named():
     rows = table().assign(weight=lambda r: np.where(r.unit == 7, 1e6, 1))
     with pytest.warns(tpwd.TPWDWarning, match="rest on few units, 7 most"):
-        result = fit("y ~ x + w", rows, weights="weight", vcov="known_groups")
+        result = fit("y ~ x + w", rows, weights="weight", splits=3)
+    assert (result.df == 1).all()
     assert result.groups.equals(fit("y ~ x + w", vcov="known_groups").groups)
 
 
@@ -146,6 +171,17 @@ def test_instruments_find_the_groups_and_test_the_surplus_one():
         clusters=rows.unit,
     )
     assert result.overidentification_test.statistic == pytest.approx(gmm.fit().j_stat.stat, rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_effects_of_small_regions_do_not_cut_the_groups_apart():
+    def agreement(seed):
+        drawn, random = tpwd.simulate(90, 20, 3, seed), np.random.default_rng(seed)
+        rows = drawn.to_frame().assign(region=random.integers(10, size=90).repeat(20))
+        found = fit("y ~ x | region^time", rows, n_groups=3, vcov="known_groups").groups
+        return tpwd.montecarlo.rand_index(found, drawn.groups)
+
+    assert np.mean([agreement(seed) for seed in range(10)]) > 0.97
 
 
 def test_weak_and_invalid_instruments_are_reported():
@@ -175,6 +211,14 @@ def test_known_groups_are_used_as_they_are_with_a_slope_each():
     expected = model.fit(cov_type="clustered", clusters=rows.unit)
     assert_allclose(result.group_params.x, expected.params[list(own)], rtol=1e-7)
     assert_allclose(result.group_params_se.x, expected.std_errors[list(own)], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_soft_slopes_by_group_take_instruments():
+    formula, options = "y ~ x | w ~ z1 + z2", {"slopes": ["w"], "vcov": "known_groups"}
+    hard, soft = (fit(formula, refine=refine, **options) for refine in (True, "soft"))
+    assert soft.n_groups == 3
+    assert_allclose(soft.tidy(), hard.tidy(), rtol=0.02, atol=1e-6)
 
 
 def test_a_soft_slope_with_equal_weights_stays_near_that_without():

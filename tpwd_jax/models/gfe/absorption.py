@@ -1,5 +1,6 @@
-"""The levels of a formula's categories that the fixed effects leave nothing to estimate from."""
+"""The columns of a formula's categories that the fixed effects leave nothing to estimate from."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +9,59 @@ from tpwd_jax.device.precision import resolve_dtype, widest_precision
 from tpwd_jax.errors import first_few
 from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.specification import Specification
-from tpwd_jax.panel.data import Panel
+from tpwd_jax.linear.specification import Factor, Specification
+from tpwd_jax.panel.data import Expansion, Panel
 from tpwd_jax.panel.layout import with_terms
 
 _SCREENED_UNITS = 1000
 _ROUNDING = 1e-10  # of a column's length
+
+
+def absorbing_unit_trends(panel: Panel, effects: Effects) -> Panel:
+    """The panel with terms such as `C(state):t` as absorbed effects, in place of regressors.
+
+    Within each group their columns add up to a path, so beside paths they have no slopes.
+    """
+    found = {term: _of_each_unit(panel, term) for term in map(_labels, panel.expansions)}
+    if not (trends := {term: values for term, values in found.items() if values is not None}):
+        return panel
+    # In one factor, a unit's level and trends are made orthogonal, and take a single step.
+    variables = np.hstack(list(trends.values()))
+    if (is_level := (variables == 1).all(0)).any() or effects.by_unit:
+        variables = np.column_stack([np.ones(len(variables)), variables[:, ~is_level]])
+    units = np.indices(panel.y.shape)[0]
+    factor = Factor(units, np.broadcast_to(variables, (len(units), *variables.shape)))
+    names = (re.sub(r"(?<=\))\[[^]]*]", "", term[0]) for term in trends)
+    gone = {label for term in trends for label in term}
+    rest = with_terms(panel, tuple(label for label in panel.terms if label not in gone))
+    return replace(
+        rest,
+        expansions=tuple(term for term in panel.expansions if _labels(term) not in trends),
+        specification=rest.specification._replace(factors=(*rest.specification.factors, factor)),
+        names=panel.names._replace(factors=(*panel.names.factors, *names)),
+    )
+
+
+def _labels(term: Expansion) -> tuple[str, ...]:
+    return tuple(term.references)
+
+
+def _of_each_unit(panel: Panel, labels: tuple[str, ...]) -> np.ndarray | None:
+    """(T, S): functions of time, if the columns are those for each unit, but for a reference."""
+    n_units, n_periods = panel.y.shape
+    exogenous = panel.terms[: len(panel.terms) - panel.specification.n_endogenous]
+    if len(labels) < n_units - 1 or labels[0] not in exogenous:
+        return None
+    x = panel.x[..., [panel.terms.index(label) for label in labels]]
+    owns = np.nan_to_num(x).any(1)
+    counts = np.unique(owns.sum(1)[owners := owns.any(1)])
+    if owns.sum(0).max() > 1 or owners.sum() < n_units - 1 or len(counts) > 1:
+        return None
+    own = x.mT[owns].reshape(-1, counts[0], n_periods)
+    highest, lowest = np.fmax.reduce(own), np.fmin.reduce(own)
+    if (highest > lowest).any():
+        return None
+    return np.nan_to_num(highest / np.nanmax(np.abs(highest), 1, keepdims=True), nan=1).T
 
 
 def leave_out_absorbed(panel: Panel, effects: Effects) -> Panel:

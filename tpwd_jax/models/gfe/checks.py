@@ -131,7 +131,12 @@ def check_within_variation(x: np.ndarray, terms: tuple[str, ...], dtype: str | N
 
 def refuse_unidentified(term: str, groups: np.ndarray, options: Options) -> NoReturn:
     sizes = np.bincount(groups)
-    if np.sum(sizes == 1) <= len(groups) / 2:
+    if term.startswith("C("):
+        remedy = (
+            "If you do not need these slopes, absorb them after '|', as in y ~ x | region^year + "
+            "state[year]. Otherwise ask for fewer groups"
+        )
+    elif np.sum(sizes == 1) <= len(groups) / 2:
         remedy = f"Remove {term!r}, which the groups may share, or ask for fewer groups"
     elif options.n_groups is not None:
         remedy = "Lower n_groups"

@@ -118,8 +118,7 @@ def _files(data: Any, result: "Result") -> dict[str, str | bytes]:
         tables["slope_paths"] = result.slope_paths()
     applies = {
         "groups": options.effects.by_group,
-        **dict.fromkeys(("dendrogram", "distances"), not options.departure),
-        "path": not options.departure and solution.panel.specification.is_plain,
+        **dict.fromkeys(("dendrogram", "distances", "path"), not options.departure),
         "stability": solution.splits,
         "slopes": options.slopes != COMMON,
         "slope_paths": "slope_paths" in tables,

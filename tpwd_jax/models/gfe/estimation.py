@@ -13,11 +13,12 @@ from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import Parts, with_clusters
 from tpwd_jax.linear.covariance import Covariance, known_groups, sandwich
-from tpwd_jax.linear.data import Data, for_search, project_pooled, to_device
+from tpwd_jax.linear.data import Data, project_pooled, to_device
 from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.gfe import checks
-from tpwd_jax.models.gfe.absorption import leave_out_absorbed
+from tpwd_jax.models.gfe.absorption import absorbing_unit_trends, leave_out_absorbed
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.pilot import to_search
 from tpwd_jax.models.gfe.point import Clustered, PointEstimate, estimate_from, to_cluster
 from tpwd_jax.models.gfe.precompiling import compiling_ahead
 from tpwd_jax.models.gfe.refits import Refit, refit_parts
@@ -33,7 +34,7 @@ class Estimated(NamedTuple):
     options: Options
     clusters: np.ndarray | None
     full: Data
-    searched: Data  # as `for_search` gives it
+    searched: Data  # as `to_search` gives it
     clustered: Clustered
     start: Start
     found: PointEstimate  # on the searched data
@@ -52,6 +53,8 @@ def prepared(panel: Panel, options: Options) -> tuple[Panel, Options]:
     checks.check_size(panel)
     panel = drop_short_units(panel, options.min_periods)
     checks.check_size(panel)
+    if options.effects.has_paths and options.n_groups != 1 and options.tuning != "paper":
+        panel = absorbing_unit_trends(panel, options.effects)
     panel, options = folded(panel, options)
     panel = leave_out_absorbed(panel, options.effects)
     options = _resolved(options.for_terms(panel.terms), resolve_dtype(options.dtype))
@@ -72,7 +75,7 @@ def estimated(panel: Panel, options: Options, at: Cut | None = None) -> Estimate
     with precision(options.dtype), with_all_processes():
         full = to_device(panel.y, panel.x, options.dtype, 0, panel.specification)
         checks.check_specified(panel, full, options)
-        data = for_search(full, options.effects)
+        data = to_search(full, options)
         clustered = to_cluster(data, draw_sample(data, options), options)
         with compiling_ahead(data, clustered.data, options):
             _check_identification(panel, data, clustered, options)
@@ -91,7 +94,9 @@ def estimated(panel: Panel, options: Options, at: Cut | None = None) -> Estimate
                 parts = refit_parts(panel, estimate, known, keys, clusters, options, at)
                 slopes = [part.beta for part in parts.fits]
                 covariance = parts.covariance(
-                    slopes, fit.influence, with_clusters(known, clusters, len(keys))
+                    slopes,
+                    fit.influence,
+                    with_clusters(known, clusters, len(keys), panel.specification.weights),
                 )
     return Estimated(
         panel,

@@ -29,9 +29,11 @@ from tpwd_jax.mixture.membership import classifier, judge, probabilities
 from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.estimation import estimated
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.pilot import to_search
 from tpwd_jax.models.gfe.point import estimate_from, to_cluster
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
+from tpwd_jax.models.gfe.specified import as_specified, at_each_cut
 
 
 class Cuts(NamedTuple):
@@ -53,13 +55,13 @@ class FirstSteps(NamedTuple):
 
 def all_cuts(solution: Solution) -> Cuts:
     with precision(solution.options.dtype):
-        return _sweep(solution.clustered_data(), solution.tree, solution.options.effects)
+        return _sweep(solution.specified_data(), solution.tree, solution.options.effects)
 
 
 def standard_errors_at(solution: Solution, group_counts: list[int]) -> np.ndarray:
     """(len(group_counts), K), from a projection at each of these cuts."""
     with precision(solution.options.dtype):
-        data, effects = solution.clustered_data(), solution.options.effects
+        data, effects = solution.specified_data(), solution.options.effects
         clusters = solution.clusters
         if clusters is not None and solution.sample is not None:
             clusters = clusters[solution.sample]
@@ -87,6 +89,11 @@ def refitted_errors(solution: Solution, fits: list[tuple[Options, Cut | None]]) 
 
 def first_steps(solution: Solution, psis: np.ndarray) -> FirstSteps:
     options = solution.options
+    if solution.first_stage:
+        raise TPWDError(
+            "With instruments the first step is a ratio of several fits, and has no path over psi. "
+            "Fit with each psi that you want to compare, or use the path over the threshold."
+        )
     with precision(options.dtype):
         data = solution.clustered_data()
         values = psis.astype(options.dtype)
@@ -101,11 +108,13 @@ def refit(solution: Solution, starts: np.ndarray) -> list[tuple[np.ndarray, np.n
     options = replace(solution.options, first_step="nnr", psi=1.0)
     panel = solution.panel
     with precision(options.dtype):
-        data = to_device(panel.y, panel.x, options.dtype)
+        full = to_device(panel.y, panel.x, options.dtype, 0, panel.specification)
+        data = to_search(full, options)
         clustered = to_cluster(data, solution.sample, options)
 
         def outcome(start: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
             found = estimate_from(start, data, clustered, panel.lagged_outcome, options)
+            found = as_specified(full, data, found, options)
             return found.groups, found.fit.beta, found.rounds.history[-1].threshold
 
         return batched(outcome, list(starts), len(clustered.data.y) ** 2)
@@ -116,12 +125,12 @@ def surface(
 ) -> tuple[np.ndarray, Cuts]:
     """One round from each preliminary slope (P, K) at each threshold (C,), in P * C rows."""
     with precision(solution.options.dtype):
-        data, options = solution.clustered_data(), solution.options
+        full, data, options = solution.specified_data(), solution.clustered_data(), solution.options
 
         def row(start: np.ndarray) -> list[np.ndarray]:
             tree = link(data, start, options).tree
             counts = np.array([count_groups(tree, threshold) for threshold in thresholds])
-            cuts = _sweep(data, tree, options.effects)
+            cuts = _sweep(full, tree, options.effects)
             return [counts, *(column[data.n_units - counts] for column in cuts)]
 
         rows = batched(row, list(starts), len(data.y) ** 2)
@@ -169,7 +178,10 @@ def _sweep(data: Data, tree: Dendrogram, effects: Effects) -> Cuts:
     # Padding joins by merges of empty runs, which add nothing.
     merges = (padded(bounds, len(data.y) - 1) for bounds in (tree.start, tree.middle, tree.end))
     layout = Dendrogram._make([padded(tree.order, len(data.y)), *merges, None])
-    found = run(sweep, *data.arrays, layout, effects=effects)
+    if data.specification.is_plain:
+        found = run(sweep, *data.arrays, layout, effects=effects)
+    else:
+        found = at_each_cut(data, tree, effects)
     beta, ssr, identified = (values[: data.n_units] for values in found)
     n_groups, n_cells = np.arange(data.n_units, 0, -1), data.n_cells
     ssr = np.where(identified, ssr, np.nan)

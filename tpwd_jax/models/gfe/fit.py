@@ -74,7 +74,7 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
         if parts is not None:
             slopes, labels = ([part[field] for part in parts.fits] for field in (0, 1))
             splits = splits_of(parts, slopes, labels, groups)
-            limited = with_clusters(known, clusters, len(groups))
+            limited = with_clusters(known, clusters, len(groups), panel.specification.weights)
             robust = compare_slopes(panel, fit, parts, limited, clusters)
             messages += split_warnings(panel.terms, splits, covariance, known)
         std_errors = covariance.std_errors

@@ -9,10 +9,11 @@ from tpwd_jax.core.first_step import Start
 from tpwd_jax.core.partitions import Round
 from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.linear.data import Data, for_search, to_device
+from tpwd_jax.linear.data import Data, to_device
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.pilot import to_search
 from tpwd_jax.models.gfe.refits import Splits
 from tpwd_jax.models.gfe.robust.comparison import Comparison
 from tpwd_jax.panel import Panel
@@ -84,8 +85,18 @@ class Solution(Fitted):
         """Positions in the panel of the units that the dendrogram covers."""
         return np.arange(len(self.groups)) if self.sample is None else self.sample
 
-    def clustered_data(self) -> Data:
+    def specified_data(self) -> Data:
         """The units that the dendrogram covers. Call it inside `precision`."""
         panel, units = self.panel, slice(None) if self.sample is None else self.sample
         given = (self.options.dtype, 0, panel.specification.units(units))
-        return for_search(to_device(panel.y[units], panel.x[units], *given), self.options.effects)
+        return to_device(panel.y[units], panel.x[units], *given)
+
+    def clustered_data(self) -> Data:
+        """`specified_data`, as the search saw them."""
+        panel, options = self.panel, self.options
+        if not panel.specification.factors:
+            return to_search(self.specified_data(), options)
+        data = to_search(
+            to_device(panel.y, panel.x, options.dtype, 0, panel.specification), options
+        )
+        return data if self.sample is None else data.take(self.sample)

@@ -22,10 +22,11 @@ from tpwd_jax.inference.splitting import (
 )
 from tpwd_jax.inference.stability import stability
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.linear.data import for_search, project_pooled, to_device
+from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.specification import PLAIN, Specification
 from tpwd_jax.models.gfe.checks import explained_by, varies_within
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.pilot import to_search
 from tpwd_jax.models.gfe.point import PointEstimate, estimate_from, to_cluster
 from tpwd_jax.models.gfe.specified import as_specified
 from tpwd_jax.models.gfe.subsampling import draw_sample
@@ -143,7 +144,7 @@ def _estimate_or_lost_terms(
     full = to_device(y, x, options.dtype, least_rows, specification)
     if full.factors and not (identified := project_pooled(full, options.effects).identified).all():
         return [int(identified.argmin())]
-    data = for_search(full, options.effects)
+    data = to_search(full, options)
     clustered = to_cluster(data, sample := draw_sample(data, options), options)
     identified = clustered.pooled.identified
     if not identified.all():

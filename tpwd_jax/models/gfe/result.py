@@ -16,7 +16,6 @@ from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.data import Data
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe import exploration, frames
-from tpwd_jax.models.gfe.checks import require_plain
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.grouped_result import GroupedResult
@@ -45,10 +44,6 @@ class Result(GroupedResult, wraps=Solution):
 
     def _of_the_paper(self, what: str) -> Solution:
         self._solution.options.require_the_papers_procedure(what)
-        return self._solution
-
-    def _for_paths(self, what: str) -> Solution:
-        require_plain(self._of_the_paper(what).panel, what)
         return self._solution
 
     def _probabilities(self) -> np.ndarray:
@@ -120,7 +115,7 @@ class Result(GroupedResult, wraps=Solution):
         numbers of groups at which to fill in the columns `se(term)`. With `vcov="split"` they are
         those of `at`, at the cost of a fit each.
         """
-        return frames.threshold_path(self._for_paths("threshold_path"), std_errors_at, vcov)
+        return frames.threshold_path(self._of_the_paper("threshold_path"), std_errors_at, vcov)
 
     def psi_path(self, psis: Iterable[float], *, vcov: str | None = None) -> pd.DataFrame:
         """A row a psi: what this fit gives with it, and its first step.
@@ -129,11 +124,11 @@ class Result(GroupedResult, wraps=Solution):
         that of the low-rank part, and `converged` the first step's status. With `vcov`, "split" or
         "known_groups", there are columns `se(term)`.
         """
-        return frames.psi_path(self._for_paths("psi_path"), psis, vcov)
+        return frames.psi_path(self._of_the_paper("psi_path"), psis, vcov)
 
     def tuning_surface(self, psis: Iterable[float], thresholds: Iterable[float]) -> pd.DataFrame:
         """A row for each psi and threshold: `n_groups`, slopes, `ssr` and `bic` after one round."""
-        return frames.tuning_surface(self._for_paths("tuning_surface"), psis, thresholds)
+        return frames.tuning_surface(self._of_the_paper("tuning_surface"), psis, thresholds)
 
     # Text and pictures
 
@@ -207,4 +202,4 @@ class Result(GroupedResult, wraps=Solution):
         """
         from tpwd_jax.models.gfe.plots.sensitivity import plot_path
 
-        return plot_path(self._for_paths("plot_path"), path, psis, term, vcov, ax)
+        return plot_path(self._of_the_paper("plot_path"), path, psis, term, vcov, ax)

@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from tpwd_jax.core.clustering import Dendrogram, cut
 from tpwd_jax.core.partitions import record
+from tpwd_jax.core.paths import Sweep
+from tpwd_jax.device.batching import batched
+from tpwd_jax.device.buckets import padded
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.data import Data, project, to_device
@@ -18,6 +22,7 @@ from tpwd_jax.options import SOFT
 from tpwd_jax.panel.data import Panel
 
 _LEAST_CHANCE = 1e-4  # of a group, from which a unit counts in it
+MOST_CUTS = 128  # as many as one compiled regression has room for
 
 
 def folded(panel: Panel, options: Options) -> tuple[Panel, Options]:
@@ -70,22 +75,40 @@ def as_specified(
     if chances is None:
         fit = project(full, groups, options.effects)
     else:
-        fit = project_softly(full, groups, chances, options.effects)
+        copies, labels, units = soft_copies(full, groups, chances)
+        fit = by_unit(project(copies, labels, options.effects), units)
     history = [*estimate.history, record("specification", np.nan, groups, fit)]
     return estimate._replace(fit=fit, history=history, probabilities=chances)
 
 
-def project_softly(
-    data: Data, groups: np.ndarray, chances: np.ndarray, effects: Effects
-) -> Regression:
-    """`project`, with a copy of each unit in each group, weighted by its `chances` (N, G)."""
+def soft_copies(
+    data: Data, groups: np.ndarray, chances: np.ndarray
+) -> tuple[Data, np.ndarray, np.ndarray]:
+    """A copy of each unit in each group, weighted by its `chances` (N, G).
+
+    Also each copy's group and unit. The first N are the units in their own `groups`.
+    """
     others = (chances > _LEAST_CHANCE) & (np.arange(chances.shape[1]) != groups[:, None])
     units, labels = map(np.append, (np.arange(len(groups)), groups), np.nonzero(others))
     (y, x), specification = data.units(units), data.specification.units(units)
     weights = np.ones(y.shape) if specification.weights is None else specification.weights
     weights = weights * np.maximum(chances[units, labels], _LEAST_CHANCE)[:, None]
-    copies = to_device(y, x, y.dtype.name, 0, specification._replace(weights=weights))
-    fit = project(copies, labels, effects)
-    return fit._replace(
-        influence=cluster_sums(fit.influence, units), errors=fit.errors[: len(groups)]
-    )
+    return to_device(y, x, y.dtype.name, 0, specification._replace(weights=weights)), labels, units
+
+
+def by_unit(fit: Regression, units: np.ndarray) -> Regression:
+    """The `fit` of `soft_copies`, for the units that they are copies of."""
+    influence = cluster_sums(fit.influence, units)
+    return fit._replace(influence=influence, errors=fit.errors[: len(influence)])
+
+
+def at_each_cut(data: Data, tree: Dendrogram, effects: Effects) -> Sweep:
+    """`sweep`, by a regression a cut. The cuts into more than `MOST_CUTS` groups are left NaN."""
+    counts = range(1, min(data.n_units, MOST_CUTS) + 1)
+
+    def row(count: int) -> tuple[np.ndarray, float, bool]:
+        fit = project(data, cut(tree, count), effects)
+        return fit.beta, fit.ssr, fit.identified.all()
+
+    columns = zip(*batched(row, counts, data.x.size + data.y.size), strict=True)
+    return Sweep._make(padded(np.array(column), data.n_units)[::-1] for column in columns)

@@ -6,7 +6,6 @@ import numpy as np
 
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.device.precision import precision
-from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.instruments import first_stage, instrument_warnings
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.data import Data, project_pooled, to_device
@@ -84,10 +83,6 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
     with precision(options.dtype):
         data = to_device(panel.y, panel.x, options.dtype, 0, panel.specification)
         checks.check_specified(panel, data, options)
-        if data.instruments is not None and options.refine == SOFT:
-            raise TPWDError(
-                'With instruments and grouped slopes, use refine=True in place of "soft".'
-            )
         pooled = project_pooled(data, effects)
         checks.check_regressors(panel.y, panel.x, pooled, panel, options)
         known_labels = (

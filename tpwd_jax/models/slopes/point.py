@@ -7,6 +7,7 @@ import numpy as np
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
+from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.data import Data, for_search, project_pooled, to_device, unpadded
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import Interacted, positions, regress_by_group
@@ -14,6 +15,7 @@ from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.merging import Candidate
 from tpwd_jax.mixture.regressions import RegressionsFit
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.specified import by_unit, soft_copies
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.prediction import Placer
@@ -85,7 +87,12 @@ def estimate_grouped(
         membership = find_groups(data, sought, n_groups, sample, by_least_squares)
     groups = membership.groups
     fit, places = project_by_group(full, groups, model), positions(model.own, groups.max() + 1)
-    if options.refine == SOFT and not fit.fit.exact:
+    if options.refine == SOFT and full.instruments is not None:
+        # A pull would need the first stage's fitted values in each other group.
+        copies, labels, units = soft_copies(full, groups, membership.chances)
+        found, scores, moments = project_by_group(copies, labels, model)
+        fit = Interacted(by_unit(found, units), cluster_sums(scores, units), moments)
+    elif options.refine == SOFT and not fit.fit.exact:
         pull = softening(full, GroupedEstimate(membership, fit, places, sample), model)
         fit = project_by_group(full, groups, model, pull)
     return GroupedEstimate(membership, fit, places, sample)

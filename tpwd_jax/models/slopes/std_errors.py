@@ -1,7 +1,7 @@
 """Covariances of the groups' slopes and of their mean: the sandwich, and what the splits add."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -97,11 +97,10 @@ def split_covariances(
     )
     clusters = np.arange(n_units) if clusters is None else clusters
 
-    def widened(
-        row: int, influence: np.ndarray, known: Covariance, among: np.ndarray
-    ) -> Covariance:
+    def widened(row: int, influence: np.ndarray, known: Covariance, units: Any) -> Covariance:
         estimates = [slopes[row] for slopes, _ in parts.fits]
-        return parts.covariance(estimates, influence, with_clusters(known, among))
+        limited = with_clusters(known, clusters[units], 0, panel.specification.units(units).weights)
+        return parts.covariance(estimates, influence, limited)
 
     # The groups' shares are drawn too, and move the mean.
     influence, weights = estimate.fit.influence, estimate.weights
@@ -109,9 +108,9 @@ def split_covariances(
     of_mean = np.sum(influence[:, estimate.places] * weights, axis=1)
     of_mean += (of_shares / np.bincount(groups)[:, None])[groups]
     floor = known.mean._replace(cov=covariance_of(of_mean, clusters) + 0 * known.mean.cov)
-    mean = widened(-1, of_mean, floor, clusters)
+    mean = widened(-1, of_mean, floor, slice(None))
     by_group = [
-        widened(g, influence[:, place], known.by_group[g], clusters[groups == g])
+        widened(g, influence[:, place], known.by_group[g], groups == g)
         for g, place in enumerate(estimate.places)
     ]
     means, labels = [slopes[-1] for slopes, _ in parts.fits], [found for _, found in parts.fits]
