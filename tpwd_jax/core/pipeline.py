@@ -15,6 +15,7 @@ from tpwd_jax.core.nuclear.completion import nnr
 from tpwd_jax.core.paths import sweep
 from tpwd_jax.device.callbacks import on_host
 from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.linear.cells import as_panel, as_scalar, residuals
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import regress_given_groups
@@ -34,6 +35,7 @@ class SmoothEstimate(NamedTuple):
 
 
 @jax.jit
+@default_rules()
 def estimate(y: ArrayLike, x: ArrayLike, psi: ArrayLike, threshold: ArrayLike) -> Estimate:
     """One round of the paper's estimator, with average linkage. y: (N, T); x: (N, T, K).
 
@@ -54,6 +56,7 @@ def estimate(y: ArrayLike, x: ArrayLike, psi: ArrayLike, threshold: ArrayLike) -
 
 
 @jax.jit
+@default_rules()
 def smooth_estimate(
     y: ArrayLike, x: ArrayLike, psi: ArrayLike, threshold: ArrayLike, temperature: ArrayLike
 ) -> SmoothEstimate:

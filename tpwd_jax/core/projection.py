@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel
 from tpwd_jax.linear.covariance import covariance_of
@@ -22,6 +23,7 @@ class Projection(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="max_groups")
+@default_rules()
 def project(y: ArrayLike, x: ArrayLike, groups: ArrayLike, max_groups: int) -> Projection:
     """Regress y (N, T) on x (N, T, K) and group-by-period effects.
 

@@ -24,6 +24,7 @@ from tpwd_jax.core.tuning.rules import paper_psi
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.callbacks import on_host
 from tpwd_jax.device.linalg import AnyArray
+from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel
 from tpwd_jax.linear.data import Data
@@ -48,6 +49,7 @@ class _Unanswered(Exception):
 
 
 @jax.jit
+@default_rules()
 def fit(y: ArrayLike, x: ArrayLike) -> Estimate:
     """The default fit of y (N, T) on x (N, T, K), with all units clustered.
 

@@ -6,13 +6,17 @@ most of them wait for runs on their stacked arrays, and they go on. What a fit d
 such as linkage, it does in its turn. A single fit is a batch of one, and waits for nobody.
 """
 
+import gc
 from collections import deque
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Any, TypeVar
 
 import jax
 from greenlet import getcurrent, greenlet
+
+from tpwd_jax.device.strictness import default_rules
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -24,6 +28,7 @@ Step = Callable[[list[Any], int, bool], Callable[[], list[Any]]]
 # compilation, so there are just two.
 _SMALL_ROOM, _LARGE_ROOM = 32, 256
 _FLOATS_IN_FLIGHT = 2**24  # of the fits that have started, by their own estimate
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 class _Member(greenlet):
@@ -160,8 +165,21 @@ def batched(
         batch.driver.switch(family)
     else:
         batch.families.append(family)
-        batch.drive()
+        with _collecting_seldom(), default_rules():  # so that no member finds another's rules
+            batch.drive()
     return family.results
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Waiting fits keep their objects, which Python's collector would visit a sixth of the time."""
+    young, *older = gc.get_threshold()
+    gc.set_threshold(young and max(young, _OBJECTS_BETWEEN_COLLECTIONS), *older)
+    try:
+        yield
+    finally:
+        if young < _OBJECTS_BETWEEN_COLLECTIONS:  # else it is the user's, or another batch's
+            gc.set_threshold(young, *older)
 
 
 def in_batch() -> bool:

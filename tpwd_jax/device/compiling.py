@@ -24,6 +24,7 @@ from tpwd_jax.device.forking import refuse_after_fork
 from tpwd_jax.device.memory import return_free_pages
 from tpwd_jax.device.sharding import on_cpu, row_of_devices
 from tpwd_jax.device.stacking import over_stack, stack, unstack
+from tpwd_jax.device.strictness import default_rules
 
 MOST_PROGRAMS = 64
 PROGRAMS_BETWEEN_PURGES = 512
@@ -162,6 +163,7 @@ class _Program:
         self._compiling = threading.Lock()
         self._ready = False
 
+    @default_rules()
     def __call__(self, *arrays: Any) -> Any:
         if _only_compiling.get():
             with self._compiling:

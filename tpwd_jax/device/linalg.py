@@ -20,6 +20,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from tpwd_jax.device.strictness import default_rules
+
 # For fields of results that cross to the host: a JAX array on the device, a NumPy one once fetched.
 AnyArray = Any
 
@@ -153,6 +155,7 @@ def _inverse(a: Array) -> Array:
 
 
 @_inverse.defjvp
+@default_rules()
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     found = _inverse(*primals)
     return found, -matmul(found, matmul(tangents[0], found))
@@ -165,6 +168,7 @@ def _solve(a: Array, b: Array) -> Array:
 
 
 @_solve.defjvp
+@default_rules()
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     found, (d_a, d_b) = _solve(*primals), tangents
     return found, matmul(_inverse(primals[0]), d_b - matmul(d_a, found))
@@ -178,6 +182,7 @@ def _orthonormalise(x: Array) -> tuple[Array, Array]:
 
 
 @_orthonormalise.defjvp
+@default_rules()
 def _orthonormalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     basis, to_slope = _orthonormalise(*primals)
     moved = matmul(tangents[0], to_slope)
@@ -194,6 +199,7 @@ def _svd(a: Array) -> tuple[Array, ...]:
 
 
 @_svd.defjvp
+@default_rules()
 def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     (left, values, right), (d_a,) = _svd(*primals), tangents
     inner = matmul(left.T, matmul(d_a, right.T))

@@ -7,6 +7,7 @@ import jax
 
 from tpwd_jax.device.forking import refuse_after_fork
 from tpwd_jax.device.sharding import devices, local_cpu
+from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 
 _WITHOUT_FLOAT64 = ("tpu", "metal", "mps")  # the last two are Apple's GPUs
@@ -35,7 +36,7 @@ def precision(dtype: str | None) -> Iterator[None]:
         raise TPWDError(
             "This result is in float64, which this device lacks. Add cpu to JAX_PLATFORMS."
         )
-    with jax.enable_x64(dtype == "float64"), jax.default_device(device):
+    with jax.enable_x64(dtype == "float64"), jax.default_device(device), default_rules():
         yield
 
 

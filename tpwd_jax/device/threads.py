@@ -27,8 +27,11 @@ def concurrently(
 @contextmanager
 def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
     """Start `tasks` in order beside the block, if there is a core to spare. No outcome is used."""
+    if not tasks or _cores() < 2:
+        yield
+        return
     with _pool(_BACKGROUND_THREADS) as pool:
-        for task in tasks if _cores() > 1 else ():
+        for task in tasks:
             pool.submit(_with_callers_settings(task))
         yield
 

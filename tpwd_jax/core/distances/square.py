@@ -13,9 +13,11 @@ from jax.typing import ArrayLike
 from tpwd_jax.core.distances.kernel import centred, prepare, tile_distances, tile_winners
 from tpwd_jax.core.distances.schedule import Schedule, plan
 from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 
 
+@default_rules()
 def triad_distances(v: ArrayLike, *, _schedule: Schedule | None = None) -> Array:
     """d(i, j) = max over k not in {i, j} of |mean_t (v_it - v_jt) v_kt|.
 
@@ -53,6 +55,7 @@ def _triad(v: Array, schedule: Schedule | None) -> Array:
 
 
 @_triad.defjvp
+@default_rules()
 def _triad_jvp(
     schedule: Schedule | None, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:

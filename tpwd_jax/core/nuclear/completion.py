@@ -13,6 +13,7 @@ from tpwd_jax.core.nuclear.huber import spectral_huber
 from tpwd_jax.core.nuclear.lbfgs import minimise
 from tpwd_jax.core.nuclear.newton import newton
 from tpwd_jax.device.linalg import inverse, matmul, orthonormalise, singular_values
+from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, as_scalar, has_holes, patterns, real_units, residuals
 from tpwd_jax.linear.regression import has_own_variation, least_squares
@@ -34,6 +35,7 @@ class Completion(NamedTuple):
 
 
 @jax.jit
+@default_rules()
 def nnr_objective(beta: ArrayLike, y: ArrayLike, x: ArrayLike, psi: ArrayLike) -> Array:
     """The concentrated objective. beta: (K,); y: (N, T); x: (N, T, K); psi > 0."""
     y, x = as_panel(y, x)
@@ -44,6 +46,7 @@ def nnr_objective(beta: ArrayLike, y: ArrayLike, x: ArrayLike, psi: ArrayLike) -
 
 
 @jax.jit
+@default_rules()
 def nnr(y: ArrayLike, x: ArrayLike, psi: ArrayLike) -> FirstStep:
     """The minimiser of `nnr_objective`, differentiable by the implicit function theorem."""
     y, x = as_panel(y, x)
@@ -52,6 +55,7 @@ def nnr(y: ArrayLike, x: ArrayLike, psi: ArrayLike) -> FirstStep:
 
 
 @jax.jit
+@default_rules()
 def nn(y: ArrayLike, x: ArrayLike) -> FirstStep:
     """The slope that minimises the nuclear norm of the residuals: `nnr` as psi falls to zero."""
     y, x = as_panel(y, x)
@@ -151,6 +155,7 @@ def _solve(
 
 
 @_solve.defjvp
+@default_rules()
 def _solve_jvp(by_newton: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # The gradient stays zero along the solution: H d(unknowns) + d(gradient) = 0.
     unknowns, converged, steps = solution = _solve(by_newton, *primals)

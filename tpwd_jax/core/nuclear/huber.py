@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.device.linalg import matmul, svd
+from tpwd_jax.device.strictness import default_rules
 
 
 def spectral_huber(matrix: Array, psi: Array) -> Array:
@@ -26,6 +27,7 @@ def _huber(tall: Array, psi: Array) -> Array:
 
 
 @_huber.defjvp
+@default_rules()
 def _huber_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     by_matrix, by_psi = _gradients(*primals)
     return _huber(*primals), jnp.sum(by_matrix * tangents[0]) + by_psi * tangents[1]
@@ -39,6 +41,7 @@ def _gradients(tall: Array, psi: Array) -> tuple[Array, Array]:
 
 
 @_gradients.defjvp
+@default_rules()
 def _gradients_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
