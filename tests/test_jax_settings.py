@@ -49,7 +49,5 @@ def test_the_core_and_its_gradients_are_finite(x64):
         )
 
     with strictly():
-        value, gradient = jax.value_and_grad(everything)(y)
-    assert_allclose(value, 3, atol=0.5)
-    assert np.isfinite(gradient).all()
-    assert gradient.any()
+        gradient = jax.grad(everything)(y)
+    assert_allclose(np.sum(gradient * x[..., 0]), 3)  # adding x to y adds one to each slope

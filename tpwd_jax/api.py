@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -335,10 +336,10 @@ def fit_network(
 
 def fit_panel(panel: Panel, options: Options) -> Result:
     """The model that the options call for."""
-    if options.departure:
-        found = checking_wild_cells(lambda cells: solve_slopes(cells, options), panel)
-        return aloud(SlopesResult(found))
-    return aloud(Result(checking_wild_cells(lambda cells: solve(cells, options), panel)))
+    solver, result = (solve_slopes, SlopesResult) if options.departure else (solve, Result)
+    found = checking_wild_cells(partial(solver, options=options), panel).lean()
+    # Only now, when the work's own arrays are gone, are the caller's copied.
+    return aloud(result(replace(found, panel=found.panel.owned())))
 
 
 def aloud(result: AnyResult) -> AnyResult:
@@ -353,7 +354,7 @@ def _named(**values: Any) -> dict[str, str | None]:
 
 
 def _panel_of(y: Any, x: Any, weights: Any, cluster: Any, groups: Any) -> Panel:
-    panel = panel_from_arrays(y, x, weights)
+    panel = panel_from_arrays(y, x, weights, borrow=True)
     if cluster is not None:
         panel = replace(panel, clusters=by_unit_from_labels(panel, cluster, "cluster"))
     if groups is not None:

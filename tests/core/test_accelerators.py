@@ -14,7 +14,7 @@ from tpwd_jax import core
 from tpwd_jax.core import first_step, linking
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.paths import sweep
-from tpwd_jax.linear.effect_errors import effect_errors
+from tpwd_jax.linear.effect_errors import effect_variances
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import regress_given_groups
 from tpwd_jax.mixture import likelihood
@@ -47,7 +47,7 @@ def device_steps(observed, effects, tuning):
         first_step.other_first_steps(*data, BETA, effects),
         first_step.within_first_step(*data),
         linking.one_round(*data, LABELS, None, BETA, np.ones(2, bool), PSI, **settings),
-        effect_errors(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, effects),
+        effect_variances(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, None, effects),
         regress_given_groups(*data, LABELS, max_groups=G, effects=effects),
         sweep(*data, tree, effects),
         fit_error_model(Y, observed, floats(N), level),

@@ -31,15 +31,16 @@ def test_our_sigma_is_right_under_noise_and_ignores_outliers_and_copies():
 
 
 @pytest.mark.parametrize("free_level", [False, True])
-def test_filling_recovers_the_common_part_of_missing_cells(free_level):
+@pytest.mark.parametrize("shape", [(300, 12), (30, 200)])
+def test_filling_recovers_the_common_part_of_missing_cells(free_level, shape):
     rng = np.random.default_rng(0)
-    common = rng.normal(size=(300, 2)) @ rng.normal(size=(2, 12))
-    common += 50 * free_level * rng.normal(size=(300, 1))
+    common = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1]))
+    common += 50 * free_level * rng.normal(size=(shape[0], 1))
     seen = rng.random(common.shape) > 0.2
     v = np.where(seen, common + 0.2 * rng.normal(size=common.shape), 0)
     level = free_level * (v.sum(1) / seen.sum(1))[:, None]
     v = (v - level) * seen
-    filled = np.asarray(jax.jit(fill_missing, static_argnums=2)(v, seen, free_level))
+    filled = np.asarray(jax.jit(fill_missing, static_argnums=(2, 3))(v, seen, free_level, "auto"))
     assert_array_equal(filled[seen], v[seen])
     # The common part has a standard deviation above 1, which filling with zero would leave.
     assert np.std((filled + level - common)[~seen]) < 0.3

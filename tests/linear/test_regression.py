@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 import tpwd_jax as tpwd
 from tests import naive
 from tpwd_jax import core
-from tpwd_jax.linear.effect_errors import effect_errors
+from tpwd_jax.linear.cells import demean
+from tpwd_jax.linear.effect_errors import effect_variances
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.ragged import solve_through_units
 from tpwd_jax.linear.regression import regress_given_groups
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -68,10 +70,9 @@ def test_without_regressors_the_effects_are_means(drawn):
     )
     members = drawn.y[drawn.groups == 1]
     assert_allclose(found.alpha[1], members.mean(0))
-    errors = effect_errors(
-        found.errors, None, drawn.groups, found.influence, found.x_paths, None, Effects.GROUP_TIME
-    )
-    assert_allclose(errors[1], members.std(0) / np.sqrt(len(members)))
+    given = (found.errors, None, drawn.groups, found.influence, found.x_paths, None, None)
+    variances, _ = effect_variances(*given, Effects.GROUP_TIME)
+    assert_allclose(variances[1], members.var(0) / len(members))
 
 
 @pytest.mark.parametrize(
@@ -91,3 +92,13 @@ def test_absorbing_x_and_y_apart_changes_nothing(drawn, monkeypatch, effects, n_
     monkeypatch.setattr("tpwd_jax.linear.regression._APART_FROM", 0)
     for apart, expected in zip(fitted(), together, strict=True):
         assert_allclose(apart, expected, atol=1e-12)
+
+
+def test_more_periods_than_units_give_the_same_paths_through_the_units(x64):
+    seen = np.random.default_rng(0).random((6, 9)) > 0.3
+    seen[:3, 5:] = seen[3:, :6] = seen[5] = False  # two sets of periods, a gap, and padding
+    values = np.random.default_rng(1).normal(size=(6, 9, 2)) * seen[..., None]
+    sums = np.asarray(demean(jnp.array(values), seen, 1)).sum(0)
+    matrix = np.diag(seen.sum(0)) - (seen[:5] / seen[:5].sum(1, keepdims=True)).T @ seen[:5]
+    found = jax.jit(solve_through_units)(1.0 * seen, sums)
+    assert_allclose(found, np.linalg.pinv(matrix) @ sums, atol=1e-12)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 import jax
@@ -25,6 +25,7 @@ from tpwd_jax.device.memory import return_free_pages
 from tpwd_jax.device.sharding import on_cpu, row_of_devices
 from tpwd_jax.device.stacking import over_stack, stack, unstack
 from tpwd_jax.device.strictness import default_rules
+from tpwd_jax.device.threads import end_if_abandoned
 
 MOST_PROGRAMS = 64
 PROGRAMS_BETWEEN_PURGES = 512
@@ -45,6 +46,7 @@ _STUDY = _WIDE | _UNDIVIDED | {"xla_cpu_multi_thread_eigen": False}
 _STACKED = _LEAN | _STUDY | {"xla_backend_optimization_level": 1}
 SMALL_CELLS = 100_000
 _FLOATS_IN_STACK = 2**22
+_CELLS_IN_STACK = 2**19  # about a second of the slowest step, which Ctrl-C has to wait for
 
 _only_compiling = ContextVar("only_compiling", default=False)
 
@@ -66,6 +68,12 @@ def run_often(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any
 def run_loop(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     """`run` for a step that iterates long enough to repay optimisation on any panel."""
     return _run(step, static, _LEAN, _STACKED, arrays)
+
+
+def run_on_each_device(step: Callable[..., Any], calls: list[tuple], static: dict) -> list[Any]:
+    """`step` on each of the `calls`' arrays, which are alike, and at most one for each device."""
+    layout, leaves = jax.tree.structure(calls[0]), [jax.tree.leaves(call) for call in calls]
+    return _run_stacked(step, static, layout, _STACKED, leaves, 1, False)()
 
 
 def _run(
@@ -93,14 +101,22 @@ def _run_stacked(
     """
     mesh, first = row_of_devices(), panels[0][0]
     floats = sum(np.size(leaf) for leaf in panels[0]) + len(first) ** 2
-    room = min(room, 1 << max(_FLOATS_IN_STACK // floats, 1).bit_length() - 1)
+    most = min(_FLOATS_IN_STACK // floats, _CELLS_IN_STACK // max(first.size, 1))
+    room = min(room, mesh.size << max(most, 1).bit_length() - 1)
     room += -room % mesh.size
     settings = {"step": step, "static": (*static.items(),), "layout": layout, "mesh": mesh}
     shares = [panels[at : at + room] for at in range(0, len(panels), room)]
     options = _STUDY if is_study else options
-    started = [_call(_stacked, settings, options, *stack(share, room, mesh)) for share in shares]
-    pairs = zip(started, shares, strict=True)
-    return lambda: [own for found, share in pairs for own in unstack(fetch(found), len(share))]
+    started = (_call(_stacked, settings, options, *stack(share, room, mesh)) for share in shares)
+    running = chain([next(started)], started)
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def results() -> list[Any]:
+        with jax.enable_x64(x64), jax.default_device(device):
+            pairs = zip(running, shares, strict=True)
+            return [own for found, share in pairs for own in unstack(fetch(found), len(share))]
+
+    return results
 
 
 def _stacked(*arrays: Any, step: Callable[..., Any], static: tuple, layout: Any, mesh: Any) -> Any:
@@ -184,6 +200,7 @@ _dropped = count(1)
 def _call(step: Callable[..., Any], static: dict, options: dict, *arrays: Any) -> Any:
     leaves, layout = jax.tree.flatten(arrays)
     refuse_after_fork()
+    end_if_abandoned()
     key = (step, layout, *static.items(), *options, *_shapes(leaves))
     with _lock:
         found = _programs.get(key)

@@ -9,19 +9,24 @@ from jax import Array
 from tpwd_jax.device.buckets import bucket, padded, room
 from tpwd_jax.device.compiling import keep, run
 from tpwd_jax.device.linalg import AnyArray
+from tpwd_jax.device.streaming import is_streamed
 from tpwd_jax.linear.cells import stacked
 from tpwd_jax.linear.crossed import Crossed, Levels
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import Grouping
 from tpwd_jax.linear.regression import Regression, regress_given_groups
 from tpwd_jax.linear.specification import PLAIN, Specification
+from tpwd_jax.linear.streamed import regress_in_blocks
 
 # Up to this many units, slots for groups cost nothing, and enough of them spare a compilation.
 _AMPLE_UP_TO, _AMPLE_SLOTS, _FEW_SLOTS = 8192, 128, 16
 
 
 class Data(NamedTuple):
-    """Zero in the missing cells, and in the rows of padding that follow the `n_units` real ones."""
+    """Zero in the missing cells, and in the rows of padding that follow the `n_units` real ones.
+
+    Very many units stay on the host, without padding, and may be the panel's own arrays.
+    """
 
     y: AnyArray  # (rows, T)
     x: AnyArray  # (rows, T, K)
@@ -41,7 +46,8 @@ class Data(NamedTuple):
     def given(self, groups: np.ndarray) -> tuple[Any, ...]:
         """What a regression on the device takes, for labels (N,)."""
         weights = self.observed if self.weights is None else self.weights
-        labels = padded(groups, len(self.y), np.int32)
+        labels = groups.astype(np.int32, copy=False)
+        labels = labels if len(labels) == len(self.y) else padded(labels, len(self.y))
         return self.y, self.x, weights, labels, self.instruments, self.factors
 
     @property
@@ -73,8 +79,12 @@ def to_device(
     """y (N, T) and x (N, T, K), with NaN in the missing cells. Call it inside `precision`."""
     missing, n_rows = np.isnan(y), bucket(max(len(y), least_rows))
     n_missing = int(np.count_nonzero(missing))
+    if on_host := is_streamed(len(y)) and not (specification.factors or specification.n_endogenous):
+        n_rows = len(y)
 
     def laid_out(values: np.ndarray, dtype: str | None = dtype) -> np.ndarray:
+        if on_host and not n_missing:
+            return np.asarray(values, dtype)
         values = padded(values, n_rows, dtype)
         if n_missing:
             values[: len(y)][missing] = 0
@@ -91,7 +101,8 @@ def to_device(
         room = np.zeros(bucket(int(codes.max()) + 1), bool)
         levels.append(Levels(laid_out(codes, "int32"), laid_out(variables), room))
     observed = padded(~missing if n_missing else ~missing[:, :1], n_rows)
-    arrays = keep((laid_out(y), laid_out(x), observed, weights, instruments, (*levels,)))
+    arrays = (laid_out(y), laid_out(x), observed, weights, instruments, (*levels,))
+    arrays = arrays if on_host else keep(arrays)
     return Data._make([*arrays[:3], len(y), missing.size - n_missing, specification, *arrays[3:]])
 
 
@@ -146,7 +157,11 @@ def project(data: Data, groups: np.ndarray, effects: Effects) -> Regression:
     """Least squares given labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
     n_groups, n_rows = int(groups.max()) + 1, len(data.y)
     slots = group_slots(n_groups, n_rows)
-    fit = run(regress_given_groups, *data.given(groups), max_groups=slots, effects=effects)
+    given = data.given(groups)
+    if is_streamed(n_rows) and data.instruments is None and not data.factors:
+        fit = regress_in_blocks(given[:4], data.n_units, max_groups=slots, effects=effects)
+    else:
+        fit = run(regress_given_groups, *given, max_groups=slots, effects=effects)
     return unpadded(fit, data.n_units, n_groups, data.n_terms)
 
 

@@ -1,5 +1,7 @@
 """Standard errors of the group effects, which take the groups as known."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,11 +10,13 @@ from jax import Array
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import einsum, matmul
+from tpwd_jax.device.streaming import is_streamed, over_blocks, summed
 from tpwd_jax.linear.cells import presence, real_units
 from tpwd_jax.linear.data import Data, group_slots
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.fixed_effects import Grouping
+from tpwd_jax.linear.fixed_effects import Grouping, Totals
 from tpwd_jax.linear.regression import Regression
+from tpwd_jax.linear.streamed import block_totals
 
 
 def errors_of_effects(
@@ -22,30 +26,42 @@ def errors_of_effects(
     clusters: np.ndarray | None,
     effects: Effects,
 ) -> np.ndarray:
-    """(G, T), clustered by unit or by `clusters` (N,)."""
+    """(G, T), clustered by unit or by `clusters` (N,); NaN where under two clusters are seen."""
     # Beside absorbed effects a path is one of many that fit alike.
     if fit.exact or data.factors:
         return np.full_like(fit.alpha, np.nan)
-    n_rows, n_groups = len(data.y), len(fit.alpha)
-    errors, labels, influence = (padded(v, n_rows) for v in (fit.errors, groups, fit.influence))
-    x_paths = padded(fit.x_paths, group_slots(n_groups, n_rows))
-    if clusters is not None:
-        _, pairs = np.unique(clusters.astype(np.int64) * n_groups + groups, return_inverse=True)
-        clusters = padded(np.column_stack([clusters, pairs]), n_rows, np.int32).T
-    given = (errors, data.given(groups)[2], labels, influence, x_paths, clusters)
-    return np.array(run(effect_errors, *given, effects=effects)[:n_groups])
+    (n_groups, _), slots = fit.alpha.shape, group_slots(len(fit.alpha), len(data.y))
+    y, x, observed, labels, *_ = data.given(groups)
+    x_paths = padded(fit.x_paths, slots)
+    if is_streamed(data.n_units) and clusters is None:
+        settings: Any = {"max_groups": slots, "effects": effects}
+        whole = summed(over_blocks(block_totals, (y, x[..., :0], observed, labels), **settings))
+        by_unit = (fit.errors, *(v[: data.n_units] for v in (observed, labels)), fit.influence)
+        found = summed(
+            over_blocks(effect_variances, by_unit, x_paths, None, whole, effects=effects)
+        )
+    else:
+        errors, influence = (padded(v, len(y)) for v in (fit.errors, fit.influence))
+        if clusters is not None:
+            _, pairs = np.unique(clusters.astype(np.int64) * n_groups + groups, return_inverse=True)
+            clusters = padded(np.column_stack([clusters, pairs]), len(y), np.int32).T
+        given = (errors, observed, labels, influence, x_paths, clusters, None)
+        found = run(effect_variances, *given, effects=effects)
+    variances, n_clusters = (values[:n_groups] for values in found)
+    return np.sqrt(np.where((n_clusters > 1.5) & (variances > 0), variances, np.nan))
 
 
-def effect_errors(
+def effect_variances(
     errors: Array,
     observed: Array | None,
     groups: Array,
     influence: Array,
     x_paths: Array,
     clusters: Array | None,
+    whole: Totals | None,
     effects: Effects,
-) -> Array:
-    """(G, T) standard errors of a `Regression`'s effects; NaN where under two clusters are seen.
+) -> tuple[Array, Array]:
+    """(G, T) each: the variances of a `Regression`'s effects, and the clusters that inform them.
 
     `clusters` (2, N) numbers each unit's cluster, and its pair of cluster and group. None stands
     for a cluster a unit.
@@ -56,7 +72,7 @@ def effect_errors(
             return values
         return jax.ops.segment_sum(values, clusters[level], len(values))[clusters[level]]
 
-    grouping = Grouping(groups, len(x_paths), observed, effects, like=errors)
+    grouping = Grouping(groups, len(x_paths), observed, effects, errors, whole)
     # A cluster moves alpha_gt through its share of the group's mean, and through the slope.
     shares, joint = grouping.shares(errors), with_fellows(influence, 0)
     variance = (
@@ -68,4 +84,4 @@ def effect_errors(
         real_units(errors, observed)[:, None] if effects.levels_only else presence(errors, observed)
     )
     n_clusters = grouping.total(seen / jnp.maximum(with_fellows(seen, 1), 1))
-    return jnp.where((n_clusters > 1.5) & (variance > 0), jnp.sqrt(variance), jnp.nan)
+    return variance, n_clusters

@@ -1,13 +1,14 @@
 """Fixed effects, which absorb themselves from an array by sums, and never by a dummy matrix."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.device.linalg import AnyArray, matmul, sum_by_label
+from tpwd_jax.device.linalg import AnyArray, sum_by_label
 from tpwd_jax.linear.cells import (
     demean,
     has_holes,
@@ -24,12 +25,21 @@ from tpwd_jax.linear.ragged import (
     is_ragged,
     over_marked,
     solve_information,
+    solve_through_units,
 )
 
 
 class Absorbed(NamedTuple):
     within: AnyArray  # (N, T, C): what the effects leave of each column
     paths: Any  # (G, T, C): each column's group effects; for a network, all its effects
+
+
+class Totals(NamedTuple):
+    """All that a partition's effects need of the units. It adds up over blocks of them."""
+
+    sums: AnyArray  # (G, T, C)
+    counts: AnyArray  # (G, T)
+    information: AnyArray  # (G, T, T), where `couples_periods`; else None
 
 
 class FixedEffects:
@@ -74,18 +84,27 @@ class Grouping(FixedEffects):
 
     With unit effects, each group's path sums to zero over the periods in which it is observed.
     Period effects that the groups share are the path of group 0, with all units in it.
+    Where the units are one block of many, the effects are those of the `whole`.
     """
 
     def __init__(
-        self, groups: Array, max_groups: int, observed: Array | None, effects: Effects, like: Array
+        self,
+        groups: Array,
+        max_groups: int,
+        observed: Array | None,
+        effects: Effects,
+        like: Array,
+        whole: Totals | None = None,
     ) -> None:
         if effects.shares_periods:
             groups, effects = jnp.zeros_like(groups), Effects.GROUP_TIME_UNIT
         self.groups, self.max_groups = groups, max_groups
-        self.observed, self.effects = observed, effects
+        self.observed, self.effects, self.whole = observed, effects, whole
         self.present = presence(like, observed)
         counts = self.total(self.present if has_holes(observed) else self.present[:, :1])
         self.counts = jnp.broadcast_to(counts, (max_groups, like.shape[1]))
+        if whole is not None:
+            self.counts = whole.counts
 
     def total(self, values: Array) -> Array:
         """Sums by group: (N, ...) to (G, ...)."""
@@ -95,22 +114,40 @@ class Grouping(FixedEffects):
         if not (self.effects.by_group or self.effects.by_period):
             no_paths = jnp.zeros((self.max_groups, *z.shape[1:]), z.dtype)
             return Absorbed(demean(z, self.observed, 1), no_paths)
-        # Taking a common level out first keeps it from swamping the sums by group.
-        if self.effects.by_unit:
-            z, level = demean(z, self.observed, 1), jnp.zeros((), z.dtype)
+        z, level = self._levelled(z)
+        if self.whole is None:
+            sums = self.total(weighted(z, self.observed))
         else:
-            level = observed_mean(z, self.observed, (0, 1) if self.effects.levels_only else 0)
-            z = masked(z - level, self.observed)
-        sums = self.total(weighted(z, self.observed))
+            sums = self.whole.sums - self.counts[..., None] * level
 
-        def fit(group: Array, _: Run, matrix: Array, paths: Array) -> Array:
-            return paths.at[group].set(solve_information(matrix, sums[group]))
+        def fit(group: Array, run: Run, paths: Array) -> Array:
+            return paths.at[group].set(self._solver(group, run)(sums[group]))
 
         paths = self._where_ragged(fit, self._average(sums, self.counts))
         within = masked(z - paths[self.groups], self.observed)
         if couples_periods(self.effects, self.observed):
             within = demean(within, self.observed, 1)
         return Absorbed(within, paths + level)
+
+    def totals(self, z: Array) -> Totals:
+        """Those of z (N, T, C)."""
+        z, level = self._levelled(z)
+        sums = self.total(weighted(z, self.observed)) + self.counts[..., None] * level
+        if not couples_periods(self.effects, self.observed):
+            return Totals(sums, self.counts, None)
+
+        def add(group: Array, run: Run, matrices: Array) -> Array:
+            return matrices.at[group].set(information(self.present, run))
+
+        none = jnp.zeros((*self.counts.shape, z.shape[1]), z.dtype)
+        return Totals(sums, self.counts, self._over_runs(self.counts.any(1), add, none))
+
+    def _levelled(self, z: Array) -> tuple[Array, Array]:
+        """z less a common level, which would swamp the sums by group; and that level."""
+        if self.effects.by_unit:
+            return demean(z, self.observed, 1), jnp.zeros((), z.dtype)
+        level = observed_mean(z, self.observed, (0, 1) if self.effects.levels_only else 0)
+        return masked(z - level, self.observed), level
 
     def where_seen(self, paths: Array) -> Array:
         seen = self.counts if self.effects.by_period else self.counts.sum(1, keepdims=True)
@@ -120,12 +157,12 @@ class Grouping(FixedEffects):
         """(N, T): what each unit's residuals (N, T) contribute to its group's path."""
         errors = weighted(errors[..., None], self.observed)[..., 0]
 
-        def share(_: Array, run: Run, matrix: Array, shares: Array) -> Array:
-            inverse = solve_information(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+        def share(group: Array, run: Run, shares: Array) -> Array:
+            solve = self._solver(group, run)
 
             def store(shares: Array, units: Array, inside: Array) -> Array:
                 at = jnp.where(inside, units, len(shares))
-                return shares.at[at].set(matmul(jnp.take(errors, units, 0), inverse), mode="drop")
+                return shares.at[at].set(solve(jnp.take(errors, units, 0).T).T, mode="drop")
 
             return run.fold(store, shares)
 
@@ -133,19 +170,32 @@ class Grouping(FixedEffects):
         return self._where_ragged(share, means)
 
     def _where_ragged(self, mend: Callable[..., Array], values: Array) -> Array:
-        """Apply `mend(group, run, information, values)` for each group whose path is no mean."""
+        """Apply `mend(group, run, values)` for each group whose path is no mean."""
         if not couples_periods(self.effects, self.observed):
             return values
+        if self.whole is not None:
+            return self._over_runs(self.counts.any(1), mend, values)
+        sizes = self.total(self.present.max(1))
+        return self._over_runs(is_ragged(self.counts, sizes), mend, values)
+
+    def _over_runs(self, marked: Array, mend: Callable[..., Array], values: Array) -> Array:
         labels, order = self.groups, jnp.arange(len(self.groups), dtype=jnp.int32)
         if self.max_groups > 1:
             _, order = jax.lax.sort_key_val(labels, order)
 
         def step(group: Array, values: Array) -> Array:
             run = Run(order, jnp.sum(labels < group), jnp.sum(labels <= group))
-            return mend(group, run, information(self.present, run), values)
+            return mend(group, run, values)
 
-        sizes = self.total(self.present.max(1))
-        return over_marked(is_ragged(self.counts, sizes), step, values)
+        return over_marked(marked, step, values)
+
+    def _solver(self, group: Array, run: Run) -> Callable[[Array], Array]:
+        """From sums (T, C) to the paths that solve a ragged group's normal equations."""
+        if self.whole is not None:
+            return partial(solve_information, self.whole.information[group])
+        if len(self.present) < self.present.shape[1]:
+            return partial(solve_through_units, self.present * (self.groups == group)[:, None])
+        return partial(solve_information, information(self.present, run))
 
     def _average(self, sums: Array, counts: Array) -> Array:
         if self.effects.levels_only:

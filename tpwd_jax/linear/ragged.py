@@ -68,15 +68,33 @@ def solve_information(matrix: Array, sums: Array) -> Array:
     It is the Laplacian of the graph that joins the periods in which one unit is seen, so its null
     space is known exactly: a constant on each connected set of periods.
     """
-    n_periods = len(matrix)
-    linked = (matrix < 0) | jnp.eye(n_periods, dtype=bool)
-
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        earliest = jnp.where(linked, state[0], n_periods).min(1)
-        return earliest[earliest], jnp.any(earliest != state[0])
-
-    periods = jnp.arange(n_periods, dtype=jnp.int32)
-    earliest, _ = lax.while_loop(lambda state: state[1], spread, (periods, jnp.array(True)))
-    together = (earliest[:, None] == earliest).astype(matrix.dtype)
+    together = _connected(matrix)
     null_projector, scale = together / together.sum(1), 1 + matrix.max()
     return solve(matrix + scale * null_projector, sums) - matmul(null_projector, sums) / scale
+
+
+def solve_through_units(present: Array, sums: Array) -> Array:
+    """`solve_information` for the units of `present` (N, T), by a system N x N, where T is larger.
+
+    It finds the units' effects with the periods' out. `sums` are zero over each connected set.
+    """
+    shares = present / nonzero(present.sum(0))
+    matrix = jnp.diag(present.sum(1)) - matmul(shares, present.T)
+    levels = solve_information(matrix, matmul(shares, sums))
+    paths = sums / nonzero(present.sum(0))[:, None] + matmul(shares.T, levels)
+    spans = (matmul(_connected(matrix), present) > 0).astype(present.dtype)
+    return paths - matmul(shares.T, matmul(spans, paths) / nonzero(spans.sum(1, keepdims=True)))
+
+
+def _connected(laplacian: Array) -> Array:
+    """1 where two nodes of its graph are in one connected set, and 0 elsewhere."""
+    size = len(laplacian)
+    linked = (laplacian < 0) | jnp.eye(size, dtype=bool)
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        earliest = jnp.where(linked, state[0], size).min(1)
+        return earliest[earliest], jnp.any(earliest != state[0])
+
+    nodes = jnp.arange(size, dtype=jnp.int32)
+    earliest, _ = lax.while_loop(lambda state: state[1], spread, (nodes, jnp.array(True)))
+    return (earliest[:, None] == earliest).astype(laplacian.dtype)

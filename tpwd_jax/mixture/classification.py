@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.device.linalg import AnyArray, map_rows
+from tpwd_jax.device.linalg import AnyArray, map_rows, matmul
 from tpwd_jax.linear.cells import patterns, real_units, residuals
 from tpwd_jax.mixture.error_model import (
     ErrorModel,
@@ -92,6 +92,16 @@ def group_chances(
     return map_rows(chances, (y, x, observed), floats_per_row=_floats_per_unit(model))
 
 
+def group_gains(
+    y: Array, x: Array, observed: Array | None, model: Classifier, free_level: bool
+) -> Array:
+    """(G,): the log likelihood, less that of the mixture without each group."""
+    others = jnp.maximum(
+        1 - group_chances(y, x, observed, model, free_level), jnp.finfo(y.dtype).eps
+    )
+    return matmul(real_units(y, observed), jnp.log1p(-model.shares) - jnp.log(others))
+
+
 def classify(
     y: Array, x: Array, observed: Array | None, groups: Array, model: Classifier, free_level: bool
 ) -> Assignment:
@@ -103,7 +113,9 @@ def classify(
         best, others = jnp.argmax(joint), jnp.where(labels == own, -jnp.inf, joint)
         marginal = jax.nn.logsumexp(joint)
         doubt = -jnp.expm1(joint[own] - marginal)
-        return Assignment(best, jnp.argmax(others), doubt, misfit[best], marginal)
+        return Assignment(
+            jnp.int32(best), jnp.int32(jnp.argmax(others)), doubt, misfit[best], marginal
+        )
 
     return map_rows(judge, (y, x, observed, groups), floats_per_row=_floats_per_unit(model))
 

@@ -5,6 +5,7 @@ from jax import Array
 
 from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import run
+from tpwd_jax.device.streaming import joined, over_blocks, summed
 from tpwd_jax.linear.data import Data, group_slots
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
@@ -15,19 +16,21 @@ from tpwd_jax.mixture.classification import (
     classify,
     fit_error_model,
     group_chances,
+    group_gains,
 )
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.options import Tuning
 
-_UNITS_FOR_ERROR_MODEL = 20_000
+_UNITS_FOR_ERROR_MODEL, _UNDER_THE_PRINTED_RULE = 5000, 20_000
 
 
 def error_model(
     errors: np.ndarray, observed: Array, groups: np.ndarray, options: Tuning
 ) -> ErrorModel:
     """That of the residuals (N, T), from some of the units where there are very many."""
-    some = np.arange(0, len(errors), -(-len(errors) // _UNITS_FOR_ERROR_MODEL))
-    if options.tuning != "paper":  # whose values never move
+    if options.tuning == "paper":  # whose values never move
+        some = np.arange(0, len(errors), -(-len(errors) // _UNDER_THE_PRINTED_RULE))
+    else:
         some = spread_over(errors, _UNITS_FOR_ERROR_MODEL)
     sizes = np.bincount(groups)[groups[some]].astype(errors.dtype)
     arrays = (errors[some], np.asarray(observed)[some], sizes)
@@ -53,14 +56,21 @@ def judge(
 ) -> Assignment:
     """Every unit's assignment, against its present label in `groups` (N,) if there is one."""
     labels = padded(np.zeros(0) if groups is None else groups, len(data.y), np.int32)
-    assignment = run(classify, *data.arrays, labels, model, free_level=effects.by_unit)
-    return Assignment._make(values[: data.n_units] for values in assignment)
+    by_unit = (*data.arrays, labels)
+    return joined(over_blocks(classify, by_unit, model, free_level=effects.by_unit), data.n_units)
 
 
 def probabilities(data: Data, model: Classifier, effects: Effects) -> np.ndarray:
     """(N, G): the chances behind `judge`."""
-    chances = run(group_chances, *data.arrays, model, free_level=effects.by_unit)
-    return chances[: data.n_units, : np.count_nonzero(model.shares)]
+    n_groups = np.count_nonzero(model.shares)
+    blocks = over_blocks(group_chances, data.arrays, model, free_level=effects.by_unit)
+    return joined((chances[:, :n_groups] for chances in blocks), data.n_units)
+
+
+def gains(data: Data, model: Classifier, effects: Effects) -> np.ndarray:
+    """(G,): what the log likelihood would lose if a group's share went to the others."""
+    found = summed(over_blocks(group_gains, data.arrays, model, free_level=effects.by_unit))
+    return found[: np.count_nonzero(model.shares)]
 
 
 def with_probabilities(

@@ -1,6 +1,6 @@
 """A validated panel: arrays with their labels, and an account of what was left out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,3 +82,8 @@ class Panel:
     def observed(self) -> np.ndarray:
         """(N, T), true where a cell has data."""
         return ~np.isnan(self.y)
+
+    def owned(self) -> "Panel":
+        """With copies of the arrays that were borrowed, which are the read-only ones."""
+        y, x = (np.require(values, requirements="W") for values in (self.y, self.x))
+        return replace(self, y=y, x=x)

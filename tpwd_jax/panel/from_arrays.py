@@ -15,12 +15,13 @@ from tpwd_jax.panel.specified import ZERO_WEIGHT, check_weights
 _SCREENED_UNITS = 200
 
 
-def panel_from_arrays(y: Any, x: Any = None, weights: Any = None) -> Panel:
+def panel_from_arrays(y: Any, x: Any = None, weights: Any = None, borrow: bool = False) -> Panel:
     """The panel of y (N, T) and x (N, T, K), (N, T) or None, in which NaN marks a missing cell.
 
     Units and periods are labelled by their positions in the arrays. `weights` is (N,) or (N, T).
+    With `borrow`, the panel may hold the caller's own y and x, and must not outlive the call.
     """
-    y, x = checked_arrays(y, x)
+    y, x = checked_arrays(y, x, borrow)
     if weights is not None:
         weights = float_copy(weights, "weights")
         if weights.shape not in (y.shape, y.shape[:1]):
@@ -31,15 +32,15 @@ def panel_from_arrays(y: Any, x: Any = None, weights: Any = None) -> Panel:
     return lay_out_arrays(y, x, weights=weights)
 
 
-def checked_arrays(y: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
+def checked_arrays(y: Any, x: Any, borrow: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Float64 copies of y and x, with shapes (N, T) and (N, T, K) and no infinity."""
-    outcome = float_copy(y, "y")
+    outcome = float_copy(y, "y", borrow)
     if outcome.ndim != 2 or outcome.size == 0:
         raise TPWDError(
             f"y has shape {outcome.shape}, but it must be (N, T), with a row for each unit and a "
             "column for each period. For a long table, use fit with a formula."
         )
-    regressors = np.empty((*outcome.shape, 0)) if x is None else float_copy(x, "x")
+    regressors = np.empty((*outcome.shape, 0)) if x is None else float_copy(x, "x", borrow)
     if regressors.ndim > 3 or regressors.shape[:2] != outcome.shape:
         n, t = outcome.shape
         hint = ""
@@ -63,8 +64,11 @@ def _require_same_order(y: pd.DataFrame, x: pd.DataFrame) -> None:
             )
 
 
-def float_copy(values: Any, name: str) -> np.ndarray:
-    """A float64 copy of anything array-like, with NaN for masked or missing entries."""
+def float_copy(values: Any, name: str, borrow: bool = False) -> np.ndarray:
+    """A float64 copy of anything array-like, with NaN for masked or missing entries.
+
+    With `borrow`, an array that needs no change gives a read-only view.
+    """
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cmMSU":
@@ -75,7 +79,8 @@ def float_copy(values: Any, name: str) -> np.ndarray:
             array = np.ma.array(values, dtype=float).filled(np.nan)
         if array.dtype == object:
             array = np.where(pd.isna(array), np.nan, array)
-        array = np.array(array, dtype=np.float64, order="C")
+        array = np.array(array, np.float64, order="C", copy=None if borrow else True).view()
+        array.flags.writeable = not borrow
     except (OverflowError, TypeError, ValueError) as error:
         raise TPWDError(
             f"{name} must be a rectangular array of real numbers, with NaN for a missing cell "

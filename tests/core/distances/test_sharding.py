@@ -3,16 +3,23 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 from tests.core.distances.reference import PANELS, TILED, N, T
+from tests.core.distances.worker import batch_and_blocks
+from tests.core.test_accelerators import check_lowering
 from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.sharding import sharded_tiles
+from tpwd_jax.core.linking import one_round
 from tpwd_jax.device.sharding import row_of_devices
+from tpwd_jax.device.stacking import over_stack
+from tpwd_jax.linear import streamed
+from tpwd_jax.linear.effects import Effects
 
 ROOT = Path(__file__).resolve().parents[3]
 
@@ -34,28 +41,33 @@ def run_workers(arguments, devices_each):
     return [dict(np.load(each[0])) for each in arguments]
 
 
-@pytest.fixture
-def on_one_device(x64):
+@pytest.fixture(scope="module")
+def on_one_device():
     v = PANELS["groups"]
-    return condensed_distances(v, v / 2, "triad", _schedule=TILED)
+    with jax.enable_x64(True):
+        return condensed_distances(v, v / 2, "triad", _schedule=TILED), batch_and_blocks()[0]
 
 
-def test_four_devices_equal_one(tmp_path, on_one_device):
-    [saved] = run_workers([[tmp_path / "0.npz"]], devices_each=4)
-    assert saved["devices"] == 4
-    np.testing.assert_array_equal(saved["distances"], on_one_device)
+def assert_equal_on(n_devices, saved, on_one_device):
+    assert [saved["devices"], *saved["stacked_on"]] == [n_devices] * 3
+    np.testing.assert_array_equal(saved["distances"], on_one_device[0])
+    np.testing.assert_allclose(saved["slopes"], on_one_device[1], rtol=1e-10)
 
 
 @pytest.mark.slow
-def test_two_processes_share_a_fits_rounds_and_nothing_else(tmp_path, on_one_device):
+def test_four_devices_equal_one(tmp_path, on_one_device):
+    assert_equal_on(4, *run_workers([[tmp_path / "0.npz"]], devices_each=4), on_one_device)
+
+
+@pytest.mark.slow
+def test_two_processes_share_rounds_batches_and_blocks(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     both = run_workers([[tmp_path / f"{i}.npz", port, i] for i in (0, 1)], devices_each=1)
     for saved in both:
-        assert saved["devices"] == 2
-        np.testing.assert_array_equal(saved["distances"], on_one_device)
-    # One round is shared. The rehearsal, four halves and the first process's plot are not.
+        assert_equal_on(2, saved, on_one_device)
+    # One round is shared. The precompiling, four halves and the first process's plot are not.
     assert [sorted(saved["sharers"]) for saved in both] == [[1] * 6 + [2], [1] * 5 + [2]]
 
 
@@ -73,3 +85,27 @@ def test_the_sharded_program_lowers_for_accelerators_in_float32(x64, kind, platf
     exported = jax.export.export(program, platforms=[platform])(v)
     assert exported.nr_devices == 4
     assert "f64>" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_stack_of_rounds_and_of_blocks_lowers_for_accelerators(platform):
+    devices = np.array([SimpleNamespace(platform=platform)])
+    mesh = SimpleNamespace(size=1, devices=devices, is_multi_process=False)
+    y, x, seen = np.ones((8, 5), "f4"), np.ones((8, 5, 2), "f4"), np.ones((8, 5), bool)
+    labels, beta, effects = np.zeros(8, np.int32), np.ones(2, "f4"), Effects.GROUP_TIME_UNIT
+
+    def steps(*data):
+        given = (*data, None, beta, np.ones(2, bool), beta[0])
+        whole = streamed.block_totals(*data, 4, effects)
+        return (
+            one_round(*given, tuning="auto", effects=effects, distance="triad"),
+            streamed._reduced(*data, whole, 4, effects),
+            streamed._residuals(*data, whole, beta, np.outer(beta, beta), 4, effects),
+        )
+
+    leaves, layout = jax.tree.flatten((y, x, seen, labels))
+    program = jax.jit(over_stack(steps, layout, mesh))
+    stacks = [np.broadcast_to(leaf, (1, 3, *leaf.shape)) for leaf in leaves]
+    check_lowering(
+        jax.export.export(program, platforms=[platform])(labels[:1], stacks).mlir_module()
+    )

@@ -1,7 +1,9 @@
 """One process of the sharding tests: worker.py OUTPUT [PORT PROCESS_ID]."""
 
 import sys
+import warnings
 from functools import partial
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -11,6 +13,7 @@ from matplotlib.figure import Figure
 import tpwd_jax as tpwd
 from tests.core.distances.reference import PANELS, TILED
 from tpwd_jax.core.distances import condensed, condensed_distances
+from tpwd_jax.device import compiling, stacking, streaming
 from tpwd_jax.device.sharding import with_all_processes
 
 
@@ -25,8 +28,30 @@ def fit_then_work_alone():
     return sizes
 
 
+def batch_and_blocks():
+    """Slopes and errors of a batch, and of a panel in blocks; and the devices of their programs."""
+    draws = [tpwd.simulate(20, 5, 2, seed, noise=0.1) for seed in range(5)]
+    large, paper = tpwd.simulate(100, 5, 2, noise=0.1), {"tuning": "paper", "iterations": 1}
+    devices = {}
+
+    def stack(panels, room, mesh):
+        count, stacks = stacking.stack(panels, room, mesh)
+        if mesh.size > 1:
+            assert stacks[0].addressable_shards[0].data.shape[:2] == (1, room // mesh.size)
+        devices.setdefault(len(panels[0][0]), set()).add(mesh.size)
+        return count, stacks
+
+    with patch.object(compiling, "stack", stack):
+        many = tpwd.fit_many([d.y for d in draws], [d.x for d in draws], **paper)
+        with patch.object(streaming, "UNITS_IN_BLOCK", 24):
+            one = tpwd.fit_arrays(large.y, large.x, subsample=20, **paper)
+    found = np.concatenate([*many.params, *many.std_errors, one.params, one.std_errors])
+    return found, [*devices[48], *devices[24]]
+
+
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
+    warnings.simplefilter("ignore", tpwd.TPWDWarning)
     output, *cluster = sys.argv[1:]
     if cluster:
         # JAX has no public switch that keeps its CPU collectives on the loopback interface.
@@ -45,4 +70,6 @@ if __name__ == "__main__":
     with jax.enable_x64(True), with_all_processes():
         distances = condensed_distances(v, v / 2, "triad", _schedule=TILED)
     sharers = fit_then_work_alone() if cluster else []
-    np.savez(output, distances=distances, devices=jax.device_count(), sharers=sharers)
+    slopes, stacked_on = batch_and_blocks()
+    found = {"distances": distances, "sharers": sharers, "slopes": slopes, "stacked_on": stacked_on}
+    np.savez(output, devices=jax.device_count(), **found)

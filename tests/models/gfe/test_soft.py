@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import naive, points
+from tpwd_jax.mixture import ascent
 from tpwd_jax.mixture.covariates import responds_to_errors
 from tpwd_jax.models.gfe import soft as soft_slope
 
@@ -147,3 +148,11 @@ def test_groups_are_the_most_probable_and_the_summary_names_the_slope():
     assert_array_equal(chances.idxmax(axis=1), result.groups)
     assert 1 - chances.max(axis=1).mean() == pytest.approx(result.diagnostics.misclassified_share)
     assert "each unit counts in each group" in " ".join(str(result.summary()).split())
+
+
+def test_a_mixture_that_stops_short_of_its_maximum_says_so(monkeypatch):
+    for name in ("_GRADIENT_A_GROUP", "_GRADIENT_A_ROOT_UNIT"):
+        monkeypatch.setattr(ascent, name, 0.0)
+    drawn = tpwd.simulate(90, 7, 3)
+    with pytest.warns(tpwd.TPWDWarning, match="mixture was still changing"):
+        assert not points.fit_arrays(drawn.y, drawn.x, refine="soft").converged

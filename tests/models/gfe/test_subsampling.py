@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import points
-from tpwd_jax.linear.data import to_device
+from tpwd_jax.linear.data import project, to_device
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.subsampling import _largest, draw_sample, sample_size
+from tpwd_jax.models.gfe.subsampling import _largest, assign_all, draw_sample, sample_size
 from tpwd_jax.montecarlo.metrics import rand_index
 
 
@@ -84,3 +85,15 @@ def test_the_worst_fitting_units_are_the_first_among_ties():
     for count in (1, 50, 200):
         expected = np.sort(np.argsort(-misfit, kind="stable")[:count])
         np.testing.assert_array_equal(_largest(misfit, count), expected)
+
+
+def test_outliers_of_the_sample_form_no_group_among_all_units(x64):
+    drawn = tpwd.simulate(30_000, 20, 3)
+    data, sample = to_device(drawn.y, drawn.x, "float64"), np.arange(0, 30_000, 100)
+    groups = drawn.groups[sample].astype(np.int32)
+    levels = np.where(groups == 0, (drawn.y - drawn.x[..., 0])[sample].mean(1), 0)
+    groups[np.argsort(levels)[-4:]] = 3
+    fit = project(data.take(sample), groups, Effects.GROUP_TIME)
+    for tuning, n_groups in ("auto", 3), ("paper", 4):
+        options = Options(tuning=tuning, dtype="float64")
+        assert assign_all(data, sample, groups, fit, options)[0].max() + 1 == n_groups

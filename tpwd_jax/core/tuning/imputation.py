@@ -1,28 +1,35 @@
 """Filling missing residuals, for the distances alone (ours)."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.core.tuning.robust import centre_periods, outlier_weights
 from tpwd_jax.device.linalg import eigh, matmul
+from tpwd_jax.device.ordering import median
 from tpwd_jax.linear.cells import patterns, real_units
 
 
-def fill_missing(v: Array, observed: Array, free_level: bool) -> Array:
+def fill_missing(v: Array, observed: Array, free_level: bool, tuning: str) -> Array:
     """v (N, T) with each missing cell at its conditional mean given the unit's observed ones.
 
     With `free_level` a unit's mean is taken to carry no information, as under unit effects.
     """
     weights = outlier_weights(v, observed)
     centred = centre_periods(v[..., None], observed, weights)[..., 0]
-    precision = _precision(centred * weights[:, None], observed, free_level)
+    # The printed rule's values never move, so it keeps the full matrix however long the panel.
+    is_long = len(v) < v.shape[1] and tuning != "paper"
+    precision = (_low_rank if is_long else _pairwise)(
+        centred * weights[:, None], observed, free_level
+    )
 
     def fill(row: Array, missing: Array) -> Array:
         # Minimise row' precision row over the missing entries. Conjugate gradients take about a
         # step a hole at most, and each step is one product for all the units.
         def times(values: Array) -> Array:
-            return missing * matmul(values, precision)
+            return missing * precision(values)
 
         tolerance = 4 * float(jnp.finfo(v.dtype).eps)
         return jax.scipy.sparse.linalg.cg(times, -times(row), tol=tolerance)[0]
@@ -32,8 +39,19 @@ def fill_missing(v: Array, observed: Array, free_level: bool) -> Array:
     return jnp.where(observed, v, period_means + filled) * real_units(v, observed)[:, None]
 
 
-def _precision(centred: Array, observed: Array, free_level: bool) -> Array:
-    """(T, T) inverse covariance of the periods, each pair from the units seen in both."""
+def _low_rank(centred: Array, observed: Array, free_level: bool) -> Callable[[Array], Array]:
+    """`_pairwise` for fewer units than periods, from the N x N products in place of the T x T."""
+    centred -= centred.mean(1, keepdims=True) * free_level
+    values, vectors = eigh(matmul(centred, centred.T))
+    real = jnp.arange(len(values))[::-1] < real_units(centred, observed).sum()
+    floor = jnp.maximum(median(values, real), jnp.finfo(values.dtype).eps ** 0.5 * values[-1])
+    removed = jnp.where(values > floor, (1 - floor / values) / values, 0)
+    axes = matmul(vectors.T, centred)
+    return lambda row: row - matmul(removed * matmul(axes, row), axes) - row.mean() * free_level
+
+
+def _pairwise(centred: Array, observed: Array, free_level: bool) -> Callable[[Array], Array]:
+    """The product with the periods' inverse covariance, each pair from the units seen in both."""
     present = observed.astype(centred.dtype)
     pairs = matmul(present.T, present)
     products = matmul(centred.T, centred) / jnp.maximum(pairs, 1)
@@ -57,4 +75,5 @@ def _precision(centred: Array, observed: Array, free_level: bool) -> Array:
     )
     shrinkage = jnp.where(values > floor, floor / values, 1)
     precision = matmul(vectors * shrinkage, vectors.T)
-    return precision - 1 / len(values) if free_level else precision
+    precision = precision - 1 / len(values) if free_level else precision
+    return lambda row: matmul(row, precision)

@@ -50,7 +50,7 @@ def profiles(
     if has_holes(observed):
         if tuning == "auto":
             v, _ = remove_common_effects(v, observed, effects)
-        v = fill_missing(v[..., 0], observed, free_level)[..., None]
+        v = fill_missing(v[..., 0], observed, free_level, tuning)[..., None]
         v = demean(v, complete, 1) if free_level else v
     if tuning == "paper":
         rows = v[..., 0]

@@ -155,7 +155,7 @@ def group_probabilities(solution: Solution) -> np.ndarray:
     with precision(options.dtype):
         y, specification = panel.y, panel.specification._replace(weights=None, factors=())
         if panel.specification.factors:  # the outcome less the absorbed effects
-            y = panel.x @ solution.beta + solution.alpha[groups] + solution.errors + 0 * y
+            y = panel.x @ solution.beta + solution.alpha[groups] + solution.residuals + 0 * y
         data = to_device(y, panel.x, options.dtype, 0, specification)
         if options.refine and solution.sample is None:
             given = (groups, solution.beta, solution.noise, panel.lagged_outcome, options.effects)

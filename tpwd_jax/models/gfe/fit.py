@@ -6,6 +6,7 @@ import numpy as np
 
 from tpwd_jax.core.rounds import Cut
 from tpwd_jax.device.precision import precision
+from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.inference.instruments import first_stage, instrument_warnings
 from tpwd_jax.inference.splitting import with_clusters
 from tpwd_jax.linear.covariance import no_error_warnings
@@ -51,7 +52,7 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
         parts,
     ) = made
     (groups, fit, history, rounds, soft_chances), sample = estimate, clustered.sample
-    with precision(options.dtype):
+    with precision(options.dtype), with_all_processes():
         effects = options.effects
         alpha_se = errors_of_effects(full, groups, fit, clusters, effects)
         noise, assignment = appraise(data, groups, found.fit, options)

@@ -180,12 +180,12 @@ class GroupedResult(BaseResult):
     @property
     def resids(self) -> pd.Series | np.ndarray:
         """On the input's rows, in their order, or (N, T) for arrays. NaN where left out."""
-        return self._by_row(self._solution.errors, "residual")
+        return self._by_row(self._solution.residuals, "residual")
 
     @property
     def fitted_values(self) -> pd.Series | np.ndarray:
         """The outcome less `resids`: the fixed effects are included."""
-        return self._by_row(self._solution.panel.y - self._solution.errors, "fitted_value")
+        return self._by_row(self._solution.panel.y - self._solution.residuals, "fitted_value")
 
     def predict(self, data: Any, x: Any = None, *, na_values: Any = None) -> pd.Series:
         """The most probable group of each new unit, taking the groups' sizes into account.

@@ -1,12 +1,14 @@
 """What a fit of a panel's groups holds, as plain NumPy values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.first_step import Start
 from tpwd_jax.core.partitions import Round
+from tpwd_jax.device.streaming import is_streamed
 from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.data import Data, to_device
@@ -30,7 +32,7 @@ class Fitted:
     cov: np.ndarray  # (K, K)
     alpha: np.ndarray  # (G, T)
     alpha_se: np.ndarray  # (G, T)
-    errors: np.ndarray  # (N, T); zero in missing cells
+    errors: np.ndarray | None  # (N, T); zero in missing cells; None if left to `residuals`
     sample: np.ndarray | None  # positions of the clustered units; None if all were
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
@@ -45,6 +47,23 @@ class Fitted:
     def covariance(self) -> Covariance:
         df = np.full(len(self.beta), np.inf) if self.df is None else self.df
         return Covariance(self.cov.astype(float), df)
+
+    def lean(self) -> Self:
+        """Without the residuals, where they are many and follow from the rest."""
+        is_plain = self.options.weights is None and not self.panel.specification.factors
+        if is_plain and is_streamed(len(self.groups)) and not self.options.departure:
+            return replace(self, errors=None)
+        return self
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """(N, T); zero in missing cells."""
+        if self.errors is not None:
+            return self.errors
+        errors = self.panel.y - self.panel.x @ self.beta - self.alpha[self.groups]
+        if self.options.effects.by_unit:
+            errors -= np.nanmean(errors, axis=1, keepdims=True)
+        return np.nan_to_num(errors, copy=False)
 
     @property
     def known_std_errors(self) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from tpwd_jax.core.clustering import agglomerate, cut, relabel
+from tpwd_jax.core.trials import MANY_UNITS
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.data import Data, project, project_pooled, to_device
@@ -11,7 +12,7 @@ from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.linear.unit_order import ranking, unit_keys
 from tpwd_jax.mixture.classification import Assignment, Classifier, log_joint
-from tpwd_jax.mixture.membership import classifier, error_model, judge
+from tpwd_jax.mixture.membership import classifier, error_model, gains, judge
 from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.progress import progress_bar
@@ -67,18 +68,26 @@ def assign_all(
     # One or two units say little about a path. If they stand for a group, it comes back below.
     kept = sizes >= min(_LEAST_SEED_GROUP, sizes.max())
     alpha, sizes = fit.alpha[kept], sizes[kept] * data.n_units / len(sample)
+    n_misfits = _MOST_MISFITS
+    if options.tuning != "paper":  # whose values never move
+        n_misfits = min(max(len(sample), MANY_UNITS), n_misfits)
+        # A few of the sample's outliers can form a group. It would then gather the like of them
+        # from all units, and so confirm itself, though the mixture fits better without it.
+        if len(sizes) > 1:
+            worth = gains(data, classifier(fit.beta, alpha, sizes, noise), effects)
+            alpha, sizes = (values[worth >= min(worth.max(), 0)] for values in (alpha, sizes))
     groups = np.zeros(data.n_units, np.int32)
     with progress_bar("Assigning units", options.progress) as advance:
         for _ in range(_MAX_PASSES):
             model = classifier(fit.beta, alpha, sizes, noise)
             assignment = judge(data, model, effects)
-            new_paths, new_sizes = _overlooked_groups(data, model, assignment, effects)
+            new_paths, new_sizes = _overlooked_groups(data, model, assignment, n_misfits, effects)
             if len(new_sizes):
                 alpha, sizes = np.vstack([alpha, new_paths]), np.concatenate([sizes, new_sizes])
                 assignment = judge(data, classifier(fit.beta, alpha, sizes, noise), effects)
             moved = np.mean(assignment.best != groups)
             groups = relabel(assignment.best)
-            del fit  # its residuals are as large as the panel
+            del fit, assignment  # the residuals are as large as the panel
             fit = project(data, groups, effects)
             if np.isnan(fit.beta).any() or (moved <= _SETTLED and not len(new_sizes)):
                 break
@@ -89,15 +98,15 @@ def assign_all(
 
 
 def _overlooked_groups(
-    data: Data, model: Classifier, assignment: Assignment, effects: Effects
+    data: Data, model: Classifier, assignment: Assignment, most: int, effects: Effects
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Paths (G, T) and sizes (G,) of groups among the units that fit their own group worst.
+    """Paths (G, T) and sizes (G,) of groups among the `most` units that fit their own worst.
 
     Clusters of those units are candidates. One is kept if it pays BIC's price for a group, and
     stands apart from every other group in more than one period: heavy tails alone would otherwise
     yield a group of shocked units for each period.
     """
-    n_misfits = min(max(data.n_units // 20, 2 * _CANDIDATES), _MOST_MISFITS, data.n_units)
+    n_misfits = min(max(data.n_units // 20, 2 * _CANDIDATES), most, data.n_units)
     worst = _largest(assignment.misfit, n_misfits)
     y, x = data.units(worst)
     free_level = effects.by_unit

@@ -101,7 +101,7 @@ def _draw_members(
 ) -> int:
     """Draw up to `most` members, less their regressors and own levels, and count them."""
     members = canvas.evenly(np.flatnonzero(solution.groups == group), most)
-    rows = solution.alpha[group] + solution.errors[members]
+    rows = solution.alpha[group] + solution.residuals[members]
     rows[np.isnan(solution.panel.y[members])] = np.nan
     lines = [np.column_stack([time, row]) for row in rows]
     opacity = 0.25 if len(members) <= 30 else 0.15

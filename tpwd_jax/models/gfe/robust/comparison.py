@@ -1,5 +1,6 @@
 """The grouped slope beside the factor-robust one: do they agree?"""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from tpwd_jax.panel import Panel
 # With one group and no factor the slopes all but coincide, and their gap has next to no variance.
 # This much of the grouped slope's is added, so that a gap of no consequence does not reject.
 _NEGLIGIBLE = 1 / 16
+# The robust slope works in some six arrays of its cells. Beyond so many it takes a sample.
+_MOST_CELLS = 2**24
 
 
 class GroupingTest(NamedTuple):
@@ -36,6 +39,7 @@ class Comparison(NamedTuple):
     n_factors: int
     two_way: np.ndarray  # (K,): the slope with unit and period effects alone
     test: GroupingTest | None  # None if the splits give no error for the gap
+    n_units: int | None = None  # that it rests on; None if on all
 
     @property
     def covariance(self) -> Covariance:
@@ -51,13 +55,38 @@ def compare_slopes(
     """
     if not (panel.terms and parts.shuffles):
         return None
+    n_parts = max(len(parts.shuffles[0]) * _MOST_CELLS // panel.y.size, 1)
     try:
-        robust = robust_slope_of(panel, clusters)
+        if n_parts < len(parts.shuffles[0]):
+            units = np.sort(np.concatenate(parts.shuffles[0][:n_parts]))
+            robust = _on_some(panel, clusters, units)
+        else:
+            units, robust = None, robust_slope_of(panel, clusters)
     except Inapplicable as reason:
         return str(reason)
     cov = covariance_of(robust.influence, clusters)
     test = _grouping_test(fit, robust, parts, known, clusters)
-    return Comparison(robust.beta, cov, robust.df, robust.n_factors, robust.two_way, test)
+    return Comparison(
+        robust.beta,
+        cov,
+        robust.df,
+        robust.n_factors,
+        robust.two_way,
+        test,
+        None if units is None else len(units),
+    )
+
+
+def _on_some(panel: Panel, clusters: np.ndarray | None, units: np.ndarray) -> RobustSlope:
+    """The slope of these `units`, which are whole clusters. The others have no influence."""
+    some = replace(
+        panel, y=panel.y[units], x=panel.x[units], specification=panel.specification.units(units)
+    )
+    own = None if clusters is None else np.unique(clusters[units], return_inverse=True)[1]
+    robust = robust_slope_of(some, own)
+    influence = np.zeros((len(panel.y), 1)) * robust.beta
+    influence[units] = robust.influence
+    return robust._replace(influence=influence)
 
 
 def robust_slope_of(panel: Panel, clusters: np.ndarray | None) -> RobustSlope:

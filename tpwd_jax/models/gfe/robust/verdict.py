@@ -86,6 +86,8 @@ def _notes(solution: Solution, robust: Comparison) -> Iterator[str]:
         "in place of groups. It rests on short-run changes, and p is its p-value. Two-way: with "
         "those effects alone."
     )
+    if robust.n_units:
+        yield f"It rests on a random {robust.n_units:,} of the units, which its error allows for."
     if (lost := np.isnan(robust.beta)).any():
         yield f"It only controls for {_named(solution.panel.terms, lost)}: each {NO_NOISE}."
     if test := robust.test:

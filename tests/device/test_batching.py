@@ -1,0 +1,106 @@
+import gc
+import multiprocessing
+import time
+from concurrent.futures import CancelledError
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import tpwd_jax as tpwd
+from tpwd_jax.device import compiling, forking, threads
+from tpwd_jax.device.batching import batched
+
+
+def halved(values):
+    return values // 2
+
+
+def halvings(number):
+    """A loop on the host, whose length differs between the items."""
+    values, count = np.array([number], np.int32), 0
+    while values[0]:
+        values, count = compiling.run(halved, values), count + 1
+    return count
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    calls, call = [], compiling._call
+    monkeypatch.setattr(compiling, "_call", lambda *given: calls.append(1) or call(*given))
+    return calls
+
+
+def test_a_batch_runs_as_many_programs_as_its_longest_fit(programs):
+    thresholds = gc.get_threshold()
+    assert batched(halvings, range(20), 1) == [number.bit_length() for number in range(20)]
+    assert len(programs) == 5
+    assert gc.get_threshold() == thresholds
+
+
+def test_batches_within_a_batch_join_it(programs):
+    found = batched(lambda first: batched(halvings, [first, 2 * first], 1), [1, 4, 8], 1)
+    assert_array_equal(found, [[1, 2], [3, 4], [4, 5]])
+    assert len(programs) == 5
+
+
+def test_memory_limits_how_many_are_under_way(programs):
+    assert batched(halvings, [1] * 6, floats=2**23) == [1] * 6
+    assert len(programs) == 3
+
+
+def test_an_exception_ends_all_fits_through_their_own_clean_up():
+    ended = []
+
+    def fit(number):
+        try:
+            return 1 / (halvings(number) - 1)
+        finally:
+            ended.append(number)
+
+    with pytest.raises(ZeroDivisionError):
+        batched(fit, [8, 1, 4], 1)
+    assert sorted(ended) == [1, 4, 8]
+
+
+def test_threads_stop_at_their_next_step_when_the_caller_is_interrupted(monkeypatch):
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
+    ended = []
+
+    def work(interrupts):
+        while interrupts and not ended:
+            time.sleep(0.01)
+        if interrupts:
+            raise KeyboardInterrupt
+        ended.append(None)
+        for _ in range(1000):
+            try:
+                halvings(1)
+            except CancelledError:
+                ended.append("early")
+                return
+            time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        list(threads.concurrently(work, [True, False]))
+    assert ended == [None, "early"]
+
+
+def _fit_in_child(pipe):
+    with pytest.raises(tpwd.TPWDError) as raised:
+        tpwd.fit_arrays(tpwd.simulate(20, 5, 2).y)
+    pipe.send(str(raised.value))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_fit_after_a_fork_names_the_remedy():
+    forking.refuse_after_fork()
+    ours, theirs = multiprocessing.Pipe()
+    child = multiprocessing.get_context("fork").Process(target=_fit_in_child, args=[theirs])
+    child.start()
+    try:
+        assert ours.poll(30)
+        assert 'get_context("spawn")' in ours.recv()
+    finally:
+        child.kill()

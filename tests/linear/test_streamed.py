@@ -1,0 +1,55 @@
+"""Very many units go through the device in blocks. Here the blocks are small."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tpwd_jax as tpwd
+from tpwd_jax.device import streaming
+from tpwd_jax.linear.data import project, to_device
+from tpwd_jax.linear.effect_errors import errors_of_effects
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.specification import Specification
+from tpwd_jax.models.gfe.robust import comparison
+
+
+@pytest.mark.parametrize(
+    ("effects", "missing", "weighted"),
+    [("group_time", 0, False), ("group_time+unit", 0.2, True), ("group", 0.2, False)],
+)
+def test_blocks_give_the_regression_of_the_whole(x64, monkeypatch, effects, missing, weighted):
+    drawn = tpwd.simulate(90, 5, 3, slope=[1, -1], missing=missing, unit_effects=1)
+    y, x, groups = drawn.y + 1e4, drawn.x, drawn.groups.astype(np.int32)
+    y[groups == 1, 0] += np.nan if missing else 0  # a path with a gap
+    weights = np.random.default_rng(0).lognormal(size=y.shape) if weighted else None
+
+    def fitted():
+        data = to_device(y, x, "float64", 0, Specification(weights))
+        fit = project(data, groups, Effects(effects))
+        return *fit, errors_of_effects(data, groups, fit, None, Effects(effects))
+
+    expected = fitted()
+    monkeypatch.setattr(streaming, "UNITS_IN_BLOCK", 32)
+    for found, part in zip(fitted(), expected, strict=True):
+        assert_allclose(found, part, rtol=1e-8, atol=1e-10)
+
+
+def test_a_streamed_fit_is_the_same_and_keeps_data_of_its_own(monkeypatch):
+    drawn = tpwd.simulate(180, 20, 3)
+    y, x = drawn.y.copy(), drawn.x.copy()
+    expected = tpwd.fit_arrays(y, x, subsample=90, splits=2)
+    monkeypatch.setattr(streaming, "UNITS_IN_BLOCK", 64)
+    monkeypatch.setattr(comparison, "_MOST_CELLS", y.size - 1)
+    result = tpwd.fit_arrays(y, x, subsample=90, splits=2)
+    y[:], x[:] = 0, 0
+    result = pickle.loads(pickle.dumps(result))
+    assert_array_equal(result.groups, expected.groups)
+    assert_allclose(result.tidy(), expected.tidy())
+    for name in ("resids", "fitted_values", "group_probabilities", "group_effects_se"):
+        assert_allclose(getattr(result, name), getattr(expected, name), atol=1e-10)
+    assert "a random 90 of the units" in " ".join(str(result.summary()).split())
+    assert_allclose(
+        result.factor_robust.std_errors, 2**0.5 * expected.factor_robust.std_errors, 0.2
+    )

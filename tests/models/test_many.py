@@ -1,0 +1,85 @@
+"""`fit_many`, `core.fit` and the results along a path are all `fit_arrays`."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tpwd_jax as tpwd
+from tpwd_jax import core
+
+pytestmark = pytest.mark.filterwarnings("ignore:The (groups|slope|iteration|grouping)|Most units")
+
+DRAWS = [tpwd.simulate(40, 7, 3, seed) for seed in range(6)]
+Y, X = np.array([drawn.y for drawn in DRAWS]), np.array([drawn.x for drawn in DRAWS])
+
+
+def assert_rows_equal(many, results):
+    for row, result in enumerate(results):
+        if result is not None:
+            assert_allclose(many.params[row], result.params, rtol=1e-9)
+            assert_allclose(many.std_errors[row], result.std_errors, rtol=1e-7)
+            assert_allclose(many.conf_int()[row], result.conf_int(), rtol=1e-7)
+            assert_array_equal(many.groups[row], result.groups)
+            assert (many.n_groups[row], many.converged[row]) == (result.n_groups, result.converged)
+
+
+@pytest.mark.parametrize("options", [{"splits": 3}, {"tuning": "paper", "iterations": 4}])
+def test_it_equals_a_loop_and_a_panel_that_fails_spoils_no_other(options):
+    y, x = Y.copy(), X.copy()
+    x[1], y[3, 0, 0] = 1, np.inf
+    with pytest.warns(tpwd.TPWDWarning, match="2 of the 6 fits failed"):
+        many = tpwd.fit_many(y, x, **options)
+    assert "is constant" in many.failures[1]
+    assert "finite" in many.failures[3]
+    assert np.isnan(many.params[[1, 3]]).all()
+    assert not many.converged[[1, 3]].any()
+    loop = [None if b in (1, 3) else tpwd.fit_arrays(y[b], x[b], **options) for b in range(6)]
+    assert_rows_equal(many, loop)
+
+
+def test_one_panel_stands_for_all_tuning_values():
+    psis, thresholds = [0.02, 0.05, 0.1], [0.05, 0.1, 0.2]
+    many = tpwd.fit_many(Y[0], X[0], psi=psis, threshold=thresholds, splits=3)
+    pairs = zip(psis, thresholds, strict=True)
+    assert_rows_equal(
+        many, [tpwd.fit_arrays(Y[0], X[0], psi=p, threshold=c, splits=3) for p, c in pairs]
+    )
+    with pytest.raises(tpwd.TPWDError, match="one for each of B fits"):
+        tpwd.fit_many(Y, X, psi=psis)
+    with pytest.raises(tpwd.TPWDError, match="use fit_arrays"):
+        tpwd.fit_many(Y[0], X[0])
+
+
+def test_the_traced_fit_is_the_default_one_and_has_its_gradient(x64):
+    def slope(y, x):
+        found = core.fit(y, x)
+        return found.beta[0], found
+
+    x = np.concatenate([X[:5], 0 * X[:1]])
+    gradient, found = jax.jit(jax.vmap(jax.grad(slope, has_aux=True)))(Y, x)
+    many = tpwd.fit_many(Y[:5], X[:5], vcov="known_groups")
+    assert_allclose(found.beta[:5], many.params, rtol=1e-9)
+    assert_array_equal(found.groups[:5], many.groups)
+    assert_array_equal(found.converged, [*many.converged, False])
+    assert np.isnan(found.beta[5])
+    # Given the groups, the slope is linear in y.
+    x, groups = X[0, ..., 0], many.groups[0]
+    within = x - np.array([x[groups == group].mean(0) for group in groups])
+    assert_allclose(gradient[0], within / np.sum(within**2), atol=1e-12)
+
+
+def test_a_row_of_the_path_is_a_whole_result_with_the_errors_that_the_path_can_carry():
+    result = tpwd.fit_arrays(Y[0], X[0], splits=3)
+    known, split = (
+        result.threshold_path(5, vcov=vcov).query("n_groups == 5").iloc[0]
+        for vcov in ("known_groups", "split")
+    )
+    assert split["se(x0)"] >= known["se(x0)"]
+    for other in result.at(n_groups=5), result.at(threshold=known.threshold):
+        assert other.n_groups == 5
+        assert_allclose([*other.params, *other.std_errors], split[["x0", "se(x0)"]].astype(float))
+    at_psi = tpwd.fit_arrays(Y[0], X[0], splits=3, psi=0.05)
+    assert_allclose(result.psi_path([0.05], vcov="split")["se(x0)"], at_psi.std_errors)
+    with pytest.raises(tpwd.TPWDError, match="either n_groups or threshold"):
+        result.at()
