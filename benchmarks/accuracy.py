@@ -134,7 +134,7 @@ def show_soft(title, study_of, designs, rivals=()):
     chosen = {name: ESTIMATORS[name] for name in (*rivals, "oracle")}
     table = figures(study_of(designs, {"soft": partial(fitted, refine="soft")} | chosen))
     ratios = with_mean_and_worst(relative(table, "rmse_beta", "oracle"))
-    others = {"coverage": table["coverage"], "n_groups": table["n_groups"][["soft", *rivals]]}
+    others = {metric: table[metric][["soft", *rivals]] for metric in ("coverage", "n_groups")}
     show(f"{title}: RMSE over the oracle's", {"rmse_beta": ratios} | others)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tpwd_jax.errors import counted
 from tpwd_jax.inference.intervals import delta_method, inference_table
+from tpwd_jax.options import SPLITS
 from tpwd_jax.panel import to_input_layout
 from tpwd_jax.report import storage
 from tpwd_jax.report.derived import Derived, Record, estimates
@@ -187,13 +188,17 @@ class BaseResult:
             {"reason": part.reason, "rows": part.rows, "units": pd.Index(part.units)}
             for part in solution.panel.left_out
         ]
+        options = {k: v for k, v in vars(solution.options).items() if k != "progress"}
+        if options["splits"] == "auto":  # programs read a number here
+            splits = getattr(solution, "splits", None)
+            options["splits"] = max(SPLITS, len(splits.slopes) if splits else 0)
         shared = {
             "formula": formula(solution),
             **self._slope_json(derived),
             **self._attributes("vcov", "nobs", "warnings"),
             "left_out": left_out,
             "absorbed": solution.panel.absorbed,
-            "options": {k: v for k, v in vars(solution.options).items() if k != "progress"},
+            "options": options,
         }
         return to_json(shared | self._json(derived))
 

@@ -1,5 +1,6 @@
 """The default standard errors, through whole fits of one shape."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -64,6 +65,7 @@ def test_splits_go_on_until_the_seed_no_longer_decides(monkeypatch):
     errors = [result.std_errors.item() for result in results]
     assert max(errors) < 1.3 * min(errors)
     assert len(results[0].split_params) == 2 * 200
+    assert json.loads(results[0].to_json())["options"]["splits"] == 200
     assert_allclose(results[0].split_params[:24], tpwd.fit_arrays(y, x, splits=12).split_params)
     clear = tpwd.simulate(48, 7, 2, paths="constant", noise=0.01)
     assert len(tpwd.fit_arrays(clear.y, clear.x, n_groups=2).split_params) == 2 * 12
