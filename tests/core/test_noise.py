@@ -31,8 +31,8 @@ def test_our_sigma_is_right_under_noise_and_ignores_outliers_and_copies():
 
 
 @pytest.mark.parametrize("free_level", [False, True])
-@pytest.mark.parametrize("shape", [(300, 12), (30, 200)])
-def test_filling_recovers_the_common_part_of_missing_cells(free_level, shape):
+@pytest.mark.parametrize(("shape", "left"), [((300, 12), 0.3), ((30, 200), 0.6)])
+def test_filling_recovers_the_common_part_of_missing_cells(free_level, shape, left):
     rng = np.random.default_rng(0)
     common = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1]))
     common += 50 * free_level * rng.normal(size=(shape[0], 1))
@@ -43,4 +43,5 @@ def test_filling_recovers_the_common_part_of_missing_cells(free_level, shape):
     filled = np.asarray(jax.jit(fill_missing, static_argnums=(2, 3))(v, seen, free_level, "auto"))
     assert_array_equal(filled[seen], v[seen])
     # The common part has a standard deviation above 1, which filling with zero would leave.
-    assert np.std((filled + level - common)[~seen]) < 0.3
+    # Of 30 units, the T x T products would leave over 0.6.
+    assert np.std((filled + level - common)[~seen]) < left

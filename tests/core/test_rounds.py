@@ -142,7 +142,7 @@ def test_many_regressors_that_follow_the_groups_do_not_hide_them():
     for seed in range(3):
         drawn = tpwd.simulate(300, 20, 3, seed, slope=[1.0] * 50)
         result = points.fit_arrays(drawn.y, drawn.x)
-        assert result.n_groups == 3
+        assert rand_index(result.groups, drawn.groups) > 0.95
         assert np.mean(np.abs(result.params - 1) < 1.96 * result.std_errors) > 0.85
 
 

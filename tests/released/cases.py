@@ -39,6 +39,7 @@ CASES = {
     "paper": lambda: tpwd.fit("y ~ x", panel(), *KEYS, tuning="paper"),
     "slopes": lambda: tpwd.fit("y ~ x", panel(slope=[[1], [2]]), *KEYS, slopes="group"),
     "did": lambda: tpwd.did("y ~ x", treated(), *KEYS, "d"),
+    "plain_did": lambda: tpwd.did("y ~ x", treated(), *KEYS, "d", period_weights="equal"),
     "network": lambda: tpwd.fit_network("y ~ x", pairs(), "i", "j"),
 }
 

@@ -43,7 +43,11 @@ def test_each_model_as_users_run_it_gives_what_it_gave(tmp_path):
     command = [sys.executable, "-m", "tests.released.cases", tmp_path]
     subprocess.run(command, cwd=HERE.parents[1], check=True, timeout=400)
     now, then = stored(tmp_path), stored(HERE / "699f4b7")
-    for name in CASES:
+    # The default `did` weighs the periods better than that release did, and so may differ a little.
+    found, before = now.pop("did"), then["did"]
+    assert_allclose(found["estimate"], before["estimate"], atol=min(before["std_error"]) / 4)
+    assert_allclose(found["std_error"], before["std_error"], rtol=0.25)
+    for name in now:
         for column in ("estimate", "std_error"):
             assert_allclose(now[name][column], then[name][column], rtol=1e-6, err_msg=name)
 
@@ -58,8 +62,7 @@ def test_each_model_as_users_run_it_gives_what_it_gave(tmp_path):
 )
 def test_a_signature_lists_each_option_with_its_type_and_default(function, options):
     parameters = inspect.signature(function).parameters
-    for option in fields(options):
-        assert parameters[option.name].default == option.default, option.name
+    assert options(**{f.name: parameters[f.name].default for f in fields(options)}) == options()
     for parameter in parameters.values():
         assert parameter.kind != parameter.VAR_KEYWORD
         assert parameter.annotation != parameter.empty

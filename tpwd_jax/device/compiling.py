@@ -43,7 +43,7 @@ _UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # A stack's panels are too small to divide among threads. The newer emitters make its distances
 # three times as fast, for twice the compilation, which only a study repays.
 _STUDY = _WIDE | _UNDIVIDED | {"xla_cpu_multi_thread_eigen": False}
-_STACKED = _LEAN | _STUDY | {"xla_backend_optimization_level": 1}
+_STACKED = _LEAN | _STUDY
 SMALL_CELLS = 100_000
 _FLOATS_IN_STACK = 2**22
 _CELLS_IN_STACK = 2**19  # about a second of the slowest step, which Ctrl-C has to wait for
