@@ -13,6 +13,7 @@ from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, did, frame, study
 from tpwd_jax.models.did import persistence, untreated
 from tpwd_jax.models.did.counterfactuals import Counterfactual
 from tpwd_jax.models.did.kriging import Kriging, gaps_of
+from tpwd_jax.models.did.pruning import pruned
 from tpwd_jax.models.did.trends import _Projection, fit_trends
 from tpwd_jax.models.gfe.options import Options
 
@@ -132,6 +133,27 @@ def test_the_weights_follow_how_errors_persist(walks):
     impulses = trends.paths + np.hstack([np.eye(6), np.full((6, 2), np.nan)])
     weights = Counterfactual(impulses, trends).values[:, 6] - trends.paths[0, 6]
     assert_allclose(weights, np.eye(6)[5] if walks else np.full(6, 1 / 6), atol=0.08)
+
+
+def test_noise_makes_no_groups_and_a_few_clear_ones_stay():
+    """A dozen units over eight periods, cut in two or three where that fits them best."""
+    for seed in range(10):
+        y = np.random.default_rng(seed).normal(size=(12, 8))
+        scores = np.linalg.svd(y - y.mean(0) - y.mean(1, keepdims=True) + y.mean())[0][:, 0]
+        assert not pruned(y, scores.argsort().argsort() * (2 + seed % 2) // 12).any()
+        apart = y + np.outer(np.arange(12) >= 6, 8 * (np.arange(8) % 2))
+        assert pruned(apart, np.repeat([0, 1, 2], [6, 3, 3])).tolist() == [0] * 6 + [1] * 6
+
+
+def test_a_unit_that_loads_on_a_factor_is_forecast_to_follow_it():
+    random, factor = np.random.default_rng(0), np.sin(np.arange(20))
+    loadings = np.append([2] * 10, random.normal(size=50))
+    y = np.outer(loadings, factor) + 0.3 * random.normal(size=(60, 20))
+    hidden = np.where(np.outer(np.arange(60) < 10, np.arange(20) >= 15), np.nan, y)
+    trends = fit_trends(hidden, np.zeros((60, 20, 0)), np.zeros(60, int), np.zeros(0), 15)
+    guesses = Counterfactual(hidden[:10], trends).values[:, 15:].mean(0)
+    # The controls' mean would miss by up to 2. The noise of a period's guess is about 0.1.
+    assert_allclose(guesses, 2 * factor[15:], atol=0.3)
 
 
 def test_misplaced_treated_units_do_not_bend_the_paths(monkeypatch):

@@ -47,6 +47,7 @@ def test_bad_data_are_refused(data, message):
         ({"holdout": -1}, "holdout must be"),
         ({"anticipation": 0.5}, "anticipation must be"),
         ({"bin_ends": (2, 5)}, "bin_ends must be"),
+        ({"bin_ends": (-3, 5), "anticipation": 2}, "Start it at -4"),
         ({"controls": "nevr"}, "Did you mean 'never'"),
         ({"first_treated": "d"}, "not both"),
         ({"effects": "group"}, "Unknown option 'effects'"),

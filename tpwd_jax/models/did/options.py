@@ -18,10 +18,10 @@ CONTROLS = ("not_yet", "never")
 def _ends(name: str, value: Any) -> tuple[int, int]:
     ends = tuple(value) if isinstance(value, Iterable) else ()
     is_pair = len(ends) == 2 and all(isinstance(end, Integral) for end in ends)
-    if not (is_pair and ends[0] <= -2 and ends[1] >= 0):
+    if not (is_pair and ends[0] < 0 and ends[1] >= 0):
         raise TPWDError(
             f"{name} must be the first and the last event time to show, as in (-5, 5): whole "
-            f"numbers, one below -1 and one from 0 up. It is {value!r}."
+            f"numbers, one below 0 and one from 0 up. It is {value!r}."
         )
     return int(ends[0]), int(ends[1])
 
@@ -49,6 +49,14 @@ class DidOptions(BaseOptions):
     controls: str = "not_yet"
     anticipation: int = 0
     bin_ends: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bin_ends and self.bin_ends[0] >= (lead := -1 - self.anticipation):
+            raise TPWDError(
+                f"bin_ends starts at {self.bin_ends[0]}, but must start before the last lead, "
+                f"which is {lead}. Start it at {lead - 1} or earlier."
+            )
 
     @property
     def grouping(self) -> Options:

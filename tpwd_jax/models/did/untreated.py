@@ -79,7 +79,8 @@ def fit_models(
     n_units, quiet = len(panels[0].y), replace(options, progress=False)
     if n_units <= _PADDED_UP_TO:
         panels = [cells._replace(least_rows=n_units) for cells in panels]
-    each = [options, quiet, replace(quiet, splits=max(options.splits // 3, min(options.splits, 4)))]
+    splits = int(options.splits)
+    each = [options, quiet, replace(quiet, splits=max(splits // 3, min(splits, 4)))]
 
     def fit(place: int) -> Model | None:
         return _fit_model(panels[place], clusters, each[place])
