@@ -110,11 +110,11 @@ def warm(call):
 
 def in_time(draws):
     """How often the band of `slope_paths` holds the true curve, over units and periods."""
-    for slopes, df in (("group", 6), ("group", 10), ("common", 6)):
+    for slopes, df in (("group", 6), ("common", 6)):
         formula, rows = f"y ~ x:bs(t, df={df}, include_intercept=True) | unit", []
         for seed in range(draws):
             table, true = curves(seed, grouped=slopes == "group")
-            result = tpwd.fit(formula, table, "unit", "t", slopes=slopes)
+            result = tpwd.fit(formula, table, "unit", "t", slopes=slopes, splits=12)
             groups = table.groupby("unit").group.first()
             paths = result.slope_paths()[["estimate", "lower", "upper"]].to_numpy()
             paths = paths.reshape(-1, true.shape[1], 3)[result.groups * (slopes == "group")]

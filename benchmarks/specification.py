@@ -188,10 +188,10 @@ def cpu_seconds(*calls, repeats=5):
 
 
 def speed(*_):
-    for n_units in (90, 2000, 50_000):
+    for n_units in (90, 2000):
         table = (design := DESIGNS["weights"]).draw(0, n_units)
         calls = (partial(design.fit, table, weights=weights) for weights in (None, "w"))
-        plain, weighted = cpu_seconds(*calls, repeats=9 if n_units < 100 else 2)
+        plain, weighted = cpu_seconds(*calls, repeats=3)
         yield {"case": "weights", "units": n_units, "seconds": plain, "ratio": weighted / plain}
     table = (design := DESIGNS["trends"]).draw(0, 50_000)
     (seconds,) = cpu_seconds(partial(design.fit, table), repeats=1)

@@ -76,11 +76,10 @@ def delta_method(
 
 
 def combinations(
-    weights: np.ndarray, beta: np.ndarray, covariance: Covariance, level: float
-) -> pd.DataFrame:
-    """`inference_table` for `weights` (D, K) times beta. NaN where that takes one."""
-    values = np.where(weights == 0, 0, weights * beta).sum(1)
-    return inference_table(pd.Series(values), _propagated(weights, covariance), level)
+    weights: np.ndarray, beta: np.ndarray, covariance: Covariance
+) -> tuple[np.ndarray, Covariance]:
+    """`weights` (D, K) times beta, with their variances. NaN where that takes a term that is."""
+    return np.where(weights == 0, 0, weights * beta).sum(1), _propagated(weights, covariance)
 
 
 def _propagated(jacobian: np.ndarray, covariance: Covariance) -> Covariance:

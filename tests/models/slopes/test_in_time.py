@@ -71,6 +71,14 @@ def test_each_group_has_its_curve_in_the_table_the_summary_and_the_plot():
         result.plot_slope_paths(term="z")
 
 
+def test_with_splits_the_band_widens_by_what_a_stiff_curve_misses():
+    rows = table().assign(y=lambda r: r.y - r.group * ((r.year - 2000) / (T - 1)) ** 2 * r.x)
+    rows["y"] += (-1) ** rows.year * rows.x / 2
+    result = tpwd.fit(FORMULA, rows, "unit", "year", groups="group", vcov="split", splits=2)
+    missed = np.sqrt(np.mean((1 + (-1) ** YEARS / 2 - result.slope_paths().estimate) ** 2))
+    assert result.slope_paths().std_error.median() == pytest.approx(missed, rel=0.15)
+
+
 def test_a_spline_without_an_intercept_is_pointed_out():
     summary = fit("y ~ x:bs(year, df=4)", groups="group").summary()
     assert "holds it at zero in 2000" in str(summary)
