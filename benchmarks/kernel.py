@@ -16,6 +16,11 @@ from timing import timed
 
 from tpwd_jax.cli.agreement import distance_error, row_by_formula
 from tpwd_jax.core.distances import condensed_distances, triad_distances
+from tpwd_jax.core.distances.schedule import plan
+from tpwd_jax.core.distances.square import square_distances
+from tpwd_jax.device import compiling
+from tpwd_jax.device.batching import batched
+from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.precision import resolve_dtype
 from tpwd_jax.montecarlo.designs import simulate
 
@@ -59,6 +64,31 @@ def run(quick: bool) -> list[dict]:
                     "ratio": peer_seconds / seconds,
                 }
             )
+    return rows + _batches(wide)
+
+
+def _batches(dtype, n_panels=256):
+    """Panels of 90 x 7, as `fit_many` stacks them and under a user's `vmap`."""
+    panels = np.array([simulate(90, 7, 3, seed, slope=None).y for seed in range(n_panels)], dtype)
+    grams, n_units = panels @ panels.mT / 7, np.int32(90)
+    peer_seconds = timed(lambda: [pdist(gram, "chebyshev") for gram in grams], 3, budget=1)[0]
+    settings = {"kind": "triad", "schedule": plan(96, 7, on_cpu=True)}
+
+    def one(v):
+        return compiling.run(square_distances, v, v, n_units, **settings)[:90, :90]
+
+    routes = {
+        "batched": partial(batched, one, [padded(v, 96) for v in panels], 0, is_study=True),
+        "vmap(triad_distances)": partial(jax.jit(jax.vmap(triad_distances)), panels),
+    }
+    rows = []
+    for route, call in routes.items():
+        with jax.enable_x64(dtype == "float64"):
+            seconds, found = timed(lambda call=call: jax.block_until_ready(call()), 3, budget=1)
+        assert distance_error(np.asarray(found[-1]), panels[-1]) < 100 * np.finfo(dtype).eps
+        case = {"case": "batch", "N": 90, "T": 7, "dtype": dtype, "route": route}
+        times = {"seconds": seconds, "peer": SCIPY, "peer_seconds": peer_seconds}
+        rows.append(case | times | {"ratio": peer_seconds / seconds})
     return rows
 
 

@@ -188,10 +188,11 @@ def cpu_seconds(*calls, repeats=5):
 
 
 def speed(*_):
-    for n_units in (90, 2000):
-        table = (design := DESIGNS["weights"]).draw(0, n_units)
-        calls = (partial(design.fit, table, weights=weights) for weights in (None, "w"))
-        plain, weighted = cpu_seconds(*calls, repeats=3)
+    design = DESIGNS["weights"]
+    for n_units, draws in ((90, 12), (2000, 1)):  # a small panel's data decide how many splits run
+        tables = [design.draw(seed, n_units) for seed in range(draws)]
+        calls = ([partial(design.fit, table, weights=w) for w in (None, "w")] for table in tables)
+        plain, weighted = np.mean([cpu_seconds(*both, repeats=2) for both in calls], 0)
         yield {"case": "weights", "units": n_units, "seconds": plain, "ratio": weighted / plain}
     table = (design := DESIGNS["trends"]).draw(0, 50_000)
     (seconds,) = cpu_seconds(partial(design.fit, table), repeats=1)

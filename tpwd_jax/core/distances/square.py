@@ -8,34 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from tpwd_jax.core.distances.kernel import centred, prepare, tile_distances, tile_winners
 from tpwd_jax.core.distances.schedule import Schedule, plan
 from tpwd_jax.device.linalg import matmul
 from tpwd_jax.device.strictness import default_rules
-from tpwd_jax.errors import TPWDError
-
-
-@default_rules()
-def triad_distances(v: ArrayLike, *, _schedule: Schedule | None = None) -> Array:
-    """d(i, j) = max over k not in {i, j} of |mean_t (v_it - v_jt) v_kt|.
-
-    Takes residuals (N, T) and returns the symmetric (N, N) matrix in their dtype, exactly zero
-    between identical units. If any value is not finite, or so large that a product could
-    overflow, every distance is NaN. The derivative is that of the winning witness's term: of one
-    of them where several tie, and zero where the distance is zero. Memory is O(N^2) throughout.
-    """
-    v = jnp.asarray(v)
-    if v.ndim != 2 or v.shape[0] < 3 or v.shape[1] < 1:
-        raise TPWDError(
-            f"Triad distances need an (N, T) array with at least 3 units and 1 period, "
-            f"not one of shape {v.shape}."
-        )
-    dtype = jnp.result_type(v, 1.0)
-    # Half precision has too few digits for differences of products.
-    working = dtype if dtype.itemsize >= 4 else jnp.float32
-    return _compiled_triad(v.astype(working), _schedule).astype(dtype)
 
 
 def square_distances(
@@ -71,7 +48,7 @@ def _triad_jvp(
     return jax.jvp(through_winners, primals, tangents)
 
 
-_compiled_triad = jax.jit(_triad, static_argnums=1)
+compiled_triad = jax.jit(_triad, static_argnums=1)
 
 
 def _distances_and_winners(v: Array, schedule: Schedule) -> tuple[Array, Array]:
