@@ -21,7 +21,7 @@ DEMOCRACY = Path(__file__).resolve().parents[2] / "shared" / "data" / "democracy
 PAPER = {"tuning": "paper", "constant": 1.5, "iterations": 4}
 POINT = {"vcov": "known_groups"}
 
-# The doubts about short panels are right, and beside the point here.
+# The warnings about short panels are right, and beside the point here.
 warnings.filterwarnings("ignore", "The groups|The slope|The iteration|N is large")
 
 

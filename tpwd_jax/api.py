@@ -275,7 +275,7 @@ def did(
     keys, columns = (unit, time), (treatment, first_treated)
     panel, adoption, options = treated_panel(formula, data, keys, columns, options, na_values)
     study = checking_wild_cells(lambda cells: run_study(cells, adoption, options), panel)
-    return aloud(DidResult(study))
+    return with_warnings(DidResult(study))
 
 
 @suggests_options
@@ -331,7 +331,7 @@ def fit_network(
     options = NetworkOptions.among(locals())
     columns = {"time": options.time, "weights": options.weights, "cluster": options.cluster}
     panel = panel_from_pairs(formula, data, sender, receiver, na_values, **columns)
-    return aloud(NetworkResult(solve_network(panel, options)))
+    return with_warnings(NetworkResult(solve_network(panel, options)))
 
 
 def fit_panel(panel: Panel, options: Options) -> Result:
@@ -339,10 +339,10 @@ def fit_panel(panel: Panel, options: Options) -> Result:
     solver, result = (solve_slopes, SlopesResult) if options.departure else (solve, Result)
     found = checking_wild_cells(partial(solver, options=options), panel).lean()
     # Only now, when the work's own arrays are gone, are the caller's copied.
-    return aloud(result(replace(found, panel=found.panel.owned())))
+    return with_warnings(result(replace(found, panel=found.panel.owned())))
 
 
-def aloud(result: AnyResult) -> AnyResult:
+def with_warnings(result: AnyResult) -> AnyResult:
     """The result, after raising its warnings."""
     warn(*result.warnings)
     return result

@@ -33,7 +33,7 @@ def floats(*shape):
 
 Y, X, BETA, PSI, LABELS = floats(N, T), floats(N, T, K), floats(K), floats(), np.zeros(N, np.int32)
 WHOLE = np.ones((N, 1), bool)
-LAW = ErrorModel(floats(), floats(), np.int32(0))
+NOISE = ErrorModel(floats(), floats(), np.int32(0))
 
 
 def device_steps(observed, effects, tuning):
@@ -41,7 +41,7 @@ def device_steps(observed, effects, tuning):
     data, level = (Y, X, observed), effects.by_unit
     settings = {"tuning": tuning, "effects": effects, "distance": "triad"}
     tree = Dendrogram(LABELS, LABELS[1:], LABELS[1:], LABELS[1:], None)
-    mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
+    mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), NOISE)
     return [
         first_step.nuclear_first_step(*data, PSI, tuning, effects, True),
         first_step.other_first_steps(*data, BETA, effects),
@@ -51,8 +51,8 @@ def device_steps(observed, effects, tuning):
         regress_given_groups(*data, LABELS, max_groups=G, effects=effects),
         sweep(*data, tree, effects),
         fit_error_model(Y, observed, floats(N), level),
-        classify(*data, LABELS, Classifier(BETA, floats(T), floats(G, T), floats(G), LAW), level),
-        start_mixture(*data, LABELS, BETA, LAW, G, effects),
+        classify(*data, LABELS, Classifier(BETA, floats(T), floats(G, T), floats(G), NOISE), level),
+        start_mixture(*data, LABELS, BETA, NOISE, G, effects),
         run_em(floats(N, T, K + 1), observed, mixture, Limits(PSI, PSI, np.True_), effects),
         informed_posteriors(floats(N, T, K + 1), observed, mixture, PSI, effects),
     ]
@@ -60,12 +60,12 @@ def device_steps(observed, effects, tuning):
 
 def soft_steps():
     size = 2 * K + G * (T + 1 + T * K) + 2
-    point, mixture = floats(size), Mixture(BETA, floats(G, T, K + 1), floats(G), LAW)
+    point, mixture = floats(size), Mixture(BETA, floats(G, T, K + 1), floats(G), NOISE)
     axes = (floats(K, K), floats(T, T), floats(G, T), floats(G, G))
     preconditioner = likelihood.Preconditioner(mixture, point, point, point, *axes, PSI, np.True_)
     seen, model = (
         np.ones((1, N, T), bool),
-        Classifier(BETA, floats(T), floats(G, T), floats(G), LAW),
+        Classifier(BETA, floats(T), floats(G, T), floats(G), NOISE),
     )
     blocks = likelihood.Units(floats(1, N, T, K + 1), seen, X[None], floats(1, N, T * K))
     return [

@@ -12,9 +12,11 @@ DRAWN = tpwd.simulate(90, 7, 3)
 
 def test_probabilities_follow_bayes_rule(x64):
     result = points.fit_arrays(DRAWN.y, DRAWN.x)
-    law, v = result._solution.noise, DRAWN.y - DRAWN.x @ result.params.to_numpy()
-    shape = toeplitz(law.correlation ** np.arange(7)) * law.variance / (1 - law.correlation**2)
-    student = multivariate_t(shape=shape, df=float(law.df))
+    noise, v = result._solution.noise, DRAWN.y - DRAWN.x @ result.params.to_numpy()
+    shape = (
+        toeplitz(noise.correlation ** np.arange(7)) * noise.variance / (1 - noise.correlation**2)
+    )
+    student = multivariate_t(shape=shape, df=float(noise.df))
     densities = [student.pdf(v - path) for path in result.group_effects.to_numpy()]
     joint = np.bincount(result.groups) * np.transpose(densities)
     assert_allclose(result.group_probabilities, joint / joint.sum(1, keepdims=True), atol=1e-9)

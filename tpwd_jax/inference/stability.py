@@ -1,4 +1,4 @@
-"""Ours: how steadily each unit stays with its companions when only part of the units is fitted."""
+"""Ours: how steadily each unit stays with the same units when only part of the units is fitted."""
 
 from collections.abc import Iterable
 
@@ -14,13 +14,13 @@ def stability(groups: np.ndarray, refits: Iterable[tuple[np.ndarray, np.ndarray]
     both, either, times = np.zeros((3, len(groups)))
     for units, labels in refits:
         own = groups[units].astype(np.int64)
-        in_whole, in_part, in_both = map(_companions, (own, labels, own * len(units) + labels))
+        in_whole, in_part, in_both = map(_n_comembers, (own, labels, own * len(units) + labels))
         both[units] += in_both
         either[units] += in_whole + in_part - in_both
         times[units] += 1
     return np.divide(both, either, out=np.where(times > 0, 1.0, np.nan), where=either > 0)
 
 
-def _companions(labels: np.ndarray) -> np.ndarray:
+def _n_comembers(labels: np.ndarray) -> np.ndarray:
     _, inverse, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     return sizes[inverse] - 1

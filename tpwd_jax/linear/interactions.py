@@ -112,7 +112,7 @@ def regress_by_group(
     groups: Array,
     instruments: Array | None,
     factors: tuple[Levels, ...],
-    pull: Array,
+    correction: Array,
     max_groups: int,
     effects: Effects,
     own: tuple[bool, ...],
@@ -127,11 +127,11 @@ def regress_by_group(
         return matmul(columns, placement(own, max_groups, y)[groups, :-1, :-1])
 
     if instruments is None and not factors:
-        fit = regress(y, x, fixed, partial(ByGroup, grouping, own, x), pull=pull)
+        fit = regress(y, x, fixed, partial(ByGroup, grouping, own, x), correction=correction)
     else:
         instruments = None if instruments is None else interacted(instruments, own_instruments)
         crossed = with_factors(fixed, factors)
-        fit = regress(y, interacted(x, own), crossed, LeastNorm, instruments, pull)
+        fit = regress(y, interacted(x, own), crossed, LeastNorm, instruments, correction)
     if effects.shares_periods:
         fit = fit._replace(alpha=jnp.broadcast_to(fit.alpha[0], fit.alpha.shape))
     within = grouping.absorb(x).within

@@ -104,11 +104,11 @@ def regress(
     fixed: FixedEffects,
     design: Callable[..., Design] = Design,
     instruments: AnyArray = None,
-    pull: AnyArray = None,
+    correction: AnyArray = None,
 ) -> Regression:
     """Regress y (N, T) on x (N, T, K) and the `fixed` effects.
 
-    `pull` (P,) is added to the normal equations' right side, and moves the whole fit with it.
+    `correction` (P,) is added to the normal equations' right side, and moves the whole fit with it.
     """
     xp, n_terms = namespace(y, x), x.shape[-1]
     blocks = [x, y[..., None], *([] if instruments is None else [instruments])]
@@ -126,8 +126,8 @@ def regress(
     for _ in range(regressors.passes):
         coordinates = coordinates + regressors.scores(errors).sum(0)
         errors = of_y.within - regressors.fitted(coordinates)
-    if pull is not None:
-        coordinates += matmul(pull, regressors.to_slope)
+    if correction is not None:
+        coordinates += matmul(correction, regressors.to_slope)
         errors = of_y.within - regressors.fitted(coordinates)
     beta = matmul(regressors.to_slope, coordinates)
     alpha = jax.tree.map(

@@ -1,1 +1,1 @@
-"""Ours: a mixture of group paths, with its law of errors, EM, merging and assignment."""
+"""Ours: a mixture of group paths, with its error model, EM, merging and assignment."""

@@ -1,4 +1,4 @@
-"""The top of the likelihood whose prior hears the regressors, and each unit's pull on it (ours)."""
+"""Maximise the mixture likelihood with a logit prior, and give each unit's influence (ours)."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from tpwd_jax.mixture.preconditioning import Moments, preconditioner_at
 _BLOCK = 4096  # units
 _SLOTS_IN_BLOCKS = 8
 _MAX_STEPS = 100
-# The gradient's norm, in standard errors, at which a climb ends.
+# The gradient's norm, in standard errors, at which an ascent ends.
 _GRADIENT_A_GROUP, _GRADIENT_A_ROOT_UNIT = 0.04, 0.001
 _RESIDUAL = 0.005  # at which the Hessian's equations, whose right sides have length one, are solved
 
@@ -36,7 +36,7 @@ class Objective(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    mixture: Mixture  # with the tail that suits it best, for the next climb
+    mixture: Mixture  # with the tail that suits it best, for the next ascent
     log_likelihood: float  # less the prior's penalty
     groups: np.ndarray  # (N,): each unit's most probable component
     preconditioner: Preconditioner
@@ -53,7 +53,7 @@ def in_blocks(units: Units, n_rows: int) -> Units:
     return keep(Units._make(parts))
 
 
-def climb(objective: Objective, start: Mixture) -> Maximum:
+def maximise(objective: Objective, start: Mixture) -> Maximum:
     n_groups = int(np.count_nonzero(start.sizes))
     slots = room(n_groups, ROOM)
     if len(objective.blocks.z) > 1:  # where the work outweighs a compilation
@@ -86,7 +86,7 @@ def posteriors(objective: Objective, maximum: Maximum, components: np.ndarray) -
 def slope_and_influence(objective: Objective, maximum: Maximum) -> tuple[np.ndarray, np.ndarray]:
     """The slope (K,), and what each unit adds to it (N, K): its score, times the inverse Hessian.
 
-    The slope's rows of that inverse also give the Newton step that finishes the climb.
+    The slope's rows of that inverse also give the Newton step that finishes the ascent.
     """
     axes = maximum.preconditioner.slope_axes
     solved = [_inverse_row(objective, maximum, term) for term in range(len(axes))]

@@ -32,15 +32,15 @@ class Assignment(NamedTuple):
 
     best: AnyArray  # the most probable group
     rival: AnyArray  # the most probable group other than the unit's present one
-    doubt: AnyArray  # the probability of all groups other than the present one
-    misfit: AnyArray  # the mean squared error in the best group, over the law's variance
+    misclassified: AnyArray  # the probability of all groups other than the present one
+    misfit: AnyArray  # the mean squared error in the best group, over the error variance
     log_likelihood: AnyArray
 
 
 def fit_error_model(
     errors: Array, observed: Array | None, sizes: Array, free_level: bool
 ) -> ErrorModel:
-    """The law of least squares residuals (N, T); `sizes` (N,) holds each unit's group size."""
+    """The error model of least squares residuals (N, T), given each unit's group size (N,)."""
     real = real_units(errors, observed)
     # A group's mean takes up one of its units' worth of noise, and all of a lone unit's.
     errors = errors * jnp.sqrt(sizes / jnp.maximum(sizes - 1, 1))[:, None]
@@ -112,9 +112,9 @@ def classify(
         joint, misfit = log_joint(y_i, x_i, seen, model, free_level)
         best, others = jnp.argmax(joint), jnp.where(labels == own, -jnp.inf, joint)
         marginal = jax.nn.logsumexp(joint)
-        doubt = -jnp.expm1(joint[own] - marginal)
+        misclassified = -jnp.expm1(joint[own] - marginal)
         return Assignment(
-            jnp.int32(best), jnp.int32(jnp.argmax(others)), doubt, misfit[best], marginal
+            jnp.int32(best), jnp.int32(jnp.argmax(others)), misclassified, misfit[best], marginal
         )
 
     return map_rows(judge, (y, x, observed, groups), floats_per_row=_floats_per_unit(model))

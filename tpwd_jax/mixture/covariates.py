@@ -46,18 +46,18 @@ def covariates(
     """
     n_units, n_periods, n_terms = x.shape
     first = (np.arange(n_periods) == present.argmax(1)[:, None]) & (not free_level)
-    heard = np.empty_like(x)
-    heard[..., ~responds] = whitened(x[..., ~responds], present.sum())
-    heard[..., responds] = whitened(x[..., responds] * first[..., None], n_units)
+    in_prior = np.empty_like(x)
+    in_prior[..., ~responds] = whitened(x[..., ~responds], present.sum())
+    in_prior[..., responds] = whitened(x[..., responds] * first[..., None], n_units)
     n_values = max(n_periods * np.sum(~responds), 1)
     credits = np.where(responds, _CREDIT_OF_FIRST, _CREDIT / np.sqrt(n_values)).astype(x.dtype)
 
-    values = (heard * credits).reshape(n_units, -1)
+    values = (in_prior * credits).reshape(n_units, -1)
     moments = values if n_units < values.shape[1] else values.T @ values
     axes = np.linalg.svd(moments, full_matrices=False)[2][:_MOST_FEATURES]
     features = np.zeros((n_units, min(n_periods * n_terms, _MOST_FEATURES)), x.dtype)
     features[:, : len(axes)] = values @ axes.T
-    return heard, features
+    return in_prior, features
 
 
 def inverse_root(moments: np.ndarray) -> np.ndarray:

@@ -105,7 +105,7 @@ def start_mixture(
 def run_em(
     z: Array, observed: Array | None, mixture: Mixture, limits: Limits, effects: Effects
 ) -> MixtureFit:
-    """Climb the likelihood from `mixture`."""
+    """Maximise the likelihood from `mixture`."""
     free_level = effects.by_unit
     present, real = patterns(z, observed), real_units(z, observed)[:, None]
 

@@ -1,4 +1,4 @@
-"""The law of a unit's errors around its group's path, and the posteriors that follow (ours).
+"""The distribution of a unit's errors around its group's path, and the posteriors (ours).
 
 Errors are a multivariate Student t with AR(1) dependence, which covers Gaussian noise, heavy tails,
 unit-specific variances and serial correlation: each would otherwise pass for further groups. The
@@ -135,7 +135,7 @@ def update_error_model(
     free_level: bool,
     least_variance: Array | float = 0.0,
 ) -> ErrorModel:
-    """One EM step for the law, from v (N, T) around paths (G, T) with posteriors (N, G).
+    """One EM step for the error model, from v (N, T) around paths (G, T) with posteriors (N, G).
 
     `present` is (N, T), or (1, T) if balanced. A unit whose posteriors are all zero is ignored.
     """

@@ -70,7 +70,7 @@ class Outcome(NamedTuple):
 def maximise(
     blocks: Units, preconditioner: Preconditioner, tolerance: Array, free_level: bool
 ) -> tuple[Array, Array]:
-    """The top (P,) of the penalised likelihood, and what is left of its gradient there.
+    """The maximum (P,) of the penalised likelihood, and what is left of its gradient there.
 
     Where groups overlap, or the regressors give them away, EM would take far more steps.
     """

@@ -76,10 +76,10 @@ def gains(data: Data, model: Classifier, effects: Effects) -> np.ndarray:
 def with_probabilities(
     chances: np.ndarray, groups: np.ndarray, assignment: Assignment
 ) -> Assignment:
-    """`assignment` with the rivals and doubts that other probabilities (N, G) imply."""
+    """`assignment` with the rivals and chances of error that other probabilities (N, G) imply."""
     others = np.array(chances)
     others[np.arange(len(groups)), groups] = 0
-    return assignment._replace(rival=others.argmax(1), doubt=others.sum(1))
+    return assignment._replace(rival=others.argmax(1), misclassified=others.sum(1))
 
 
 def appraise(

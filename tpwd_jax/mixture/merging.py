@@ -1,4 +1,4 @@
-"""From a mixture of many small components down to few, by merging and climbing in turn (ours)."""
+"""From a mixture of many small components down to few, by merging and maximising in turn (ours)."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,7 +17,7 @@ _LEAST_START = 12
 
 
 class Search(NamedTuple):
-    climb: Callable[[Any], Any]  # gives a record with a `mixture` and a `log_likelihood`
+    maximise: Callable[[Any], Any]  # gives a record with a `mixture` and a `log_likelihood`
     merge: Callable[[Any, int], Any]  # down to so many components
     price: float  # of a component, against twice the log likelihood
     stride_from: int  # above this, only every few sizes are tried, unless the best lies there
@@ -28,7 +28,7 @@ class Search(NamedTuple):
 class Candidate(NamedTuple):
     n_components: int
     criterion: float  # lower is better
-    fit: Any  # what `Search.climb` gave
+    fit: Any  # what `Search.maximise` gave
 
 
 def search(
@@ -43,7 +43,7 @@ def search(
     def descend(mixture: Any, levels: list[int]) -> list[Candidate]:
         candidates, best = [], math.inf
         for level in levels:
-            fit = how.climb(how.merge(mixture, level))
+            fit = how.maximise(how.merge(mixture, level))
             mixture = fit.mixture
             criterion = how.price * how.charged(level) - 2 * float(fit.log_likelihood)
             candidates.append(Candidate(level, criterion, fit))

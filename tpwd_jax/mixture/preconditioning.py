@@ -1,6 +1,6 @@
 """Coordinates around a mixture in which its information is near the identity (ours).
 
-They make the climb and the Hessian's equations quick, and free of the data's units.
+They make the ascent and the Hessian's equations quick, and free of the data's units.
 """
 
 from typing import NamedTuple

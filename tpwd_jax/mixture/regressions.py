@@ -1,6 +1,6 @@
 """EM for the mixture whose components have slopes of their own (ours).
 
-The law of the errors, the prior and the E step are those of the mixture with one slope.
+The error model, the prior and the E step are those of the mixture with one slope.
 """
 
 from functools import partial
@@ -39,13 +39,13 @@ class Regressions(NamedTuple):
     posteriors: AnyArray  # (N, G)
     weights: AnyArray  # (N, G): the posteriors times the Student weights
     noise: ErrorModel
-    pull: AnyArray  # towards the common path: the number of members that it outweighs
+    shrinkage: AnyArray  # towards the common path: the number of members that it outweighs
     losses: AnyArray  # (G, G): minus the log density of each row's members in each column
 
 
 class Rules(NamedTuple):
     tolerance: AnyArray  # the change in the log likelihood at which EM stops
-    least_variance: AnyArray  # of the law
+    least_variance: AnyArray  # of the errors
     serial: AnyArray  # whether the errors may be serially correlated
     robust: AnyArray  # whether their tails may be heavy
     informed: AnyArray  # whether the regressors enter each unit's prior
@@ -70,7 +70,7 @@ class RegressionsFit(NamedTuple):
 
 
 def initial_error_model(variance: np.floating) -> ErrorModel:
-    """A law to start from, on the host."""
+    """An error model to start from, on the host."""
     return ErrorModel._make([variance, 0 * variance, np.int32(0)])
 
 
@@ -82,7 +82,7 @@ def run_regressions(
     effects: Effects,
     own: tuple[bool, ...],
 ) -> RegressionsFit:
-    """Climb the likelihood of z = (x, y), (N, T, K + 1), whose columns are centred and scaled."""
+    """Maximise the likelihood of z = (x, y), (N, T, K + 1), with centred and scaled columns."""
     free_level, columns = effects.by_unit, jnp.moveaxis(z, -1, 0)
     present, real = patterns(z, observed), real_units(z, observed)[:, None]
     n_components = len(start.losses)
@@ -90,9 +90,9 @@ def run_regressions(
 
     def step(carry: Any) -> Any:
         fit, penalties, steps = carry
-        posteriors, weights, noise, pull, _ = fit.mixture
+        posteriors, weights, noise, shrinkage, _ = fit.mixture
         metric = Metric(present, noise.correlation, free_level)
-        moments = Moments(columns, weights, metric, pull, effects, has_holes(observed))
+        moments = Moments(columns, weights, metric, shrinkage, effects, has_holes(observed))
         slopes, alpha, gaps = moments.fit(place, _RIDGE * noise.variance / pooled_variance)
 
         distances_in = partial(component_distances, columns, slopes, alpha)
@@ -116,15 +116,17 @@ def run_regressions(
             )
         prior = prior_at(penalties, shares) if moments.length else shares
         found = expect(distances, metric, noise, prior, real)
-        price, pull = moments.price_and_pull(gaps / variance)
-        posteriors, weights, pull, log_likelihood = jax.tree.map(
+        price, shrinkage = moments.price_and_shrinkage(gaps / variance)
+        posteriors, weights, shrinkage, log_likelihood = jax.tree.map(
             partial(jnp.where, rules.hard),
             _outright(found, density, real),
-            (found.posteriors, found.weights, pull, found.log_likelihood - price / 2),
+            (found.posteriors, found.weights, shrinkage, found.log_likelihood - price / 2),
         )
         following = noise._replace(correlation=jnp.where(rules.serial, better.correlation, 0))
-        mixture = Regressions(posteriors, weights, following, pull, -matmul(posteriors.T, density))
-        # The prior and the pull are not climbed exactly, so at the top the likelihood can waver.
+        mixture = Regressions(
+            posteriors, weights, following, shrinkage, -matmul(posteriors.T, density)
+        )
+        # The prior and the shrinkage are not maximised exactly, so the likelihood can waver.
         gain = log_likelihood - fit.log_likelihood
         converged = jnp.where(steps < _SETTLING_STEPS, jnp.abs(gain), gain) <= rules.tolerance
         components = Components(slopes, alpha, shares, noise, x_paths, decay)
@@ -146,7 +148,7 @@ def run_regressions(
 
 
 def _outright(found: Expectation, density: Array, real: Array) -> tuple[Array, Array, Array, Array]:
-    """The posteriors, weights, pull and log likelihood under `Rules.hard`."""
+    """The posteriors, weights, shrinkage and log likelihood under `Rules.hard`."""
     members = real * jax.nn.one_hot(found.best, density.shape[1], dtype=real.dtype)
     return members, members, jnp.array(jnp.finfo(real.dtype).eps), jnp.sum(members * density)
 

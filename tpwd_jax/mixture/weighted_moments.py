@@ -50,17 +50,18 @@ class Moments:
         columns: Array,
         weights: Array,
         metric: Metric,
-        pull: Array,
+        shrinkage: Array,
         effects: Effects,
         holes: bool,
     ) -> None:
         weighted = metric.apply(columns)
-        self.effects, self.pull, self.mass = effects, pull, weights.sum(0)
+        self.effects, self.shrinkage, self.mass = effects, shrinkage, weights.sum(0)
         self.length = effects.path_length(metric.n_periods)
         self.moments = einsum("kli,ig->gkl", _unit_moments(columns, weighted), weights)
         self.sums = einsum("kit,ig->gtk", weighted, weights)
         self.information = metric.totals(weights)
-        self.kept, self.ceded = self.mass / (self.mass + pull), pull / (self.mass + pull)
+        self.kept = self.mass / (self.mass + shrinkage)
+        self.ceded = shrinkage / (self.mass + shrinkage)
         tiny = jnp.finfo(weights.dtype).eps ** 2
         # `means` (G, T, C) are the effects of each column of z, were the component on its own.
         if not effects.by_group:
@@ -74,7 +75,7 @@ class Moments:
             self.means = einsum("kit,ig->gtk", columns, weights / (self.mass + tiny))
 
     def fit(self, place: Array, ridge: Array) -> tuple[Array, Array, Array]:
-        """The slopes (G, K), the effects (G, T), and the squared gaps (G,) before the pull."""
+        """The slopes (G, K), the effects (G, T), and the squared gaps (G,) before the shrinkage."""
         moments = placed(self.moments - einsum("gtk,gtl->gkl", self.sums, self.means), place)
         common = jnp.zeros((self.sums.shape[1], len(moments)), moments.dtype)
         if self.effects.by_period:
@@ -92,17 +93,17 @@ class Moments:
         squares = jnp.sum(gaps[:, :, None] * self.information * gaps[:, None], axis=(1, 2))
         return -signed[:, :-1], path + self.kept[:, None] * gaps, squares
 
-    def price_and_pull(self, gaps: Array) -> tuple[Array, Array]:
-        """What the paths take off twice the log likelihood, and the pull that would lower that.
+    def price_and_shrinkage(self, gaps: Array) -> tuple[Array, Array]:
+        """What the paths take off twice the log likelihood, and the shrinkage that lowers that.
 
         `gaps` (G,) are the squared gaps over the errors' variance. Both values follow from normal
         paths around the common one, by restricted maximum likelihood.
         """
         if not self.effects.has_paths:
-            return jnp.zeros_like(self.pull), self.pull
+            return jnp.zeros_like(self.shrinkage), self.shrinkage
         eps, say = jnp.finfo(gaps.dtype).eps, self.mass * self.ceded
         volume = jnp.log(say.sum() / self.mass.sum()) - jnp.log(self.ceded).sum()
         price = jnp.sum(self.kept * self.ceded * gaps) + self.length * volume
         n_free = self.length * jnp.sum(self.kept * (1 - say / say.sum()))
-        spread = jnp.sum(self.kept * gaps / (self.mass + self.pull))
+        spread = jnp.sum(self.kept * gaps / (self.mass + self.shrinkage))
         return price, jnp.clip(n_free / (spread + eps), eps, _STRONGEST_PULL)

@@ -44,7 +44,7 @@ def collected_warnings() -> Iterator[list[Warning]]:
 
 def _deliver(show: Callable[..., None], message: Any, *details: Any) -> None:
     listeners = list(_listeners.values())
-    # A lone draw also hears the threads that its estimator starts.
+    # A lone draw also records the warnings of threads that its estimator starts.
     own = [heard for on, heard in listeners if on is getcurrent() or len(listeners) == 1]
     if own and isinstance(message, TPWDWarning):
         own[-1].append(message)

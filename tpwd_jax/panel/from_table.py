@@ -27,7 +27,7 @@ from tpwd_jax.panel.periods import Timeline, order_periods, uneven_grid_warning
 from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.specified import Specified
 from tpwd_jax.panel.stray_rows import naming_stray_rows
-from tpwd_jax.panel.unit_ids import doubts_about_units
+from tpwd_jax.panel.unit_ids import unit_warnings
 from tpwd_jax.panel.variables import labelled_as_missing
 
 
@@ -83,7 +83,7 @@ def evaluate(
     x, terms, expansions = design.regressors(used)
     specification, names = specified.specification(used, terms)
     columns = dict.fromkeys(name for each in specified.designs for name in each.column_names)
-    warnings = doubts_about_units(table, grid)
+    warnings = unit_warnings(table, grid)
     warnings += labelled_as_missing(table, [*columns, *([weights] if weights else [])])
     if timeline is not None:
         warnings += [

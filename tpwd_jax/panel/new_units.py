@@ -21,7 +21,7 @@ from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import match_periods
 from tpwd_jax.panel.rows import PanelRows
-from tpwd_jax.panel.unit_ids import doubts_about_units
+from tpwd_jax.panel.unit_ids import unit_warnings
 
 
 def panel_like(panel: Panel, data: Any, x: Any = None, na_values: Any = None) -> Panel:
@@ -97,7 +97,7 @@ def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
         periods=periods,
         source=replace(source, index=table.index, cells=cells),
         left_out=account,
-        warnings=tuple(doubts_about_units(table, grid)),
+        warnings=tuple(unit_warnings(table, grid)),
     )
     return with_terms(keep_cells(whole, usable, fitted), panel.terms)
 

@@ -19,7 +19,7 @@ from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.rows import PanelRows, Rows
 from tpwd_jax.panel.sides import sorted_sides
 from tpwd_jax.panel.stray_rows import naming_stray_rows
-from tpwd_jax.panel.unit_ids import doubts_about_units
+from tpwd_jax.panel.unit_ids import unit_warnings
 
 OF_NETWORKS = Wording(
     "network",
@@ -69,13 +69,13 @@ def panel_from_pairs(
     parse_formula((parts := with_offset(formula)).regression, table.names)  # its faults come first
     sender, receiver = _key_names(table, sender, receiver, time)
     with naming_stray_rows(table, (sender, receiver)):
-        (sending, senders), (receiving, receivers), doubts = sorted_sides(table, sender, receiver)
+        (sending, senders), (receiving, receivers), warnings = sorted_sides(table, sender, receiver)
         pairs = Grid(senders, receivers, sending * len(receivers) + receiving)
         reverse = Grid(receivers, senders, receiving * len(senders) + sending)
         if time is None:
             grid = place_rows(sending, senders, receiving, receivers, OF_NETWORKS)
             panel = evaluate(formula, _PairRows(table, grid), None, weights, parts)
-            doubts += _stacked_periods(senders, receivers) if cluster is None else []
+            warnings += _stacked_periods(senders, receivers) if cluster is None else []
         else:
             cells, codes = np.unique(pairs.cells, return_inverse=True)
             units = pd.MultiIndex(
@@ -84,12 +84,12 @@ def panel_from_pairs(
             period_codes, timeline = periods_of(table, table.spelling(time), units)
             grid = place_rows(codes, units, period_codes, timeline.periods, _OVER_TIME)
             panel = evaluate(formula, PanelRows(table, grid), timeline, weights, parts)
-            doubts += doubts_about_units(table, pairs)
+            warnings += unit_warnings(table, pairs)
     _require_no_negative_flow(panel)
-    doubts += [*panel.warnings, *doubts_about_units(table, reverse)]
+    warnings += [*panel.warnings, *unit_warnings(table, reverse)]
     return replace(
         panel,
-        warnings=(*dict.fromkeys(doubts), *_doubts_about_outcome(panel.outcome)),
+        warnings=(*dict.fromkeys(warnings), *_outcome_warnings(panel.outcome)),
         clusters=None if cluster is None else _clusters(panel, table, cluster),
     )
 
@@ -118,7 +118,7 @@ def _stacked_periods(*sides: pd.Index) -> list[str]:
     return []
 
 
-def _doubts_about_outcome(outcome: str) -> Iterator[str]:
+def _outcome_warnings(outcome: str) -> Iterator[str]:
     if re.match(r"(np\.)?(log(1p|2|10)?|ln)\(", outcome):
         yield (
             f"The outcome {outcome!r} is a logarithm, but the model is exponential already, so the "

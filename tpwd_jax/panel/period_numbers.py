@@ -59,15 +59,15 @@ def counts_or_years(counts: np.ndarray) -> Reading:
     if not across or plain.is_even():
         return plain
     if len(years.uneven_steps()) < len(plain.uneven_steps()):
-        return years._replace(doubt="two-digit years, not as plain numbers")
+        return years._replace(ambiguity="two-digit years, not as plain numbers")
     widest_gap, gap_at_2000 = np.diff(np.unique(counts)).max(), 100 + counts.min() - counts.max()
     if widest_gap > 2 * gap_at_2000:
-        return plain._replace(doubt="plain numbers, not as two-digit years")
+        return plain._replace(ambiguity="plain numbers, not as two-digit years")
     return plain
 
 
 def _choose(plain: Reading, codes: np.ndarray, fitting: Iterator[_Rival]) -> Reading:
-    """The likeliest reading, with a doubt unless it is clear. `codes` are the numbers' digits."""
+    """The likeliest reading, with its ambiguity if any. `codes` are the numbers' digits."""
     as_written = Reading([codes])
     if as_written.is_full():
         return plain
@@ -83,7 +83,7 @@ def _choose(plain: Reading, codes: np.ndarray, fitting: Iterator[_Rival]) -> Rea
     others = [] if even and best.telling else [_Rival("plain numbers", plain, False)]
     for other in others + rivals:
         if not other.reading.agrees_with(best.reading):
-            return best.reading._replace(doubt=f"{best.form}, not as {other.form}")
+            return best.reading._replace(ambiguity=f"{best.form}, not as {other.form}")
     return best.reading if best.telling else plain
 
 

@@ -22,7 +22,7 @@ class Reading(NamedTuple):
     """One way to take some values as times."""
 
     scales: Scales
-    doubt: str = ""  # if another order is plausible: completes "They are taken as ..."
+    ambiguity: str = ""  # if another order is plausible: completes "They are taken as ..."
 
     def uneven_steps(self) -> np.ndarray:
         """Positions, among the distinct periods in order, of the steps that are not as usual."""

@@ -153,7 +153,7 @@ def _date_readings(
     for reading in year_first:  # 01/10/31 is seldom in 2001, so the spacing has to show it
         if all(reading.is_much_denser_than(other) for other in usual):
             clear = reading.is_even() or all(map(reading.agrees_with, usual))
-            return [reading if clear else reading._replace(doubt="year, month and day")]
+            return [reading if clear else reading._replace(ambiguity="year, month and day")]
     return usual
 
 

@@ -33,7 +33,7 @@ def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timelin
             readings = agreeing if agreeing and not declared.is_monotonic_increasing else readings
         elif not readings:
             readings = [as_declared]
-        elif _is_deliberate(declared) or (readings[0].doubt and declared.dtype.kind in "iuf"):
+        elif _is_deliberate(declared) or (readings[0].ambiguity and declared.dtype.kind in "iuf"):
             agrees = _same_order(readings[0], as_declared)
             readings = [Reading(readings[0].scales) if agrees else as_declared]
     if not readings:
@@ -94,17 +94,17 @@ def _timeline(values: pd.Index, readings: list[Reading]) -> Timeline:
         by_spelling = values.map(str).argsort()
         chosen = by_spelling[np.unique(positions[by_spelling], return_index=True)[1]]
     uneven = min((reading.uneven_steps() for reading in readings), key=len)
-    periods, doubt = values[chosen], readings[0].doubt
-    warnings = (_doubt_about_order(periods, doubt),) if doubt else ()
+    periods, ambiguity = values[chosen], readings[0].ambiguity
+    warnings = (_order_warning(periods, ambiguity),) if ambiguity else ()
     grids = (grid for reading in readings if (grid := reading.ticks()) is not None)
     ticks = min(grids, key=np.max, default=None)
     return Timeline(periods, positions, int(uneven[0]) if len(uneven) else None, warnings, ticks)
 
 
-def _doubt_about_order(periods: pd.Index, doubt: str) -> str:
+def _order_warning(periods: pd.Index, ambiguity: str) -> str:
     shown = periods.tolist() if len(periods) <= 8 else [*periods[:4], "...", *periods[-3:]]
     return (
-        f"The order of the periods in {periods.name!r} is in doubt. They are taken as {doubt}: "
+        f"The order of the periods in {periods.name!r} is in doubt. They are taken as {ambiguity}: "
         f"{', '.join(map(str, shown))}. To settle it, write them in full, as in 2001, 2001Q3 or "
         "2001-07-31, or make the column an ordered categorical."
     )

@@ -17,27 +17,27 @@ _INCIDENTAL = re.compile(r"(?<!\d)(?!^-\d)[^\w+]+|[^\w+]+(?![^\w+]|\d)|_(?!\d)|(
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
 
 
-def doubts_about_units(table: Table, grid: Grid) -> list[str]:
+def unit_warnings(table: Table, grid: Grid) -> list[str]:
     """Warnings about ids that may be garbled, rounded, two spellings of one, or no units at all."""
     units = grid.units
     if units.nlevels > 1:  # pairs, whose two sides are looked at apart
         return []
     if units.dtype.kind != "O":
         return _rounded_ids(table.column(str(units.name)), units)
-    ids, doubts = [str(value) for value in units.tolist()], []
+    ids, warnings = [str(value) for value in units.tolist()], []
     if table.guessed_encoding and (foreign := [repr(text) for text in ids if not text.isascii()]):
-        doubts.append(
+        warnings.append(
             f"The file is not UTF-8 and was read as {table.guessed_encoding}, which gives names "
             f"such as {first_few(foreign, 3)}. Are they wrong? {encodings.REMEDY}"
         )
     if twins := [ascii(ids[i]) for i in _split_units(ids, grid.present)]:
-        doubts.append(
+        warnings.append(
             f"Ids in {units.name!r} that look alike are taken as different units: "
             f"{first_few(twins)}. If they are the same, spell them alike, with any leading zeros."
         )
     if total := next(filter(is_total, ids), None):
-        doubts.append(f"{total!r} in {units.name!r} is taken as a unit, but it {TOTALS}")
-    return doubts
+        warnings.append(f"{total!r} in {units.name!r} is taken as a unit, but it {TOTALS}")
+    return warnings
 
 
 def _rounded_ids(column: pd.Series, units: pd.Index) -> list[str]:

@@ -58,6 +58,6 @@ def quantile_under_noise(n_units: int, dimension: int) -> float:
 
 
 def median_variance(sums_of_squares: Array, df: Array) -> Array:
-    """The median of (N,) scaled chi-squares with `df` (N,), each over its law's own median."""
+    """The median of (N,) scaled chi-squares with `df` (N,), each over its distribution's median."""
     medians = df * (1 - 2 / (9 * df)) ** 3  # Wilson and Hilferty's approximation
     return jnp.where(jnp.any(df > 0), median(sums_of_squares / medians, df > 0), jnp.nan)

@@ -77,8 +77,8 @@ def treated_panel(
         options = replace(options, min_periods=_usual_min_periods(panel, adoption, options))
     panel = _comparable(panel, adoption, unknown, options)
     adoption, _, unsure = adoption_in(panel)
-    doubts = _doubts(panel, adoption, unsure, timeline.ticks is not None)
-    return replace(panel, warnings=(*panel.warnings, *doubts)), adoption, options
+    warnings = _adoption_warnings(panel, adoption, unsure, timeline.ticks is not None)
+    return replace(panel, warnings=(*panel.warnings, *warnings)), adoption, options
 
 
 def linked(seen: np.ndarray, informing: np.ndarray) -> np.ndarray:
@@ -179,7 +179,7 @@ def _comparable(
     )
 
 
-def _doubts(
+def _adoption_warnings(
     panel: Panel, adoption: Adoption, unsure: np.ndarray, has_calendar: bool
 ) -> Iterator[str]:
     treated = (panel.observed & (adoption.event_times >= 0)).any(1)

@@ -16,8 +16,8 @@ class Averages(NamedTuple):
     cohorts: np.ndarray  # (n,)
     y: np.ndarray  # (n, T)
     x: np.ndarray  # (n, T, K)
-    seen: np.ndarray  # (n, T): what a guess may use
-    cells: np.ndarray  # (n, T): what is guessed
+    seen: np.ndarray  # (n, T): what a prediction may use
+    cells: np.ndarray  # (n, T): what is predicted
     weights: sparse.csr_array  # (R, n T); each row sums to one
     labels: list[np.ndarray]  # for each way to break the cells down, the labels of its rows
     cell_weights: np.ndarray | None  # (n, T): the user's

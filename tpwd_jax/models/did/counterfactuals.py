@@ -22,7 +22,7 @@ class Counterfactual:
     from the units that `counted` (n,) marks, by default all. `weights` (n, T) are the user's.
 
     Attributes:
-        values: (n, T), v with the guesses. NaN where the fit has no control, or nothing is seen.
+        values: (n, T), v with the predictions. NaN where there is no control, or nothing is seen.
         odds: (n, G), the logarithm of a unit's chance of each group, up to a constant.
         noise: (n,), the variance of a unit's errors over that of a typical unit.
     """
@@ -59,7 +59,7 @@ class Counterfactual:
         self.values[blank] = self.values[:, ~known] = np.nan
 
     def chances(self, group: int) -> np.ndarray:
-        """(n, T): how much of each cell's guess comes from this group."""
+        """(n, T): how much of each cell's prediction comes from this group."""
         return np.exp(np.where(self._informed[group], self.odds[:, [group]] - self._total, -np.inf))
 
 

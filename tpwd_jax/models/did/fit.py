@@ -51,7 +51,7 @@ class DidSolution:
     n_placebos: int
     warnings: tuple[str, ...] = ()
     joint_test: JointTest | None = None
-    n_far: int = 0  # the first so many leads are guessed from later periods, and are not tested
+    n_far: int = 0  # the first so many leads are predicted from later periods, and are not tested
     band_level: float | None = None  # at which the intervals of all event times cover at once
 
     @property

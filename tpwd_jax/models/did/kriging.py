@@ -1,9 +1,9 @@
-"""The best linear guess of a unit's hidden periods from those that are seen, whatever its level.
+"""The best linear prediction of a unit's hidden periods from the seen ones, whatever its level.
 
 All follows from the errors' precision W (T, T), whose rows sum to zero since levels are free. With
 C the inverse of W's block for a unit's hidden periods, and zero elsewhere, C is the covariance of
-the guess's errors, (I - C W) v is v with the guesses filled in, and W - W C W is the precision of
-what is seen. Under independent errors the guess is the mean of the periods seen.
+the prediction's errors, (I - C W) v is v with the predictions filled in, and W - W C W is the
+precision of what is seen. Under independent errors the prediction is the mean of the periods seen.
 """
 
 from typing import NamedTuple
@@ -55,11 +55,11 @@ class Kriging:
         return product
 
     def fill(self, rows: np.ndarray) -> np.ndarray:
-        """The rows with their guesses. What stood in the gaps must be finite, and is not used."""
+        """The rows with their predictions. What stood in the gaps must be finite, and is unused."""
         return rows - self._covary(rows @ self.precision)
 
     def contrast(self, weights: np.ndarray) -> np.ndarray:
-        """What a sum of the guesses' errors, with `weights` on the gaps, puts on every period."""
+        """What a sum of prediction errors, with `weights` on the gaps, puts on every period."""
         return self._covary(weights) @ self.precision
 
     def scores(self, rows: np.ndarray) -> np.ndarray:
@@ -103,7 +103,7 @@ class Kriging:
 class WeightedMean(Kriging):
     """The same maps for independent errors, in cells that have `weights` (N, T), zero in the gaps.
 
-    A unit's weights are scaled to a mean of one. Its guess is the weighted mean of what is seen.
+    A unit's weights are scaled to a mean of one. It is predicted by its weighted mean.
     """
 
     def __init__(self, precision: np.ndarray, weights: np.ndarray) -> None:

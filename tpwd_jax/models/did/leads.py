@@ -2,7 +2,7 @@
 
 Groups and weights are chosen to fit the cells that they see, which would pass any test. So each
 lead comes from a fit of its own that did not see it. The near leads are forecast from the periods
-before them, as the effects are, and the tests use these. The far ones are guessed from the near.
+before them, as the effects are, and the tests use these. The far ones are predicted from the near.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The noise of a few treated units, from how far the same guess misses for controls."""
+"""The noise of a few treated units, from how far the same prediction misses for controls."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,7 @@ from tpwd_jax.models.did.counterfactuals import Counterfactual
 from tpwd_jax.models.did.trends import Trends
 from tpwd_jax.models.did.untreated import Untreated
 
-_MOST_GUESSES = 20_000  # over all fits
+_MOST_PREDICTIONS = 20_000  # over all fits
 _LEAST_STAND_INS = 8  # for each fit
 
 
@@ -37,7 +37,7 @@ def placebo_covariance(
         return np.add.reduceat(np.einsum("rit,jit->jri", weights, values), starts, axis=-1)
 
     misses, counts, used = [np.zeros((0, *totals.shape))], np.zeros_like(totals), set()
-    most = max(_MOST_GUESSES // (len(own) * max(len(trials), 1)), _LEAST_STAND_INS)
+    most = max(_MOST_PREDICTIONS // (len(own) * max(len(trials), 1)), _LEAST_STAND_INS)
     for trends, controls in trials:
         if not len(controls):
             continue

@@ -31,8 +31,8 @@ def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes
     trends += _mean(np.where(affected, np.nan, y - trends), 1)[:, None]
     weights = None if (given := panel.specification.weights) is None else given[chosen]
     trend, first = _mean(trends, 0, weights), treated.any(0).argmax()
-    guessed = _mean(np.where(treated, study.counterfactual[chosen], y), 0, weights)
-    guessed[: max(first - 1, 0)] = np.nan
+    predicted = _mean(np.where(treated, study.counterfactual[chosen], y), 0, weights)
+    predicted[: max(first - 1, 0)] = np.nan
 
     shares = study.compared[chosen].mean(0)
     groups = np.flatnonzero(shares >= min(_WORTH_DRAWING, shares.max()))
@@ -46,7 +46,9 @@ def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes
     who = canvas.literal(labels(panel.units[chosen])[0], 22) if len(chosen) == 1 else who
     handles = [
         line_with_gaps(ax, time, _mean(y, 0, weights), color=canvas.INK, lw=2, label=who, zorder=4),
-        line_with_gaps(ax, time, guessed, color=canvas.colour(0), ls="--", label="Counterfactual"),
+        line_with_gaps(
+            ax, time, predicted, color=canvas.colour(0), ls="--", label="Counterfactual"
+        ),
         line_with_gaps(ax, time, trend, color=canvas.colour(1), lw=1.2, label="Controls' trend"),
     ]
     ax.axvline(time[max(first - 1, 0) : first + 1].mean(), color=canvas.GREY, lw=0.8, ls=":")
@@ -120,7 +122,9 @@ def plot_event_study(study: DidSolution, ax: Axes | None) -> Axes:
     canvas.legend(ax, handles)
     notes = ["Bars: pointwise 95% intervals. The band holds for all event times at once."]
     if (test := pretrend_test(study)) is not None:
-        notes.append("Held out: periods before treatment, guessed by a fit that did not see them.")
+        notes.append(
+            "Held out: periods before treatment, predicted by a fit that did not see them."
+        )
         pvalues = {"of their mean": test.pvalue}
         pvalues |= {"jointly": study.joint_test.pvalue} if study.joint_test else {}
         if found := [f"p = {p:.3f} {name}" for name, p in pvalues.items() if not np.isnan(p)]:

@@ -128,7 +128,7 @@ def _excess(
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the choice of groups and weights adds to `known`, and its degrees of freedom.
 
-    Every part's fit guesses for all treated units, so the parts differ by their fits alone.
+    Every part's fit predicts for all treated units, so the parts differ by their fits alone.
     """
     size, n_rows = len(known), averages.weights.shape[0]
     excess, df = np.zeros_like(known), np.full(size, np.nan)

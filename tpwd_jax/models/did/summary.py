@@ -98,9 +98,9 @@ def _test(study: DidSolution) -> Section:
         frame = pd.concat([frame, breakdown(study, "pretrend").set_axis(["mean"])])
         which = f"leads {tested[0]} to {tested[-1]}"
     notes = [
-        "Each lead is held out of the fit that guesses it, groups included, and is near 0 if the "
+        "Each lead is held out of the fit that predicts it, groups included, and is near 0 if the "
         f"method works here. The tests use {which}, forecast from earlier periods."
-        + " The other leads are guessed from later ones."
+        + " The other leads are predicted from later ones."
         * (study.n_far > 0)
     ]
     if (joint := study.joint_test) is not None:

@@ -67,7 +67,7 @@ class _Projection(FixedEffects):
             else WeightedMean(self.precision, by_cell)
         )
         self.information = self.kriging.information(weights, groups)
-        # In the root's coordinates the least norm is the best guess for what no member informs.
+        # In the root's coordinates the least norm best predicts what no member informs.
         stacked = np.array([self.information.sum(0), *self.information])
         values, vectors = np.linalg.eigh(root.T @ stacked @ root)
         informed = values > _UNINFORMED * np.maximum(values[:, -1:], 1)
@@ -76,7 +76,7 @@ class _Projection(FixedEffects):
         self._pooled_cov, self.cov, self.rank = inverses[0], inverses[1:], informed[1:].sum()
 
     def fit(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Paths (G, T), and residuals (N, T) with guesses in the gaps and up to a unit's level.
+        """Paths (G, T), and residuals (N, T) with predictions in the gaps and up to a unit's level.
 
         Where no member informs a path, it moves with that of all units.
         """

@@ -64,7 +64,7 @@ def diagnose(
         bias = in_standard_errors(shift, std_errors)
     by_threshold = panel.terms and not (options.refine or options.n_groups)
     return replace(
-        diagnose_membership(panel, groups, assignment.doubt),
+        diagnose_membership(panel, groups, assignment.misclassified),
         threshold_range=(float(low), float(high)),
         threshold_sensitivity=_threshold_sensitivity(trials, rounds, std_errors)
         if by_threshold
@@ -73,13 +73,13 @@ def diagnose(
     )
 
 
-def diagnose_membership(panel: Panel, groups: np.ndarray, doubt: np.ndarray) -> Diagnostics:
+def diagnose_membership(panel: Panel, groups: np.ndarray, misclassified: np.ndarray) -> Diagnostics:
     """What follows from each unit's chance (N,) of another group. The other measures are NaN."""
     return Diagnostics(
         threshold_range=(np.nan, np.nan),
         singletons=panel.units[np.bincount(groups)[groups] == 1],
-        between=panel.units[doubt >= _BETWEEN],
-        misclassified_share=float(doubt.mean()),
+        between=panel.units[misclassified >= _BETWEEN],
+        misclassified_share=float(misclassified.mean()),
         threshold_sensitivity=np.nan,
         misclassification_bias=np.nan,
     )
@@ -112,12 +112,12 @@ def _misclassification_bias(
     assignment: Assignment,
     effects: Effects,
 ) -> np.ndarray:
-    """(K,): minus the step that the slope takes when doubtful units count partly for a rival."""
-    doubtful = np.flatnonzero(assignment.doubt > 1e-4)
-    y, x = data.units(doubtful)
+    """(K,): minus the step that the slope takes when uncertain units count partly for a rival."""
+    uncertain = np.flatnonzero(assignment.misclassified > 1e-4)
+    y, x = data.units(uncertain)
     v = y - x @ fit.beta
     # Both scores use the same cells: those in which both groups have a path.
-    v += 0 * (fit.alpha[groups[doubtful]] + fit.alpha[assignment.rival[doubtful]])
+    v += 0 * (fit.alpha[groups[uncertain]] + fit.alpha[assignment.rival[uncertain]])
 
     def scores(labels: np.ndarray) -> np.ndarray:
         errors = v - fit.alpha[labels]
@@ -126,5 +126,5 @@ def _misclassification_bias(
             errors -= np.nansum(errors, axis=1, keepdims=True) / seen
         return np.nansum((x - fit.x_paths[labels]) * errors[..., None], axis=1)
 
-    change = scores(assignment.rival[doubtful]) - scores(groups[doubtful])
-    return -fit.bread @ (assignment.doubt[doubtful] @ change)
+    change = scores(assignment.rival[uncertain]) - scores(groups[uncertain])
+    return -fit.bread @ (assignment.misclassified[uncertain] @ change)

@@ -37,7 +37,7 @@ def refine(
     limits = limits_of(data, rounds, noise, lagged_outcome, effects)
     for n_start in first_cuts(rounds, wanted):
         z, start, _ = mixture_of(data, cut(rounds.linkage.tree, n_start), last.beta, noise, effects)
-        em = partial(_climb, z, data, limits, effects)
+        em = partial(_run_em, z, data, limits, effects)
         how = Search(
             em,
             partial(merge_paths, free_level=effects.by_unit),
@@ -62,7 +62,7 @@ def first_cuts(rounds: Rounds, wanted: int | None) -> Iterator[int]:
     return starting_sizes(n_start, max(len(rounds.groups) // 2, wanted or 1))
 
 
-def _climb(
+def _run_em(
     z: jax.Array, data: Data, limits: Limits, effects: Effects, start: Mixture
 ) -> MixtureFit:
     fit = run_loop(run_em, z, data.observed, start, limits, effects=effects)
@@ -77,7 +77,7 @@ def refined_probabilities(
     lagged_outcome: bool,
     effects: Effects,
 ) -> np.ndarray | None:
-    """(N, G) chances once the regressors are heard, as in `refine`; None if they say nothing."""
+    """(N, G) chances with regressors in the prior, as in `refine`; None if they say nothing."""
     if not _regressors_inform(data, lagged_outcome):
         return None
     z, mixture, _ = mixture_of(data, groups, beta, noise, effects)

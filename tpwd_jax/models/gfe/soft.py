@@ -16,7 +16,7 @@ from tpwd_jax.core.trials import Trials
 from tpwd_jax.linear.covariance import covariance_of
 from tpwd_jax.linear.data import Data, project
 from tpwd_jax.linear.regression import Regression
-from tpwd_jax.mixture.ascent import climb, posteriors, slope_and_influence
+from tpwd_jax.mixture.ascent import maximise, posteriors, slope_and_influence
 from tpwd_jax.mixture.covariates import inverse_root
 from tpwd_jax.mixture.em import Limits, Mixture
 from tpwd_jax.mixture.membership import error_model
@@ -24,20 +24,20 @@ from tpwd_jax.mixture.merging import ROOM, Candidate, Search, merge_paths, searc
 from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.refinement import first_cuts, limits_of, mixture_of
-from tpwd_jax.models.gfe.soft_problem import Problem, pose, within_groups
+from tpwd_jax.models.gfe.soft_problem import Problem, soft_problem, within_groups
 from tpwd_jax.progress import progress_bar
 
 
-class Caution(NamedTuple):
+class Selection(NamedTuple):
     """How readily a further group is believed. A spare one costs the slope less than a lost one."""
 
     share: float  # of BIC's price for a group
     temperature: float  # a criterion this much over the best has 1/e of the best's weight
 
 
-_WITHOUT_FEEDBACK = Caution(1 / 2, 6.0)
+_WITHOUT_FEEDBACK = Selection(1 / 2, 6.0)
 # A lagged outcome stands in for a lost group, which both hides the loss and biases its slope.
-_WITH_FEEDBACK = Caution(3 / 8, 16.0)
+_WITH_FEEDBACK = Selection(3 / 8, 16.0)
 _LEAST_LOG_N = 6.0  # a spare group gains about 2 a parameter, however few the units
 _LEAST_WEIGHT = 0.1
 _STRIDE_FROM = 6
@@ -65,7 +65,7 @@ def find_mixtures(
     effects, fit = options.effects, trials.project(rounds.groups)
     noise = error_model(fit.errors, data.observed, rounds.groups, options)
     limits = limits_of(data, rounds, noise, lagged_outcome, effects)
-    problem, _ = pose(data, rounds.groups, fit, noise, limits, effects)
+    problem, _ = soft_problem(data, rounds.groups, fit, noise, limits, effects)
 
     def descend(tree: Dendrogram, beta: np.ndarray) -> list[Candidate]:
         for n_start in first_cuts(rounds, options.n_groups):
@@ -101,7 +101,7 @@ def on_all_units(
 ) -> Mixtures:
     """Merge down from the `groups` that every unit was assigned to, and their `fit`."""
     noise = error_model(fit.errors, data.observed, groups, options)
-    problem, start = pose(data, groups, fit, noise, limits, options.effects)
+    problem, start = soft_problem(data, groups, fit, noise, limits, options.effects)
     return Mixtures(_ranked(_search(problem, start, len(fit.alpha), options)), problem)
 
 
@@ -146,13 +146,13 @@ def _averaged(problem: Problem, candidates: list[Candidate]) -> tuple[np.ndarray
     """
     excess = np.array([each.criterion - candidates[0].criterion for each in candidates])
     # Less the least weight, so that the slope does not jump where a mixture drops out.
-    weights = np.exp(-excess / _caution(problem).temperature) - _LEAST_WEIGHT
+    weights = np.exp(-excess / _selection(problem).temperature) - _LEAST_WEIGHT
     weights = weights[weights > 0] / weights[weights > 0].sum()
     slopes, influence = [], np.zeros((problem.objective.n_units, len(problem.responds)))
     for weight, candidate in zip(weights, candidates, strict=False):
-        slope, pulls = slope_and_influence(problem.objective, candidate.fit)
+        slope, own = slope_and_influence(problem.objective, candidate.fit)
         slopes.append(slope)
-        influence += weight * pulls
+        influence += weight * own
     beta, cov = weights @ slopes, covariance_of(influence)
     to_white = inverse_root(cov)
     gaps = np.sqrt(weights)[:, None] * (slopes - beta) @ to_white
@@ -161,20 +161,20 @@ def _averaged(problem: Problem, candidates: list[Candidate]) -> tuple[np.ndarray
     return beta, influence + influence @ (axes * (np.sqrt(1 + between) - 1) @ axes.T @ cov)
 
 
-def _caution(problem: Problem) -> Caution:
+def _selection(problem: Problem) -> Selection:
     return _WITH_FEEDBACK if problem.responds.any() else _WITHOUT_FEEDBACK
 
 
 def _search(problem: Problem, start: Mixture, n_start: int, options: Options) -> list[Candidate]:
     objective = problem.objective
-    price = _caution(problem).share * group_price(problem.data, options.effects, _LEAST_LOG_N)
+    price = _selection(problem).share * group_price(problem.data, options.effects, _LEAST_LOG_N)
 
     def charged(n_components: int) -> float:
         """Each path takes up a unit's worth of noise, which is a growing share of what is left."""
         return -objective.n_units * math.log1p(-n_components / (objective.n_units + 1))
 
     merge = partial(merge_paths, free_level=objective.free_level)
-    how = Search(partial(climb, objective), merge, price, _STRIDE_FROM, _PATIENCE)
+    how = Search(partial(maximise, objective), merge, price, _STRIDE_FROM, _PATIENCE)
     with progress_bar("Refining", options.progress) as advance:
         candidates = search(
             how._replace(charged=charged), start, n_start, options.n_groups, advance

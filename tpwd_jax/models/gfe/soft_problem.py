@@ -23,7 +23,7 @@ class Problem(NamedTuple):
     responds: np.ndarray  # (K,), as in `responds_to_errors`
 
 
-def pose(
+def soft_problem(
     data: Data,
     groups: np.ndarray,
     fit: Regression,
@@ -43,9 +43,9 @@ def pose(
 
     centred = np.einsum("itk,kl->itl", z[..., :-1], np.linalg.inv(to_slope))
     present = np.broadcast_to(observed, fit.errors.shape)
-    heard, features = covariates(centred, present, responds, effects.by_unit)
+    in_prior, features = covariates(centred, present, responds, effects.by_unit)
     sums = Moments(moments, np.sum(features**2, axis=0, dtype=float), data.n_cells)
-    blocks = in_blocks(Units(z, observed, heard, features), len(data.y))
+    blocks = in_blocks(Units(z, observed, in_prior, features), len(data.y))
     return Problem(
         data, Objective(blocks, data.n_units, sums, limits, effects), to_slope, responds
     ), start

@@ -105,11 +105,11 @@ def cluster_level(solution: Fitted) -> str:
 
 def error_notes(solution: Fitted) -> Iterator[str]:
     level, splits = cluster_level(solution), solution.splits
-    law = df_note(solution.covariance.df)
+    freedom = df_note(solution.covariance.df)
     is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
     if solution.options.covariance == "known_groups":
         known = "the mixture as right" if is_soft else "the groups as known"
-        yield f"Standard errors are clustered by {level}, and take {known}.{law}"
+        yield f"Standard errors are clustered by {level}, and take {known}.{freedom}"
         return
     how = ""
     if splits is not None:
@@ -118,7 +118,7 @@ def error_notes(solution: Fitted) -> Iterator[str]:
         how = f", by refitting {counted(n_shuffles, 'split')} into {parts}"
     yield (
         f"Standard errors are clustered by {level}, and count the uncertainty of the groups{how} "
-        f"({OURS}). Tests, intervals and stars use them.{law}"
+        f"({OURS}). Tests, intervals and stars use them.{freedom}"
     )
     if is_soft:
         yield "Known: the mixture's own standard error, without the splits."

@@ -23,7 +23,7 @@ class Candidate(NamedTuple):
     groups: Groups
     likelihood: float  # its logarithm, over the dispersion
     price: float  # of the groups, in the same units
-    doubt: float = 0  # the expected share of units in a wrong group, on the less certain side
+    misclassified: float = 0  # the expected share of units, on the less certain side
 
 
 def _price(groups: Groups, of_a_block: float) -> float:
@@ -54,7 +54,7 @@ class Coclustering:
         self._sums, self._summed_by = [np.empty(0)] * 2, [np.empty(0)] * 2
         # A unit that would fit several groups need not pay in full for its label. Without this,
         # groups that overlap would be merged.
-        self._refunds, self._doubts = [0.0, 0.0], [0.0, 0.0]
+        self._refunds, self._misclassified = [0.0, 0.0], [0.0, 0.0]
 
     def descend(self, most: tuple[int, int]) -> Iterator[Candidate]:
         """Settle, merge the two groups that cost least, and so on. Yields those within `most`."""
@@ -63,7 +63,7 @@ class Coclustering:
             sides = [side for side in (0, 1) if groups.counts[side] > most[side]]
             if not sides:
                 cost = _price(groups, self._price_of_a_block(groups)) - sum(self._refunds)
-                yield Candidate(groups, self._likelihood(), cost, max(self._doubts))
+                yield Candidate(groups, self._likelihood(), cost, max(self._misclassified))
                 sides = [side for side in (0, 1) if groups.counts[side] > self._least[side]]
             if not sides:
                 return
@@ -104,7 +104,7 @@ class Coclustering:
         scores = flows @ np.log(omega).mT - totals[..., None] * np.log(exposure @ omega.mT + _TINY)
         scores = scores.sum(0) + np.log(np.bincount(before))
         best = posteriors_of(scores)[0].max(1)
-        self._refunds[side], self._doubts[side] = -np.log(best).sum(), 1 - best.mean()
+        self._refunds[side], self._misclassified[side] = -np.log(best).sum(), 1 - best.mean()
         labels = scores.argmax(1)
         if (labels == before).all():
             return False

@@ -80,7 +80,7 @@ def network(
     """
     destination = Destination(out, FILES, overwrite, file) if out else None
     data = flags.read(file, settings, NetworkOptions)
-    from tpwd_jax.api import aloud
+    from tpwd_jax.api import with_warnings
     from tpwd_jax.models.network.fit import solve_network
     from tpwd_jax.models.network.result import NetworkResult
     from tpwd_jax.panel.pairs import panel_from_pairs
@@ -89,7 +89,7 @@ def network(
     columns = {name: settings[name] for name in ("time", "weights", "cluster")}
     panel = panel_from_pairs(formula, data, sender, receiver, **columns)
     resolve(panel, derive)  # a mistake in it should not wait for the fit
-    result = aloud(NetworkResult(solve_network(panel, NetworkOptions(**settings))))
+    result = with_warnings(NetworkResult(solve_network(panel, NetworkOptions(**settings))))
     deliver(result, derive, partial(_files, data), destination, as_json)
 
 

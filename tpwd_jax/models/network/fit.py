@@ -192,11 +192,11 @@ def _errors(
     pairs_add = std_errors.influence(flows, fit, groups, dtype)
     found = known = std_errors.robust(pairs_add.plain)
     if (exact := np.diagonal(known.cov) < np.finfo(dtype).eps ** 1.25).any():
-        doubt = (
+        warning = (
             f"No standard errors: the pairs that fix the slope of {_named(panel, exact)} are "
             "fitted exactly. Remove the term, or use more pairs."
         )
-        return nothing, nothing, [doubt]
+        return nothing, nothing, [warning]
     if clusters is not None:
         found = known = std_errors.clustered(pairs_add.plain, clusters)
     elif options.vcov == "two_way":

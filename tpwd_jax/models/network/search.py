@@ -33,13 +33,13 @@ _MANY_PAIRS = 150**2
 class Search(NamedTuple):
     groups: Groups
     settled: bool  # whether another round would change nothing
-    doubt: float = 0  # as in `Candidate`
+    misclassified: float = 0  # as in `Candidate`
 
 
 class _Round(NamedTuple):
     groups: Groups
     price: float
-    doubt: float
+    misclassified: float
     beta: np.ndarray
     deviance: float
     dispersion: float
@@ -94,7 +94,7 @@ def _alternate(
     if counts == (None, None):
         rounds = [two_way, *(found for found in rounds if not _rests_on_lone_units(found.groups))]
     best = min(rounds, key=cost)
-    return Search(best.groups, settled, best.doubt), best.dispersion / two_way.dispersion
+    return Search(best.groups, settled, best.misclassified), best.dispersion / two_way.dispersion
 
 
 def _rests_on_lone_units(groups: Groups) -> bool:
@@ -116,8 +116,8 @@ def _evaluated(flows: Flows, candidate: Candidate, start: np.ndarray | None, dty
         dispersion *= _persistence(
             (flows.y - fit.fitted) / np.sqrt(np.where(used, fit.fitted, np.inf))
         )
-    groups, _, price, doubt = candidate
-    return _Round(groups, price, doubt, fit.beta, deviance, dispersion)
+    groups, _, price, misclassified = candidate
+    return _Round(groups, price, misclassified, fit.beta, deviance, dispersion)
 
 
 def _persistence(residuals: np.ndarray) -> float:

@@ -73,12 +73,12 @@ def without_separation(network: Network, groups: Groups | None, dtype: str) -> N
         ]
     ):
         return network
-    doubt = (
+    warning = (
         f"No slope for {first_few([repr(term) for term in idle])}: it varies only among zeros that "
         "are separated, and has no finite estimate. It is omitted, and those zeros are left out."
     )
     panel = with_terms(panel, tuple(term for term in panel.terms if term not in idle))
-    absorbed, warnings = (*panel.absorbed, *idle), (*panel.warnings, doubt)
+    absorbed, warnings = (*panel.absorbed, *idle), (*panel.warnings, warning)
     return network_of(replace(panel, absorbed=absorbed, warnings=warnings))
 
 

@@ -31,11 +31,11 @@ def fit_warnings(
             f"The groups did not converge in {counted(MOST_ROUNDS, 'round')}. These are the best "
             "so far. Compare the slope with that for a few values of n_groups."
         )
-    if search.doubt > POORLY_SEPARATED:
+    if search.misclassified > POORLY_SEPARATED:
         yield (
-            f"The groups are poorly separated: {search.doubt:.0%} or more of the units on one side "
-            "may be in the wrong one. Part of the two-way fit's bias can then remain, which the "
-            "intervals do not allow for. Compare the slope with that for larger n_groups."
+            f"The groups are poorly separated: {search.misclassified:.0%} or more of the units on "
+            "one side may be in the wrong one. Part of the two-way fit's bias can then remain, "
+            "which the intervals do not allow for. Compare the slope with that for larger n_groups."
         )
     if min(network.flows.sides) < LEAST_UNITS and 1 not in options.n_groups:
         yield f"No groups were sought, which takes {LEAST_UNITS} senders and as many receivers."

@@ -88,13 +88,13 @@ def estimate_grouped(
     groups = membership.groups
     fit, places = project_by_group(full, groups, model), positions(model.own, groups.max() + 1)
     if options.refine == SOFT and full.instruments is not None:
-        # A pull would need the first stage's fitted values in each other group.
+        # A correction would need the first stage's fitted values in each other group.
         copies, labels, units = soft_copies(full, groups, membership.chances)
         found, scores, moments = project_by_group(copies, labels, model)
         fit = Interacted(by_unit(found, units), cluster_sums(scores, units), moments)
     elif options.refine == SOFT and not fit.fit.exact:
-        pull = softening(full, GroupedEstimate(membership, fit, places, sample), model)
-        fit = project_by_group(full, groups, model, pull)
+        correction = softening(full, GroupedEstimate(membership, fit, places, sample), model)
+        fit = project_by_group(full, groups, model, correction)
     return GroupedEstimate(membership, fit, places, sample)
 
 
@@ -122,14 +122,14 @@ def _own_instruments(data: Data, model: Model) -> tuple[bool, ...]:
 
 
 def project_by_group(
-    data: Data, groups: np.ndarray, model: Model, pull: np.ndarray | None = None
+    data: Data, groups: np.ndarray, model: Model, correction: np.ndarray | None = None
 ) -> Interacted:
     """`regress_by_group` for labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
     n_groups = int(groups.max()) + 1
     slots = room(n_groups, _FEW_SLOTS)
     size, n_used = (positions(model.own, n).max(initial=-1) + 1 for n in (slots, n_groups))
-    pull = padded(np.zeros(0) if pull is None else pull, size, data.y.dtype)
-    given = (*data.given(groups), pull)
+    correction = padded(np.zeros(0) if correction is None else correction, size, data.y.dtype)
+    given = (*data.given(groups), correction)
     found = run(
         regress_by_group,
         *given,
@@ -203,7 +203,7 @@ def _fits_better(rival: Candidate, best: Candidate, descent: Descent) -> bool:
 
 
 def softening(data: Data, estimate: GroupedEstimate, model: Model) -> np.ndarray:
-    """(P,): the pull on the coefficients when each unit counts in each group by its chance.
+    """(P,): the correction to the coefficients when each unit counts in each group by its chance.
 
     Groups chosen for their slopes are further apart than the true ones, and it draws them back.
     """

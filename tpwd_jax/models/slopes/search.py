@@ -59,7 +59,7 @@ class Descent:
         keys = unit_keys(self.ready.within[: data.n_units, :, -1])
         self._leaves = ranking(keys)[:: -(-data.n_units // _MOST_LEAVES)]
 
-    def climb(self, rules: Rules, start: Regressions) -> RegressionsFit:
+    def maximise(self, rules: Rules, start: Regressions) -> RegressionsFit:
         if rules.robust:
             rules = rules._replace(least_variance=self._float(self._least_variance))
         given = (self._z, self.data.observed, start, rules)
@@ -69,7 +69,7 @@ class Descent:
         """A rough fit under normal errors, from the `labels` of some `units`. It sets the floor."""
         rough = self._float(_ROUGH_TOLERANCE * self.data.n_units)
         rules = self.rules._replace(tolerance=rough, robust=np.False_)
-        mixture = self.climb(rules, self._outright(units, labels, least_room)).mixture
+        mixture = self.maximise(rules, self._outright(units, labels, least_room)).mixture
         floor = VARIANCE_FLOOR * float(mixture.noise.variance)
         self._least_variance = min(self._least_variance, floor)
         return mixture
@@ -106,7 +106,7 @@ class Descent:
         hard, wanted = self.least_squares_rules, near.n_components
 
         def sharpened(start: Regressions) -> Candidate:
-            fit = self.climb(hard, start)
+            fit = self.maximise(hard, start)
             return Candidate(wanted, -2 * float(fit.log_likelihood), fit)
 
         def rank(found: Candidate) -> tuple[int, float]:
@@ -129,15 +129,17 @@ class Descent:
         return min((repaired(sharpened(start)) for start in starts), key=rank)
 
     def settle(self, rules: Rules, start: Regressions) -> RegressionsFit:
-        """The last climb, to a small part of a standard error however many the units are."""
+        """The last ascent, to a small part of a standard error however many the units are."""
         rounding = 10 * np.finfo(self._float).eps * self.data.n_cells
-        return self.climb(rules._replace(tolerance=self._float(_LAST_TOLERANCE + rounding)), start)
+        return self.maximise(
+            rules._replace(tolerance=self._float(_LAST_TOLERANCE + rounding)), start
+        )
 
     def _descend(
         self, rules: Rules, start: Regressions, n_start: int, wanted: int | None
     ) -> list[Candidate]:
         """The candidates, best first."""
-        how = Search(partial(self.climb, rules), merge_closest, self.price, _STRIDE_FROM)
+        how = Search(partial(self.maximise, rules), merge_closest, self.price, _STRIDE_FROM)
         found = search(how, start, n_start, wanted, lambda _: None)
         return found[-1:] if wanted else sorted(found, key=_criterion)
 

@@ -145,7 +145,7 @@ def _grouping_test(
     scores = (fit.beta - robust.beta)[terms] / errors
     correlation = covariance.cov[np.ix_(terms, terms)] / np.outer(errors, errors)
     statistic = float(scores @ np.linalg.solve(correlation, scores))
-    # Hotelling's law, since the variance is estimated from the clusters.
+    # Hotelling's distribution, since the variance is estimated from the clusters.
     ratio = statistic / n_terms * (n_clusters - n_terms) / (n_clusters - 1)
     pvalue = fdtrc(n_terms, min(robust.df[terms].min(), n_clusters - n_terms), ratio)
     return GroupingTest(statistic, n_terms, float(pvalue))

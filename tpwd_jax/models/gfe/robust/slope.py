@@ -256,7 +256,7 @@ def _iterate(
         stack = shares[:, None, None] * np.concatenate([residual[None], x])
         wide = np.hstack(stack)
         by_period, by_unit = spectrum(stack.reshape(-1, n_periods)), spectrum(wide)
-        # Noise has the law of one matrix only where the variables are joined along the longer side.
+        # Noise is that of one matrix only where the variables are joined along the longer side.
         joined = by_period if n_units >= n_periods else by_unit
         found = joined.rank((2 * max(outcome.shape), min(outcome.shape)), most)
         # A factor at the edge of the noise could come and go for ever.
