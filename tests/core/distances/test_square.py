@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.core.distances.reference import PANELS, PRUNED, N, T, assert_close, naive_distances
-from tpwd_jax.core.distances import triad_distances
+from tpwd_jax.core.distances import schedule, triad, triad_distances
 from tpwd_jax.errors import TPWDError
 
 pruned_distances = partial(triad_distances, _schedule=PRUNED)
@@ -44,6 +44,16 @@ def test_hard_panels_in_one_batch_match_the_definition_and_keep_a_nan_apart(x64)
 def test_awkward_shapes_match_the_definition(x64, shape, distances):
     v = normal(*shape)
     assert_right(distances(v), v)
+
+
+def test_the_threaded_route_is_right_and_is_not_taken_under_a_transformation(x64, monkeypatch):
+    monkeypatch.setattr(schedule, "_SCREEN_FROM_UNITS", N)
+    v = PANELS["groups"]
+    assert triad._gains_from_threads(jnp.asarray(v))
+    assert_right(triad_distances(v), v)
+    assert np.isnan(triad_distances(np.where(np.arange(N)[:, None] == 5, np.nan, v))).all()
+    constant = jnp.asarray(v)
+    assert jax.eval_shape(lambda: triad_distances(constant)).shape == (N, N)
 
 
 @pytest.mark.parametrize(

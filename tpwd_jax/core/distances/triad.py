@@ -44,7 +44,8 @@ def triad_distances(v: ArrayLike, *, _schedule: Schedule | None = None) -> Array
 
 def _gains_from_threads(v: Array) -> bool:
     """Whether `v` is screened on a CPU, outside any transformation, where threads are faster."""
-    if v.dtype != jnp.float64 or not plan(*v.shape, on_cpu=True, screen=True).lap:
+    n_units, n_periods = v.shape
+    if v.dtype != jnp.float64 or not plan(n_units, n_periods, on_cpu=True, screen=True).lap:
         return False
     # Under `jit` a constant is no tracer, but its copy is.
     is_traced = isinstance(jnp.copy(v), jax.core.Tracer)

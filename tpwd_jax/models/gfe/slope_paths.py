@@ -48,7 +48,7 @@ def _lack_of_fit(solution: Fitted, factors: np.ndarray, group: int | None) -> fl
     weighted = variable * (1 if weights is None else weights[units] / np.nanmax(weights))
     scores, sizes = (
         (values.sum() ** 2 - (values**2).sum()).sum()
-        for values in (weighted * solution.errors[units], weighted * variable)
+        for values in (weighted * solution.residuals[units], weighted * variable)
     )
     return max(scores / sizes, 0) if sizes > 0 else 0
 

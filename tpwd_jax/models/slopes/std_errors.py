@@ -86,7 +86,9 @@ def split_covariances(
         )
         # A group that the part lacks would only divide another.
         wanted = len(np.unique(groups[units]))
-        scaled = replace(options, subsample=max(n_searched, wanted), progress=False)
+        scaled = replace(options, progress=False)
+        if options.groups is None and not options.without_groups:
+            scaled = replace(scaled, subsample=max(n_searched, wanted))
         given = None if panel.groups is None else relabel(groups[units])
         part = estimate_grouped(data, model, scaled, wanted, given)
         matched = match(groups[units], part.membership.groups, part.slopes, n_groups)
