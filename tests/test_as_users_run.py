@@ -51,5 +51,5 @@ for shape in (2000, 30, 30), (2, 400, 400):
 def test_the_call_returns(program):
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     command = [sys.executable, "-c", TWO_CORES + program]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=180)
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr

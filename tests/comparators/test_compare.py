@@ -5,9 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tpwd_jax as tpwd
+from tests.warned import may_warn
 from tpwd_jax.comparators import gfe
-
-pytestmark = pytest.mark.filterwarnings("ignore::tpwd_jax.TPWDWarning")
 
 # Slopes and cumulative effect, their standard errors, and the number of groups.
 TABLE_5 = {
@@ -51,6 +50,7 @@ def test_rows_are_the_estimators_own_results(draw):
     assert row["n_groups"] == 3
 
 
+@may_warn("The groups are poorly", "The iteration")
 def test_a_comparator_that_cannot_run_is_a_note_unless_named(gappy, monkeypatch):
     # The shorter list saves compiling GFE for four more counts.
     monkeypatch.setattr("tpwd_jax.comparators.side_by_side._DEFAULT", ("nnr", "gfe_3", "ife"))
@@ -66,6 +66,7 @@ def test_a_comparator_that_cannot_run_is_a_note_unless_named(gappy, monkeypatch)
     assert list(compare(gappy, estimators="gfe_3").params.index) == ["gfe_3"]
 
 
+@may_warn("The groups are poorly", "The groups only absorb")
 def test_bic_at_its_bound_warns(draw):
     with pytest.warns(tpwd.TPWDWarning, match="gfe_bic_2 chose its upper bound"):
         assert "upper bound" in str(compare(draw, estimators="gfe_bic_2"))
@@ -83,11 +84,13 @@ def test_bic_at_its_bound_warns(draw):
         ({"treshold": 1}, "Did you mean 'threshold'"),
     ],
 )
+@may_warn("The groups are poorly", "The groups only absorb")
 def test_bad_arguments(draw, options, message):
     with pytest.raises(tpwd.TPWDError, match=message):
         compare(draw, **options)
 
 
+@may_warn("Most units are alone", "The groups only absorb", "The slope moves")
 def test_a_long_run_effect_without_meaning_warns():
     path = 1.5 ** np.arange(8)
     frame = tpwd.simulate(90, 8, 3).to_frame()

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import points
+from tests.warned import may_warn
 from tpwd_jax.montecarlo.metrics import precision, rand_index
 
 factors = st.builds(
@@ -23,6 +24,7 @@ MODELS = [
 @pytest.mark.parametrize(("design", "options"), MODELS, ids=str)
 @given(seed=st.integers(0, 99), scales=st.tuples(factors, factors, factors))
 @pytest.mark.slow
+@may_warn("The groups are poorly", "The iteration", "The slope moves")
 def test_units_time_effects_and_order_change_nothing(design, options, seed, scales):
     drawn = tpwd.simulate(24, 8, 3, seed, slope=[1.0, -0.5], **design)
     rng = np.random.default_rng(seed)
@@ -59,6 +61,7 @@ def test_heavy_tails_merge_no_groups():
     + [{"linkage": name} for name in ("single", "complete", "average_squared")],
     ids=str,
 )
+@may_warn("The slope moves")
 def test_the_rule_suits_the_other_distances_and_linkages(choice):
     draws = [tpwd.simulate(90, 20, 3, seed) for seed in range(10)]
     scores = [
@@ -68,6 +71,7 @@ def test_the_rule_suits_the_other_distances_and_linkages(choice):
 
 
 @pytest.mark.parametrize("refine", [False, True])
+@may_warn("No standard error")
 def test_data_without_noise_give_the_truth(refine):
     drawn = tpwd.simulate(90, 20, 3, noise=0)
     result = points.fit_arrays(drawn.y, drawn.x, refine=refine)
@@ -83,6 +87,7 @@ def test_copies_of_every_unit_keep_the_groups():
 
 
 @pytest.mark.parametrize("starts", [[0, 99], [10, 99], [5, 10, 15, 99]], ids=str)
+@may_warn("Switches on")
 def test_a_treatment_dummy_is_estimated_as_with_known_groups(starts):
     for seed in range(5):
         drawn = tpwd.simulate(90, 20, 3, seed)

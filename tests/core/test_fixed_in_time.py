@@ -3,6 +3,7 @@ import pytest
 
 import tpwd_jax as tpwd
 from tests import points
+from tests.warned import may_warn
 
 WARNING = "Fixed in time"
 
@@ -15,6 +16,7 @@ def with_a_dummy(chances, seed):
     return drawn.y + dummy, np.dstack([drawn.x, dummy])
 
 
+@may_warn("Fixed in time")
 def test_other_starts_lead_out_of_the_trap():
     fits = [points.fit_arrays(*with_a_dummy([0.85, 0.3, 0.1], seed)) for seed in range(5)]
     assert [fit.params["x1"] for fit in fits] == pytest.approx([1] * 5, abs=0.1)
@@ -22,6 +24,7 @@ def test_other_starts_lead_out_of_the_trap():
 
 
 @pytest.mark.parametrize("options", [{}, {"tuning": "paper", "n_groups": 3}])
+@may_warn("The slope moves")
 def test_a_fit_that_is_left_in_the_trap_warns(options):
     for seed in range(3):
         y, x = with_a_dummy([0.85, 0.3, 0.1], seed)
@@ -30,6 +33,7 @@ def test_a_fit_that_is_left_in_the_trap_warns(options):
         assert result.params["x1"] > 1.3
 
 
+@may_warn("Fixed in time")
 def test_a_dummy_unrelated_to_the_groups_keeps_its_start_and_seldom_warns():
     fits = [points.fit_arrays(*with_a_dummy([0.4, 0.4, 0.4], seed)) for seed in range(12)]
     assert not any("restart" in list(fit.history["stage"]) for fit in fits)

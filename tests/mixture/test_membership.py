@@ -6,6 +6,7 @@ from scipy.stats import multivariate_t
 
 import tpwd_jax as tpwd
 from tests import points
+from tests.warned import may_warn
 
 DRAWN = tpwd.simulate(90, 7, 3)
 
@@ -23,6 +24,7 @@ def test_probabilities_follow_bayes_rule(x64):
 
 
 @pytest.mark.parametrize("options", [{}, {"refine": True}, {"subsample": 70}], ids=str)
+@may_warn("Refinement merges")
 def test_probabilities_are_those_behind_the_diagnostics(options):
     result = points.fit_arrays(DRAWN.y, DRAWN.x, **options)
     chances = result.group_probabilities

@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
+from tests.warned import may_warn
 from tpwd_jax import core
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (groups|slope|iteration|grouping)|Most units")
+pytestmark = may_warn("The (groups|slope|iteration|grouping)", "Most units")
 
 DRAWS = [tpwd.simulate(40, 7, 3, seed) for seed in range(6)]
 Y, X = np.array([drawn.y for drawn in DRAWS]), np.array([drawn.x for drawn in DRAWS])
@@ -38,6 +39,7 @@ def test_it_equals_a_loop_and_a_panel_that_fails_spoils_no_other(options):
     assert_rows_equal(many, loop)
 
 
+@may_warn("No standard error")
 def test_one_panel_stands_for_all_tuning_values():
     psis, thresholds = [0.02, 0.05, 0.1], [0.05, 0.1, 0.2]
     many = tpwd.fit_many(Y[0], X[0], psi=psis, threshold=thresholds, splits=3)

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+from tests.warned import may_warn
 from tpwd_jax import TPWDError, TPWDWarning
 from tpwd_jax.montecarlo import replicate, run, simulate
 from tpwd_jax.montecarlo.scoring import score
@@ -155,6 +156,7 @@ def test_other_settings_are_refused(tmp_path):
             run(**study | change, out=tmp_path)
 
 
+@may_warn("The cells in")
 def test_a_directory_of_format_1_resumes(tmp_path):
     out = shutil.copytree(Path(__file__).parent / "stored" / "format_1", tmp_path / "study")
     [file] = (out / "cells").iterdir()

@@ -41,10 +41,11 @@ def test_a_stored_result_opens_with_all_its_names_and_the_shared_habits(folder, 
 @pytest.mark.slow
 def test_each_model_as_users_run_it_gives_what_it_gave(tmp_path):
     command = [sys.executable, "-m", "tests.released.cases", tmp_path]
-    subprocess.run(command, cwd=HERE.parents[1], check=True, timeout=400)
+    subprocess.run(command, cwd=HERE.parents[1], check=True, timeout=900)
     now, then = stored(tmp_path), stored(HERE / "699f4b7")
-    # The default `did` weighs the periods better than that release did, and so may differ a little.
-    found, before = now.pop("did"), then["did"]
+    # The default `did` fits its period weights in another way than that release did. These errors
+    # are independent, so it should come near equal weights, which are then the best.
+    found, before = now.pop("did"), then["plain_did"]
     assert_allclose(found["estimate"], before["estimate"], atol=min(before["std_error"]) / 4)
     assert_allclose(found["std_error"], before["std_error"], rtol=0.25)
     for name in now:

@@ -4,12 +4,22 @@ from numpy.testing import assert_allclose
 
 import tpwd_jax as tpwd
 from tests import naive, points
+from tests.warned import may_warn
 
 DRAWN = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])
 Y, X, SLOPES = DRAWN.y, DRAWN.x, ["x0", "x1"]
 
 
 @pytest.mark.parametrize("effects", ["group_time", "group_time+unit", "group"])
+@may_warn(
+    "Most units are alone",
+    "N is large for T",
+    "No standard error",
+    "The groups are poorly",
+    "The groups only absorb",
+    "The slope is unidentified",
+    "The slope moves",
+)
 def test_threshold_path_equals_a_fit_at_each_cut(effects):
     y = np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y)
     options = {"first_step": DRAWN.beta, "iterations": 1, "effects": effects}
@@ -32,6 +42,7 @@ def test_bic_of_the_path_without_regressors():
 
 @pytest.mark.parametrize("tuning", ["paper", "auto"])
 @pytest.mark.slow
+@may_warn("The groups only absorb", "The slope moves")
 def test_psi_path_equals_a_fit_at_each_psi(tuning):
     path = points.fit_arrays(Y, X, tuning=tuning).psi_path([0.02, 0.11, 5.0])
     assert list(path["rank"])[::2] == [8, 0]
@@ -47,6 +58,7 @@ def test_psi_path_equals_a_fit_at_each_psi(tuning):
         assert_allclose(path.loc[1, "d_first_step(x0)"], expected[0], rtol=1e-5)
 
 
+@may_warn("The groups only absorb", "The slope moves")
 def test_the_surface_equals_one_round_at_each_point():
     surface = points.fit_arrays(Y, X, tuning="paper").tuning_surface([0.02, 0.11, 5.0], [0.2, 0.4])
     assert len(surface) == 6

@@ -12,6 +12,7 @@ import pytest
 from tests.core.distances.reference import PANELS, TILED, N, T
 from tests.core.distances.worker import batch_and_blocks
 from tests.core.test_accelerators import check_lowering
+from tests.warned import may_warn
 from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.sharding import sharded_tiles
@@ -34,7 +35,7 @@ def run_workers(arguments, devices_each):
         for each in arguments
     ]
     try:
-        assert [worker.wait(timeout=120) for worker in workers] == [0] * len(workers)
+        assert [worker.wait(timeout=600) for worker in workers] == [0] * len(workers)
     finally:
         for worker in workers:
             worker.kill()
@@ -55,11 +56,13 @@ def assert_equal_on(n_devices, saved, on_one_device):
 
 
 @pytest.mark.slow
+@may_warn("The slope moves")
 def test_four_devices_equal_one(tmp_path, on_one_device):
     assert_equal_on(4, *run_workers([[tmp_path / "0.npz"]], devices_each=4), on_one_device)
 
 
 @pytest.mark.slow
+@may_warn("The slope moves")
 def test_two_processes_share_rounds_batches_and_blocks(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -38,7 +38,8 @@ def batch_and_blocks():
         count, stacks = stacking.stack(panels, room, mesh)
         if mesh.size > 1:
             assert stacks[0].addressable_shards[0].data.shape[:2] == (1, room // mesh.size)
-        devices.setdefault(len(panels[0][0]), set()).add(mesh.size)
+        if not compiling._only_compiling.get():  # a thread does that ahead, for its own process
+            devices.setdefault(len(panels[0][0]), set()).add(mesh.size)
         return count, stacks
 
     with patch.object(compiling, "stack", stack):

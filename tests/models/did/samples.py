@@ -4,14 +4,14 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-import pytest
 
 import tpwd_jax as tpwd
+from tests.warned import may_warn
 
 N, T = 48, 12
 PLAIN = {"n_groups": 1, "period_weights": "equal", "vcov": "known_groups"}
 # Plain DiD is wrong for `frame`'s two groups, and says so. Elsewhere the tests fail by chance.
-MAY_FAIL_ITS_TEST = pytest.mark.filterwarnings("ignore:The test of earlier trends fails")
+MAY_FAIL_ITS_TEST = may_warn("The test of earlier trends fails")
 
 
 def frame(seed=0, onsets=None, holes=0.05, apart=1.0, noise=0.2):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
 from tests.panel.samples import build, long_table
+from tests.warned import may_warn
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.absorption import leave_out_absorbed
 from tpwd_jax.panel import to_input_layout
@@ -83,6 +84,7 @@ def test_a_term_named_alone_is_left_for_the_estimator_to_refuse(term):
     assert own <= set(leave_out_absorbed(whole, Effects("group_time+unit")).terms)
 
 
+@may_warn("Switches on")
 def test_an_event_study_is_least_squares_and_says_what_it_left_out(tmp_path):
     frame, formula = table(), f"y ~ {EVENT}:treat + x"
     options = {"effects": "group_time+unit", "n_groups": 1, "tuning": "paper", "iterations": 1}

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests import points
+from tests.warned import may_warn
 
 FORMULA = "democracy ~ lag(democracy) + lag(log_income)"
 TERMS = ["lag(democracy)", "lag(log_income)"]
@@ -47,6 +48,7 @@ def test_cumulative_effect_at_the_repeated_partition(democracy_csv):
 
 
 @pytest.mark.parametrize("tuning", ["paper", "auto"])
+@may_warn("The slope moves")
 def test_float32_agrees(democracy_csv, tuning):
     single, double = (
         points.fit(FORMULA, democracy_csv, "country", "year", tuning=tuning, dtype=dtype)

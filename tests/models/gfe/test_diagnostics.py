@@ -3,6 +3,7 @@ import pytest
 
 import tpwd_jax as tpwd
 from tests import points
+from tests.warned import may_warn
 from tpwd_jax.core.partitions import record
 from tpwd_jax.core.rounds import iterate
 from tpwd_jax.core.trials import trials_on
@@ -43,6 +44,7 @@ def test_poor_separation_warns():
         points.fit_arrays(drawn.y, n_groups=3, linkage="complete")
 
 
+@may_warn("The groups only absorb", "The iteration")
 def test_lone_units_warn_and_have_no_standard_errors():
     drawn = tpwd.simulate(90, 20, 3)
     with pytest.warns(tpwd.TPWDWarning, match="Most units are alone"):
@@ -70,6 +72,7 @@ def test_many_units_with_overlapping_groups_warn_of_bias():
     assert result.diagnostics.misclassified_share == pytest.approx(wrong, rel=0.3)
 
 
+@may_warn("The groups are poorly")
 def test_cohorts_that_share_no_period_warn():
     drawn = tpwd.simulate(90, 20, 3)
     y = drawn.y.copy()
@@ -101,6 +104,7 @@ def test_a_refinement_that_moves_the_slope_warns():
 
 
 @pytest.mark.slow
+@may_warn("Refinement merges")
 def test_a_refined_fit_knows_how_many_units_it_misplaces():
     expected, wrong = 0, 0
     for seed in range(40):

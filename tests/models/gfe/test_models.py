@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import naive, points
+from tests.warned import may_warn
 from tpwd_jax.montecarlo.metrics import rand_index
 
 UNIT = "group_time+unit"
@@ -18,6 +19,7 @@ def small(missing):
 
 @pytest.mark.parametrize("missing", [0, 0.1])
 @pytest.mark.parametrize("effects", ["group_time", UNIT, "group"])
+@may_warn("The groups are poorly")
 def test_estimates_and_errors_equal_the_dummy_regression(effects, missing):
     y, x = small(missing)
     result = points.fit_arrays(y, x, effects=effects, n_groups=7)

@@ -11,7 +11,6 @@ from tpwd_jax.models.gfe.options import Options
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::tpwd_jax.TPWDWarning")
 @pytest.mark.parametrize(("n_units", "n_clustered"), [(60, 60), (1400, 1100)])
 def test_all_that_is_compiled_ahead_is_then_used(x64, monkeypatch, n_units, n_clustered):
     monkeypatch.setattr(compiling, "_programs", OrderedDict())

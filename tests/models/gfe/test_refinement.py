@@ -3,6 +3,7 @@ import pytest
 
 import tpwd_jax as tpwd
 from tests import points
+from tests.warned import may_warn
 from tpwd_jax.montecarlo.metrics import rand_index
 
 
@@ -61,6 +62,7 @@ def test_a_few_long_series_are_not_split_into_lone_units():
     assert [points.fit_arrays(d.y, d.x, refine=True).n_groups for d in draws] == [3] * 5
 
 
+@may_warn("No standard error")
 def test_rounding_error_makes_no_groups():
     x = tpwd.simulate(90, 20, 3).x
     for slope in (0.1, 2.0, 1e3):
@@ -81,6 +83,7 @@ def short_panel_fits(change_x):
 
 
 @pytest.mark.slow
+@may_warn("Refinement merges")
 def test_a_regressor_that_follows_the_groups_helps_to_find_them():
     with_x, without = np.mean(list(short_panel_fits(lambda x, rng: x)), axis=0)
     assert 1 - with_x < (1 - without) / 2
@@ -95,6 +98,7 @@ def test_a_regressor_that_follows_the_groups_helps_to_find_them():
     ],
 )
 @pytest.mark.slow
+@may_warn("Refinement merges")
 def test_a_regressor_that_misleads_does_no_harm(change_x):
     with_x, without = np.mean(list(short_panel_fits(change_x)), axis=0)
     assert with_x > without - 0.01

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import naive, points
+from tests.warned import may_warn
 from tpwd_jax.mixture import ascent
 from tpwd_jax.mixture.covariates import responds_to_errors
 from tpwd_jax.models.gfe import soft as soft_slope
@@ -51,6 +52,7 @@ def test_clear_groups_give_the_slope_and_error_of_least_squares(design, effects)
     assert_allclose(result.resids, rest, atol=1e-10)
 
 
+@may_warn("The iteration")
 def test_close_groups_bias_it_less_than_hard_labels():
     gaps = []
     for seed in range(12):

@@ -12,6 +12,7 @@ from linearmodels import IV2SLS, IVGMM
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
+from tests.warned import may_warn
 from tpwd_jax.panel.from_table import panel_from_table
 
 # `pickle.dumps(full())`, written when the format came in. Never rewrite it.
@@ -118,6 +119,7 @@ def test_dummies_for_unit_trends_are_absorbed(dummies):
 
 
 @pytest.mark.parametrize("effects", ["", "| unit + time"])
+@may_warn("The iteration")
 def test_weights_give_weighted_least_squares_in_any_scale(effects):
     rows, formula = table(), f"y ~ x + w {effects}"
     result = fit(formula, weights="weight", vcov="known_groups")
@@ -214,6 +216,7 @@ def test_known_groups_are_used_as_they_are_with_a_slope_each():
 
 
 @pytest.mark.slow
+@may_warn("The test of equal slopes")
 def test_soft_slopes_by_group_take_instruments():
     formula, options = "y ~ x | w ~ z1 + z2", {"slopes": ["w"], "vcov": "known_groups"}
     hard, soft = (fit(formula, refine=refine, **options) for refine in (True, "soft"))

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests import points
+from tests.warned import may_warn
 from tpwd_jax.linear.data import project, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.options import Options
@@ -30,6 +31,7 @@ def test_it_is_automatic_above_five_thousand_units_and_seeded():
     assert set(first) != set(other)
 
 
+@may_warn("N is large for T", "The slope moves")
 def test_renaming_units_changes_no_subsampled_fit(monkeypatch):
     monkeypatch.setattr("tpwd_jax.mixture.membership._UNITS_FOR_ERROR_MODEL", 90)
     drawn, order = (
@@ -59,6 +61,7 @@ def test_a_group_that_the_sample_misses_is_found(refine):
     assert_allclose(result.params, np.sum(x * y) / np.sum(x * x), rtol=1e-10)
 
 
+@may_warn("The slope moves")
 def test_heavy_tails_add_no_groups():
     drawn = tpwd.simulate(10_000, 20, 3, tail_df=4)
     result = points.fit_arrays(drawn.y, drawn.x, subsample=90)

@@ -15,6 +15,7 @@ from tests.models.network.samples import (
     fitted,
     network,
 )
+from tests.warned import may_warn
 from tpwd_jax.linear.blocks import Members, within
 from tpwd_jax.models.network.poisson import maximise
 
@@ -57,6 +58,7 @@ def test_without_an_interaction_there_is_one_group(blocks, count):
 
 @pytest.mark.parametrize("noise", [0, 1e-3])
 @pytest.mark.parametrize("blocks", [BLOCKS, np.zeros((1, 1))], ids=["blocks", "none"])
+@may_warn("No standard error")
 def test_rounding_makes_no_groups_in_flows_without_noise(blocks, noise):
     table = network(blocks=blocks, noise=noise)
     assert finds_the_groups(fit(table), table)
@@ -68,6 +70,7 @@ def test_the_route_for_many_pairs_finds_the_groups(monkeypatch):
         assert finds_the_groups(fit(table), table)
 
 
+@may_warn("No standard error")
 def test_equal_flows_have_one_group():
     assert fit(network(missing=0).assign(y=3)).n_groups == (1, 1)
 

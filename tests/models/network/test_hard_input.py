@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import tpwd_jax as tpwd
 from tests.models.network.samples import dummy_regression, finds_the_groups, fit, network
+from tests.warned import may_warn
 from tpwd_jax.models.network import fit as gravity
 from tpwd_jax.models.network import search
 
@@ -112,6 +113,7 @@ def test_separation_by_a_regressor_together_with_the_effects():
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@may_warn("The network falls")
 def test_separation_by_the_effects_alone():
     # Two parts, with zeros one way between them and no rows the other way.
     table = with_flows((I < 20) & (J >= 20), 0)[~((I >= 20) & (J < 20))]
@@ -145,6 +147,7 @@ def test_a_search_that_does_not_settle_says_so(monkeypatch):
         assert not fit(TABLE).converged
 
 
+@may_warn("[0-9]+ pairs left out")
 def test_groups_that_the_flows_cannot_tell_apart_are_doubted():
     with pytest.warns(tpwd.TPWDWarning, match="poorly separated"):
         fit(network(count=0.1), n_groups=(3, 2))

@@ -1,6 +1,7 @@
 """Given the groups, the slopes are those of a regression with every dummy."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from linearmodels import PanelOLS
 from numpy.testing import assert_allclose, assert_array_equal
@@ -41,6 +42,17 @@ def test_a_fit_reports_that_regression_and_its_mean(cluster):
     assert_allclose(result.resids, residuals.ravel(), atol=1e-10)
     explained = np.einsum("itk,ik->it", truth.x, slopes[truth.groups])
     assert_allclose(result.unit_effects, np.mean(truth.y - explained, axis=1))
+
+
+def test_known_groups_have_split_errors_if_asked():
+    groups = pd.Series(drawn().groups, table()["unit"].unique())
+    options = QUICK | {"groups": groups, "vcov": "split", "splits": 3}
+    result, found = (
+        tpwd.fit(FORMULA, table(), "unit", "time", **options),
+        fitted(vcov="known_groups"),
+    )
+    assert_allclose(result.group_params, found.group_params)
+    assert_allclose(result.group_params_se, found.group_params_se, rtol=0.25)
 
 
 @pytest.mark.parametrize("effects", ["unit", "time+unit"])

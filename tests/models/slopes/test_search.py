@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tests.core.test_accelerators import check_lowering
 from tests.models.slopes.samples import QUICK, SLOPES, N, T, drawn, fitted, table
+from tests.warned import may_warn
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import regress_by_group
 from tpwd_jax.mixture.regressions import Regressions, Rules, initial_error_model, run_regressions
@@ -30,6 +31,7 @@ def test_the_fit_is_free_of_the_datas_units_and_order():
 
 
 @pytest.mark.slow
+@may_warn("The test of equal slopes")
 def test_paths_a_listed_slope_and_holes_are_found_together():
     slopes = np.column_stack([np.ones(3), SLOPES[:, 0]])
     truth = drawn(slope=slopes, paths="random", missing=0.15, tail_df=3)
@@ -73,6 +75,7 @@ def test_probabilities_and_new_units_follow_the_mixture_that_made_the_groups():
 
 
 @pytest.mark.parametrize("noise", [0, 1e-6])
+@may_warn("No standard error")
 def test_data_without_noise_give_the_true_slopes(noise):
     truth = drawn(noise=noise)
     assert_allclose(tpwd.fit_arrays(truth.y, truth.x, **QUICK).group_params, SLOPES, atol=1e-5)
@@ -131,6 +134,7 @@ def test_a_trend_that_the_model_lacks_does_not_pass_for_unequal_slopes():
     assert tpwd.fit_arrays(y, x, n_groups=1, **QUICK).equal_slopes_test["pvalue"] > 0.01
 
 
+@may_warn("N is large for T", "The groups are poorly")
 def test_one_group_is_found_where_there_is_one_and_more_come_with_a_warning():
     truth = drawn(slope=[1.0, 1.0])
     assert tpwd.fit_arrays(truth.y, truth.x, **QUICK).n_groups == 1
