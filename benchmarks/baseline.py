@@ -61,8 +61,11 @@ def many():
     draws = [tpwd.simulate(90, 7, 3, seed) for seed in range(500)]
     y, x = np.array([d.y for d in draws]), np.array([d.x for d in draws])
 
+    # A loop takes as long for each panel, however many there are.
+    n_panels = 500 if (is_batched := hasattr(tpwd, "fit_many")) else 50
+
     def study(n_panels, **options):
-        if hasattr(tpwd, "fit_many"):
+        if is_batched:
             return tpwd.fit_many(y[:n_panels], x[:n_panels], **options)
         return [tpwd.fit_arrays(y[b], x[b], **options) for b in range(n_panels)]
 
@@ -71,8 +74,9 @@ def many():
         "the default rule, no splits": {"vcov": "known_groups"},
         "the default rule, 12 splits": {"splits": 12},
     }.items():
-        study(100, **options)
-        yield f"500 panels of 90 x 7, {name}", timed(partial(study, 500, **options))[0], ""
+        study(n_panels // 5, **options)
+        seconds = timed(partial(study, n_panels, **options))[0]
+        yield f"each of many panels of 90 x 7, {name}", seconds / n_panels, ""
 
 
 def warm():
@@ -135,11 +139,10 @@ def large(n_units):
 QUICK = {case.__name__: case for case in (warm, programs, first_fit, first_did)}
 CASES = QUICK | {
     "many": many,
-    "long_panel": long_panel,
     "million": partial(large, 1_000_000),
-    "four_million": partial(large, 4_000_000),
 }
-OURS_ALONE = {"ten_million": partial(large, 10_000_000)}  # the release would need 20 GB
+# The release would need six minutes for the first, and 20 GB for the second.
+OURS_ALONE = {"long_panel": long_panel, "ten_million": partial(large, 10_000_000)}
 
 
 def in_a_process(package, case):

@@ -35,7 +35,7 @@ SCIPY, NUMPY = "SciPy pdist", "NumPy, O(N^3 T)"
 
 def run(quick: bool) -> list[dict]:
     """A row for each case and route; `ratio` is the peer's time over the kernel's."""
-    middle, sizes = (512, (512, 1024)) if quick else (2048, (2048, 4096, 8192))
+    middle, sizes = (512, (512, 1024)) if quick else (2048, (1024, 2048, 4096))
     wide = resolve_dtype(None)
     cases = [("small", 90, 7, wide, NUMPY), ("small", 180, 40, wide, NUMPY)]
     cases += [("dense", middle, n_periods, wide, SCIPY) for n_periods in (20, 40)]
