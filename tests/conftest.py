@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -6,7 +5,6 @@ import jax
 import pytest
 from hypothesis import settings
 
-from tpwd_jax.device import compiling
 from tpwd_jax.inference import splitting
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -15,9 +13,6 @@ os.environ["TPWD_CACHE_DIR"] = "off"  # commands under test must not write to th
 
 # The tests' arrays are small, so their time goes into compiling.
 jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_traceback_in_locations_limit", 0)
-compiling.MOST_PROGRAMS = 256  # many files fit panels of the same shapes
-gc.set_threshold(200_000)  # tracing makes many objects, and few of them are in cycles
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

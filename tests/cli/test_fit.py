@@ -173,6 +173,7 @@ def test_na_values_in_the_command_and_in_python(tmp_path):
     assert len(pickle.loads(pickle.dumps(result)).predict(arguments[0])) == len(result.groups)
 
 
+@pytest.mark.slow
 def test_the_command_carries_both_slopes(tmp_path):
     tpwd.simulate(90, 20, 3).to_frame().to_csv(file := tmp_path / "panel.csv", index=False)
     flags = ("--unit", "unit", "--time", "time", "--splits", 3, "--out", out := tmp_path / "out")

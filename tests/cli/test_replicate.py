@@ -1,4 +1,5 @@
 import pandas as pd
+import pytest
 from click.testing import CliRunner
 
 from tpwd_jax import TPWDError
@@ -22,6 +23,7 @@ def test_prints_ours_beside_the_paper_and_stores_it(tmp_path):
     assert isinstance(invoke(*chosen, "--seed", 1).exception, TPWDError)
 
 
+@pytest.mark.slow
 def test_our_estimator_is_a_column_without_published_figures():
     result = invoke("--estimator", "tpwd_auto", "--progress")
     assert result.exit_code == 0, result.output

@@ -74,6 +74,7 @@ def test_smooth_estimate_is_the_mean_over_identified_cuts(smooth):
 
 
 @pytest.mark.parametrize("moved", range(5))
+@pytest.mark.slow
 def test_smooth_estimate_derivative_in_every_argument(smooth, moved):
     point = [DRAWN.y, DRAWN.x, PSI, THRESHOLD, TEMPERATURE]
     direction = np.random.default_rng(0).normal(size=point[moved].shape)

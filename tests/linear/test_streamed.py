@@ -36,6 +36,7 @@ def test_blocks_give_the_regression_of_the_whole(x64, monkeypatch, effects, miss
         assert_allclose(found, part, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_streamed_fit_is_the_same_and_keeps_data_of_its_own(monkeypatch):
     drawn = tpwd.simulate(180, 20, 3)
     y, x = drawn.y.copy(), drawn.x.copy()

@@ -105,6 +105,7 @@ def test_copies_of_a_unit_in_its_cluster_add_no_precision(n_treated):
 
 
 @pytest.mark.parametrize("n_treated", [1, 12])
+@pytest.mark.slow
 def test_intervals_cover_and_the_test_keeps_its_size(n_treated):
     options = {"n_groups": 1, "vcov": "known_groups"}
     onsets = {unit: 7 + unit % 3 for unit in range(n_treated)}

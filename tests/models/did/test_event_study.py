@@ -55,6 +55,7 @@ def test_the_scale_of_weights_does_not_matter_and_a_zero_leaves_the_row_out(peri
             did(data.assign(w=data.w.mask(zero, bad)), **options)
 
 
+@pytest.mark.slow
 def test_a_heavy_unit_neither_moves_the_groups_nor_hides_its_noise():
     data, before = frame(), study()
     result = did(data.assign(w=1 + 1e4 * (data.unit == 31)), weights="w", splits=4, holdout=0)

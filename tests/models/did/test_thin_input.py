@@ -110,6 +110,7 @@ def test_event_time_counts_from_a_treated_row_that_has_no_outcome():
     assert result.by_event_time.n_units.tolist() == [5, 12, 11, 7, 7]
 
 
+@pytest.mark.slow
 def test_a_group_without_controls_is_told_what_it_was_compared_with():
     data = frame(onsets=dict.fromkeys(range(1, N, 2), 8))
     with pytest.warns(tpwd.TPWDWarning, match=r"no control for \d+ .* controls of group 0 \(100%"):

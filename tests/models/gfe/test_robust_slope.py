@@ -59,6 +59,7 @@ def test_the_two_way_slope_is_that_of_weighted_least_squares_on_dummies():
 
 
 @pytest.mark.parametrize(("shape", "missing"), [((60, 15), 0), ((60, 15), 0.15), ((15, 80), 0)])
+@pytest.mark.slow
 def test_it_is_unbiased_and_its_errors_are_right_where_two_way_effects_fail(shape, missing):
     fits = []
     for seed in range(100, 250):

@@ -53,6 +53,7 @@ def test_clear_groups_give_the_slope_and_error_of_least_squares(design, effects)
 
 
 @may_warn("The iteration")
+@pytest.mark.slow
 def test_close_groups_bias_it_less_than_hard_labels():
     gaps = []
     for seed in range(12):
@@ -65,6 +66,7 @@ def test_close_groups_bias_it_less_than_hard_labels():
 
 
 @pytest.mark.parametrize("slope", [0.5, 0.8])
+@pytest.mark.slow
 def test_a_lagged_outcome_is_estimated_about_as_well_as_with_known_groups(slope):
     errors = []
     for seed in range(12):
@@ -118,6 +120,7 @@ def test_row_order_and_units_of_measurement_change_nothing():
     )
 
 
+@pytest.mark.slow
 def test_clusters_and_splits_follow_the_soft_slope():
     frame = tpwd.simulate(N, T, 4).to_frame()
     frame["own"], frame["trio"] = -frame["unit"], (frame["unit"] - 1) // 3

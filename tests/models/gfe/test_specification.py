@@ -70,7 +70,7 @@ def all_effects(rows):
     return pd.get_dummies(rows.region * T + rows.time), units, units * rows[["time"]].to_numpy()
 
 
-@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("stored", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_whole_specification_equals_a_regression_on_dummies(stored):
     rows, result = table(), pickle.loads(STORED.read_bytes()) if stored else full()
     expected = peer(result, rows, all_effects(rows), weights=rows.weight, cluster="pair")
@@ -83,6 +83,7 @@ def test_the_whole_specification_equals_a_regression_on_dummies(stored):
     assert_allclose(result.first_stage.F, wald / 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_is_shown_and_stored():
     result = full()
     lines = [" ".join(line.split()) for line in tpwd.table([result]).splitlines()]
@@ -97,6 +98,7 @@ def test_it_is_shown_and_stored():
         result.predict(table())
 
 
+@pytest.mark.slow
 def test_the_threshold_path_passes_through_the_fit():
     result = full()
     row = result.threshold_path(result.n_groups).set_index("n_groups").loc[result.n_groups]
@@ -106,6 +108,7 @@ def test_the_threshold_path_passes_through_the_fit():
         result.psi_path([0.1])
 
 
+@pytest.mark.slow
 def test_the_psi_path_keeps_the_weights():
     result = fit("y ~ x + w", weights="weight", vcov="known_groups")
     assert_allclose(result.psi_path([result.psi])[["x", "w"]].iloc[0], result.params)
