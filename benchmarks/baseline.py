@@ -69,14 +69,13 @@ def many():
             return tpwd.fit_many(y[:n_panels], x[:n_panels], **options)
         return [tpwd.fit_arrays(y[b], x[b], **options) for b in range(n_panels)]
 
-    for name, options in {
-        "the printed rule, four rounds": {"tuning": "paper", "iterations": 4},
-        "the default rule, no splits": {"vcov": "known_groups"},
-        "the default rule, 12 splits": {"splits": 12},
-    }.items():
-        study(n_panels // 5, **options)
-        seconds = timed(partial(study, n_panels, **options))[0]
-        yield f"each of many panels of 90 x 7, {name}", seconds / n_panels, ""
+    for name, count, options in (
+        ("the printed rule, four rounds", n_panels, {"tuning": "paper", "iterations": 4}),
+        ("the default rule, no splits", n_panels, {"vcov": "known_groups"}),
+        ("the default rule, 12 splits", n_panels // 5, {"splits": 12}),
+    ):
+        seconds = fits.warm(partial(study, count, **options), 2)
+        yield f"each of many panels of 90 x 7, {name}", seconds / count, ""
 
 
 def warm():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from tpwd_jax import simulate
 from tpwd_jax.models.gfe.robust.factors import centred, residual_maker, spectrum
 from tpwd_jax.models.gfe.robust.slope import Inapplicable, robust_slope
 
@@ -148,3 +149,18 @@ def test_it_refuses_what_the_data_cannot_tell():
     }.items():
         with pytest.raises(Inapplicable, match=reason):
             robust_slope(*arrays)
+
+
+@pytest.mark.parametrize(("n_units", "n_periods", "n_groups"), [(5000, 7, 8), (2000, 10, 6)])
+def test_more_factors_than_the_periods_show_give_no_slope(n_units, n_periods, n_groups):
+    for seed in range(3):
+        drawn = simulate(n_units, n_periods, n_groups, seed)
+        with pytest.raises(Inapplicable, match="more factors"):
+            robust_slope(drawn.y, drawn.x)
+
+
+def test_a_factor_that_is_only_noise_does_not_move_the_slope_of_many_units():
+    draws = (simulate(20_000, 20, 3, seed) for seed in range(8))
+    found = [robust_slope(drawn.y, drawn.x) for drawn in draws]
+    assert {one.n_factors for one in found} == {1, 2}  # these paths have one
+    assert all(abs(one.beta - 1) < 3.5 * errors(one) for one in found)

@@ -21,7 +21,7 @@ from tpwd_jax.panel import Panel
 # This much of the grouped slope's is added, so that a gap of no consequence does not reject.
 _NEGLIGIBLE = 1 / 16
 # The robust slope works in some six arrays of its cells. Beyond so many it takes a sample.
-_MOST_CELLS = 2**24
+_MOST_CELLS = 2**23
 
 
 class GroupingTest(NamedTuple):

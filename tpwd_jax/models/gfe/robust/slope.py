@@ -23,7 +23,11 @@ from tpwd_jax.models.gfe.robust.factors import (
 _LEAST_PERIODS = 4
 NO_NOISE = "moves only in trends or lasting steps, or is fixed in time or across units"
 FEEDBACK = "a regressor responds to earlier outcomes, as a lagged outcome does"
-_FEEDBACK_LEVEL = 0.002
+LEFTOVER = (
+    "a regressor's slope differs between its common and its own movements, as when there are more "
+    "factors than these periods can tell from noise"
+)
+_CHECK_LEVEL = 0.002
 _PERIODS_PER_FACTOR = 3
 _NO_NOISE = 1e-6  # the share of a regressor's variance that its factors leave
 _ABSORBED = 1e-22  # the mean square that the fixed effects leave, over its largest square
@@ -163,8 +167,11 @@ def robust_slope(
             influence[:, k] = _by_cluster(z, residual, None) * np.sqrt(inflation) / scale
             shares = _by_cluster(z, z, clusters)
             df[k] = max(shares.sum() ** 2 / (shares @ shares) - 1, 1)
-            if _feedback_pvalue(z, residual, clusters, df[k]) < _FEEDBACK_LEVEL / len(columns):
+            if _feedback_pvalue(z, residual, clusters, df[k]) < _CHECK_LEVEL / len(columns):
                 raise Inapplicable(FEEDBACK)
+            left = _leftover_pvalue(z, instruments, columns, residual, clusters, df[k])
+            if left < _CHECK_LEVEL / len(columns):
+                raise Inapplicable(LEFTOVER)
     return RobustSlope(slope, influence, df, rank, two_way)
 
 
@@ -187,8 +194,30 @@ def _feedback_pvalue(
     leads = _by_cluster(instrument[:, :-1], residual[:, 1:], clusters)
     if abs(follows.sum()) <= abs(leads.sum()):
         return 1.0
-    gaps = follows - leads
-    return float(2 * stdtr(df, -abs(gaps.sum()) / np.linalg.norm(gaps - gaps.mean())))
+    return _pvalue(follows - leads, df)
+
+
+def _leftover_pvalue(
+    instrument: np.ndarray,
+    instruments: np.ndarray,
+    columns: list[np.ndarray],
+    residual: np.ndarray,
+    clusters: np.ndarray | None,
+    df: float,
+) -> float:
+    """Is the slope the same where the `instrument` (N, T) is strong as where it is weak?
+
+    A factor that is left in it makes one direction both stronger and confounded. The `instruments`
+    (K, N, T) are scaled to the regressors' `columns`, and free the test of the slope's own error.
+    """
+    stronger = np.linalg.multi_dot([instrument, instrument.T, instrument])
+    _take_step(np.array([np.vdot(stronger, a) for a in columns]), stronger, [*instruments])
+    return _pvalue(_by_cluster(stronger, residual, clusters), df)
+
+
+def _pvalue(scores: np.ndarray, df: float) -> float:
+    """Of the t test that the clusters' `scores` (C,) have a mean of zero."""
+    return float(2 * stdtr(df, -abs(scores.sum()) / np.linalg.norm(scores - scores.mean())))
 
 
 def _by_cluster(one: np.ndarray, other: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
@@ -261,8 +290,13 @@ def _iterate(
         found = joined.rank((2 * max(outcome.shape), min(outcome.shape)), most)
         # A factor at the edge of the noise could come and go for ever.
         rank = found if number < _FREE_ROUNDS else max(rank, found)
+        paths = by_period.directions[:, :rank]
+        if rank and n_units > n_periods**2:
+            # A loading that is noise would tie the residual to the regressors along any direction
+            # but the paths', by about T^-1.5. Among so many units that exceeds the standard error.
+            by_unit = spectrum(np.hstack(stack @ paths @ paths.T))
         mixture = by_unit.directions[:, :rank] / by_unit.sizes[:rank]
-        loadings, paths = wide @ mixture, by_period.directions[:, :rank]
+        loadings = wide @ mixture
         residual, instruments = (
             without(a - loadings @ (loadings.T @ a), paths) for a in (residual, noise)
         )
