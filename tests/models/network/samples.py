@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from scipy.linalg import qr
 
 import tpwd_jax as tpwd
 
@@ -44,7 +45,10 @@ def dummies(table, blocks):
 
 
 def dummy_regression(table, terms=("x", "z"), blocks=True):
-    columns = np.hstack([table[list(terms)], dummies(table, blocks)])
+    effects = np.asarray(dummies(table, blocks), float)
+    # In a network of several parts some dummies are redundant, and statsmodels is then inexact.
+    kept = np.sort(qr(effects, mode="r", pivoting=True)[1][: np.linalg.matrix_rank(effects)])
+    columns = np.hstack([table[list(terms)], effects[:, kept]])
     return sm.GLM(table["y"], columns, sm.families.Poisson()).fit(cov_type="HC0", tol=1e-12)
 
 

@@ -112,7 +112,6 @@ def test_separation_by_a_regressor_together_with_the_effects():
     check_left_out(table.assign(z=TABLE["x"] + np.sin(I) - lost), lost, "separate", ["x"])
 
 
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @may_warn("The network falls")
 def test_separation_by_the_effects_alone():
     # Two parts, with zeros one way between them and no rows the other way.
