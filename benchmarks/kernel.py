@@ -78,7 +78,7 @@ def _batches(dtype, n_panels=256):
         return compiling.run(square_distances, v, v, n_units, **settings)[:90, :90]
 
     routes = {
-        "batched": partial(batched, one, [padded(v, 96) for v in panels], 0, is_study=True),
+        "batched": partial(batched, one, [padded(v, 96) for v in panels], 0),
         "vmap(triad_distances)": partial(jax.jit(jax.vmap(triad_distances)), panels),
     }
     rows = []

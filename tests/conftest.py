@@ -5,6 +5,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tpwd_jax.device import compiler_options
 from tpwd_jax.inference import splitting
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -13,6 +14,7 @@ os.environ["TPWD_CACHE_DIR"] = "off"  # commands under test must not write to th
 
 # The tests' arrays are small, so their time goes into compiling.
 jax.config.update("jax_disable_most_optimizations", True)
+compiler_options.OPTIONS[compiler_options.Effort.BRISK][compiler_options.LEVEL] = 0
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

@@ -3,6 +3,7 @@ import multiprocessing
 import time
 from concurrent.futures import CancelledError
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -26,8 +27,8 @@ def halvings(number):
 
 @pytest.fixture
 def programs(monkeypatch):
-    calls, call = [], compiling._call
-    monkeypatch.setattr(compiling, "_call", lambda *given: calls.append(1) or call(*given))
+    calls, call = [], compiling._Program.__call__
+    monkeypatch.setattr(compiling._Program, "__call__", lambda *a: calls.append(1) or call(*a))
     return calls
 
 
@@ -36,6 +37,25 @@ def test_a_batch_runs_as_many_programs_as_its_longest_fit(programs):
     assert batched(halvings, range(20), 1) == [number.bit_length() for number in range(20)]
     assert len(programs) == 5
     assert gc.get_threshold() == thresholds
+
+
+def test_results_outlive_the_arrays_that_later_programs_write_over():
+    def both(number):
+        first = compiling.run(halved, np.full(9, number, np.int32))
+        return first, compiling.run(halved, first)
+
+    found = [batched(both, numbers, 1) for numbers in ([8, 16, 24], [40, 80])]
+    assert_array_equal(np.concatenate(found)[..., 0].T, [[4, 8, 12, 20, 40], [2, 4, 6, 10, 20]])
+
+
+def test_each_fit_keeps_its_own_precision_and_the_caller_its_own():
+    def dtypes(is_wide):
+        with jax.enable_x64(is_wide):
+            inner = [compiling.run(halved, np.ones(1)).dtype.name for _ in range(2 - is_wide)]
+        return *inner, compiling.run(halved, np.ones(1)).dtype.name
+
+    assert batched(dtypes, [True, False], 1) == [("float64", "float32"), ("float32",) * 3]
+    assert not jax.enable_x64.value
 
 
 def test_batches_within_a_batch_join_it(programs):

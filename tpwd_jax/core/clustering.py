@@ -32,22 +32,20 @@ def agglomerate(condensed: np.ndarray, linkage: str) -> Dendrogram:
     if linkage == AVERAGE_SQUARED:
         condensed, linkage = np.square(condensed, out=condensed), "average"
     merges = _linker(linkage)(condensed)
-    n_units = len(merges) + 1
-    children = merges[:, :2].astype(int).tolist()
-    sizes = [1] * n_units + merges[:, 3].astype(int).tolist()
-    starts = [0] * (2 * n_units - 1)
-    for merge in reversed(range(n_units - 1)):
-        left, right = children[merge]
-        starts[left] = starts[n_units + merge]
-        starts[right] = starts[left] + sizes[left]
-    position = np.array(starts, dtype=np.int32)
-    return Dendrogram(
-        order=np.argsort(position[:n_units]).astype(np.int32),
-        start=position[n_units:],
-        middle=position[merges[:, 1].astype(int)],
-        end=position[n_units:] + merges[:, 3].astype(np.int32),
-        heights=merges[:, 2],
+    n_units, (left, right, _, size) = len(merges) + 1, merges.T
+    left, right, size = left.astype(np.int32), right.astype(np.int32), size.astype(np.int32)
+    sizes, starts = [1] * n_units + size.tolist(), [0] * (2 * n_units - 1)
+    from_the_top = (
+        range(2 * n_units - 2, n_units - 1, -1),
+        left[::-1].tolist(),
+        right[::-1].tolist(),
     )
+    for cluster, first, second in zip(*from_the_top, strict=True):
+        starts[first] = starts[cluster]
+        starts[second] = starts[cluster] + sizes[first]
+    position = np.fromiter(starts, np.int32, len(starts))
+    order, start = position[:n_units].argsort().astype(np.int32), position[n_units:]
+    return Dendrogram(order, start, position.take(right), start + size, merges[:, 2])
 
 
 @cache
@@ -76,11 +74,10 @@ def count_groups(tree: Dendrogram, threshold: Any) -> Any:
 def cut(tree: Dendrogram, n_groups: int) -> np.ndarray:
     """(N,) labels of the partition into exactly `n_groups` groups, even among tied heights."""
     n_units = len(tree.order)
-    opens_group = np.zeros(n_units, dtype=np.int32)
-    opens_group[tree.middle[n_units - n_groups :]] = 1
-    labels = np.empty(n_units, dtype=np.int32)
-    labels[tree.order] = opens_group.cumsum()
-    return relabel(labels)
+    bounds = np.array([0, *sorted(tree.middle[n_units - n_groups :].tolist()), n_units])
+    sizes, labels = bounds[1:] - bounds[:-1], np.empty(n_units, np.int32)
+    labels[tree.order] = _ranks(sizes, np.minimum.reduceat(tree.order, bounds[:-1])).repeat(sizes)
+    return labels
 
 
 def threshold_range(tree: Dendrogram, n_groups: Any) -> tuple[Any, Any]:
@@ -95,4 +92,8 @@ def relabel(labels: np.ndarray) -> np.ndarray:
     sizes = np.bincount(labels)
     first = np.full(len(sizes), len(labels))
     np.minimum.at(first, labels, np.arange(len(labels)))
-    return np.lexsort((first, -sizes)).argsort().astype(np.int32)[labels]
+    return _ranks(sizes, first).astype(np.int32)[labels]
+
+
+def _ranks(sizes: np.ndarray, first_units: np.ndarray) -> np.ndarray:
+    return np.lexsort((first_units, -sizes)).argsort()

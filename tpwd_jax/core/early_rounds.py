@@ -21,7 +21,7 @@ def early_rounds(
     history = []
     for constant in constants:
         outcome, groups = early_round(trials, beta, stage, constant, options)
-        if np.isnan(outcome.beta).any():
+        if not outcome.is_identified:
             break
         history.append((outcome, groups))
         beta = outcome.beta
@@ -32,11 +32,11 @@ def early_round(
     trials: Trials, beta: np.ndarray, stage: str, constant: float, options: Tuning
 ) -> Step:
     """Among many units, each block has groups of its own."""
-    blocks, thresholds, n_groups = trials.link_early(beta), [], 0
-    groups = np.empty(sum(len(units) for units, _ in blocks), np.int32)
+    blocks, total, n_groups = trials.link_early(beta), 0.0, 0
+    groups = np.empty(sum([len(units) for units, _ in blocks]), np.int32)
     for units, (_, tree, scales) in blocks:
-        thresholds.append(rule_threshold(scales, options, constant))
-        n_more = int(count_groups(tree, thresholds[-1]))
+        threshold = rule_threshold(scales, options, constant)
+        n_more = int(count_groups(tree, threshold))
         groups[units] = n_groups + cut(tree, n_more)
-        n_groups += n_more
-    return record(stage, sum(thresholds) / len(blocks), groups, trials.project(groups)), groups
+        total, n_groups = total + threshold, n_groups + n_more
+    return record(stage, total / len(blocks), groups, trials.project(groups)), groups

@@ -38,8 +38,9 @@ def fixed_terms(data: Data, effects: Effects) -> list[int]:
     x, observed = np.asarray(data.x), np.asarray(data.observed)[..., None]
     if effects.by_unit or not effects.has_paths or not data.n_terms or data.instruments is not None:
         return []
-    first = np.take_along_axis(x, observed.argmax(1, keepdims=True), axis=1)
-    return np.flatnonzero(np.all((x == first) | ~observed, axis=(0, 1))).tolist()
+    first = x[np.arange(len(x)), observed[..., 0].argmax(1), None]
+    moves = (x != first) & observed
+    return [term for term in range(data.n_terms) if not moves[..., term].any()]
 
 
 def rivals(data: Data, trials: Trials, beta: np.ndarray, term: int, options: Tuning) -> list[Rival]:

@@ -16,8 +16,7 @@ from tpwd_jax.core.distances.schedule import plan
 from tpwd_jax.core.distances.square import square_distances
 from tpwd_jax.core.tuning import rules
 from tpwd_jax.core.tuning.noise import quantile_under_noise
-from tpwd_jax.core.tuning.profiles import Scales, profiles
-from tpwd_jax.device.buckets import padded
+from tpwd_jax.core.tuning.profiles import Profiles, Scales, profiles
 from tpwd_jax.device.compiling import run, run_often
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import real_units
@@ -39,16 +38,14 @@ class Linkage(NamedTuple):
 def link(data: Data, beta: np.ndarray, options: Tuning) -> Linkage:
     if len(data.y) <= ONE_PROGRAM_UP_TO:
         _, square, scales = run_round(data, None, beta, options)
-        return linkage_of(beta, square[: data.n_units, : data.n_units], scales, options)
+        return linkage_of(beta, condense(square, data.n_units), scales, options)
     with progress_bar("Distances", options.progress) as advance:
         condensed, scales = distances(data, beta, options, np.arange(data.n_units), advance)
     return linkage_of(beta, condensed, scales, options)
 
 
 def linkage_of(beta: np.ndarray, distances: np.ndarray, scales: Scales, options: Tuning) -> Linkage:
-    """From the distances at `beta`, square or condensed."""
-    if distances.ndim == 2:
-        distances = distances[_above_diagonal(len(distances))].astype(np.float64, copy=False)
+    """From the condensed distances at `beta`."""
     if not math.isfinite(distances[0]):  # the kernel spoils all of them or none
         raise TPWDError(
             f"The residuals at the slope {beta.tolist()} are too large to compare. "
@@ -57,24 +54,27 @@ def linkage_of(beta: np.ndarray, distances: np.ndarray, scales: Scales, options:
     return Linkage(beta, agglomerate(distances, options.linkage), scales)
 
 
+def condense(square: np.ndarray, n_units: int) -> np.ndarray:
+    """The distances among the first `n_units` rows, in float64 and SciPy's order."""
+    return square.take(_above_diagonal(n_units, len(square))).astype(np.float64, copy=False)
+
+
 @lru_cache(maxsize=16)
-def _above_diagonal(n_units: int) -> np.ndarray:
-    return ~np.tri(n_units, dtype=bool)
+def _above_diagonal(n_units: int, n_rows: int) -> np.ndarray:
+    return np.ravel_multi_index(np.triu_indices(n_units, 1), (n_rows, n_rows))
 
 
 def run_round(
     data: Data, groups: np.ndarray | None, beta: np.ndarray | None, options: Tuning
 ) -> tuple[Regression, np.ndarray, Scales]:
     """`one_round`: give the `groups` (N,) to regress on, or else the `beta` to compare at."""
-    labels = padded(np.zeros(0) if groups is None else groups, len(data.y), np.int32)
-    slope = np.zeros(data.n_terms, data.y.dtype) if beta is None else beta.astype(data.y.dtype)
-    given = (
-        labels,
-        data.instruments,
-        slope,
-        np.array([beta is None, groups is None or groups.any()]),
-    )
-    return _run_on_profiles(one_round, data, given, options)
+    y, x, observed = data.arrays
+    labels, regresses, compares = np.zeros(len(y), np.int32), beta is None, True
+    if groups is not None:  # a pooled fit seldom leads to a round
+        labels[: len(groups)], compares = groups, bool(np.count_nonzero(groups))
+    slope = np.zeros(x.shape[-1], y.dtype) if beta is None else np.asarray(beta, y.dtype)
+    given = (labels, data.instruments, slope, np.array([regresses, compares]))
+    return run_often(one_round, y, x, observed, *given, _noise(data, options), **_settings(options))
 
 
 def one_round(
@@ -123,7 +123,7 @@ def compile_link(data: Data, options: Tuning) -> None:
     if len(data.y) <= ONE_PROGRAM_UP_TO:
         run_round(data, None, beta, options)
     else:
-        rows = _run_on_profiles(profiles, data, (beta,), options).rows[: data.n_units]
+        rows = _profiles(data, beta, options).rows[: data.n_units]
         compile_distances(rows, _kind(options.effects, options.distance))
 
 
@@ -135,7 +135,7 @@ def distances(
     advance: Callable[[float], object] | None = None,
 ) -> tuple[np.ndarray, Scales]:
     """The condensed distances among `units` at `beta`, with these units as the witnesses."""
-    rows, witnesses, scales = _run_on_profiles(profiles, data, (beta,), options)
+    rows, witnesses, scales = _profiles(data, beta, options)
     kind = _kind(options.effects, options.distance)
     return condensed_distances(rows[units], witnesses[units], kind, advance), scales
 
@@ -158,12 +158,16 @@ def noise_quantile(n_units: int, n_periods: int, options: Tuning) -> float:
     return quantile_under_noise(n_units, options.effects.path_length(n_periods))
 
 
-def _run_on_profiles(step: Callable, data: Data, given: tuple, options: Tuning) -> Any:
-    under_noise = np.array(noise_quantile(data.n_units, data.n_periods, options), data.y.dtype)
-    settings = {"tuning": options.tuning, "effects": options.effects, "distance": options.distance}
-    return (run_often if step is one_round else run)(
-        step, *data.arrays, *given, under_noise, **settings
-    )
+def _profiles(data: Data, beta: np.ndarray, options: Tuning) -> Profiles:
+    return run(profiles, *data.arrays, beta, _noise(data, options), **_settings(options))
+
+
+def _noise(data: Data, options: Tuning) -> np.ndarray:
+    return np.array(noise_quantile(data.n_units, data.n_periods, options), data.y.dtype)
+
+
+def _settings(options: Tuning) -> dict[str, Any]:
+    return {"tuning": options.tuning, "effects": options.effects, "distance": options.distance}
 
 
 def _kind(effects: Effects, distance: str) -> str:

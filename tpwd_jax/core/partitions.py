@@ -1,5 +1,6 @@
 """What one partition yields, and how two partitions' outcomes compare."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,11 @@ class Round(NamedTuple):
 
     @property
     def std_errors(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.cov))
+        return np.sqrt(self.cov.diagonal())
+
+    @property
+    def is_identified(self) -> bool:
+        return not any(map(math.isnan, self.beta.tolist()))
 
 
 def record(stage: str, threshold: float, groups: np.ndarray, fit: Regression) -> Round:
@@ -34,7 +39,7 @@ def record(stage: str, threshold: float, groups: np.ndarray, fit: Regression) ->
 
 def misfit(outcome: Round, n_cells: int, price: float) -> float:
     """BIC at half its price for a group: one too many does the slope less harm than one too few."""
-    if np.isnan(outcome.beta).any():
+    if not outcome.is_identified:
         return np.inf
     fit = n_cells * np.log(outcome.ssr) if outcome.ssr > 0 else -np.inf
     return fit + price * len(outcome.sizes) / 2
@@ -43,7 +48,7 @@ def misfit(outcome: Round, n_cells: int, price: float) -> float:
 def slopes_disagree(other: Round, reference: Round, pooled_bread: np.ndarray) -> bool:
     """Whether two slopes differ beyond sampling error, and by enough to blur the groups."""
     shift = (other.beta - reference.beta).astype(float)
-    if np.all(np.abs(shift) <= _MATERIAL_STANDARD_ERRORS * np.nan_to_num(reference.std_errors)):
+    if (abs(shift) <= _MATERIAL_STANDARD_ERRORS * np.fmax(reference.std_errors, 0)).all():
         return False
     scales = np.sqrt(np.diagonal(pooled_bread)).astype(float)
     correlations = pooled_bread / np.outer(scales, scales)

@@ -54,10 +54,10 @@ def iterate(data: Data, trials: Trials, beta: np.ndarray, options: Tuning) -> Ro
         beta = history[-1].beta
 
         # A slope that has not moved, as an empty one cannot, leads to the same round again.
-        repeated = earlier[-1:] == [groups.tobytes()] or np.array_equal(beta, linkage.beta)
+        repeated = earlier[-1:] == [groups.tobytes()] or beta.tolist() == linkage.beta.tolist()
         cycled = repeated or groups.tobytes() in earlier
         earlier.append(groups.tobytes())
-        if np.isnan(beta).any():
+        if not history[-1].is_identified:
             status = "unidentified"
         elif hurried and not repeated and _has_settled(history[-1], linkage.beta):
             status = "settled"
@@ -92,7 +92,7 @@ def _rounds_in_blocks(trials: Trials, beta: np.ndarray, options: Tuning) -> list
     history = []
     for _ in range(_ROUNDS_IN_BLOCKS):
         outcome, _ = early_round(trials, beta, "blocks", options.constant or AUTO_CONSTANT, options)
-        if np.isnan(outcome.beta).any():
+        if not outcome.is_identified:
             break
         history.append(outcome)
         if _has_settled(outcome, beta):

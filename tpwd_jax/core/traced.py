@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from scipy.spatial.distance import squareform
 
 from tpwd_jax.core.first_step import nuclear_slope, other_first_steps
-from tpwd_jax.core.linking import linkage_of, noise_quantile, one_round, only_if
+from tpwd_jax.core.linking import condense, linkage_of, noise_quantile, one_round, only_if
 from tpwd_jax.core.pipeline import Estimate
 from tpwd_jax.core.rounds import AT_REST, iterate
 from tpwd_jax.core.trials import BLOCK, Trials, deal_blocks, takes_shortcuts
@@ -194,9 +195,11 @@ def _digested(request: _Request, answer: tuple, options: Tuning) -> Any:
         found = []
         for block, units in enumerate(request.blocks):
             square, scales = jax.tree.map(lambda part: part[block], by_block)  # noqa: B023
-            size = np.count_nonzero(units >= 0)
+            size = int(np.count_nonzero(units >= 0))
             found.append(
-                (np.array(units[:size]), linkage_of(beta, square[:size, :size], scales, options))
+                (np.array(units[:size]), linkage_of(beta, condense(square, size), scales, options))
             )
         return found
-    return matched if request.kind == _MATCH else linkage_of(beta, whole[0], whole[1], options)
+    if request.kind == _MATCH:
+        return matched
+    return linkage_of(beta, squareform(whole[0].astype(float), checks=False), whole[1], options)

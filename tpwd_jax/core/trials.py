@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from tpwd_jax.core.first_step import other_starts
-from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO, Linkage, link, linkage_of, run_round
+from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO, Linkage, condense, link, linkage_of, run_round
 from tpwd_jax.core.tuning.profiles import Scales
 from tpwd_jax.device.batching import batched, in_batch
 from tpwd_jax.device.buckets import bucket
@@ -40,24 +40,23 @@ def takes_shortcuts(n_units: int, options: Tuning) -> bool:
 
 
 def trials_on(data: Data, options: Tuning) -> Trials:
-    ahead: dict[
-        bytes, tuple[np.ndarray, Scales]
-    ] = {}  # the distances at the last partition's slope
+    ahead: dict[bytes, tuple[np.ndarray, Scales]] = {}  # the distances at the last fit's slope
 
     @remembered
     def project_all(groups: np.ndarray) -> Regression:
         if len(data.y) > ONE_PROGRAM_UP_TO:
             return project(data, groups, options.effects)
         fit, square, scales = run_round(data, groups, None, options)
-        if groups.any():  # a pooled fit seldom leads to a round
+        if (n_groups := int(groups[groups.argmax()]) + 1) > 1:
             ahead.clear()
-            ahead[fit.beta.tobytes()] = square[: data.n_units, : data.n_units], scales
-        return unpadded(fit, data.n_units, int(groups.max()) + 1, data.n_terms)
+            ahead[fit.beta.tobytes()] = square, scales
+        return unpadded(fit, data.n_units, n_groups, len(fit.beta))
 
     @remembered
     def link_all(beta: np.ndarray) -> Linkage:
-        found = ahead.pop(beta.tobytes(), None)
-        return link(data, beta, options) if found is None else linkage_of(beta, *found, options)
+        if (found := ahead.pop(beta.tobytes(), None)) is None:
+            return link(data, beta, options)
+        return linkage_of(beta, condense(found[0], data.n_units), found[1], options)
 
     @cache
     def blocks() -> list[tuple[np.ndarray, Data]]:
@@ -99,15 +98,13 @@ def fit_all(
     items: Sequence[Item],
     n_units: int,
     advance: Callable[[float], object],
-    is_study: bool = False,
-    expected: int = 0,
 ) -> list[Value]:
     """`fit` of each panel of about `n_units`: in one batch, or if they are large in threads.
 
     A large panel's own steps keep a device busy, and threads add the host's other cores.
     """
     if n_units <= ONE_PROGRAM_UP_TO or in_batch():
-        return batched(fit, items, bucket(n_units) ** 2, advance, is_study, expected)
+        return batched(fit, items, bucket(n_units) ** 2, advance)
     found = []
     for value in concurrently(fit, items):
         found.append(value)

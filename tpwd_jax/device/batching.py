@@ -9,7 +9,7 @@ such as linkage, it does in its turn. A single fit is a batch of one, and waits 
 import gc
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from typing import Any, TypeVar
 
@@ -20,13 +20,10 @@ from tpwd_jax.device.strictness import default_rules
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-# From each fit's arrays, the room for them and whether they are a study's, to a function
-# that waits for each fit's results.
-Step = Callable[[list[Any], int, bool], Callable[[], list[Any]]]
+# From each fit's arrays to a function that waits for each fit's results.
+Step = Callable[[list[Any]], Callable[[], list[Any]]]
 
-# A program has room for a fixed number of panels. Empty places cost little, and a new room costs a
-# compilation, so there are just two.
-_SMALL_ROOM, _LARGE_ROOM = 32, 256
+ROOM = 256  # panels in a program. Empty places cost little, and another room a compilation.
 _FLOATS_IN_FLIGHT = 2**24  # of the fits that have started, by their own estimate
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
@@ -53,8 +50,8 @@ class _Family:
 
 
 class _Batch:
-    def __init__(self, is_study: bool, expected: int) -> None:
-        self.driver, self.is_study, self._most_active = getcurrent(), is_study, expected
+    def __init__(self) -> None:
+        self.driver, self._scopes = getcurrent(), ExitStack()
         self.families: list[_Family] = []  # those with fits still to start; the innermost last
         self._ready: deque[tuple[_Member, Any]] = deque()
         self._steps: dict[Hashable, tuple[Step, list[_Member], list[Any]]] = {}
@@ -63,24 +60,32 @@ class _Batch:
         self._n_active = self._floats = 0  # without the fits that wait for their own families
 
     def drive(self) -> None:
-        try:
-            while self.families or self._alive:
-                self._start()
-                while self._ready:
-                    self._resume(*self._ready.popleft())
-                if self._can_start():
-                    continue
-                if self._steps and not self._running:
-                    self._launch(max(self._steps, key=lambda key: len(self._steps[key][1])))
-                if self._running:
-                    members, answers = self._running.popleft()
-                    self._ready.extend(zip(members, answers(), strict=True))
-        finally:
-            for member in self._alive:  # so that their own clean-up runs, in the right settings
-                self._switch(member, member.throw)
+        with self._scopes:
+            self._adopt(_settings())  # so that the caller's come back, whatever the fits do
+            try:
+                while self.families or self._alive:
+                    self._turn()
+            finally:
+                for member in self._alive:  # so that their own clean-up runs, in the right settings
+                    self._switch(member, member.throw)
+
+    def _turn(self) -> None:
+        self._start()
+        while self._ready:
+            self._resume(*self._ready.popleft())
+        if self._can_start():
+            return
+        if self._steps:
+            key = max(self._steps, key=lambda key: len(self._steps[key][1]))
+            # A well filled program keeps the device busy while the host takes the last results.
+            if not self._running or len(self._steps[key][1]) >= ROOM // 2:
+                self._launch(key)
+        if self._running:
+            members, answers = self._running.popleft()
+            self._ready.extend(zip(members, answers(), strict=True))
 
     def _can_start(self) -> bool:
-        has_room = self._n_active < 3 * _LARGE_ROOM and self._floats < _FLOATS_IN_FLIGHT
+        has_room = self._n_active < 3 * ROOM and self._floats < _FLOATS_IN_FLIGHT
         return bool(self.families) and has_room
 
     def _start(self) -> None:
@@ -92,17 +97,21 @@ class _Batch:
             self._alive.add(member)
             self._count(member, 1)
             self._ready.append((member, None))
-        self._most_active = max(self._most_active, self._n_active)
 
     def _count(self, member: _Member, change: int) -> None:
         self._n_active += change
         self._floats += change * member.family.floats
 
     def _switch(self, member: _Member, how: Callable[..., Any], *answer: Any) -> Any:
-        with jax.enable_x64(member.settings[0]), jax.default_device(member.settings[1]):
-            message = how(*answer)
-            member.settings = _settings()
+        if member.settings != _settings():
+            self._adopt(member.settings)
+        message = how(*answer)
+        member.settings = _settings()
         return message
+
+    def _adopt(self, settings: tuple[bool, Any]) -> None:
+        self._scopes.enter_context(jax.enable_x64(settings[0]))
+        self._scopes.enter_context(jax.default_device(settings[1]))
 
     def _resume(self, member: _Member, answer: Any) -> None:
         message = self._switch(member, member.switch, answer)
@@ -118,7 +127,7 @@ class _Batch:
             )
             members.append(member)
             given.append(arrays)
-            if len(members) == _LARGE_ROOM:  # the device works while the others take their turn
+            if len(members) == ROOM:  # the device works while the others take their turn
                 self._launch(key)
 
     def _finish(self, member: _Member, result: Any) -> None:
@@ -133,8 +142,7 @@ class _Batch:
 
     def _launch(self, key: Hashable) -> None:
         step, members, given = self._steps.pop(key)
-        room = _LARGE_ROOM if self._most_active > 2 * _SMALL_ROOM else _SMALL_ROOM
-        self._running.append((members, self._switch(members[0], step, given, room, self.is_study)))
+        self._running.append((members, self._switch(members[0], step, given)))
 
 
 def _settings() -> tuple[bool, Any]:
@@ -146,20 +154,16 @@ def batched(
     items: Sequence[Item],
     floats: int,
     done: Callable[[float], object] = lambda _: None,
-    is_study: bool = False,
-    expected: int = 0,
 ) -> list[Value]:
     """`function` of each item, in one batch. Inside a batch, these join it.
 
     `floats` is about what one item holds in memory, and limits how many are under way at a time.
-    `done` is told each one's share of the work as it ends. An exception ends them all. The steps of
-    a study run so often that all repay optimisation. If a later batch of the same steps may have
-    as many as `expected` items, its programs serve this one too.
+    `done` is told each one's share of the work as it ends. An exception ends them all.
     """
     if len(items) < 2:
         return [function(item) for item in items]
     caller = getcurrent()
-    batch = caller.family.batch if isinstance(caller, _Member) else _Batch(is_study, expected)
+    batch = caller.family.batch if isinstance(caller, _Member) else _Batch()
     family = _Family(batch, function, items, floats, done)
     if isinstance(caller, _Member):
         batch.driver.switch(family)

@@ -1,6 +1,7 @@
 """Array sizes rounded up to a few buckets, so that a nearby size needs no new program."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -32,13 +33,15 @@ def room(count: int, least: int) -> int:
 
 def padded(values: np.ndarray, length: int, dtype: DTypeLike | None = None) -> np.ndarray:
     """A copy of `values` followed by rows of zeros, `length` rows in all."""
-    dtype = values.dtype if dtype is None else np.dtype(dtype)
-    shape = (length, *values.shape[1:])
-    if (size := math.prod(shape) * dtype.itemsize) < _ALIGNED_FROM:
-        result = np.zeros(shape, dtype)
-    else:
-        memory = np.zeros(size + _ALIGNMENT, np.uint8)
-        start = -memory.ctypes.data % _ALIGNMENT
-        result = memory[start : start + size].view(dtype).reshape(shape)
+    result = aligned((length, *values.shape[1:]), values.dtype if dtype is None else dtype)
     result[: len(values)] = values
     return result
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, make: Callable = np.zeros) -> np.ndarray:
+    """A new array that a CPU device takes without a copy."""
+    if (size := math.prod(shape) * np.dtype(dtype).itemsize) < _ALIGNED_FROM:
+        return make(shape, dtype)
+    memory = make(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)

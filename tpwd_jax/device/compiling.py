@@ -18,32 +18,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from tpwd_jax.device.batching import in_batch, with_the_others
-from tpwd_jax.device.compiler_options import cpu_options
+from tpwd_jax.device.batching import ROOM, in_batch, with_the_others
+from tpwd_jax.device.compiler_options import Effort, options_for
 from tpwd_jax.device.forking import refuse_after_fork
 from tpwd_jax.device.memory import return_free_pages
 from tpwd_jax.device.sharding import on_cpu, row_of_devices
-from tpwd_jax.device.stacking import over_stack, stack, unstack
+from tpwd_jax.device.stacking import Stack
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.device.threads import end_if_abandoned
 
 MOST_PROGRAMS = 64
 PROGRAMS_BETWEEN_PURGES = 512
-# XLA's older CPU emitters compile these steps in half the time, and the code is as fast.
-_LEAN = {"xla_cpu_use_fusion_emitters": False}
-# On a small panel a step runs in milliseconds however it is compiled, so what the user
-# waits for is the compiler. Dividing such work among threads costs more than it gains.
-_HASTY = _LEAN | {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_multi_thread_eigen": False,
-}
-_WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
-_UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# A stack's panels are too small to divide among threads. The newer emitters make its distances
-# three times as fast, for twice the compilation, which only a study repays.
-_STUDY = _WIDE | _UNDIVIDED | {"xla_cpu_multi_thread_eigen": False}
-_STACKED = _LEAN | _STUDY
 SMALL_CELLS = 100_000
 _FLOATS_IN_STACK = 2**22
 _CELLS_IN_STACK = 2**19  # about a second of the slowest step, which Ctrl-C has to wait for
@@ -56,75 +41,68 @@ def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
 
     In a batch, it runs once for all the fits that call it alike.
     """
-    small = jax.tree.leaves(arrays[0])[0].size <= SMALL_CELLS
-    return _run(step, static, _HASTY if small else _LEAN, _HASTY, arrays)
+    return _run(step, static, Effort.HASTY, arrays)
 
 
 def run_often(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
-    """`run` for a small step that a batch calls often enough to repay optimisation."""
-    return _run(step, static, _HASTY, _STACKED, arrays)
+    """`run` for a step that one fit calls often enough to repay optimisation."""
+    return _run(step, static, Effort.BRISK, arrays)
 
 
 def run_loop(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
-    """`run` for a step that iterates long enough to repay optimisation on any panel."""
-    return _run(step, static, _LEAN, _STACKED, arrays)
+    """`run` for a step that iterates long enough to repay all optimisation on any panel."""
+    return _run(step, static, Effort.LEAN, arrays)
 
 
 def run_on_each_device(step: Callable[..., Any], calls: list[tuple], static: dict) -> list[Any]:
     """`step` on each of the `calls`' arrays, which are alike, and at most one for each device."""
+    if row_of_devices().size == 1:
+        return [fetch(_call(step, static, Effort.BRISK, *calls[0]))]
     layout, leaves = jax.tree.structure(calls[0]), [jax.tree.leaves(call) for call in calls]
-    return _run_stacked(step, static, layout, _STACKED, leaves, 1, False)()
+    return _start_stack(step, static, layout, leaves, room=1)()
 
 
-def _run(
-    step: Callable[..., Any], static: dict, options: dict, stacked: dict, arrays: tuple
-) -> Any:
+def _run(step: Callable[..., Any], static: dict, if_small: Effort, arrays: tuple) -> Any:
     leaves, layout = jax.tree.flatten(arrays)
-    if not in_batch() or leaves[0].size > SMALL_CELLS:
-        return fetch(_call(step, static, options, *arrays))
-    key = (step, layout, *static.items(), *_shapes(leaves))
-    return with_the_others(key, partial(_run_stacked, step, static, layout, stacked), leaves)
+    is_small = leaves[0].size <= SMALL_CELLS
+    if not (is_small and in_batch()):
+        return fetch(_call(step, static, if_small if is_small else Effort.LEAN, *arrays))
+    key = _signature(step, static, layout, leaves)
+    return with_the_others(key, partial(_start_stack, step, static, layout), leaves)
 
 
-def _run_stacked(
-    step: Callable[..., Any],
-    static: dict,
-    layout: Any,
-    options: dict,
-    panels: list[Any],
-    room: int,
-    is_study: bool,
+def _start_stack(
+    step: Callable[..., Any], static: dict, layout: Any, panels: list[Any], room: int = ROOM
 ) -> Callable[[], list[Any]]:
     """Start the step; the function returned waits for its results.
 
     A step takes room for distances between its N rows, which bounds a stack.
     """
-    mesh, first = row_of_devices(), panels[0][0]
-    floats = sum(np.size(leaf) for leaf in panels[0]) + len(first) ** 2
-    most = min(_FLOATS_IN_STACK // floats, _CELLS_IN_STACK // max(first.size, 1))
+    mesh, like = row_of_devices(), panels[0]
+    floats = sum(np.size(leaf) for leaf in like) + len(like[0]) ** 2
+    most = min(_FLOATS_IN_STACK // floats, _CELLS_IN_STACK // max(like[0].size, 1))
     room = min(room, mesh.size << max(most, 1).bit_length() - 1)
     room += -room % mesh.size
-    settings = {"step": step, "static": (*static.items(),), "layout": layout, "mesh": mesh}
+
+    def make() -> _Program:
+        stack = Stack(partial(step, **static), layout, like, room, mesh)
+        return _Program(stack, _name(step), Effort.BRISK, donated=(0,))
+
+    program = _cached((*_signature(step, static, layout, like), room, mesh), make)
+    stack: Any = program.function
     shares = [panels[at : at + room] for at in range(0, len(panels), room)]
-    options = _STUDY if is_study else options
-    started = (_call(_stacked, settings, options, *stack(share, room, mesh)) for share in shares)
+    started = (program(*stack.arguments(share)) for share in shares)
     running = chain([next(started)], started)
     x64, device = jax.enable_x64.value, jax.default_device.value
 
     def results() -> list[Any]:
         with jax.enable_x64(x64), jax.default_device(device):
             pairs = zip(running, shares, strict=True)
-            return [own for found, share in pairs for own in unstack(fetch(found), len(share))]
+            return [
+                own for found, share in pairs for own in stack.results(found, fetch, len(share))
+            ]
 
     return results
-
-
-def _stacked(*arrays: Any, step: Callable[..., Any], static: tuple, layout: Any, mesh: Any) -> Any:
-    return over_stack(partial(step, **dict(static)), layout, mesh)(*arrays)
-
-
-def _shapes(leaves: list[Any]) -> list[tuple]:
-    return [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
 
 
 def keep(arrays: Any) -> Any:
@@ -136,19 +114,9 @@ def keep(arrays: Any) -> Any:
     return arrays if jax.tree.leaves(arrays)[0].size <= SMALL_CELLS else jax.device_put(arrays)
 
 
-def program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
-    """`step` as a fully optimised function of its arrays, whose results stay on the device."""
-    return partial(_call, step, static, _WIDE)
-
-
-def lean_program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
-    """`program` for a step without a hot loop, which the older emitters serve as well."""
-    return partial(_call, step, static, _LEAN)
-
-
-def undivided_program(step: Callable[..., Any], **static: Hashable) -> Callable[..., Any]:
-    """`program` for a caller that keeps the cores busy with calls from several threads."""
-    return partial(_call, step, static, _WIDE | _UNDIVIDED)
+def program(step: Callable[..., Any], effort: Effort, **static: Hashable) -> Callable[..., Any]:
+    """`step` as a function of its arrays, whose results stay on the device."""
+    return partial(_call, step, static, effort)
 
 
 def fetch(values: Any) -> Any:
@@ -170,17 +138,20 @@ def only_compiling() -> Iterator[None]:
 
 
 class _Program:
-    def __init__(self, step: Callable[..., Any], static: dict, options: dict) -> None:
-        def bound(*arrays: Any) -> Any:
-            return step(*arrays, **static)
+    def __init__(
+        self, function: Callable[..., Any], name: str, effort: Effort, donated: tuple[int, ...] = ()
+    ) -> None:
+        def named(*arrays: Any) -> Any:
+            return function(*arrays)
 
-        bound.__name__ = getattr(step, "__name__", "step")
-        self._jitted = jax.jit(bound, compiler_options=cpu_options(**options))
+        self.function, named.__name__ = function, name
+        self._jitted = jax.jit(named, donate_argnums=donated, compiler_options=options_for(effort))
         self._compiling = threading.Lock()
         self._ready = False
 
     @default_rules()
     def __call__(self, *arrays: Any) -> Any:
+        end_if_abandoned()
         if _only_compiling.get():
             with self._compiling:
                 return self._jitted.lower(*arrays).compile().out_info
@@ -197,20 +168,32 @@ _lock = threading.Lock()
 _dropped = count(1)
 
 
-def _call(step: Callable[..., Any], static: dict, options: dict, *arrays: Any) -> Any:
+def _call(step: Callable[..., Any], static: dict, effort: Effort, *arrays: Any) -> Any:
     leaves, layout = jax.tree.flatten(arrays)
+    key = (*_signature(step, static, layout, leaves), effort)
+    return _cached(key, lambda: _Program(partial(step, **static), _name(step), effort))(*arrays)
+
+
+def _signature(step: Callable[..., Any], static: dict, layout: Any, leaves: list[Any]) -> tuple:
+    shapes = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
+    return step, layout, jax.enable_x64.value, *static.items(), *shapes
+
+
+def _name(step: Callable[..., Any]) -> str:
+    return getattr(step, "__name__", "step")
+
+
+def _cached(key: Hashable, make: Callable[[], _Program]) -> _Program:
     refuse_after_fork()
-    end_if_abandoned()
-    key = (step, layout, *static.items(), *options, *_shapes(leaves))
     with _lock:
         found = _programs.get(key)
         if found is None:
-            found = _programs[key] = _Program(step, static, options)
+            found = _programs[key] = make()
             if len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
                 _tidy(next(_dropped))
         _programs.move_to_end(key)
-    return found(*arrays)
+    return found
 
 
 def _tidy(n_dropped: int) -> None:

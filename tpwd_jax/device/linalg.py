@@ -164,6 +164,8 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 @jax.custom_jvp
 @_never_batched
 def _solve(a: Array, b: Array) -> Array:
+    if len(a) == 1:  # the usual case, which needs no factorisation
+        return b / a[0, 0]
     return jnp.linalg.solve(a, b)
 
 
@@ -177,6 +179,9 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 @jax.custom_jvp
 @_never_batched
 def _orthonormalise(x: Array) -> tuple[Array, Array]:
+    if x.shape[1] == 1:
+        norm = jnp.linalg.norm(x, keepdims=True)
+        return x / jnp.where(norm > 0, norm, 1), 1 / norm
     basis, triangle = jnp.linalg.qr(x)
     return basis, jax.scipy.linalg.solve_triangular(triangle, jnp.eye(x.shape[1], dtype=x.dtype))
 

@@ -1,7 +1,9 @@
 """A step for one panel as a program for a stack of them, shared among the devices."""
 
+import threading
+from collections import deque
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -10,73 +12,114 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from tpwd_jax.device.sharding import AXIS, on_cpu
+from tpwd_jax.device.buckets import aligned
+from tpwd_jax.device.sharding import AXIS
+from tpwd_jax.device.strictness import default_rules
+
+# The arrays of the last few programs' results, for the next to write over. XLA would fill new ones
+# to the last empty place, which can take longer than the step.
+_spares: deque[tuple[object, list[Array]]] = deque(maxlen=4)
+_lock = threading.Lock()
 
 
-def stack(panels: list[list[Any]], room: int, mesh: Mesh) -> tuple[Any, list[Any]]:
-    """Each device's number of panels (D,), and each leaf as (D, room / D, ...), dealt in turn."""
-    n_devices = mesh.size
-    counts: Any = np.bincount(np.arange(len(panels)) % n_devices, minlength=n_devices).astype(
-        np.int32
-    )
-    stacks: Any = []
-    for leaves in zip(*panels, strict=True):
-        first = np.asarray(leaves[0])
-        whole = np.empty((room, *first.shape), first.dtype)
-        whole[: len(panels)] = leaves
-        if not on_cpu():  # where the empty places are computed too
-            whole[len(panels) :] = first
-        stacks.append(whole.reshape(room // n_devices, n_devices, *first.shape).swapaxes(0, 1))
-    if n_devices == 1:
-        return counts, stacks
-    by_device = NamedSharding(mesh, PartitionSpec(AXIS))
-    counts, *stacks = (
-        jax.make_array_from_callback(values.shape, by_device, values.__getitem__)
-        for values in (counts, *stacks)
-    )
-    return counts, stacks
+class Stack:
+    """`step`, for up to `room` panels whose arguments have the tree `layout` and leaves `like`.
 
+    Each leaf crosses as (devices, room / devices, its size). The panels are dealt in turn.
+    """
 
-def unstack(stacks: Any, n_panels: int) -> list[Any]:
-    """Each panel's own results, from those on the host that `over_stack` gave."""
-    leaves: list[np.ndarray]
-    layout: Any
-    leaves, layout = jax.tree.flatten(stacks)
-    rows = (
-        leaf.swapaxes(0, 1).reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:]) for leaf in leaves
-    )
-    # A copy, so that a result that is kept does not keep the empty places too.
-    return [
-        layout.unflatten(own) for own in zip(*(row[:n_panels].copy() for row in rows), strict=True)
-    ]
+    def __init__(
+        self, step: Callable[..., Any], layout: Any, like: list[Any], room: int, mesh: Mesh
+    ) -> None:
+        self.room, self.mesh, self._name = room, mesh, object()
+        self._given = [
+            jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+            for leaf in map(np.asarray, like)
+        ]
+        self._one = jax.jit(lambda leaves: step(*layout.unflatten(leaves)))  # traced just once
+        self._in_turn = mesh.devices.flat[0].platform == "cpu"
+        self._has_spares = self._in_turn and mesh.size == 1
 
+    @cached_property
+    @default_rules()
+    def _found(self) -> tuple[list[Any], Any]:
+        """The leaves and the layout of one panel's results."""
+        return jax.tree.flatten(self._one.eval_shape(self._given))
 
-def over_stack(step: Callable[..., Any], layout: Any, mesh: Mesh) -> Callable[..., Any]:
-    """`step`, whose arguments have this tree `layout`, as a function of what `stack` gives."""
-    one = jax.jit(lambda leaves: step(*layout.unflatten(leaves)))  # so that it is traced once
+    def arguments(self, panels: list[list[Any]]) -> tuple[Any, Any, Any]:
+        """For `__call__`, from each panel's leaves: arrays to write over, counts and stacks."""
+        n_devices, stacks = self.mesh.size, []
+        dealt = np.arange(len(panels)) % n_devices
+        counts = np.bincount(dealt, minlength=n_devices).astype(np.int32)
+        for like, leaves in zip(self._given, zip(*panels, strict=True), strict=True):
+            whole = aligned((self.room, *like.shape), like.dtype, np.empty)
+            whole[: len(panels)] = leaves
+            if not self._in_turn:  # the empty places are computed too
+                whole[len(panels) :] = whole[0]
+            stacks.append(
+                whole.reshape(self.room // n_devices, n_devices, like.size).swapaxes(0, 1)
+            )
+        if n_devices == 1:
+            return self._spare(), counts, stacks
+        by_device = NamedSharding(self.mesh, PartitionSpec(AXIS))
+        placed = [
+            jax.make_array_from_callback(values.shape, by_device, values.__getitem__)
+            for values in (counts, *stacks)
+        ]
+        return None, placed[0], placed[1:]
 
-    def on_device(count: Array, stacks: list[Array]) -> Any:
-        stacks = [leaf[0] for leaf in stacks]
-        if mesh.devices.flat[0].platform != "cpu":
-            found = jax.vmap(one)(stacks)
-        else:
-            # A panel at a time stays in the cache, and waits for no other panel's iterations.
-            def place(at: Array, found: Any) -> Any:
-                own = one([lax.dynamic_index_in_dim(leaf, at, keepdims=False) for leaf in stacks])
-                return jax.tree.map(
-                    partial(lax.dynamic_update_index_in_dim, index=at, axis=0), found, own
+    def _spare(self) -> list[Any] | None:
+        if not self._has_spares:
+            return None
+        with _lock:
+            for place, (name, spare) in enumerate(_spares):
+                if name is self._name:
+                    del _spares[place]
+                    return spare
+        return [np.zeros((1, self.room, leaf.size), leaf.dtype) for leaf in self._found[0]]
+
+    def __call__(self, spare: Any, counts: Array, stacks: list[Array]) -> list[Array]:
+        if self.mesh.size == 1:
+            return self._on_device(spare, counts, stacks)
+        out = PartitionSpec() if self.mesh.is_multi_process else PartitionSpec(AXIS)
+        specs: Any = {"in_specs": PartitionSpec(AXIS), "out_specs": out, "check_vma": False}
+        return jax.shard_map(partial(self._on_device, None), mesh=self.mesh, **specs)(
+            counts, stacks
+        )
+
+    def _on_device(self, spare: Any, count: Array, stacks: list[Array]) -> list[Array]:
+        def one(rows: list[Array]) -> list[Array]:
+            leaves = [row.reshape(like.shape) for row, like in zip(rows, self._given, strict=True)]
+            return [leaf.ravel() for leaf in jax.tree.leaves(self._one(leaves))]
+
+        def place(at: Array, found: list[Array]) -> list[Array]:
+            at_place = partial(lax.dynamic_index_in_dim, index=at, allow_negative_indices=False)
+            own = one([at_place(leaf[0]) for leaf in stacks])
+            return [
+                lax.dynamic_update_index_in_dim(
+                    whole, row[None], at, axis=1, allow_negative_indices=False
                 )
+                for whole, row in zip(found, own, strict=True)
+            ]
 
-            shapes = one.eval_shape([jax.ShapeDtypeStruct(s.shape[1:], s.dtype) for s in stacks])
-            empty = jax.tree.map(lambda s: lax.empty((len(stacks[0]), *s.shape), s.dtype), shapes)
+        if self._in_turn:
+            # A panel at a time stays in the cache, and waits for no other panel's iterations.
+            places = stacks[0].shape[:2]
+            empty = spare or [
+                lax.empty((*places, leaf.size), leaf.dtype) for leaf in self._found[0]
+            ]
             found = lax.fori_loop(jnp.int32(0), count[0], place, empty)
-        if mesh.is_multi_process:
-            return lax.all_gather(found, AXIS)
-        return jax.tree.map(lambda leaf: leaf[None], found)
+        else:
+            found = jax.vmap(jax.vmap(one))(stacks)
+        return lax.all_gather(found, AXIS, tiled=True) if self.mesh.is_multi_process else found
 
-    if mesh.size == 1:
-        return on_device
-    out = PartitionSpec() if mesh.is_multi_process else PartitionSpec(AXIS)
-    return jax.shard_map(
-        on_device, mesh=mesh, in_specs=PartitionSpec(AXIS), out_specs=out, check_vma=False
-    )
+    def results(self, found: list[Array], fetch: Callable[..., Any], n_panels: int) -> list[Any]:
+        """Each panel's own, on the host, from what `__call__` has `found`."""
+        (shapes, layout), columns = self._found, []
+        for like, leaf in zip(shapes, fetch(found), strict=True):
+            rows = leaf.swapaxes(0, 1).reshape(self.room, *like.shape)[:n_panels]
+            columns.append([row.copy() for row in rows] if like.shape else list(rows))
+        if self._has_spares and isinstance(found[0], Array):
+            with _lock:
+                _spares.append((self._name, found))
+        return [*map(layout.unflatten, zip(*columns, strict=True))]

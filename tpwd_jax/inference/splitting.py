@@ -94,7 +94,7 @@ def split(
         parts = Parts(deal(keys, clusters, n_parts, n_splits, options.seed), list(fits))
         with progress_bar("Splitting", options.progress) as advance:
             if units := parts.units[len(fits) :]:
-                parts.fits.extend(fit_all(fit, units, len(units[0]), advance, expected=2 * most))
+                parts.fits.extend(fit_all(fit, units, len(units[0]), advance))
         return parts
 
     parts = grown(n_splits, [])

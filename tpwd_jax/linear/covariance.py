@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.device.linalg import AnyArray, matmul, namespace
+from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.errors import first_few
 from tpwd_jax.linear.regression import Regression
 
@@ -42,15 +42,15 @@ def cluster_sums(values: AnyArray, clusters: np.ndarray | None, least: int = 0) 
 
 def covariance_of(influence: AnyArray, clusters: np.ndarray | None = None) -> AnyArray:
     """(K, K) from what each unit adds to K estimates (N, K), with no small-sample factor."""
-    sums = cluster_sums(
-        influence.astype(float) if namespace(influence) is np else influence, clusters
-    )
-    return matmul(sums.T, sums)
+    if not isinstance(influence, np.ndarray):
+        return matmul(influence.T, influence)
+    sums = cluster_sums(influence.astype(float, copy=False), clusters)
+    return sums.T @ sums
 
 
 def sandwich(fit: Regression, clusters: np.ndarray | None = None) -> np.ndarray:
     """(K, K), clustered by unit or by `clusters` (N,)."""
-    independent = np.diagonal(fit.bread) * (fit.ssr / fit.errors.size)
+    independent = fit.bread.diagonal() * (fit.ssr / fit.errors.size)
     return without_zeros(covariance_of(fit.influence, clusters), independent, bool(fit.exact))
 
 
@@ -60,7 +60,7 @@ def known_groups(cov: np.ndarray, clusters: np.ndarray | None) -> Covariance:
 
 
 def _without(cov: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    return np.where(lost[:, None] | lost, np.nan, cov) if lost.any() else cov
+    return np.where(lost[:, None] | lost, np.nan, cov) if np.count_nonzero(lost) else cov
 
 
 def without_zeros(cov: np.ndarray, independent: np.ndarray, exact: bool) -> np.ndarray:
@@ -69,9 +69,8 @@ def without_zeros(cov: np.ndarray, independent: np.ndarray, exact: bool) -> np.n
     The scores sum to zero, so with too few clusters each is zero by itself. `independent` (K,)
     holds the variances under independent errors, as a yardstick.
     """
-    return _without(
-        cov, exact | (np.diagonal(cov) <= _CANCELLED[independent.itemsize] * independent)
-    )
+    lost = cov.diagonal() <= _CANCELLED[independent.itemsize] * independent
+    return _without(cov, np.ones_like(lost) if exact else lost)
 
 
 def no_error_warnings(terms: Sequence[str], cov: np.ndarray, exact: bool) -> Iterator[str]:

@@ -166,16 +166,13 @@ def project(data: Data, groups: np.ndarray, effects: Effects) -> Regression:
 
 
 def unpadded(fit: Regression, n_units: int, n_groups: int, n_coefficients: int) -> Regression:
-    used = slice(n_coefficients)
-    return fit._replace(
-        beta=fit.beta[used],
-        influence=fit.influence[:n_units, used],
-        alpha=fit.alpha[:n_groups],
-        errors=fit.errors[:n_units],
-        x_paths=fit.x_paths[:n_groups, :, used],
-        bread=fit.bread[used, used],
-        identified=fit.identified[used],
-    )
+    beta, influence, alpha, errors, x_paths, bread, identified, *totals = fit
+    if n_coefficients < len(beta):
+        used = slice(n_coefficients)
+        beta, bread, identified = beta[used], bread[used, used], identified[used]
+        influence, x_paths = influence[:, used], x_paths[..., used]
+    by_row = influence[:n_units], alpha[:n_groups], errors[:n_units], x_paths[:n_groups]
+    return Regression(beta, *by_row, bread, identified, *totals)
 
 
 def project_pooled(data: Data, effects: Effects) -> Regression:

@@ -97,7 +97,7 @@ def solve_many(
         with_all_processes(),
         progress_bar("Panels", progress) as advance,
     ):
-        failures = fit_all(fit, range(n_fits), n_units, advance, is_study=True)
+        failures = fit_all(fit, range(n_fits), n_units, advance)
     if failed := [row for row, failure in enumerate(failures) if failure]:
         warn(
             f"{len(failed):,} of the {counted(n_fits, 'fit')} failed ({first_few(failed)}), and "

@@ -141,7 +141,7 @@ def _run_batch(
         # The draws of a batch take turns, which code that keeps a state of its own would notice.
         if state() != before or len(first.y) > ONE_PROGRAM_UP_TO:
             return [*records, *map(record, seeds[1:])]
-        return records + batched(record, seeds[1:], bucket(len(first.y)) ** 2, is_study=True)
+        return records + batched(record, seeds[1:], bucket(len(first.y)) ** 2)
 
 
 def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:

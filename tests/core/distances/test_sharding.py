@@ -12,13 +12,12 @@ import pytest
 from tests.core.distances.reference import PANELS, TILED, N, T
 from tests.core.distances.worker import batch_and_blocks
 from tests.core.test_accelerators import check_lowering
-from tests.warned import may_warn
 from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.sharding import sharded_tiles
 from tpwd_jax.core.linking import one_round
 from tpwd_jax.device.sharding import row_of_devices
-from tpwd_jax.device.stacking import over_stack
+from tpwd_jax.device.stacking import Stack
 from tpwd_jax.linear import streamed
 from tpwd_jax.linear.effects import Effects
 
@@ -56,13 +55,11 @@ def assert_equal_on(n_devices, saved, on_one_device):
 
 
 @pytest.mark.slow
-@may_warn("The slope moves")
 def test_four_devices_equal_one(tmp_path, on_one_device):
     assert_equal_on(4, *run_workers([[tmp_path / "0.npz"]], devices_each=4), on_one_device)
 
 
 @pytest.mark.slow
-@may_warn("The slope moves")
 def test_two_processes_share_rounds_batches_and_blocks(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -107,8 +104,6 @@ def test_a_stack_of_rounds_and_of_blocks_lowers_for_accelerators(platform):
         )
 
     leaves, layout = jax.tree.flatten((y, x, seen, labels))
-    program = jax.jit(over_stack(steps, layout, mesh))
-    stacks = [np.broadcast_to(leaf, (1, 3, *leaf.shape)) for leaf in leaves]
-    check_lowering(
-        jax.export.export(program, platforms=[platform])(labels[:1], stacks).mlir_module()
-    )
+    stack = Stack(steps, layout, leaves, 3, mesh)
+    exported = jax.export.export(jax.jit(stack), platforms=[platform])(*stack.arguments([leaves]))
+    check_lowering(exported.mlir_module())

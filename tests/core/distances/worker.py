@@ -34,20 +34,22 @@ def batch_and_blocks():
     large, paper = tpwd.simulate(100, 5, 2, noise=0.1), {"tuning": "paper", "iterations": 1}
     devices = {}
 
-    def stack(panels, room, mesh):
-        count, stacks = stacking.stack(panels, room, mesh)
-        if mesh.size > 1:
-            assert stacks[0].addressable_shards[0].data.shape[:2] == (1, room // mesh.size)
+    def arguments(stack, panels):
+        given, size = as_it_is(stack, panels), stack.mesh.size
+        if size > 1:
+            assert given[2][0].addressable_shards[0].data.shape[:2] == (1, stack.room // size)
         if not compiling._only_compiling.get():  # a thread does that ahead, for its own process
-            devices.setdefault(len(panels[0][0]), set()).add(mesh.size)
-        return count, stacks
+            devices.setdefault(len(panels[0][0]), set()).add(size)
+        return given
 
-    with patch.object(compiling, "stack", stack):
+    as_it_is = stacking.Stack.arguments
+    with patch.object(stacking.Stack, "arguments", arguments):
         many = tpwd.fit_many([d.y for d in draws], [d.x for d in draws], **paper)
-        with patch.object(streaming, "UNITS_IN_BLOCK", 24):
+        with patch.object(streaming, "UNITS_IN_BLOCK", 24), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The slope moves")
             one = tpwd.fit_arrays(large.y, large.x, subsample=20, **paper)
     found = np.concatenate([*many.params, *many.std_errors, one.params, one.std_errors])
-    return found, [*devices[48], *devices[24]]
+    return found, [*devices[48], *devices.get(24, [1])]
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
 from tpwd_jax.core.distances.sharding import sharded_tiles
 from tpwd_jax.core.distances.square import square_distances
 from tpwd_jax.device.buckets import bucket, padded
-from tpwd_jax.device.compiling import lean_program, program, undivided_program
+from tpwd_jax.device.compiler_options import Effort
+from tpwd_jax.device.compiling import program
 from tpwd_jax.device.sharding import devices, on_cpu, replicate, row_of_devices
 from tpwd_jax.device.threads import concurrently
 
@@ -80,14 +81,15 @@ def _dealer(
     given = [padded(np.asarray(rows), n_rows) for rows in (v, witnesses)]
     given.append(np.array(len(v), np.int32))
     if schedule.side == n_rows:
-        return lambda _: program(square_distances, kind=kind, schedule=schedule)(*given)
+        whole = program(square_distances, Effort.FULL, kind=kind, schedule=schedule)
+        return lambda _: whole(*given)
 
     mesh, count = row_of_devices(), _batches_per_call(n_rows, schedule)
     copies = [replicate(array, mesh) for array in given]
-    tables = lean_program(prepare, kind=kind, schedule=schedule)(*copies)
-    compiled = undivided_program if _in_threads(schedule) else program
-    deal = compiled(
-        sharded_tiles, kind=kind, schedule=schedule, mesh=mesh, gather=mesh.is_multi_process
+    tables = program(prepare, Effort.LEAN, kind=kind, schedule=schedule)(*copies)
+    effort = Effort.UNDIVIDED if _in_threads(schedule) else Effort.FULL
+    deal = program(
+        sharded_tiles, effort, kind=kind, schedule=schedule, mesh=mesh, gather=mesh.is_multi_process
     )
     return lambda tiles: deal(tables, replicate(schedule.batches(tiles, count), mesh))
 

@@ -34,6 +34,8 @@ class Schedule(NamedTuple):
     """Whether to skip the witnesses that cannot win."""
     lap: int = 0
     """Steps that are screened in 16 bits at a time; 0 for no screening."""
+    at_once: bool = False
+    """Whether the steps run side by side, each into a tile of its own, and not in a loop."""
 
     def blocks(self, n_units: int) -> int:
         """The number of blocks, of which the last may be partly empty."""
@@ -63,7 +65,7 @@ def plan(
     """
     longest, step, most = _CPU if on_cpu else _ACCELERATOR
     if n_units <= 2 * longest:
-        return Schedule(n_units, step, batch=1, prune=False)
+        return Schedule(n_units, step, batch=1, prune=False, at_once=on_cpu)
     prune = n_units >= _PRUNE_FROM_UNITS and n_periods <= _PRUNE_UP_TO_PERIODS
     if screen and on_cpu and n_units >= _SCREEN_FROM_UNITS:
         return Schedule(_SCREENED_SIDE, step, 1, prune, _LAP)

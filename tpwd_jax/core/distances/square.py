@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from tpwd_jax.core.distances.kernel import centred, prepare, tile_distances, tile_winners
-from tpwd_jax.core.distances.schedule import Schedule, plan
+from tpwd_jax.core.distances.schedule import Schedule, even_part, plan
 from tpwd_jax.device.linalg import matmul
 from tpwd_jax.device.strictness import default_rules
+
+_LONGEST_STEP = 128
 
 
 def square_distances(
@@ -63,16 +65,21 @@ def _on_platform(
     if schedule is not None:
         return run(v, schedule)
     n_units, n_periods = v.shape
+    on_cpu = plan(n_units, n_periods, on_cpu=True, screen=screen)
+    if on_cpu.at_once:  # a caller's `vmap` holds each step's tile for all its panels
+        on_cpu = on_cpu._replace(step=even_part(n_units, _LONGEST_STEP))
     return lax.platform_dependent(
         v,
-        cpu=lambda v: run(v, plan(n_units, n_periods, on_cpu=True, screen=screen)),
+        cpu=lambda v: run(v, on_cpu),
         default=lambda v: run(v, plan(n_units, n_periods, on_cpu=False)),
     )
 
 
-def _assemble(compute: Callable[[Array], Any], n_units: int, schedule: Schedule) -> Any:
+def _assemble(compute: Callable[[Any], Any], n_units: int, schedule: Schedule) -> Any:
     """Symmetric (N, N) matrices, one or a tuple, from the batches of tiles that `compute` gives."""
     tiles, blocks, side = schedule.tiles(n_units), schedule.blocks(n_units), schedule.side
+    if blocks == 1:
+        return jax.tree.map(lambda found: found[0, :n_units, :n_units], compute(tiles))
     index = np.zeros((blocks, blocks), np.int32)
     index[*tiles.T] = index[*tiles.T[::-1]] = np.arange(len(tiles))
     above = np.triu(np.ones((blocks, blocks), bool))[:, :, None, None]

@@ -1,7 +1,6 @@
 """Step 1: a preliminary slope from the nuclear-norm regularised least squares problem."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -78,7 +77,7 @@ def complete(
 
     Minimising over the missing residuals along with the slope is the soft-impute problem, so
     missing cells only add unknowns to the same convex objective. Without any, and with a psi,
-    it can go `by_newton`, which is quicker but may fail where psi is tiny.
+    it can go `by_newton`, which is quicker, but has no derivative and may fail where psi is tiny.
     """
     # Any fixed change of variables leaves the solution and its derivatives as they are. This one
     # makes the regressors orthonormal and the start the OLS slope, whatever the data's units.
@@ -100,14 +99,10 @@ def complete(
     else:
         scaled_psi = psi.astype(y.dtype) * scale / size
     missing = 1 - patterns(y, observed) if has_holes(observed) else None
-    unknowns, converged, steps = _solve(
-        by_newton and missing is None and psi is not None,
-        target,
-        regressors,
-        missing,
-        scaled_psi,
-        n_units,
-    )
+    if by_newton:
+        unknowns, converged, steps = newton(target, regressors, scaled_psi)
+    else:
+        unknowns, converged, steps = _solve(target, regressors, missing, scaled_psi, n_units)
 
     beta = start + size * matmul(to_slope, unknowns[: x.shape[-1]])
     completed = jax.lax.stop_gradient(_completed(unknowns, target, regressors, missing))
@@ -133,9 +128,9 @@ def _loss(unknowns: Array, y: Array, x: Array, missing: Array | None, psi: Array
     return spectral_huber(_completed(unknowns, y, x, missing), psi)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def _solve(
-    by_newton: bool, y: Array, x: Array, missing: Array | None, psi: Array, n_units: Array
+    y: Array, x: Array, missing: Array | None, psi: Array, n_units: Array
 ) -> tuple[Array, Array, Array]:
     """The minimiser of `_loss`, then its status and steps as floats, which can carry tangents."""
     start = jnp.zeros(x.shape[-1] + (0 if missing is None else y.size), y.dtype)
@@ -149,16 +144,15 @@ def _solve(
     norm = jnp.maximum(jnp.linalg.norm(jnp.minimum(values, psi)), eps * psi)
     rounding = 10 * eps * values[0] / jnp.maximum(_typical(values, n_units), psi)
     tolerance = jnp.clip(rounding, eps ** (2 / 3 if missing is None else 1 / 2), eps**0.25)
-    method = newton if by_newton else partial(minimise, max_steps=MAX_STEPS)
-    found = method(lambda at: _loss(at, y, x, missing, psi) / norm, start, tolerance)
+    found = minimise(lambda at: _loss(at, y, x, missing, psi) / norm, start, tolerance, MAX_STEPS)
     return found.point, found.converged.astype(y.dtype), found.steps.astype(y.dtype)
 
 
 @_solve.defjvp
 @default_rules()
-def _solve_jvp(by_newton: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # The gradient stays zero along the solution: H d(unknowns) + d(gradient) = 0.
-    unknowns, converged, steps = solution = _solve(by_newton, *primals)
+    unknowns, converged, steps = solution = _solve(*primals)
     gradient, primals, tangents = jax.grad(_loss), primals[:-1], tangents[:-1]
     _, shift = jax.jvp(lambda *data: gradient(unknowns, *data), primals, tangents)
 

@@ -18,12 +18,16 @@ def spectral_huber(matrix: Array, psi: Array) -> Array:
     return _huber(tall, jnp.asarray(psi, matrix.dtype))
 
 
+def huber(values: Array, psi: Array) -> Array:
+    """`spectral_huber`, from the singular values."""
+    clipped = jnp.minimum(values, psi)
+    return jnp.sum(clipped * (values - clipped / 2))
+
+
 @jax.custom_jvp
 def _huber(tall: Array, psi: Array) -> Array:
     # The same call as in `_gradients`, so that a value and its gradient share one decomposition.
-    _, values, _ = svd(tall)
-    clipped = jnp.minimum(values, psi)
-    return jnp.sum(clipped * (values - clipped / 2))
+    return huber(svd(tall)[1], psi)
 
 
 @_huber.defjvp

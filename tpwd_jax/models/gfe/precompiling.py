@@ -14,7 +14,6 @@ from tpwd_jax.core.warm_up import warms_up
 from tpwd_jax.device.batching import batched, in_batch
 from tpwd_jax.device.compiling import only_compiling
 from tpwd_jax.device.threads import meanwhile
-from tpwd_jax.inference.splitting import most_splits
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.mixture.membership import appraise
@@ -40,13 +39,11 @@ def _steps(data: Data, clustered: Data, options: Options) -> Iterator[Callable[[
     repairs_slope = warms_up(options, data.n_terms)
     if repairs_slope and takes_shortcuts(clustered.n_units, options):
         block = clustered.take(np.arange(BLOCK))
-        yield partial(_compile_for_batch, block, options, 0)
+        yield partial(_compile_for_batch, block, options)
     yield partial(compile_link, clustered, options)
     if options.covariance == "split" and data is clustered and data.n_units <= 2 * BLOCK:
-        most = most_splits(data.n_units, data.n_periods * (data.n_terms + 1))
-        n_halves = 2 * (most if isinstance(options.splits, str) else options.splits)
         half = data.take(np.arange(0, data.n_units, 2))
-        yield partial(_compile_for_batch, half, options, n_halves)
+        yield partial(_compile_for_batch, half, options)
     if repairs_slope:
         yield partial(other_starts, clustered, beta, effects)
 
@@ -58,5 +55,5 @@ def _steps(data: Data, clustered: Data, options: Options) -> Iterator[Callable[[
     yield appraisal
 
 
-def _compile_for_batch(data: Data, options: Options, n_fits: int) -> None:
-    batched(partial(compile_link, options=options), [data] * 2, 0, expected=n_fits)
+def _compile_for_batch(data: Data, options: Options) -> None:
+    batched(partial(compile_link, options=options), [data] * 2, 0)

@@ -132,7 +132,7 @@ def _choose(
     for candidate in ranked:
         groups = relabel(candidate.fit.groups)
         own = record("refine", np.nan, groups, trials.project(groups))
-        if np.isnan(own.beta).any():
+        if not own.is_identified:
             continue
         fits_worse = penalised(own) > penalised(unrefined)
         if not (fits_worse and slopes_disagree(own, unrefined, pooled.bread)):
