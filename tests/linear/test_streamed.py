@@ -31,7 +31,7 @@ def test_blocks_give_the_regression_of_the_whole(x64, monkeypatch, effects, miss
         return *fit, errors_of_effects(data, groups, fit, None, Effects(effects))
 
     expected = fitted()
-    monkeypatch.setattr(streaming, "UNITS_IN_BLOCK", 32)
+    monkeypatch.setattr(streaming, "UNITS_IN_BLOCK", 16)
     for found, part in zip(fitted(), expected, strict=True):
         assert_allclose(found, part, rtol=1e-8, atol=1e-10)
 
@@ -41,7 +41,7 @@ def test_a_streamed_fit_is_the_same_and_keeps_data_of_its_own(monkeypatch):
     drawn = tpwd.simulate(180, 20, 3)
     y, x = drawn.y.copy(), drawn.x.copy()
     expected = tpwd.fit_arrays(y, x, subsample=90, splits=2)
-    monkeypatch.setattr(streaming, "UNITS_IN_BLOCK", 64)
+    monkeypatch.setattr(streaming, "UNITS_IN_BLOCK", 32)
     monkeypatch.setattr(comparison, "_MOST_CELLS", y.size - 1)
     result = tpwd.fit_arrays(y, x, subsample=90, splits=2)
     y[:], x[:] = 0, 0

@@ -28,7 +28,7 @@ AnyArray = Any
 _BLOCK_FLOATS = 2**22
 _MOST_SHRINKAGE = 16
 _FEW_LABELS = 128
-_SMALL_PRODUCT = 2**14
+_SMALL_PRODUCT, _VERY_FEW_LABELS = 2**14, 8
 
 
 def namespace(*arrays: AnyArray) -> Any:
@@ -55,7 +55,8 @@ def sum_by_label(values: Array, labels: Array, n_labels: int) -> Array:
     reproducible. A product with the labels' indicators has neither fault.
     """
     scattered = partial(jax.ops.segment_sum, num_segments=n_labels)
-    if n_labels * len(values) <= _SMALL_PRODUCT:  # on a CPU too, it beats a loop over the rows
+    # On a CPU too, a small product beats a loop over the rows.
+    if n_labels <= _VERY_FEW_LABELS or n_labels * len(values) <= _SMALL_PRODUCT:
         return _sum_by_product(values, labels, n_labels)
     if n_labels > _FEW_LABELS:
         return scattered(values, labels)

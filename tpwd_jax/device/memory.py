@@ -14,6 +14,7 @@ VARIABLE = "TPWD_AVAILABLE_MEMORY"
 # Ends every message that refuses work for lack of memory.
 OVERRIDE = f"If more memory is free than that, say how much: {VARIABLE}=16GiB in the environment."
 
+_CELLS_IN_STRIP, _LEAST_ROWS = 2**14, 64
 _SIZE = re.compile(r"(\d+(?:\.\d*)?) ?([kmgt])(b|ib)?", re.IGNORECASE)
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _Files = tuple[str, str, tuple[str, ...]]
@@ -40,6 +41,12 @@ def available_bytes() -> int:
     import psutil
 
     return max(0, min([psutil.virtual_memory().available, *_cgroup_headrooms()]))
+
+
+def strips(shape: tuple[int, ...]) -> Iterator[slice]:
+    """The rows of (..., N, T), a few at a time: new memory costs more than the arithmetic on it."""
+    length = max(_CELLS_IN_STRIP // shape[-1], _LEAST_ROWS)
+    return (slice(first, first + length) for first in range(0, shape[-2], length))
 
 
 def return_free_pages() -> None:

@@ -16,11 +16,11 @@ from tpwd_jax.device.compiling import run, run_on_each_device
 from tpwd_jax.device.sharding import row_of_devices
 from tpwd_jax.device.threads import concurrently
 
-UNITS_IN_BLOCK = 2**14
+UNITS_IN_BLOCK = 2**13
 
 
 def is_streamed(n_units: int) -> bool:
-    return n_units > 2 * UNITS_IN_BLOCK
+    return n_units > 4 * UNITS_IN_BLOCK
 
 
 def over_blocks(

@@ -150,18 +150,18 @@ def deal(
     Units are taken in the order of their `keys` (N,), which describe their data, so that their
     names and their order in the input do not matter.
     """
-    clusters = np.arange(len(keys)) if clusters is None else clusters
-    n_clusters = clusters.max() + 1
+    n_clusters = len(keys) if clusters is None else clusters.max() + 1
     if n_clusters < LEAST_CLUSTERS or len(keys) < 2 * LEAST_UNITS:
         return []
-    units, order = ranking(keys), ranking(np.bincount(clusters, keys))
+    units = ranking(keys)
+    order = units if clusters is None else ranking(np.bincount(clusters, keys))
     n_parts = max(2, min(n_parts, n_clusters // LEAST_CLUSTERS))
     # RandomState's stream is frozen, so the parts are the same in every NumPy version.
     random, shuffles = np.random.RandomState([seed % 2**32, 1]), []
     for _ in range(-(-n_comparisons // (n_parts - 1))):
         part_of = np.empty(n_clusters, np.int32)
         part_of[order] = random.permutation(n_clusters) % n_parts
-        by_unit = part_of[clusters[units]]
+        by_unit = part_of[units if clusters is None else clusters[units]]
         shuffles.append([units[by_unit == part] for part in range(n_parts)])
     return shuffles
 

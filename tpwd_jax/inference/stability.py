@@ -14,7 +14,9 @@ def stability(groups: np.ndarray, refits: Iterable[tuple[np.ndarray, np.ndarray]
     both, either, times = np.zeros((3, len(groups)))
     for units, labels in refits:
         own = groups[units].astype(np.int64)
-        in_whole, in_part, in_both = map(_n_comembers, (own, labels, own * len(units) + labels))
+        in_whole, in_part, in_both = map(
+            _n_comembers, (own, labels, own * (labels.max() + 1) + labels)
+        )
         both[units] += in_both
         either[units] += in_whole + in_part - in_both
         times[units] += 1
@@ -22,5 +24,4 @@ def stability(groups: np.ndarray, refits: Iterable[tuple[np.ndarray, np.ndarray]
 
 
 def _n_comembers(labels: np.ndarray) -> np.ndarray:
-    _, inverse, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    return sizes[inverse] - 1
+    return np.bincount(labels)[labels] - 1

@@ -19,7 +19,7 @@ from tpwd_jax.linear.specification import PLAIN, Specification
 from tpwd_jax.linear.streamed import regress_in_blocks
 
 # Up to this many units, slots for groups cost nothing, and enough of them spare a compilation.
-_AMPLE_UP_TO, _AMPLE_SLOTS, _FEW_SLOTS = 8192, 128, 16
+_AMPLE_UP_TO, _AMPLE_SLOTS, _FEW_SLOTS = 8192, 128, 8
 
 
 class Data(NamedTuple):

@@ -4,8 +4,6 @@ The first finds the fixed effects. The second reduces what they leave to a trian
 cross products, which `regress` takes in the panel's place. The third gives the residuals.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,15 +17,18 @@ from tpwd_jax.linear.fixed_effects import Absorbed, FixedEffects, Grouping, Tota
 from tpwd_jax.linear.regression import Regression, regress
 
 
-def regress_in_blocks(by_unit: tuple, n_units: int, **settings: Any) -> Regression:
+def regress_in_blocks(
+    by_unit: tuple, n_units: int, max_groups: int, effects: Effects
+) -> Regression:
     """`regress_given_groups` of y, x, `observed` and the groups, which are on the host."""
-    whole = summed(over_blocks(block_totals, by_unit, **settings))
-    triangles, negligible, paths = zip(
-        *over_blocks(_reduced, by_unit, whole, **settings), strict=True
-    )
+    whole = summed(over_blocks(block_totals, by_unit, max_groups=max_groups, effects=effects))
+    by_block = over_blocks(_reduced, by_unit, whole, effects=effects)
+    triangles, negligible, paths = zip(*by_block, strict=True)
     triangle = np.linalg.qr(np.concatenate(triangles), mode="r")
-    fit = run(_regress_reduced, triangle, np.hypot.reduce(negligible), paths[0], whole, **settings)
-    by_block = over_blocks(_residuals, by_unit, whole, fit.beta, fit.bread, **settings)
+    fit = run(
+        _regress_reduced, triangle, np.hypot.reduce(negligible), paths[0], whole, effects=effects
+    )
+    by_block = over_blocks(_residuals, by_unit, whole, fit.beta, fit.bread, effects=effects)
     errors, influence = joined(by_block, n_units)
     return fit._replace(errors=errors, influence=influence)
 
@@ -35,21 +36,34 @@ def regress_in_blocks(by_unit: tuple, n_units: int, **settings: Any) -> Regressi
 def block_totals(
     y: Array, x: Array, observed: Array, groups: Array, max_groups: int, effects: Effects
 ) -> Totals:
-    return Grouping(groups, max_groups, observed, effects, y).totals(stacked(y, x))
+    fixed = Grouping(groups, max_groups, observed, effects, y)
+    of_x, of_y = fixed.totals(x), fixed.totals(y[..., None])
+    return of_y._replace(sums=stacked(of_y.sums[..., 0], of_x.sums))
+
+
+def _absorbed(
+    y: Array, x: Array, observed: Array, groups: Array, whole: Totals, effects: Effects
+) -> tuple[FixedEffects, Absorbed, Absorbed]:
+    """x and y apart: XLA does not vectorise along a last axis of a few columns."""
+
+    def fixed(columns: slice) -> Grouping:
+        own = whole._replace(sums=whole.sums[..., columns])
+        return Grouping(groups, len(own.sums), observed, effects, y, own)
+
+    for_y = fixed(slice(-1, None))
+    return for_y, fixed(slice(-1)).absorb(x), for_y.absorb(y[..., None])
 
 
 def _reduced(
-    y: Array,
-    x: Array,
-    observed: Array,
-    groups: Array,
-    whole: Totals,
-    max_groups: int,
-    effects: Effects,
+    y: Array, x: Array, observed: Array, groups: Array, whole: Totals, effects: Effects
 ) -> tuple[Array, Array, Array]:
-    fixed, z = Grouping(groups, max_groups, observed, effects, y, whole), stacked(y, x)
-    within, paths = fixed.absorb(z)
-    return triangular_factor(fixed.whiten(within).reshape(y.size, -1)), fixed.negligible(z), paths
+    fixed, *parts = _absorbed(y, x, observed, groups, whole, effects)
+    columns = jnp.concatenate([jnp.moveaxis(fixed.whiten(part.within), -1, 0) for part in parts])
+    return (
+        triangular_factor(columns.reshape(-1, y.size).T),
+        jnp.concatenate([fixed.negligible(x), fixed.negligible(y[..., None])]),
+        jnp.concatenate([part.paths for part in parts], -1),
+    )
 
 
 class _Reduced(FixedEffects):
@@ -66,15 +80,10 @@ class _Reduced(FixedEffects):
 
 
 def _regress_reduced(
-    triangle: Array,
-    negligible: Array,
-    paths: Array,
-    whole: Totals,
-    max_groups: int,
-    effects: Effects,
+    triangle: Array, negligible: Array, paths: Array, whole: Totals, effects: Effects
 ) -> Regression:
     fit = regress(triangle[:, -1:], triangle[:, None, :-1], _Reduced(negligible, paths))
-    grouping = Grouping(jnp.zeros(1, jnp.int32), max_groups, None, effects, paths[:1], whole)
+    grouping = Grouping(jnp.zeros(1, jnp.int32), len(paths), None, effects, paths[:1], whole)
     return fit._replace(alpha=grouping.where_seen(fit.alpha))
 
 
@@ -86,9 +95,8 @@ def _residuals(
     whole: Totals,
     beta: Array,
     bread: Array,
-    max_groups: int,
     effects: Effects,
 ) -> tuple[Array, Array]:
-    within = Grouping(groups, max_groups, observed, effects, y, whole).absorb(stacked(y, x)).within
-    errors = residuals(within[..., -1], within[..., :-1], beta)
-    return errors, matmul((weighted(within[..., :-1], observed) * errors[..., None]).sum(1), bread)
+    _, (x, _), (y, _) = _absorbed(y, x, observed, groups, whole, effects)
+    errors = residuals(y[..., 0], x, beta)
+    return errors, matmul((weighted(x, observed) * errors[..., None]).sum(1), bread)

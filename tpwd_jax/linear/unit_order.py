@@ -12,8 +12,14 @@ def unit_keys(residuals: np.ndarray) -> np.ndarray:
 
 
 def ranking(keys: np.ndarray) -> np.ndarray:
-    """The positions of `keys` (N,), lowest first."""
-    return np.argsort(np.round(keys / (keys.mean() or 1), _DIGITS), kind="stable")
+    """The positions of `keys` (N,), lowest first, and ties by position."""
+    keys = np.round(keys / (keys.mean() or 1), _DIGITS)
+    # Mending the few ties takes a fraction of the time of a stable sort.
+    ordered = keys[order := keys.argsort()]
+    if len(places := np.flatnonzero(~(ordered[1:] > ordered[:-1]))):
+        places = np.union1d(places, places + 1)
+        order[places] = order[places][np.lexsort((order[places], ordered[places]))]
+    return order
 
 
 def spread_over(residuals: np.ndarray, most: int) -> np.ndarray:

@@ -99,8 +99,8 @@ def test_a_stack_of_rounds_and_of_blocks_lowers_for_accelerators(platform):
         whole = streamed.block_totals(*data, 4, effects)
         return (
             one_round(*given, tuning="auto", effects=effects, distance="triad"),
-            streamed._reduced(*data, whole, 4, effects),
-            streamed._residuals(*data, whole, beta, np.outer(beta, beta), 4, effects),
+            streamed._reduced(*data, whole, effects),
+            streamed._residuals(*data, whole, beta, np.outer(beta, beta), effects),
         )
 
     leaves, layout = jax.tree.flatten((y, x, seen, labels))

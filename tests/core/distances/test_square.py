@@ -47,7 +47,7 @@ def test_awkward_shapes_match_the_definition(x64, shape, distances):
 
 
 def test_the_threaded_route_is_right_and_is_not_taken_under_a_transformation(x64, monkeypatch):
-    monkeypatch.setattr(schedule, "_SCREEN_FROM_UNITS", N)
+    monkeypatch.setattr(triad, "_THREADS_FROM", N)
     monkeypatch.setattr(schedule, "_CPU", (64, *schedule._CPU[1:]))  # so that N is many tiles
     v = PANELS["groups"]
     assert triad._gains_from_threads(jnp.asarray(v))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tpwd_jax import simulate
-from tpwd_jax.models.gfe.robust.factors import centred, residual_maker, spectrum
+from tpwd_jax.models.gfe.robust.factors import centre, residual_maker, spectrum
 from tpwd_jax.models.gfe.robust.slope import Inapplicable, robust_slope
 
 SLOPE = np.array([1.0, -0.5])
@@ -44,10 +44,10 @@ def test_the_residual_is_that_of_weighted_least_squares_on_dummies():
     random = np.random.default_rng(0)
     values = random.normal(size=(20, 9))
     weights = random.uniform(0.5, 2, values.shape) * (random.random(values.shape) > 0.1)
-    loadings, paths = (spectrum(centred(a)).directions[:, :2] for a in (values.T, values))
+    loadings, paths = (spectrum(centre(a.copy())).directions[:, :2] for a in (values.T, values))
     design = dummies(20, 9, loadings, paths)
     expected = values - (design @ weighted_fit(design, values, weights)).reshape(values.shape)
-    found = residual_maker(loadings, paths, weights, None)(values)
+    found = residual_maker(loadings, paths, weights, None)(values.copy())
     assert_allclose(found[weights > 0], expected[weights > 0], atol=1e-3)
 
 

@@ -1,6 +1,7 @@
-"""The distances as SciPy's condensed vector on the host, some tiles at a time."""
+"""The distances on the host, as SciPy's condensed vector or a square, some tiles at a time."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jax import Array
@@ -11,16 +12,16 @@ from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.schedule import Schedule, ceil_div, even_part, plan
 from tpwd_jax.core.distances.sharding import sharded_tiles
 from tpwd_jax.core.distances.square import square_distances
-from tpwd_jax.device.buckets import bucket, padded
+from tpwd_jax.device.buckets import aligned, bucket, padded
 from tpwd_jax.device.compiler_options import Effort
 from tpwd_jax.device.compiling import program
 from tpwd_jax.device.sharding import devices, on_cpu, replicate, row_of_devices
 from tpwd_jax.device.threads import concurrently
 
-# Pairs times witnesses for one device between two reports of progress: a fraction of a second on
-# a CPU. It is not adapted to the clock, because all processes must make the same calls.
+# Pairs times witnesses for one device between two reports of progress: a fraction of a second.
+# It is not adapted to the clock, because all processes must make the same calls.
 _CALL_WORK = 2**31
-_SCREENED_AT_A_TIME = 6  # tiles; few, so that the threads end together
+_FOR_A_THREAD = 6  # tiles; few, so that the threads end together
 _MOST_THREADS = 16
 # What XLA takes to compile the largest of the programs, with a margin.
 _COMPILER_BYTES = 192 * 2**20
@@ -46,25 +47,49 @@ def condensed_distances(
     `advance` receives shares of the work that sum to one. All of `sharding.devices()` take part.
     The programs depend on N only through its bucket, and do no work on the padding.
     """
+    condensed = np.empty(len(v) * (len(v) - 1) // 2)
+    _each_tile(partial(_store, condensed, len(v)), v, witnesses, kind, advance, _schedule)
+    return condensed
+
+
+def triads_on_host(v: np.ndarray) -> np.ndarray:
+    """The same triad distances as a square (N, N) in the dtype of `v`."""
+    square = aligned((len(v), len(v)), v.dtype, np.empty)
+
+    def store(top: int, left: int, tile: np.ndarray) -> None:
+        rows, columns = slice(top, top + len(tile)), slice(left, left + tile.shape[1])
+        square[rows, columns], square[columns, rows] = tile, tile.T
+
+    _each_tile(store, v, v, "triad")
+    return square
+
+
+def _each_tile(
+    store: Callable[[int, int, np.ndarray], None],
+    v: np.ndarray | Array,
+    witnesses: np.ndarray | Array,
+    kind: str,
+    advance: Callable[[float], object] | None = None,
+    schedule: Schedule | None = None,
+) -> None:
+    """Call `store` with the first pair and the distances of each tile, from any thread."""
     n_units, n_rows = len(v), bucket(len(v))
-    schedule = _schedule or _plan_here(n_rows, v.shape[1], kind, v.dtype)
-    advance = advance or (lambda _: None)
-    deal = _dealer(v, witnesses, kind, schedule)
+    schedule = schedule or _plan_here(n_rows, v.shape[1], kind, v.dtype)
+    side, deal = schedule.side, _dealer(v, witnesses, kind, schedule)
     tiles, per_call = schedule.tiles(n_units), _batches_per_call(n_rows, schedule) * schedule.batch
-    condensed = np.empty(n_units * (n_units - 1) // 2)
 
     def work(first: int) -> float:
         share = tiles[first : first + per_call]
-        found = np.asarray(deal(share)).reshape(-1, schedule.side, schedule.side)
-        for (top, left), tile in zip((share * schedule.side).tolist(), found, strict=False):
-            _store(condensed, n_units, top, left, tile[: n_units - top, : n_units - left])
+        found = np.asarray(deal(share)).reshape(-1, side, side)
+        for (top, left), tile in zip((share * side).tolist(), found, strict=False):
+            store(top, left, tile[: n_units - top, : n_units - left])
         return len(share) / len(tiles)
 
     calls = range(0, len(tiles), per_call)
-    threaded = _in_threads(schedule)
-    for done in concurrently(work, calls, _MOST_THREADS) if threaded else map(work, calls):
-        advance(done)
-    return condensed
+    is_threaded = _in_threads() and len(calls) > 1
+    for done in concurrently(work, calls, _MOST_THREADS) if is_threaded else map(work, calls):
+        if advance:
+            advance(done)
 
 
 def compile_distances(v: np.ndarray, kind: str) -> None:
@@ -87,16 +112,16 @@ def _dealer(
     mesh, count = row_of_devices(), _batches_per_call(n_rows, schedule)
     copies = [replicate(array, mesh) for array in given]
     tables = program(prepare, Effort.LEAN, kind=kind, schedule=schedule)(*copies)
-    effort = Effort.UNDIVIDED if _in_threads(schedule) else Effort.FULL
+    effort = Effort.UNDIVIDED if _in_threads() else Effort.FULL
     deal = program(
         sharded_tiles, effort, kind=kind, schedule=schedule, mesh=mesh, gather=mesh.is_multi_process
     )
     return lambda tiles: deal(tables, replicate(schedule.batches(tiles, count), mesh))
 
 
-def _in_threads(schedule: Schedule) -> bool:
-    """Screening's steps are too short to be divided among cores, so whole calls are."""
-    return bool(schedule.lap) and not row_of_devices().is_multi_process
+def _in_threads() -> bool:
+    """On a CPU the steps are too short to be divided among cores, so whole calls are."""
+    return on_cpu() and not row_of_devices().is_multi_process
 
 
 def peak_bytes(n_units: int, dtype: DTypeLike) -> int:
@@ -121,7 +146,7 @@ def peak_bytes(n_units: int, dtype: DTypeLike) -> int:
 
 def _plan_here(n_rows: int, n_periods: int, kind: str, dtype: DTypeLike) -> Schedule:
     screen = kind == "triad" and np.dtype(dtype) == np.float64
-    return plan(n_rows, n_periods, on_cpu(), len(devices()), screen)
+    return plan(n_rows, n_periods, on_cpu(), len(devices()), screen, _in_threads())
 
 
 def _batches_per_call(n_rows: int, schedule: Schedule) -> int:
@@ -129,7 +154,7 @@ def _batches_per_call(n_rows: int, schedule: Schedule) -> int:
     blocks, n_devices = schedule.blocks(n_rows), len(devices())
     per_device = ceil_div(blocks * (blocks + 1) // 2, schedule.batch * n_devices)
     most = max(_CALL_WORK // (schedule.batch * schedule.side**2 * n_rows), 1)
-    most = _SCREENED_AT_A_TIME if schedule.lap else most
+    most = min(_FOR_A_THREAD, most) if _in_threads() else most
     return even_part(per_device, most) * n_devices
 
 

@@ -15,8 +15,9 @@ _COLUMNS_AT_A_TIME = 4
 # Outside these limits the bound rules out too few witnesses to repay its cost.
 _PRUNE_FROM_UNITS = 1500
 _PRUNE_UP_TO_PERIODS = 14
-# Screening is for the CPU. Below so many units it saves less time than it takes to compile.
-_SCREEN_FROM_UNITS = 1900
+# Screening is for the CPU. Below so many units it saves less time than it takes to compile. In
+# threads, whole tiles are so quick without it that this takes more.
+_SCREEN_FROM_UNITS, _SCREEN_IN_THREADS_FROM = 1900, 3500
 # A side that is no power of two keeps the steps of a lap out of each other's cache lines.
 _SCREENED_SIDE, _LAP = 160, 16
 
@@ -58,20 +59,30 @@ class Schedule(NamedTuple):
 
 
 def plan(
-    n_units: int, n_periods: int, on_cpu: bool, n_devices: int = 1, screen: bool = False
+    n_units: int,
+    n_periods: int,
+    on_cpu: bool,
+    n_devices: int = 1,
+    screen: bool = False,
+    in_threads: bool = False,
 ) -> Schedule:
     """The schedule that suits a panel and its hardware. `screen` allows screening, which
     is for the triad distance in float64: beside float32 it gains too little for its memory.
+    `in_threads` is for a caller that gives each core of a CPU tiles of its own.
     """
     longest, step, most = _CPU if on_cpu else _ACCELERATOR
     if n_units <= 2 * longest:
         return Schedule(n_units, step, batch=1, prune=False, at_once=on_cpu)
     prune = n_units >= _PRUNE_FROM_UNITS and n_periods <= _PRUNE_UP_TO_PERIODS
-    if screen and on_cpu and n_units >= _SCREEN_FROM_UNITS:
+    if (
+        screen
+        and on_cpu
+        and n_units >= (_SCREEN_IN_THREADS_FROM if in_threads else _SCREEN_FROM_UNITS)
+    ):
         return Schedule(_SCREENED_SIDE, step, 1, prune, _LAP)
     blocks = ceil_div(n_units, longest)
     side = ceil_div(n_units, blocks * _VECTOR_LANES) * _VECTOR_LANES
-    batch = even_part(ceil_div(blocks * (blocks + 1) // 2, n_devices), most)
+    batch = even_part(ceil_div(blocks * (blocks + 1) // 2, n_devices), 1 if in_threads else most)
     return Schedule(side, step, batch, prune)
 
 

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.spatial.distance import squareform
 
-from tpwd_jax.core.distances.condensed import condensed_distances
-from tpwd_jax.core.distances.schedule import Schedule, plan
+from tpwd_jax.core.distances.condensed import triads_on_host
+from tpwd_jax.core.distances.schedule import Schedule
 from tpwd_jax.core.distances.square import compiled_triad
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
+
+_THREADS_FROM = 1024  # units
 
 
 @default_rules()
@@ -35,17 +36,13 @@ def triad_distances(v: ArrayLike, *, _schedule: Schedule | None = None) -> Array
     v = v.astype(working)
     if _schedule is None and _gains_from_threads(v):
         with jax.default_device(v.device):
-            rows = np.asarray(v)
-            condensed = condensed_distances(rows, rows, "triad")
-            square = squareform(condensed, checks=False)
-            return jnp.asarray(square if np.isfinite(condensed[0]) else square + np.nan)
+            return jax.device_put(triads_on_host(np.asarray(v))).astype(dtype)
     return compiled_triad(v, _schedule).astype(dtype)
 
 
 def _gains_from_threads(v: Array) -> bool:
-    """Whether `v` is screened on a CPU, outside any transformation, where threads are faster."""
-    n_units, n_periods = v.shape
-    if v.dtype != jnp.float64 or not plan(n_units, n_periods, on_cpu=True, screen=True).lap:
+    """Whether `v` is large and on a CPU, outside any transformation, where threads are faster."""
+    if len(v) < _THREADS_FROM:
         return False
     # Under `jit` a constant is no tracer, but its copy is.
     is_traced = isinstance(jnp.copy(v), jax.core.Tracer)

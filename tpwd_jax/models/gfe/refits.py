@@ -59,7 +59,7 @@ def refit_parts(
 
     def on_part(units: np.ndarray, n_clustered: int) -> Refit:
         given = (for_part(options, n_clustered), panel.specification.units(units), at)
-        return refit(panel.y[units], panel.x[units], panel.lagged_outcome, *given)
+        return refit(panel.y.take(units, 0), panel.x.take(units, 0), panel.lagged_outcome, *given)
 
     def needed(parts: Parts[Refit]) -> float:
         slopes = [part.beta for part in parts.fits]
@@ -114,8 +114,10 @@ def refit(
     failed, seen = Refit(np.full(x.shape[-1], np.nan), None), ~np.isnan(y).all(0)
     if len(y) < max(LEAST_UNITS, options.n_groups or 0) or seen.sum() < MIN_PERIODS:
         return failed
-    y, x, lost = y[:, seen], x[:, seen], np.zeros(x.shape[-1], bool)
-    specification = specification.map(lambda values: values[:, seen])
+    if not seen.all():
+        y, x = y.compress(seen, 1), x.compress(seen, 1)
+        specification = specification.map(lambda values: values.compress(seen, 1))
+    lost = np.zeros(x.shape[-1], bool)
     for attempt in range(len(lost) + 1):
         try:
             given = (options, specification, at, least_rows)
@@ -127,6 +129,7 @@ def refit(
         lost[found] = True
         if lost.all():
             break
+        x = x.copy()
         x[..., found[0]] = 0 * y + np.random.RandomState(attempt).standard_normal(y.shape)
     return failed
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from tpwd_jax.device.memory import strips
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.panel import Panel
 from tpwd_jax.report.derived import Record
@@ -63,7 +64,9 @@ def checking_wild_cells(solve: Callable[[Panel], Fit], panel: Panel) -> Fit:
 
 def wild_cells(values: np.ndarray) -> np.ndarray:
     """(M, 2): where (N, T) lies far from its unit's median, for that unit and for the others."""
-    ranges = np.fmax.reduce(values, axis=1) - np.fmin.reduce(values, axis=1)
+    # NumPy reduces along many short rows far more slowly than down a few long columns.
+    by_period = (np.ascontiguousarray(values[rows].T) for rows in strips(values.shape))
+    ranges = np.concatenate([np.fmax.reduce(part) - np.fmin.reduce(part) for part in by_period])
     # Only units that vary set the scale, so that a rare dummy's ones are not wild.
     varying = ranges[ranges > 0]
     limit = _WILD * np.quantile(varying, 0.9, method="lower") if varying.size else np.inf

@@ -80,7 +80,10 @@ def compare_slopes(
 def _on_some(panel: Panel, clusters: np.ndarray | None, units: np.ndarray) -> RobustSlope:
     """The slope of these `units`, which are whole clusters. The others have no influence."""
     some = replace(
-        panel, y=panel.y[units], x=panel.x[units], specification=panel.specification.units(units)
+        panel,
+        y=panel.y.take(units, 0),
+        x=panel.x.take(units, 0),
+        specification=panel.specification.units(units),
     )
     own = None if clusters is None else np.unique(clusters[units], return_inverse=True)[1]
     robust = robust_slope_of(some, own)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tpwd_jax.device.memory import strips
+
 Operator = Callable[[np.ndarray], np.ndarray]
 
 _ROUNDING = 1e-7  # of a singular value that comes from squares, relative to the largest
@@ -45,26 +47,35 @@ def spectrum(matrix: np.ndarray) -> Spectrum:
     return Spectrum(sizes, vectors if tall else matrix.T @ vectors / sizes)
 
 
-def centred(values: np.ndarray) -> np.ndarray:
-    """(N, T) less its unit and period means."""
-    values = values - values.mean(1, keepdims=True)
-    values -= values.mean(0)
+def centre(values: np.ndarray) -> np.ndarray:
+    """Take the unit and period means out of (N, T), in place."""
+    n_units, n_periods = values.shape
+    values -= (np.einsum("it->i", values) / n_periods)[:, None]
+    values -= np.einsum("it->t", values) / n_units
+    return values
+
+
+def take_out(values: np.ndarray, paths: np.ndarray, shares: np.ndarray | float = 1.0) -> np.ndarray:
+    """Take the `shares` (R,) of its parts along orthonormal `paths` (T, R) out of `values`
+    (..., N, T), in place."""
+    scaled = (paths * shares).T
+    for rows in strips(values.shape):
+        values[..., rows, :] -= values[..., rows, :] @ paths @ scaled
     return values
 
 
 def without(values: np.ndarray, paths: np.ndarray, shares: np.ndarray | float = 1.0) -> np.ndarray:
-    """`values` (..., T) less the `shares` (R,) of its parts along orthonormal `paths` (T, R)."""
-    part = (values @ paths * shares) @ paths.T
-    return np.subtract(values, part, out=part)
+    """`take_out`, on a copy."""
+    return take_out(values.copy(), paths, shares)
 
 
 def completed(values: np.ndarray, holes: np.ndarray | None, most: int) -> np.ndarray:
     """`values` (N, T), centred, with its means and up to `most` factors predicted in the `holes`.
 
-    What stands in the holes is the first guess. A factor is shrunk by its share of noise, or else
-    a direction of noise would confirm itself through the cells that it fills.
+    It works in place, from what stands in the holes. A factor is shrunk by its share of noise, or
+    else a direction of noise would confirm itself through the cells that it fills.
     """
-    values = centred(values)
+    centre(values)
     if holes is None:
         return values
     for _ in range(_MOST_FILLS):
@@ -73,7 +84,7 @@ def completed(values: np.ndarray, holes: np.ndarray | None, most: int) -> np.nda
         signal = 1 - found.over_noise(values.shape)[:rank] ** -2
         change = without(values, found.directions[:, :rank], signal)
         change *= holes
-        values = centred(values - change)
+        centre(np.subtract(values, change, out=values))
         if np.vdot(change, change) <= _FILLED * holes.sum() * found.noise**2 / max(values.shape):
             break
     return values
@@ -85,13 +96,15 @@ def residual_maker(
     """The weighted residual of (N, T) on unit and period effects, factors and what `absorb` takes.
 
     Each unit has its own coefficients on the `paths` (T, R), and each period on the `loadings`
-    (N, S). Both are orthonormal and centred. `weights` (N, T) are zero in the holes.
+    (N, S). Both are orthonormal and centred. `weights` (N, T) are zero in the holes. It writes
+    over its argument.
     """
     loadings, paths = (np.c_[np.full(len(a), len(a) ** -0.5), a] for a in (loadings, paths))
 
     def unweighted(values: np.ndarray) -> np.ndarray:
-        values = without(values, paths)
-        values -= loadings @ (loadings.T @ values)
+        coefficients = loadings.T @ take_out(values, paths)
+        for rows in strips(values.shape):
+            values[rows] -= loadings[rows] @ coefficients
         return values
 
     if weights is None and absorb is None:

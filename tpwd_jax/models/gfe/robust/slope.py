@@ -6,17 +6,20 @@ the residual show together. Either removal suffices, so a factor that is too wea
 the outcome does no harm where it is strong in the regressor.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
 
+from tpwd_jax.device.memory import strips
 from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.models.gfe.robust.factors import (
     Operator,
     completed,
     residual_maker,
     spectrum,
+    take_out,
     without,
 )
 
@@ -70,11 +73,11 @@ class _Factors(NamedTuple):
     loudness: np.ndarray  # (L,): by what ratio
 
     def loadings(self, columns: list[np.ndarray]) -> np.ndarray:
-        return np.sum([a @ b for a, b in zip(columns, self.mixture, strict=True)], axis=0)
+        return reduce(np.add, map(np.matmul, columns, self.mixture))
 
-    def damped(self, values: np.ndarray) -> np.ndarray:
-        """(..., T), weighted as by generalised least squares."""
-        return without(values, self.loud, 1 - self.loudness**-2) if len(self.loudness) else values
+    def damp(self, values: np.ndarray) -> np.ndarray:
+        """Weight (..., N, T) as by generalised least squares, in place."""
+        return take_out(values, self.loud, 1 - self.loudness**-2) if len(self.loudness) else values
 
 
 def robust_slope(
@@ -107,7 +110,7 @@ def robust_slope(
 
     def demeaned(values: np.ndarray) -> np.ndarray:
         if holes is None:
-            return within(values)
+            return within(np.array(values, float, order="C"))
         return within(np.where(seen, values, values.mean(where=seen))) * seen
 
     residual = demeaned(y)
@@ -116,7 +119,7 @@ def robust_slope(
     total, varying = np.vdot(residual, residual), {}
     for k, raw in enumerate(np.moveaxis(x, -1, 0)):
         values = demeaned(raw)
-        if np.vdot(values, values) > _ABSORBED * y.size * np.nanmax(np.abs(raw)) ** 2:
+        if np.vdot(values, values) > _ABSORBED * y.size * max(np.nanmax(raw), -np.nanmin(raw)) ** 2:
             varying[k] = values
     slope, df, two_way = np.full((3, x.shape[-1]), np.nan)
     two_way[list(varying)] = _least_squares(residual, list(varying.values()), weights)
@@ -133,18 +136,18 @@ def robust_slope(
 
     loadings = _with_curves(factors.loadings([residual, *columns]))
     remove = residual_maker(loadings, factors.paths, weights, absorb)
-    instruments = np.empty((len(columns), *y.shape))
+    instruments = np.array(columns)
     for instrument, regressor in zip(instruments, regressors, strict=True):
-        instrument[:] = factors.damped(without(regressor.values, regressor.paths))
-        instrument[:] = remove(instrument)
+        instrument[:] = remove(factors.damp(take_out(instrument, regressor.paths)))
     if weights is not None:
         instruments *= weights
     if weights is not None or absorb:
         # The sweeps leave a trace of the factors in the instruments, which must meet none here.
         for values in (residual, *columns):
-            values[:] = without(values, factors.paths)
+            take_out(values, factors.paths)
     inverse = _inverse(np.array([[np.vdot(z, a) for a in columns] for z in instruments]))
-    instruments = np.tensordot(inverse, instruments, 1)
+    for rows in strips(y.shape):
+        instruments[:, rows] = np.tensordot(inverse, instruments[:, rows], 1)
     beta += _take_step(np.tensordot(instruments, residual, 2), residual, columns)
     residual = remove(residual) if holes is None else remove(residual) * seen
 
@@ -264,7 +267,8 @@ def _least_squares(y: np.ndarray, x: list[np.ndarray], weights: np.ndarray | Non
 def _take_step(step: np.ndarray, residual: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
     """Bring the `residual` up to date, in place, with a `step` (K,) of the slope."""
     for values, change in zip(columns, step, strict=True):
-        residual -= change * values
+        for rows in strips(residual.shape):
+            residual[rows] -= change * values[rows]
     return step
 
 
@@ -284,9 +288,9 @@ def _iterate(
         shares = np.append(1 / spectrum(residual).noise, noisy / np.sqrt(noisy.sum()))
         stack = shares[:, None, None] * np.concatenate([residual[None], x])
         wide = np.hstack(stack)
-        by_period, by_unit = spectrum(stack.reshape(-1, n_periods)), spectrum(wide)
+        by_period = spectrum(stack.reshape(-1, n_periods))
         # Noise is that of one matrix only where the variables are joined along the longer side.
-        joined = by_period if n_units >= n_periods else by_unit
+        joined = by_period if n_units >= n_periods else spectrum(wide)
         found = joined.rank((2 * max(outcome.shape), min(outcome.shape)), most)
         # A factor at the edge of the noise could come and go for ever.
         rank = found if number < _FREE_ROUNDS else max(rank, found)
@@ -295,16 +299,18 @@ def _iterate(
             # A loading that is noise would tie the residual to the regressors along any direction
             # but the paths', by about T^-1.5. Among so many units that exceeds the standard error.
             by_unit = spectrum(np.hstack(stack @ paths @ paths.T))
+        else:
+            by_unit = spectrum(wide) if joined is by_period else joined
         mixture = by_unit.directions[:, :rank] / by_unit.sizes[:rank]
         loadings = wide @ mixture
         residual, instruments = (
-            without(a - loadings @ (loadings.T @ a), paths) for a in (residual, noise)
+            take_out(a - loadings @ (loadings.T @ a), paths) for a in (residual, noise)
         )
         left = spectrum(residual)
         ratios = left.over_noise(outcome.shape)
         mixture = shares[:, None, None] * mixture.reshape(len(data), n_periods, rank)
         factors = _Factors(mixture, paths, left.directions[:, ratios > 1], ratios[ratios > 1])
-        instruments = factors.damped(instruments)
+        instruments = factors.damp(instruments)
         instruments = np.tensordot(_inverse(_products(instruments, x)), instruments, 1)
         step = np.tensordot(instruments, residual, 2)
         beta = beta + step
@@ -343,8 +349,8 @@ def _with_curves(loadings: np.ndarray) -> np.ndarray:
     quantiles = np.empty(n_units)
     quantiles[np.argsort(loadings[:, 0])] = (np.arange(n_units) + 0.5) / n_units
     orders = np.arange(1, 1 + min(n_units // _UNITS_PER_CURVE, _MOST_CURVES))
-    curves = np.cos(np.pi * np.outer(quantiles, orders)) / np.sqrt(n_units)
-    return spectrum(np.c_[loadings - loadings.mean(0), curves].T).directions
+    curves = np.cos(np.outer(np.pi * orders, quantiles)) / np.sqrt(n_units)
+    return spectrum(np.vstack([(loadings - loadings.mean(0)).T, curves])).directions
 
 
 def _inverse(products: np.ndarray) -> np.ndarray:
