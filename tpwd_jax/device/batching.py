@@ -1,8 +1,8 @@
 """Many fits in step with each other, so that each step is one program for all of them.
 
 A fit is ordinary code for one panel, which calls `compiling.run` for its steps on the device. In a
-batch, each fit is a coroutine, and that call suspends it. Once all are suspended, the step that
-most of them wait for runs on their stacked arrays, and they go on. What a fit does on the host,
+batch, each fit is a coroutine, and that call suspends it. Once all are suspended, one step runs
+on the stacked arrays of those that wait for it, and they go on. What a fit does on the host,
 such as linkage, it does in its turn. A single fit is a batch of one, and waits for nobody.
 """
 
@@ -35,6 +35,9 @@ class _Member(greenlet):
         super().__init__(lambda _: family.function(item), family.batch.driver)
         self.family, self.position, self.settings = family, position, family.settings
         self.gr_context = family.context.copy()
+        self.depth: int = family.caller.depth + 1 if isinstance(family.caller, _Member) else 0
+        self.awaited: Hashable = None
+        self.stage = 0  # how often it has gone on from one kind of step to another
 
 
 class _Family:
@@ -76,13 +79,20 @@ class _Batch:
         if self._can_start():
             return
         if self._steps:
-            key = max(self._steps, key=lambda key: len(self._steps[key][1]))
+            key = min(self._steps, key=self._urgency)
             # A well filled program keeps the device busy while the host takes the last results.
             if not self._running or len(self._steps[key][1]) >= ROOM // 2:
                 self._launch(key)
         if self._running:
             members, answers = self._running.popleft()
             self._ready.extend(zip(members, answers(), strict=True))
+
+    def _urgency(self, key: Hashable) -> tuple[int, ...]:
+        """Those behind go first, to share the others' later steps; but not while more keep coming."""
+        members = self._steps[key][1]
+        if self.families:
+            return (-len(members),)
+        return *min((member.depth, member.stage) for member in members), len(members)
 
     def _can_start(self) -> bool:
         has_room = self._n_active < 3 * ROOM and self._floats < _FLOATS_IN_FLIGHT
@@ -125,6 +135,7 @@ class _Batch:
             _, members, given = self._steps.setdefault(
                 key := (key, member.settings), (step, [], [])
             )
+            member.stage, member.awaited = member.stage + (key != member.awaited), key
             members.append(member)
             given.append(arrays)
             if len(members) == ROOM:  # the device works while the others take their turn
