@@ -75,7 +75,7 @@ def _batches(dtype, n_panels=256):
     settings = {"kind": "triad", "schedule": plan(96, 7, on_cpu=True)}
 
     def one(v):
-        return compiling.run(square_distances, v, v, n_units, **settings)[:90, :90]
+        return compiling.run_often(square_distances, v, v, n_units, **settings)[:90, :90]
 
     routes = {
         "batched": partial(batched, one, [padded(v, 96) for v in panels], 0),

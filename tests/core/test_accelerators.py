@@ -44,7 +44,7 @@ def device_steps(observed, effects, tuning):
     mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), NOISE)
     return [
         first_step.nuclear_first_step(*data, PSI, tuning, effects, True),
-        first_step.other_first_steps(*data, BETA, effects),
+        first_step.first_steps(*data, PSI, tuning, effects, True, observed.shape[1] == 1),
         first_step.within_first_step(*data),
         linking.one_round(*data, LABELS, None, BETA, np.ones(2, bool), PSI, **settings),
         effect_variances(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, None, effects),
@@ -81,7 +81,9 @@ def public_steps():
         jax.hessian(core.nnr_objective)(BETA, Y, X, PSI),
         jax.grad(lambda y: core.nn(y, X).beta[0])(Y),
         core.project(Y, X, LABELS, G),
-        exploration._first_steps(Y, X, WHOLE, floats(3), "auto", Effects.GROUP_TIME),
+        exploration._first_steps(
+            Y, X, jax.numpy.asarray(WHOLE), floats(3), "auto", Effects.GROUP_TIME
+        ),
     ]
 
 

@@ -29,6 +29,20 @@ def test_nnr_equals_the_papers_algorithm(shape):
     assert_allclose(found.beta, naive.soft_impute_slope(y, x, PSI), atol=1e-8)
 
 
+@pytest.mark.parametrize(("shape", "n_terms"), [((24, 8), 2), ((6, 11), 2), ((24, 8), 1)])
+def test_newtons_method_gets_there_in_a_few_steps_or_says_that_it_cannot(shape, n_terms):
+    y, x = panel(*shape)
+    x = x[..., :n_terms]
+    solve = jax.jit(lambda y, psi: complete(y, x, None, psi, by_newton=True).first_step)
+    for psi in (0.02, PSI, 0.3):
+        found = solve(y, psi)
+        assert found.converged
+        assert found.steps <= 8  # a wrong curvature would converge too, but slowly
+        assert_allclose(found.beta, naive.soft_impute_slope(y, x, psi), atol=1e-8)
+    # Beside so large a factor, cross products have lost the digits of the small singular values.
+    assert not solve(y + 1e6 * np.arange(len(y))[:, None], PSI).converged
+
+
 def test_missing_cells_give_the_soft_impute_slope_and_its_derivative():
     y, x = panel(missing=0.15)
     data = np.nan_to_num(y), np.nan_to_num(x), ~np.isnan(y)

@@ -58,6 +58,17 @@ def test_each_fit_keeps_its_own_precision_and_the_caller_its_own():
     assert not jax.enable_x64.value
 
 
+def test_fits_that_are_behind_catch_up_and_share_the_later_steps(programs):
+    def fit(number):
+        values = np.array([halvings(number)], np.int32)
+        for _ in range(4):
+            values = compiling.run(jax.numpy.negative, values)
+        return values[0]
+
+    assert batched(fit, [1, 1, 1, 4], 1) == [1, 1, 1, 3]
+    assert len(programs) == 3 + 4
+
+
 def test_batches_within_a_batch_join_it(programs):
     found = batched(lambda first: batched(halvings, [first, 2 * first], 1), [1, 4, 8], 1)
     assert_array_equal(found, [[1, 2], [3, 4], [4, 5]])
@@ -84,7 +95,7 @@ def test_an_exception_ends_all_fits_through_their_own_clean_up():
 
 
 def test_threads_stop_at_their_next_step_when_the_caller_is_interrupted(monkeypatch):
-    monkeypatch.setattr(threads, "_cores", lambda: 2)
+    monkeypatch.setattr(threads, "cores", lambda: 2)
     ended = []
 
     def work(interrupts):

@@ -84,9 +84,9 @@ def test_the_singular_values_of_a_tall_matrix_take_no_square_factor():
 
 def test_an_accelerator_sums_a_few_groups_by_a_product(x64):
     values, labels = np.random.default_rng(0).normal(size=(9000, 4, 2)), np.arange(9000) % 3
-    expected = [values[labels == label].sum(0) for label in range(4)]
-    assert_allclose(linalg._sum_by_product(values, labels, 4), expected)
-    total = jax.jit(lambda values: linalg.sum_by_label(values, labels, 4))
+    expected = [values[labels == label].sum(0) for label in range(16)]
+    assert_allclose(linalg._sum_by_product(values, labels, 16), expected)
+    total = jax.jit(lambda values: linalg.sum_by_label(values, labels, 16))
     for platform in ("cpu", "cuda", "tpu"):
         text = jax.export.export(total, platforms=[platform])(values).mlir_module()
         assert ("stablehlo.scatter" in text) == (platform == "cpu")

@@ -39,6 +39,15 @@ def test_it_equals_a_loop_and_a_panel_that_fails_spoils_no_other(options):
     assert_rows_equal(many, loop)
 
 
+@pytest.mark.parametrize(
+    ("shape", "missing"), [((60, 7), 0), pytest.param((60, 50), 0.1, marks=pytest.mark.slow)]
+)
+def test_halves_give_the_same_in_the_wholes_programs_as_in_their_own(shape, missing):
+    drawn = tpwd.simulate(*shape, 3, missing=missing, noise=1)
+    many = tpwd.fit_many([drawn.y] * 2, [drawn.x] * 2, splits=3)
+    assert_rows_equal(many, [tpwd.fit_arrays(drawn.y, drawn.x, splits=3)])
+
+
 @may_warn("No standard error")
 def test_one_panel_stands_for_all_tuning_values():
     psis, thresholds = [0.02, 0.05, 0.1], [0.05, 0.1, 0.2]

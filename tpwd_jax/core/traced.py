@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy.spatial.distance import squareform
 
-from tpwd_jax.core.first_step import nuclear_slope, other_first_steps
-from tpwd_jax.core.linking import condense, linkage_of, noise_quantile, one_round, only_if
+from tpwd_jax.core.first_step import Opening, OtherStarts, Start, first_steps
+from tpwd_jax.core.linking import condense, linkage_of, noise_quantile, one_round
 from tpwd_jax.core.pipeline import Estimate
 from tpwd_jax.core.rounds import AT_REST, iterate
 from tpwd_jax.core.trials import BLOCK, Trials, deal_blocks, takes_shortcuts
@@ -32,7 +32,7 @@ from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.regression import Regression, regress_given_groups
 from tpwd_jax.options import MIN_PERIODS, Tuning
 
-_PROJECT, _LINK, _LINK_BLOCKS, _MATCH, _DONE, _SETTLED, _FAILED = range(7)
+_PROJECT, _LINK, _LINK_BLOCKS, _DONE, _SETTLED, _FAILED = range(6)
 # Room for the answers: the rounds, and the restarts along a few regressors that are fixed in time.
 _ANSWERS, _RESTARTS, _MOST_FIXED = 120, 15, 4
 
@@ -40,7 +40,7 @@ _ANSWERS, _RESTARTS, _MOST_FIXED = 120, 15, 4
 class _Request(NamedTuple):
     kind: AnyArray
     labels: AnyArray  # (N,): the groups to project on, or that were found
-    beta: AnyArray  # (K,): the slope to link at, or to fall back on
+    beta: AnyArray  # (K,): the slope to link at
     blocks: AnyArray  # (B, BLOCK): the units of each block, then -1
     memory: AnyArray  # bytes: the answers so far, pickled
 
@@ -70,10 +70,10 @@ def _search(y: Array, x: Array) -> tuple[Array, Array, Array]:
     (n_units, n_periods, n_terms), options = x.shape, Tuning(dtype=y.dtype.name)
     observed = jnp.ones((n_units, 1), bool)
     settings: Any = {"tuning": options.tuning, "effects": options.effects}
-    start, converged = jnp.zeros(0, y.dtype), jnp.array(True)
+    start, converged, others = jnp.zeros(0, y.dtype), jnp.array(True), None
     if n_terms:
         psi = jnp.array(paper_psi(n_units, n_periods), y.dtype)
-        (start, converged, _), _ = nuclear_slope(
+        (start, converged, _), _, others = first_steps(
             y, x, observed, psi, by_rule=True, by_newton=True, **settings
         )
 
@@ -98,20 +98,15 @@ def _search(y: Array, x: Array) -> tuple[Array, Array, Array]:
                 1:
             ]
 
-        matched = beta
-        if n_terms:
-            match = partial(other_first_steps, y, x, observed, effects=options.effects)
-            matched = only_if(kind == _MATCH, match, beta)
         return (
             fit._replace(alpha=None, x_paths=None),
             whole,
             lax.map(link_block, blocks) if len(blocks) else None,
-            matched,
         )
 
     def step(request: _Request) -> _Request:
         like = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), request)
-        given = (request, answer(request), x, start)
+        given = (request, answer(request), x, start, others)
         return on_host(partial(_ask_each, options), like, *given, vmap_method="broadcast_all")
 
     n_blocks = -(-n_units // BLOCK) * takes_shortcuts(n_units, options)
@@ -140,7 +135,12 @@ def _ask_each(options: Tuning, request: _Request, *given: Any) -> _Request:
 
 
 def _ask(
-    options: Tuning, request: _Request, answer: tuple, x: np.ndarray, start: np.ndarray
+    options: Tuning,
+    request: _Request,
+    answer: tuple,
+    x: np.ndarray,
+    start: np.ndarray,
+    others: OtherStarts | None,
 ) -> _Request:
     """Take note of the `answer`, and run the rounds from the `start` to the next request."""
     known = pickle.loads(request.memory.tobytes()) if request.memory[0] else {}
@@ -170,9 +170,8 @@ def _ask(
         return request._replace(kind=_FAILED)
     data = Data(x[..., :0].sum(-1), x, np.ones((n_units, 1), bool), n_units, n_units * x.shape[1])
     try:
-        rounds = iterate(
-            data, Trials(link, link_early, project, partial(recall, _MATCH)), start, options
-        )
+        trials = Trials(link, link_early, project, lambda: Opening(Start(start, "nnr"), others))
+        rounds = iterate(data, trials, start, options)
     except _Unanswered as wanted:
         kind, values = wanted.args
         if kind == _LINK_BLOCKS:
@@ -186,7 +185,7 @@ def _ask(
 
 def _digested(request: _Request, answer: tuple, options: Tuning) -> Any:
     """What `Trials` gives for the request, in as few bytes as the rounds need."""
-    (fit, whole, by_block, matched), beta = jax.tree.map(np.array, answer), np.array(request.beta)
+    (fit, whole, by_block), beta = jax.tree.map(np.array, answer), np.array(request.beta)
     if request.kind == _PROJECT:
         errors = 0.0 if request.labels.any() else fit.errors
         root = np.linalg.qr(np.nan_to_num(fit.influence.astype(float)), mode="r")
@@ -200,6 +199,4 @@ def _digested(request: _Request, answer: tuple, options: Tuning) -> Any:
                 (np.array(units[:size]), linkage_of(beta, condense(square, size), scales, options))
             )
         return found
-    if request.kind == _MATCH:
-        return matched
     return linkage_of(beta, squareform(whole[0].astype(float), checks=False), whole[1], options)

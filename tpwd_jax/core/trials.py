@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from tpwd_jax.core.first_step import other_starts
+from tpwd_jax.core.first_step import Opening, opening
 from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO, Linkage, condense, link, linkage_of, run_round
 from tpwd_jax.core.tuning.profiles import Scales
 from tpwd_jax.device.batching import batched, in_batch
@@ -31,7 +31,7 @@ class Trials(NamedTuple):
     link: Callable[[np.ndarray], Linkage]  # of a slope
     link_early: Callable[[np.ndarray], Blocks]  # for rounds that only serve to improve the slope
     project: Callable[[np.ndarray], Regression]  # of labels
-    other_starts: Callable[[np.ndarray], np.ndarray]  # (S, K), from a slope to fall back on
+    opening: Callable[[], Opening]
 
 
 def takes_shortcuts(n_units: int, options: Tuning) -> bool:
@@ -70,9 +70,7 @@ def trials_on(data: Data, options: Tuning) -> Trials:
             return [(np.arange(data.n_units), link_all(beta))]
         return batched(lambda b: (b[0], link(b[1], beta, options)), blocks(), BLOCK**2)
 
-    return Trials(
-        link_all, link_early, project_all, partial(other_starts, data, effects=options.effects)
-    )
+    return Trials(link_all, link_early, project_all, cache(partial(opening, data, options)))
 
 
 def deal_blocks(pooled: Regression) -> list[np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tpwd_jax.core.early_rounds import LOW_CONSTANT, Step, early_round, early_rounds
-from tpwd_jax.core.first_step import uses_within
+from tpwd_jax.core.first_step import warms_up
 from tpwd_jax.core.fixed_in_time import fixed_terms, rivals
 from tpwd_jax.core.partitions import misfit, slopes_disagree
 from tpwd_jax.core.trials import Trials
@@ -14,11 +14,6 @@ from tpwd_jax.options import Tuning
 
 _WARM_UP_ROUNDS = 2
 _OTHER_STAGES = ("matched warm-up", "defactored warm-up")
-
-
-def warms_up(options: Tuning, n_terms: int) -> bool:
-    estimated = n_terms > 0 and isinstance(options.first_step, str)
-    return options.tuning == "auto" and estimated and not uses_within(options)
 
 
 def warm_up(data: Data, trials: Trials, beta: np.ndarray, most: int, options: Tuning) -> list[Step]:
@@ -49,8 +44,8 @@ def _or_from_other_starts(
     the nuclear-norm slope show no groups at any threshold. The other starts do not share this
     failure, so each is followed up if its first round lands somewhere else.
     """
-    last, candidates = history[-1][0], [history]
-    for stage, start in zip(_OTHER_STAGES, trials.other_starts(last.beta), strict=False):
+    last, candidates, others = history[-1][0], [history], trials.opening().others
+    for stage, start in zip(_OTHER_STAGES, others.at(last.beta) if others else [], strict=False):
         if not np.isfinite(start).all():
             continue
         rival = early_rounds(trials, start, stage, [LOW_CONSTANT], options)

@@ -88,7 +88,7 @@ class _Batch:
             self._ready.extend(zip(members, answers(), strict=True))
 
     def _urgency(self, key: Hashable) -> tuple[int, ...]:
-        """Those behind go first, to share the others' later steps; but not while more keep coming."""
+        """Those behind go first, to share the others' later steps; unless more keep coming."""
         members = self._steps[key][1]
         if self.families:
             return (-len(members),)

@@ -34,6 +34,7 @@ _FLOATS_IN_STACK = 2**22
 _CELLS_IN_STACK = 2**19  # about a second of the slowest step, which Ctrl-C has to wait for
 
 _only_compiling = ContextVar("only_compiling", default=False)
+_in_study = ContextVar("in_study", default=False)
 
 
 def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
@@ -41,12 +42,15 @@ def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
 
     In a batch, it runs once for all the fits that call it alike.
     """
-    return _run(step, static, Effort.HASTY, arrays)
+    return _run(step, static, Effort.BRISK if _in_study.get() else Effort.HASTY, arrays)
 
 
 def run_often(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
-    """`run` for a step that one fit calls often enough to repay optimisation."""
-    return _run(step, static, Effort.BRISK, arrays)
+    """`run` for a small step that repays optimisation.
+
+    On one CPU a single fit is a stack of one, so that its program serves a batch too.
+    """
+    return _run(step, static, Effort.BRISK, arrays, always_stacked=True)
 
 
 def run_loop(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
@@ -59,36 +63,51 @@ def run_on_each_device(step: Callable[..., Any], calls: list[tuple], static: dic
     if row_of_devices().size == 1:
         return [fetch(_call(step, static, Effort.BRISK, *calls[0]))]
     layout, leaves = jax.tree.structure(calls[0]), [jax.tree.leaves(call) for call in calls]
-    return _start_stack(step, static, layout, leaves, room=1)()
+    return _start_stack(step, static, layout, Effort.BRISK, leaves, room=1)()
 
 
-def _run(step: Callable[..., Any], static: dict, if_small: Effort, arrays: tuple) -> Any:
+def _run(
+    step: Callable[..., Any],
+    static: dict,
+    effort: Effort,
+    arrays: tuple,
+    always_stacked: bool = False,
+) -> Any:
     leaves, layout = jax.tree.flatten(arrays)
-    is_small = leaves[0].size <= SMALL_CELLS
-    if not (is_small and in_batch()):
-        return fetch(_call(step, static, if_small if is_small else Effort.LEAN, *arrays))
-    key = _signature(step, static, layout, leaves)
-    return with_the_others(key, partial(_start_stack, step, static, layout), leaves)
+    if leaves[0].size > SMALL_CELLS:
+        return fetch(_call(step, static, Effort.LEAN, *arrays))
+    in_stack = Effort.HASTY if effort is Effort.HASTY else Effort.BRISK
+    start = partial(_start_stack, step, static, layout, in_stack)
+    if in_batch():
+        return with_the_others(_signature(step, static, layout, leaves), start, leaves)
+    if always_stacked and on_cpu() and row_of_devices().size == 1:
+        return start([leaves])()[0]
+    return fetch(_call(step, static, effort, *arrays))
 
 
 def _start_stack(
-    step: Callable[..., Any], static: dict, layout: Any, panels: list[Any], room: int = ROOM
+    step: Callable[..., Any],
+    static: dict,
+    layout: Any,
+    effort: Effort,
+    panels: list[Any],
+    room: int = ROOM,
 ) -> Callable[[], list[Any]]:
     """Start the step; the function returned waits for its results.
 
     A step takes room for distances between its N rows, which bounds a stack.
     """
     mesh, like = row_of_devices(), panels[0]
-    floats = sum(np.size(leaf) for leaf in like) + len(like[0]) ** 2
+    floats = sum([getattr(leaf, "size", 1) for leaf in like]) + len(like[0]) ** 2
     most = min(_FLOATS_IN_STACK // floats, _CELLS_IN_STACK // max(like[0].size, 1))
     room = min(room, mesh.size << max(most, 1).bit_length() - 1)
     room += -room % mesh.size
 
     def make() -> _Program:
         stack = Stack(partial(step, **static), layout, like, room, mesh)
-        return _Program(stack, _name(step), Effort.BRISK, donated=(0,))
+        return _Program(stack, _name(step), effort, donated=(0,))
 
-    program = _cached((*_signature(step, static, layout, like), room, mesh), make)
+    program = _cached((*_signature(step, static, layout, like), effort, room, mesh), make)
     stack: Any = program.function
     shares = [panels[at : at + room] for at in range(0, len(panels), room)]
     started = (program(*stack.arguments(share)) for share in shares)
@@ -127,14 +146,23 @@ def fetch(values: Any) -> Any:
     return jax.tree.map(np.asarray, values) if on_cpu() else jax.device_get(values)
 
 
-@contextmanager
-def only_compiling() -> Iterator[None]:
+def only_compiling() -> Any:
     """The scope in which steps are compiled and not run. What is fetched from them is zero."""
-    before = _only_compiling.set(True)
+    return _while_set(_only_compiling)
+
+
+def as_study() -> Any:
+    """The scope in which there are so many fits that all their steps repay optimisation."""
+    return _while_set(_in_study)
+
+
+@contextmanager
+def _while_set(flag: ContextVar[bool]) -> Iterator[None]:
+    before = flag.set(True)
     try:
         yield
     finally:
-        _only_compiling.reset(before)
+        flag.reset(before)
 
 
 class _Program:

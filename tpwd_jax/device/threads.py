@@ -26,7 +26,7 @@ def concurrently(
 
     Few items start ahead of the one that is awaited, so that results do not pile up.
     """
-    n_threads = min(_cores(), most)
+    n_threads = min(cores(), most)
     started: deque[Future] = deque()
     with _pool(n_threads) as submit:
         for item in items:
@@ -40,7 +40,7 @@ def concurrently(
 @contextmanager
 def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
     """Start `tasks` in order beside the block, if there is a core to spare. No outcome is used."""
-    if not tasks or _cores() < 2:
+    if not tasks or cores() < 2:
         yield
         return
     with _pool(_BACKGROUND_THREADS) as submit:
@@ -74,7 +74,7 @@ def _pool(n_threads: int) -> Iterator[Callable[..., Future]]:
         pool.shutdown(cancel_futures=True)
 
 
-def _cores() -> int:
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

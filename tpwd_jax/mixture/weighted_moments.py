@@ -13,7 +13,7 @@ from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import placed
 from tpwd_jax.mixture.error_model import Metric
 
-_STRONGEST_PULL = 1e4
+_STRONGEST_SHRINKAGE = 1e4
 
 
 def _unit_moments(columns: Array, weighted: Array) -> Array:
@@ -106,4 +106,4 @@ class Moments:
         price = jnp.sum(self.kept * self.ceded * gaps) + self.length * volume
         n_free = self.length * jnp.sum(self.kept * (1 - say / say.sum()))
         spread = jnp.sum(self.kept * gaps / (self.mass + self.shrinkage))
-        return price, jnp.clip(n_free / (spread + eps), eps, _STRONGEST_PULL)
+        return price, jnp.clip(n_free / (spread + eps), eps, _STRONGEST_SHRINKAGE)

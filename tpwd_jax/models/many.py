@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tpwd_jax.core.trials import fit_all
+from tpwd_jax.device.compiling import as_study
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.errors import TPWDError, counted, first_few, warn
@@ -95,6 +96,7 @@ def solve_many(
     with (
         precision(resolve_dtype(options[0].dtype)),
         with_all_processes(),
+        as_study(),
         progress_bar("Panels", progress) as advance,
     ):
         failures = fit_all(fit, range(n_fits), n_units, advance)

@@ -18,6 +18,7 @@ import pandas as pd
 from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO
 from tpwd_jax.device.batching import batched
 from tpwd_jax.device.buckets import bucket
+from tpwd_jax.device.compiling import as_study
 from tpwd_jax.device.memory import sharing_the_device
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.montecarlo.designs import Simulation
@@ -141,7 +142,8 @@ def _run_batch(
         # The draws of a batch take turns, which code that keeps a state of its own would notice.
         if state() != before or len(first.y) > ONE_PROGRAM_UP_TO:
             return [*records, *map(record, seeds[1:])]
-        return records + batched(record, seeds[1:], bucket(len(first.y)) ** 2)
+        with as_study():
+            return records + batched(record, seeds[1:], bucket(len(first.y)) ** 2)
 
 
 def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:

@@ -16,12 +16,12 @@ from tpwd_jax.device.buckets import aligned, bucket, padded
 from tpwd_jax.device.compiler_options import Effort
 from tpwd_jax.device.compiling import program
 from tpwd_jax.device.sharding import devices, on_cpu, replicate, row_of_devices
-from tpwd_jax.device.threads import concurrently
+from tpwd_jax.device.threads import concurrently, cores
 
 # Pairs times witnesses for one device between two reports of progress: a fraction of a second.
 # It is not adapted to the clock, because all processes must make the same calls.
 _CALL_WORK = 2**31
-_FOR_A_THREAD = 6  # tiles; few, so that the threads end together
+_CALLS_A_THREAD = 6  # at least, so that the threads end together
 _MOST_THREADS = 16
 # What XLA takes to compile the largest of the programs, with a margin.
 _COMPILER_BYTES = 192 * 2**20
@@ -154,7 +154,8 @@ def _batches_per_call(n_rows: int, schedule: Schedule) -> int:
     blocks, n_devices = schedule.blocks(n_rows), len(devices())
     per_device = ceil_div(blocks * (blocks + 1) // 2, schedule.batch * n_devices)
     most = max(_CALL_WORK // (schedule.batch * schedule.side**2 * n_rows), 1)
-    most = min(_FOR_A_THREAD, most) if _in_threads() else most
+    if _in_threads():
+        most = min(most, ceil_div(per_device, _CALLS_A_THREAD * min(cores(), _MOST_THREADS)))
     return even_part(per_device, most) * n_devices
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.device.linalg import einsum, map_rows, matmul, orthonormalise, solve
-from tpwd_jax.linear.cells import masked, real_units, residuals, stacked
+from tpwd_jax.linear.cells import masked, real_units, stacked
 
 
 def neighbour_distances(v: Array, real: Array, skip_twins: bool) -> tuple[Array, Array]:
@@ -22,21 +22,26 @@ def neighbour_distances(v: Array, real: Array, skip_twins: bool) -> tuple[Array,
     return jax.nn.relu(squared), skipped
 
 
-def matched_slope(z: Array, observed: Array | None, fallback: Array) -> Array:
-    """Ours: the slope (K,) in the differences between units whose regressors move most alike.
+def matched_slope(z: Array, observed: Array | None) -> tuple[Array, Array]:
+    """Ours: the slope in the differences between units whose regressors move most alike.
 
     z = (x, y) is (N, T, K + 1) and centred. Where the regressors mostly follow the group effects,
     which is where the nuclear-norm slope fails, such units share a group and its path drops out.
-    Where they do not differ, as in a treatment dummy, the slope stays at `fallback` (K,).
+    Where they do not differ, as in a treatment dummy, the slope stays at a fallback. So it is the
+    first value (K,), plus the second (K, K) times that fallback.
     """
     basis, to_slope = orthonormalise(z[..., :-1])
     partner = _over_other_rows(basis.reshape(len(z), -1), real_units(z, observed), True, jnp.argmin)
-    z = stacked(residuals(z[..., -1], z[..., :-1], fallback), basis)
+    from_slope, z = einsum("itk,itl->kl", basis, z[..., :-1]), stacked(z[..., -1], basis)
     differences = masked(z - z[partner], None if observed is None else observed & observed[partner])
     moments = einsum("itk,itl->kl", differences[..., :-1], differences)
     # The ridge is rounding error beside orthonormal regressors.
-    ridge = jnp.finfo(z.dtype).eps ** 0.5 * jnp.eye(len(moments), dtype=z.dtype)
-    return fallback + matmul(to_slope, solve(moments[:, :-1] + ridge, moments[:, -1]))
+    ridge = jnp.finfo(z.dtype).eps ** 0.5
+    sides = jnp.concatenate([moments[:, -1:], ridge * from_slope], axis=1)
+    found = matmul(
+        to_slope, solve(moments[:, :-1] + ridge * jnp.eye(len(sides), dtype=z.dtype), sides)
+    )
+    return found[:, 0], found[:, 1:]
 
 
 def _over_other_rows(

@@ -22,7 +22,6 @@ from tpwd_jax.models.gfe.subsampling import sample_size
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
 
-_PADDED_UP_TO = 128  # units, whose halves run padded sooner than programs of their own compile
 _DISTRUST = 10
 _LEAST_TRUST, _FULL_TRUST = 0.05, 0.95
 
@@ -77,8 +76,7 @@ def fit_models(
     get a third of the splits.
     """
     n_units, quiet = len(panels[0].y), replace(options, progress=False)
-    if n_units <= _PADDED_UP_TO:
-        panels = [cells._replace(least_rows=n_units) for cells in panels]
+    panels = [cells._replace(least_rows=refits.shared_rows(*cells.y.shape)) for cells in panels]
     splits = int(options.splits)
     each = [options, quiet, replace(quiet, splits=max(splits // 3, min(splits, 4)))]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.first_step import Start, preliminary_slope, uses_within
+from tpwd_jax.core.first_step import Start, uses_within
 from tpwd_jax.core.rounds import AT_REST, Cut
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
@@ -79,7 +79,7 @@ def estimated(panel: Panel, options: Options, at: Cut | None = None) -> Estimate
         clustered = to_cluster(data, draw_sample(data, options), options)
         with compiling_ahead(data, clustered.data, options):
             _check_identification(panel, data, clustered, options)
-            start = preliminary_slope(clustered.data, options)
+            start = clustered.trials.opening().start
             found = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options, at)
             estimate = as_specified(full, data, found, options)
             if not (fit := estimate.fit).identified.all():

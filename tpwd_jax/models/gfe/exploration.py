@@ -194,7 +194,7 @@ def _first_steps(
     y: Array, x: Array, observed: Array, psis: Array, tuning: str, effects: Effects
 ) -> FirstSteps:
     def slope(psi: Array) -> tuple[Array, Any]:
-        completion, _ = nuclear_first_step(y, x, observed, psi, tuning, effects, by_rule=False)
+        completion = nuclear_first_step(y, x, observed, psi, tuning, effects, by_rule=False)[0]
         rank = jnp.sum(completion.singular_values > psi)
         return completion.first_step.beta, (rank, completion.first_step.converged)
 

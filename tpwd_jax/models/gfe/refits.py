@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.first_step import preliminary_slope, uses_within
+from tpwd_jax.core.first_step import uses_within
 from tpwd_jax.core.rounds import Cut
+from tpwd_jax.device.batching import in_batch
+from tpwd_jax.device.buckets import bucket
 from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.inference.splitting import (
     LEAST_UNITS,
@@ -32,6 +34,8 @@ from tpwd_jax.models.gfe.specified import as_specified
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
+
+_PADDED_UP_TO = 128  # units
 
 
 class Splits(NamedTuple):
@@ -56,9 +60,10 @@ def refit_parts(
     at: Cut | None,
 ) -> Parts[Refit]:
     options, at = with_own_start(options), at and Cut(at.height)
+    least_rows = shared_rows(*panel.y.shape)
 
     def on_part(units: np.ndarray, n_clustered: int) -> Refit:
-        given = (for_part(options, n_clustered), panel.specification.units(units), at)
+        given = (for_part(options, n_clustered), panel.specification.units(units), at, least_rows)
         return refit(panel.y.take(units, 0), panel.x.take(units, 0), panel.lagged_outcome, *given)
 
     def needed(parts: Parts[Refit]) -> float:
@@ -68,6 +73,17 @@ def refit_parts(
     sizes = len(estimate.rounds.groups), len(estimate.fit.alpha)
     most = most_splits(len(keys), panel.y[0].size + panel.x[0].size)
     return split(on_part, keys, clusters, options, *sizes, needed=needed, most=most)
+
+
+def shared_rows(n_units: int, n_periods: int) -> int:
+    """The `least_rows` for parts of such a panel, if they are to run in the whole's programs.
+
+    Those of a small panel run padded sooner than programs of their own compile, but for the many
+    that a batch of whole fits has. With fewer rows than periods, holes are filled in another way,
+    and padding must not decide that.
+    """
+    is_small = n_units <= _PADDED_UP_TO and n_periods <= bucket(1)
+    return n_units if is_small and not in_batch() else 0
 
 
 def with_own_start(options: Options) -> Options:
@@ -156,7 +172,7 @@ def _estimate_or_lost_terms(
     if data.n_terms and uses_within(options):
         identified = varies_within(x, options.dtype)
     if identified.all():
-        start = preliminary_slope(clustered.data, options)
+        start = clustered.trials.opening().start
         estimate = estimate_from(start.beta, data, clustered, lagged_outcome, options, at)
         estimate = as_specified(full, data, estimate, options)
         if (identified := estimate.fit.identified).all():

@@ -33,7 +33,7 @@ _STRIDE_FROM = 8
 _RIDGE = 2.0  # on a unit's own slope, in periods
 _TOLERANCE, _ROUGH_TOLERANCE = 2e-3, 0.02  # of the log likelihood, a unit
 _LAST_TOLERANCE = 0.01  # of the whole log likelihood
-_FIRST_PULL = 0.1
+_FIRST_SHRINKAGE = 0.1
 _criterion = attrgetter("criterion")
 
 
@@ -81,7 +81,7 @@ class Descent:
         members, losses = (np.zeros((rows, slots), number) for rows in (len(self._z), slots))
         members[units, labels] = 1
         noise = initial_error_model(number(np.mean(self.ready.within[..., -1] ** 2)))
-        return Regressions(members, members, noise, number(_FIRST_PULL), losses)
+        return Regressions(members, members, noise, number(_FIRST_SHRINKAGE), losses)
 
     @cached_property
     def _whole_tree(self) -> Dendrogram:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from tpwd_jax.device.memory import strips
 
@@ -38,10 +39,15 @@ class Spectrum(NamedTuple):
         return min(int(np.sum(self.over_noise(shape) > 1)), most)
 
 
+def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's routine wakes OpenBLAS's threads from 26 rows on, which then spin beside XLA's."""
+    return scipy.linalg.eigh(matrix, driver="evr", check_finite=False)
+
+
 def spectrum(matrix: np.ndarray) -> Spectrum:
     """From the smaller of the two matrices of cross products."""
     tall = len(matrix) >= matrix.shape[1]
-    squares, vectors = np.linalg.eigh(matrix.T @ matrix if tall else matrix @ matrix.T)
+    squares, vectors = eigh(matrix.T @ matrix if tall else matrix @ matrix.T)
     kept = np.flatnonzero(squares > _ROUNDING**2 * squares[-1])[::-1]
     sizes, vectors = np.sqrt(squares[kept]), vectors[:, kept]
     return Spectrum(sizes, vectors if tall else matrix.T @ vectors / sizes)

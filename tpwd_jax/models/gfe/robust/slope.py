@@ -17,6 +17,7 @@ from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.models.gfe.robust.factors import (
     Operator,
     completed,
+    eigh,
     residual_maker,
     spectrum,
     take_out,
@@ -332,7 +333,7 @@ def _compressed(columns: list[np.ndarray]) -> np.ndarray:
         return np.array(columns)
     products = np.block([[a.T @ b for b in columns] for a in columns])
     norms = np.repeat([np.linalg.norm(a) for a in columns], n_periods)
-    squares, vectors = np.linalg.eigh(products / np.outer(norms, norms))
+    squares, vectors = eigh(products / np.outer(norms, norms))
     root = (vectors * np.sqrt(np.maximum(squares, 0))).T * norms
     return np.array(np.hsplit(root, len(columns)))
 
