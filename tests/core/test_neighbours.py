@@ -8,6 +8,7 @@ from tpwd_jax.core.tuning.neighbours import matched_slope
 def test_the_matched_slope_is_that_of_the_differences_or_else_the_fallback(x64):
     random = np.random.default_rng(0)
     y, x = random.normal(size=(30, 5)), 7 * random.normal(size=(30, 5, 1))
+    x -= x.mean(0)
     partner = (cdist(x[..., 0], x[..., 0]) + np.diag([np.inf] * 30)).argmin(1)
     dy, dx = (y - y[partner]).ravel(), (x - x[partner]).ravel()
     slope, pull = matched_slope(np.dstack([x, y]), None)
