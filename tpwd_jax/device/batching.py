@@ -80,8 +80,8 @@ class _Batch:
             return
         if self._steps:
             key = min(self._steps, key=self._urgency)
-            # A well filled program keeps the device busy while the host takes the last results.
-            if not self._running or len(self._steps[key][1]) >= ROOM // 2:
+            # A further program keeps the device busy while the host takes the last results.
+            if not self._running or len(self._steps[key][1]) >= ROOM // 16:
                 self._launch(key)
         if self._running:
             members, answers = self._running.popleft()

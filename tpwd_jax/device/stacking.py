@@ -20,6 +20,7 @@ from tpwd_jax.device.strictness import default_rules
 # to the last empty place, which can take longer than the step.
 _spares: deque[tuple[object, list[Array]]] = deque(maxlen=4)
 _lock = threading.Lock()
+_SHARED_BYTES = 1024
 
 
 class Stack:
@@ -115,10 +116,13 @@ class Stack:
 
     def results(self, found: list[Array], fetch: Callable[..., Any], n_panels: int) -> list[Any]:
         """Each panel's own, on the host, from what `__call__` has `found`."""
-        (shapes, layout), columns = self._found, []
+        shapes, layout = self._found
+        columns: list[Any] = []
         for like, leaf in zip(shapes, fetch(found), strict=True):
             rows = leaf.swapaxes(0, 1).reshape(self.room, *like.shape)[:n_panels]
-            columns.append([row.copy() for row in rows] if like.shape else list(rows))
+            # Each gets a copy of what is large, so that a result that is kept keeps no others.
+            is_large = rows[0].nbytes > _SHARED_BYTES
+            columns.append([row.copy() for row in rows] if is_large else rows.copy())
         if self._has_spares and isinstance(found[0], Array):
             with _lock:
                 _spares.append((self._name, found))
