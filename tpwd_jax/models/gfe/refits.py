@@ -64,7 +64,8 @@ def refit_parts(
 
     def on_part(units: np.ndarray, n_clustered: int) -> Refit:
         given = (for_part(options, n_clustered), panel.specification.units(units), at, least_rows)
-        return refit(panel.y.take(units, 0), panel.x.take(units, 0), panel.lagged_outcome, *given)
+        y, x = panel.y.take(units, 0), panel.x.take(units, 0)
+        return refit(y, x, panel.lagged_outcome, *given, is_ranked=True)
 
     def needed(parts: Parts[Refit]) -> float:
         slopes = [part.beta for part in parts.fits]
@@ -120,12 +121,14 @@ def refit(
     specification: Specification = PLAIN,
     at: Cut | None = None,
     least_rows: int = 0,
+    is_ranked: bool = False,
 ) -> Refit:
     """The point estimate of y (n, T) on x (n, T, K), for as many slopes as these units identify.
 
     A regressor without variation of its own gives way to noise, which leaves the other slopes alone
     and needs no new program. Its slope is NaN, as are those of regressors that stand in for it.
-    Units are padded to `least_rows`, so as to share a larger panel's programs.
+    Units are padded to `least_rows`, so as to share a larger panel's programs. `is_ranked` is as
+    for `draw_sample`.
     """
     failed, seen = Refit(np.full(x.shape[-1], np.nan), None), ~np.isnan(y).all(0)
     if len(y) < max(LEAST_UNITS, options.n_groups or 0) or seen.sum() < MIN_PERIODS:
@@ -136,7 +139,7 @@ def refit(
     lost = np.zeros(x.shape[-1], bool)
     for attempt in range(len(lost) + 1):
         try:
-            given = (options, specification, at, least_rows)
+            given = (options, specification, at, least_rows, is_ranked)
             found = _estimate_or_lost_terms(y, x, lagged_outcome, *given)
         except TPWDError:
             break
@@ -158,13 +161,14 @@ def _estimate_or_lost_terms(
     specification: Specification,
     at: Cut | None,
     least_rows: int,
+    is_ranked: bool,
 ) -> PointEstimate | list[int]:
     """Else the first regressor that is not identified, followed by those that explain it."""
     full = to_device(y, x, options.dtype, least_rows, specification)
     if full.factors and not (identified := project_pooled(full, options.effects).identified).all():
         return [int(identified.argmin())]
     data = to_search(full, options)
-    clustered = to_cluster(data, sample := draw_sample(data, options), options)
+    clustered = to_cluster(data, sample := draw_sample(data, options, is_ranked), options)
     identified = clustered.pooled.identified
     if not identified.all():
         term = int(identified.argmin())

@@ -38,16 +38,16 @@ def sample_size(n_units: int, options: Options) -> int:
     return min(size or n_units, n_units)
 
 
-def draw_sample(data: Data, options: Options) -> np.ndarray | None:
+def draw_sample(data: Data, options: Options, is_ranked: bool = False) -> np.ndarray | None:
     """The sorted positions of the units to cluster, or None for all of them.
 
     Units are drawn in an order that comes from their data; under the printed rule, whose values
-    never move, in that of their names.
+    never move, in that of their names. With `is_ranked` they stand in such an order, as a part's do.
     """
     if (size := sample_size(data.n_units, options)) == data.n_units:
         return None
     drawn = np.random.RandomState(options.seed % 2**32).permutation(data.n_units)[:size]
-    if options.tuning != "paper":
+    if options.tuning != "paper" and not is_ranked:
         drawn = ranking(unit_keys(project_pooled(data, options.effects).errors))[drawn]
     return np.sort(drawn)
 

@@ -86,13 +86,15 @@ def _on_some(panel: Panel, clusters: np.ndarray | None, units: np.ndarray) -> Ro
         specification=panel.specification.units(units),
     )
     own = None if clusters is None else np.unique(clusters[units], return_inverse=True)[1]
-    robust = robust_slope_of(some, own)
+    robust = robust_slope_of(some, own, overwrite=True)
     influence = np.zeros((len(panel.y), 1)) * robust.beta
     influence[units] = robust.influence
     return robust._replace(influence=influence)
 
 
-def robust_slope_of(panel: Panel, clusters: np.ndarray | None) -> RobustSlope:
+def robust_slope_of(
+    panel: Panel, clusters: np.ndarray | None, overwrite: bool = False
+) -> RobustSlope:
     """`robust_slope`, with the panel's weights and absorbed effects."""
     if panel.lagged_outcome:
         raise Inapplicable(FEEDBACK)
@@ -100,7 +102,9 @@ def robust_slope_of(panel: Panel, clusters: np.ndarray | None) -> RobustSlope:
         raise Inapplicable("it needs exogenous regressors, and this fit has instruments")
     weights = panel.specification.weights
     with widest_precision():
-        return robust_slope(panel.y, panel.x, weights, clusters, *_absorbed_effects(panel))
+        return robust_slope(
+            panel.y, panel.x, weights, clusters, *_absorbed_effects(panel), overwrite
+        )
 
 
 def _absorbed_effects(panel: Panel) -> tuple[Operator | None, int]:

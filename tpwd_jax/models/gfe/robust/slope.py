@@ -88,12 +88,14 @@ def robust_slope(
     clusters: np.ndarray | None = None,
     absorb: Operator | None = None,
     n_absorbed: int = 0,
+    overwrite: bool = False,
 ) -> RobustSlope:
     """The slope of y (N, T) on strictly exogenous x (N, T, K), which are NaN in the holes.
 
     Unit and period effects are always removed. `absorb` takes further effects, `n_absorbed` in
     number, out of an (N, T) array by weighted least squares. The factors are found without the
-    `weights` (N, T), and the last regression uses them. `clusters` (N,) are codes from 0.
+    `weights` (N, T), and the last regression uses them. `clusters` (N,) are codes from 0. With
+    `overwrite`, y and x may serve as workspace.
 
     Raises:
         Inapplicable: With the reason.
@@ -111,20 +113,21 @@ def robust_slope(
 
     def demeaned(values: np.ndarray) -> np.ndarray:
         if holes is None:
-            return within(np.array(values, float, order="C"))
+            return within(np.array(values, float, order="C", copy=None if overwrite else True))
         return within(np.where(seen, values, values.mean(where=seen))) * seen
 
     residual = demeaned(y)
     if min(span, len(spectrum(residual).sizes) + 1) < _LEAST_PERIODS:
         raise Inapplicable(f"it takes {_LEAST_PERIODS} periods a unit to tell factors from noise")
-    total, varying = np.vdot(residual, residual), {}
+    total, varying, in_steps = np.vdot(residual, residual), {}, np.zeros(x.shape[-1], bool)
     for k, raw in enumerate(np.moveaxis(x, -1, 0)):
+        largest, in_steps[k] = max(np.nanmax(raw), -np.nanmin(raw)), moves_in_steps(raw)
         values = demeaned(raw)
-        if np.vdot(values, values) > _ABSORBED * y.size * max(np.nanmax(raw), -np.nanmin(raw)) ** 2:
+        if np.vdot(values, values) > _ABSORBED * y.size * largest**2:
             varying[k] = values
     slope, df, two_way = np.full((3, x.shape[-1]), np.nan)
     two_way[list(varying)] = _least_squares(residual, list(varying.values()), weights)
-    regressors, smooth = _sorted_regressors(varying, x, holes, most)
+    regressors, smooth = _sorted_regressors(varying, in_steps, holes, most)
     columns = [regressor.values for regressor in regressors]
     if smooth:
         _partial_out(smooth, [residual, *columns], seen)
@@ -214,9 +217,15 @@ def _leftover_pvalue(
     A factor that is left in it makes one direction both stronger and confounded. The `instruments`
     (K, N, T) are scaled to the regressors' `columns`, and free the test of the slope's own error.
     """
-    stronger = np.linalg.multi_dot([instrument, instrument.T, instrument])
-    _take_step(np.array([np.vdot(stronger, a) for a in columns]), stronger, [*instruments])
-    return _pvalue(_by_cluster(stronger, residual, clusters), df)
+    is_tall = len(instrument) >= instrument.shape[1]
+    gram = instrument.T @ instrument if is_tall else instrument @ instrument.T
+    scores, moves = np.empty(len(residual)), np.zeros(len(columns))
+    for rows in strips(residual.shape):
+        stronger = instrument[rows] @ gram if is_tall else gram[rows] @ instrument
+        scores[rows] = _by_cluster(stronger, residual[rows], None)
+        moves += [np.vdot(stronger, values[rows]) for values in columns]
+    scores -= moves @ np.einsum("kit,it->ki", instruments, residual)
+    return _pvalue(cluster_sums(scores[:, None], clusters)[:, 0], df)
 
 
 def _pvalue(scores: np.ndarray, df: float) -> float:
@@ -231,7 +240,7 @@ def _by_cluster(one: np.ndarray, other: np.ndarray, clusters: np.ndarray | None)
 
 
 def _sorted_regressors(
-    demeaned: dict[int, np.ndarray], x: np.ndarray, holes: np.ndarray | None, most: int
+    demeaned: dict[int, np.ndarray], in_steps: np.ndarray, holes: np.ndarray | None, most: int
 ) -> tuple[list[_Regressor], list[np.ndarray]]:
     """Those that their factors do not exhaust, and those that they do. It empties `demeaned`."""
     regressors, smooth = [], []
@@ -242,7 +251,7 @@ def _sorted_regressors(
         if np.sum(found.sizes[most:] ** 2) <= _NO_NOISE * np.sum(found.sizes**2):
             smooth.append(values)
             continue
-        noisy = not moves_in_steps(x[..., k])
+        noisy = not in_steps[k]
         paths = found.directions[:, : found.rank(values.shape, most) if noisy else 0]
         regressors.append(_Regressor(k, values, found.noise, paths, noisy))
     if not any(regressor.noisy for regressor in regressors):
