@@ -73,6 +73,7 @@ def many():
         ("the printed rule, four rounds", n_panels, {"tuning": "paper", "iterations": 4}),
         ("the default rule, no splits", n_panels, {"vcov": "known_groups"}),
         ("the default rule, 12 splits", n_panels // 5, {"splits": 12}),
+        ("the default rule, its own number of splits", n_panels // 25 if is_batched else 10, {}),
     ):
         seconds = fits.warm(partial(study, count, **options), 2)
         yield f"each of many panels of 90 x 7, {name}", seconds / count, ""

@@ -24,18 +24,22 @@ def critical_value(df: np.ndarray, level: float) -> np.ndarray:
     return np.where(np.isinf(df), ndtri((1 + level) / 2), stdtrit(df, (1 + level) / 2))
 
 
+def two_sided(tstats: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The p-values of the same distributions."""
+    return 2 * np.where(np.isinf(df), ndtr(-np.abs(tstats)), stdtr(df, -np.abs(tstats)))
+
+
 def inference_table(estimates: pd.Series, covariance: Covariance, level: float) -> pd.DataFrame:
     """A row an estimate: estimate, std_error, tstat, pvalue, and the interval's lower and upper."""
     values, errors = estimates.to_numpy(), covariance.std_errors
     with np.errstate(divide="ignore", invalid="ignore"):
         tstats = values / errors
-    df, lower = covariance.df, -np.abs(tstats)
-    reach = critical_value(df, level) * errors
+    reach = critical_value(covariance.df, level) * errors
     columns = {
         "estimate": values,
         "std_error": errors,
         "tstat": tstats,
-        "pvalue": 2 * np.where(np.isinf(df), ndtr(lower), stdtr(df, lower)),
+        "pvalue": two_sided(tstats, covariance.df),
         "lower": values - reach,
         "upper": values + reach,
     }

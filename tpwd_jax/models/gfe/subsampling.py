@@ -42,7 +42,7 @@ def draw_sample(data: Data, options: Options, is_ranked: bool = False) -> np.nda
     """The sorted positions of the units to cluster, or None for all of them.
 
     Units are drawn in an order that comes from their data; under the printed rule, whose values
-    never move, in that of their names. With `is_ranked` they stand in such an order, as a part's do.
+    never move, in that of their names. With `is_ranked` they already are, as in a part.
     """
     if (size := sample_size(data.n_units, options)) == data.n_units:
         return None

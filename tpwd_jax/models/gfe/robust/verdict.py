@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from tpwd_jax.errors import counted, first_few
-from tpwd_jax.inference.intervals import inference_table
+from tpwd_jax.inference.intervals import two_sided
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.models.gfe.diagnostics import MUCH_BIAS
 from tpwd_jax.models.gfe.record import Solution
@@ -116,7 +115,8 @@ def _advice(solution: Solution) -> str:
 
 
 def _pvalues(beta: np.ndarray, covariance: Covariance) -> np.ndarray:
-    return inference_table(pd.Series(beta), covariance, 1 - _LEVEL)["pvalue"].to_numpy()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return two_sided(beta / covariance.std_errors, covariance.df)
 
 
 def _p(pvalue: float) -> str:
