@@ -89,7 +89,7 @@ def tile_distances(
     """The (batch, side, side) distances, and the steps taken if the search was pruned."""
     low, high = (jnp.equal(*both_sides(half, tiles, schedule)) for half in tables.fingerprints)
     identical = low & high
-    over_gaps = partial(fold, tables.table, tiles, schedule, lambda gap, *_: gap)
+    over_gaps = partial(fold, tables.table, tiles, schedule, lambda gap, _: gap)
     empty, steps = jnp.zeros(identical.shape, tables.table.dtype), None
     all_steps = -(-tables.n_units // schedule.step)
 
@@ -124,8 +124,8 @@ def tile_winners(tables: Tables, tiles: Array, schedule: Schedule) -> tuple[Arra
     distances, steps = tile_distances(tables, tiles, "triad", schedule)
     nowhere = jnp.zeros(distances.shape, tiles.dtype)
 
-    def row_if_winning(gap: Array, first: Array, k: int) -> Array:
-        return jnp.where(gap == distances, first + k, 0)
+    def row_if_winning(gap: Array, row: Array) -> Array:
+        return lax.select(lax.eq(gap, distances), lax.broadcast(row, gap.shape), nowhere)
 
     rows = fold(tables.table, tiles, schedule, row_if_winning, lax.max, nowhere, stop=steps)
     return distances, tables.order.at[rows].get(mode="clip")

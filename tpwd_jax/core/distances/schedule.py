@@ -36,7 +36,8 @@ class Schedule(NamedTuple):
     lap: int = 0
     """Steps that are screened in 16 bits at a time; 0 for no screening."""
     at_once: bool = False
-    """Whether the steps run side by side, each into a tile of its own, and not in a loop."""
+    """Whether each step fills a tile of its own, and all are merged at once. XLA's older emitters
+    do not vectorise a step that updates one tile in place."""
 
     def blocks(self, n_units: int) -> int:
         """The number of blocks, of which the last may be partly empty."""

@@ -158,7 +158,7 @@ def finish(screen: Screen, tiles: Array, schedule: Schedule, lead: Lead, settled
         strips = steps.reshape(-1, schedule.side, *steps.shape[1:])[tiles.T, :, index]
         places = jnp.arange(tiles.size, dtype=tiles.dtype).reshape(2, -1).T
         table = strips.reshape(-1, step).T
-        return fold(table, places, schedule, lambda gap, *_: gap, larger, found)
+        return fold(table, places, schedule, lambda gap, _: gap, larger, found)
 
     def some_pairs(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, waiting = state

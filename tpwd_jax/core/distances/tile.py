@@ -13,53 +13,52 @@ def fold(
     table: Array,
     tiles: Array,
     schedule: Schedule,
-    term: Callable[[Array, Array, int], Array],
+    term: Callable[[Array, Array], Array],
     merge: Callable[[Array, Array], Array],
     result: Array,
     start: Array | int = 0,
     stop: Array | int | None = None,
 ) -> Array:
-    """Merge `term(|table[r, i] - table[r, j]|, first, k)` into the result for (i, j), over rows r.
+    """Merge `term(|table[k, i] - table[k, j]|, k)` into the result for (i, j), over rows k.
 
-    Row r is the k-th of the step that begins at row `first`.
     `table` has whole steps of rows and whole blocks of columns; `start` and `stop` count steps.
     `tiles` is (batch, 2), and `result` (batch, side, side). Zero must be neutral for `merge`.
     """
     steps = table.reshape(len(table) // schedule.step, schedule.step, -1, schedule.side)
 
-    def one_step(left: Array, right: Array, first: Array, result: Array) -> Array:
-        """From `left` and `right` (batch, step, side), whose rows are numbered from `first`."""
+    def spread(strips: Array, k: int, axis: int) -> Array:
+        row = lax.index_in_dim(strips, k, axis=1, keepdims=False)
+        return lax.broadcast_in_dim(row, result.shape, (0, axis))
 
-        def spread(strips: Array, k: int, axis: int) -> Array:
-            row = lax.index_in_dim(strips, k, axis=1, keepdims=False)
-            return lax.broadcast_in_dim(row, result.shape, (0, axis))
-
+    def one_step(index: Array | int, result: Array) -> Array:
+        left, right = (steps.at[index, :, at].get(mode="promise_in_bounds") for at in tiles.T)
+        first = jnp.asarray(index * schedule.step, tiles.dtype)
         # Unrolled, a step fuses into one pass over the tiles; XLA's own reductions are ten times
         # slower on a CPU. Two running results let consecutive merges overlap.
         running, other = result, jnp.zeros_like(result)
         for k in range(schedule.step):
             gap = lax.abs(lax.sub(spread(left, k, axis=1), spread(right, k, axis=2)))
-            running, other = other, merge(running, term(gap, first, k))
+            running, other = other, merge(running, term(gap, first + k))
         return merge(running, other)
 
-    if schedule.at_once:  # there is one tile, and the steps take the place of the batch
-        strips, shape = steps[:, :, 0], (len(steps), *result.shape[1:])
-        firsts = lax.broadcasted_iota(tiles.dtype, shape, 0) * schedule.step
-        parts = one_step(strips, strips, firsts, jnp.zeros(shape, result.dtype))
-        # Fused with what follows, the steps would be one loop too long to be vectorised.
-        return reduce(merge, jnp.split(lax.optimization_barrier(parts), len(parts)), result)
+    def apart(index: Array, parts: Array) -> Array:
+        part = one_step(index, jnp.zeros_like(result))
+        return lax.dynamic_update_index_in_dim(parts, part, index, 0, allow_negative_indices=False)
 
-    def in_turn(index: Array, result: Array) -> Array:
-        left, right = (steps.at[index, :, at].get(mode="promise_in_bounds") for at in tiles.T)
-        return one_step(left, right, (index * schedule.step).astype(tiles.dtype), result)
-
-    return lax.fori_loop(start, len(steps) if stop is None else stop, in_turn, result)
+    n_steps = len(steps)
+    stop = n_steps if stop is None else stop
+    if not schedule.at_once:
+        return lax.fori_loop(start, stop, one_step, result)
+    if n_steps == 1:
+        return one_step(0, result)
+    parts = lax.fori_loop(start, stop, apart, jnp.zeros((n_steps, *result.shape), result.dtype))
+    return reduce(merge, parts, result)
 
 
 def sum_of_squares(table: Array, tiles: Array, schedule: Schedule) -> Array:
     """The squared Euclidean distances between columns of `table`: (batch, side, side)."""
     empty = jnp.zeros((len(tiles), schedule.side, schedule.side), table.dtype)
-    return fold(table, tiles, schedule, lambda gap, *_: gap * gap, lax.add, empty)
+    return fold(table, tiles, schedule, lambda gap, _: gap * gap, lax.add, empty)
 
 
 def larger(best: Array, candidate: Array) -> Array:

@@ -13,6 +13,7 @@ from tpwd_jax.core.trials import BLOCK, takes_shortcuts, trials_on
 from tpwd_jax.device.batching import batched, in_batch
 from tpwd_jax.device.compiler_options import compiles_on_all_cores
 from tpwd_jax.device.compiling import only_compiling
+from tpwd_jax.device.streaming import UNITS_IN_BLOCK, is_streamed
 from tpwd_jax.device.threads import meanwhile
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effect_errors import errors_of_effects
@@ -50,9 +51,12 @@ def _steps(data: Data, clustered: Data, options: Options) -> Iterator[Callable[[
         yield partial(_compile_for_batch, first_step, half, options)
 
     def appraisal() -> None:
-        one_group = np.zeros(data.n_units, np.int32)
-        appraise(data, one_group, pooled := trials_on(data, options).project(one_group), options)
-        errors_of_effects(data, one_group, pooled, None, effects)
+        # Panels that go in blocks all share their programs, so a short one stands for a long one.
+        in_blocks = is_streamed(n_units) and data.instruments is None
+        some = data.take(np.arange(min(n_units, 5 * UNITS_IN_BLOCK))) if in_blocks else data
+        one_group = np.zeros(some.n_units, np.int32)
+        appraise(some, one_group, pooled := trials_on(some, options).project(one_group), options)
+        errors_of_effects(some, one_group, pooled, None, effects)
 
     yield appraisal
 
