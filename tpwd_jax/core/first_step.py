@@ -44,7 +44,7 @@ class OtherStarts(NamedTuple):
 
 class Opening(NamedTuple):
     start: Start
-    others: OtherStarts | None = None  # where the fit `warms_up`, and has no instruments
+    others: OtherStarts | None = None  # under the default rule, beside a nuclear-norm start
 
 
 def preliminary_slope(data: Data, options: Tuning) -> Start:

@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 # From each fit's arrays to a function that waits for each fit's results.
 Step = Callable[[list[Any]], Callable[[], list[Any]]]
 
-ROOM = 256  # panels in a program. Empty places cost little, and another room a compilation.
+ROOM = 256  # the most panels in a program
 _FLOATS_IN_FLIGHT = 2**24  # of the fits that have started, by their own estimate
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 

@@ -23,13 +23,14 @@ from tpwd_jax.device.compiler_options import Effort, options_for
 from tpwd_jax.device.forking import refuse_after_fork
 from tpwd_jax.device.memory import return_free_pages
 from tpwd_jax.device.sharding import on_cpu, row_of_devices
-from tpwd_jax.device.stacking import Stack
+from tpwd_jax.device.stacking import Stack, has_free_room
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.device.threads import end_if_abandoned
 
 MOST_PROGRAMS = 64
 PROGRAMS_BETWEEN_PURGES = 512
 SMALL_CELLS = 100_000
+_SMALL_ROOM = 32  # for a few panels, where empty places are computed or filled
 _FLOATS_IN_STACK = 2**22
 _CELLS_IN_STACK = 2**19  # about a second of the slowest step, which Ctrl-C has to wait for
 
@@ -80,7 +81,7 @@ def _run(
     start = partial(_start_stack, step, static, layout, in_stack)
     if in_batch():
         return with_the_others(_signature(step, static, layout, leaves), start, leaves)
-    if always_stacked and on_cpu() and row_of_devices().size == 1:
+    if always_stacked and has_free_room(row_of_devices()):
         return start([leaves])()[0]
     return fetch(_call(step, static, effort, *arrays))
 
@@ -101,6 +102,8 @@ def _start_stack(
     floats = sum([getattr(leaf, "size", 1) for leaf in like]) + len(like[0]) ** 2
     most = min(_FLOATS_IN_STACK // floats, _CELLS_IN_STACK // max(like[0].size, 1))
     room = min(room, mesh.size << max(most, 1).bit_length() - 1)
+    if len(panels) <= _SMALL_ROOM and not has_free_room(mesh):
+        room = min(room, _SMALL_ROOM)
     room += -room % mesh.size
 
     def make() -> _Program:

@@ -23,6 +23,11 @@ _lock = threading.Lock()
 _SHARED_BYTES = 1024
 
 
+def has_free_room(mesh: Mesh) -> bool:
+    """Whether a stack's empty places cost nothing. One CPU skips them, and reuses its arrays."""
+    return mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"
+
+
 class Stack:
     """`step`, for up to `room` panels whose arguments have the tree `layout` and leaves `like`.
 
@@ -39,7 +44,7 @@ class Stack:
         ]
         self._one = jax.jit(lambda leaves: step(*layout.unflatten(leaves)))  # traced just once
         self._in_turn = mesh.devices.flat[0].platform == "cpu"
-        self._has_spares = self._in_turn and mesh.size == 1
+        self._has_spares = has_free_room(mesh)
 
     @cached_property
     @default_rules()
