@@ -68,7 +68,7 @@ def test_two_processes_share_rounds_batches_and_blocks(tmp_path, on_one_device):
     for saved in both:
         assert_equal_on(2, saved, on_one_device)
     # One round is shared. The precompiling, four halves and the first process's plot are not.
-    assert [sorted(saved["sharers"]) for saved in both] == [[1] * 6 + [2], [1] * 5 + [2]]
+    assert [sorted(saved["sharers"]) for saved in both] == [[1] * 5 + [2], [1] * 4 + [2]]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

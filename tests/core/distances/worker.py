@@ -19,8 +19,15 @@ from tpwd_jax.device.sharding import with_all_processes
 
 def fit_then_work_alone():
     """The number of devices in each call for distances. A wait for the other process would hang."""
-    sizes, row_of_devices = [], condensed.row_of_devices
-    condensed.row_of_devices = lambda: sizes.append(row_of_devices().size) or row_of_devices()
+    sizes, as_it_is = [], condensed._dealer
+
+    def dealer(*given):
+        size = condensed.row_of_devices().size
+        if size > 1 or not compiling._only_compiling.get():  # not every JAX compiles ahead
+            sizes.append(size)
+        return as_it_is(*given)
+
+    condensed._dealer = dealer
     y = tpwd.simulate(600, 4, 3, slope=None).y
     result = tpwd.fit_arrays(y, tuning="paper", vcov="split", splits=2)
     if jax.process_index() == 0:
