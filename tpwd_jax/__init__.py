@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from tpwd_jax.device.interrupts import keeping_interrupts as _keeping_interrupts
 from tpwd_jax.errors import TPWDError, TPWDWarning
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ _HOMES = {
 }
 
 
+@_keeping_interrupts()  # a first use waits for JAX, pandas and SciPy to load
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,17 +1,15 @@
 """What reaches the terminal: results on stdout; warnings and failures, plainly, on stderr."""
 
-import _thread
 import os
 import re
 import sys
-import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import click
 
+from tpwd_jax.device.interrupts import keeping_interrupts
 from tpwd_jax.errors import TPWDError, TPWDWarning
 from tpwd_jax.options import CHECKS
 from tpwd_jax.report.text import printable
@@ -69,25 +67,14 @@ def plain_warnings() -> Iterator[None]:
 @contextmanager
 def plain_failures() -> Iterator[None]:
     """Turn what is no fault of the program into one message and an exit code."""
-    previous_hook = sys.unraisablehook
-
-    def keep_interrupt(unraisable: Any) -> None:
-        # Python drops a Ctrl-C that lands in a callback of the garbage collector, and JAX has one.
-        if unraisable.exc_type is KeyboardInterrupt:
-            threading.Timer(0.01, _thread.interrupt_main).start()
-        else:
-            previous_hook(unraisable)
-
-    sys.unraisablehook = keep_interrupt
     try:
-        yield
+        with keeping_interrupts():
+            yield
     except BaseException as error:
         code = _report(error)
         if code is None:
             raise
         raise click.exceptions.Exit(code) from None
-    finally:
-        sys.unraisablehook = previous_hook
 
 
 def _report(error: BaseException) -> int | None:

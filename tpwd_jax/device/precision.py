@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import jax
 
 from tpwd_jax.device.forking import refuse_after_fork
+from tpwd_jax.device.interrupts import keeping_interrupts
 from tpwd_jax.device.sharding import devices, local_cpu
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
@@ -36,7 +37,8 @@ def precision(dtype: str | None) -> Iterator[None]:
         raise TPWDError(
             "This result is in float64, which this device lacks. Add cpu to JAX_PLATFORMS."
         )
-    with jax.enable_x64(dtype == "float64"), jax.default_device(device), default_rules():
+    x64 = dtype == "float64"
+    with jax.enable_x64(x64), jax.default_device(device), default_rules(), keeping_interrupts():
         yield
 
 
