@@ -42,9 +42,9 @@ def cluster_sums(values: AnyArray, clusters: np.ndarray | None, least: int = 0) 
 
 def covariance_of(influence: AnyArray, clusters: np.ndarray | None = None) -> AnyArray:
     """(K, K) from what each unit adds to K estimates (N, K), with no small-sample factor."""
-    if not isinstance(influence, np.ndarray):
+    if clusters is None and not isinstance(influence, np.ndarray):
         return matmul(influence.T, influence)
-    sums = cluster_sums(influence.astype(float, copy=False), clusters)
+    sums = cluster_sums(np.asarray(influence, float), clusters)
     return sums.T @ sums
 
 
