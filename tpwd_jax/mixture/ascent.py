@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.device.buckets import padded, room
-from tpwd_jax.device.compiling import keep, run, run_loop
+from tpwd_jax.device.compiling import keep, run, run_loop, run_often
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture import likelihood
 from tpwd_jax.mixture.em import Limits, Mixture
@@ -113,7 +113,7 @@ def _inverse_row(
             maximum.point,
             direction.astype(maximum.point.dtype),
         )
-        scores, product = run(likelihood.curvature, *given, free_level=objective.free_level)
+        scores, product = run_often(likelihood.curvature, *given, free_level=objective.free_level)
         concavity, least = direction @ product, maximum.preconditioner.flattest @ direction**2
         step = length / max(abs(concavity), least)
         row += step * direction
