@@ -71,7 +71,7 @@ def soft_steps():
     return [
         likelihood.maximise(blocks, preconditioner, PSI, True),
         likelihood.outcome(blocks, preconditioner, point, True),
-        likelihood.curvature(blocks, preconditioner, point, point, True),
+        likelihood.inverse_row(blocks, preconditioner, point, point, True),
         group_chances(Y, X, seen[0], model, True),
     ]
 

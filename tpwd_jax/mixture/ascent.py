@@ -15,10 +15,8 @@ from tpwd_jax.mixture.preconditioning import Moments, preconditioner_at
 
 _BLOCK = 4096  # units
 _SLOTS_IN_BLOCKS = 8
-_MAX_STEPS = 100
 # The gradient's norm, in standard errors, at which an ascent ends.
 _GRADIENT_A_GROUP, _GRADIENT_A_ROOT_UNIT = 0.04, 0.001
-_RESIDUAL = 0.005  # at which the Hessian's equations, whose right sides have length one, are solved
 
 
 class Objective(NamedTuple):
@@ -89,41 +87,15 @@ def slope_and_influence(objective: Objective, maximum: Maximum) -> tuple[np.ndar
     The slope's rows of that inverse also give the Newton step that finishes the ascent.
     """
     axes = maximum.preconditioner.slope_axes
-    solved = [_inverse_row(objective, maximum, term) for term in range(len(axes))]
-    rows, influence = map(np.array, zip(*solved, strict=True))
+    given = (objective.blocks, maximum.preconditioner, maximum.point)
+    solved = [
+        run_often(likelihood.inverse_row, *given, side, free_level=objective.free_level)
+        for side in np.eye(len(axes), len(maximum.point), dtype=maximum.point.dtype)
+    ]
+    rows, scores = (np.array(part, float) for part in zip(*solved, strict=True))
+    influence = scores.reshape(len(axes), -1)[:, : objective.n_units]
     influence -= influence.mean(1, keepdims=True)  # the scores add up to the penalty's gradient
     return maximum.mixture.beta + axes @ (rows @ maximum.gradient), influence.T @ axes.T
-
-
-def _inverse_row(
-    objective: Objective, maximum: Maximum, index: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """A row (P,) of minus the Hessian's inverse, and the units' scores (N,) along it.
-
-    By conjugate gradients, which end at a direction in which the likelihood is all but flat, as it
-    can be for a spare group. The group moves only so far, which the Hessian does not know.
-    """
-    residual = np.eye(1, len(maximum.point), index)[0]
-    direction, length = residual, 1.0
-    row, influence = np.zeros_like(residual), np.zeros(objective.n_units)
-    for _ in range(_MAX_STEPS):
-        given = (
-            objective.blocks,
-            maximum.preconditioner,
-            maximum.point,
-            direction.astype(maximum.point.dtype),
-        )
-        scores, product = run_often(likelihood.curvature, *given, free_level=objective.free_level)
-        concavity, least = direction @ product, maximum.preconditioner.flattest @ direction**2
-        step = length / max(abs(concavity), least)
-        row += step * direction
-        influence += step * scores.ravel()[: objective.n_units]
-        residual = residual - step * product
-        length, before = residual @ residual, length
-        if length < _RESIDUAL**2 or not concavity > least:
-            break
-        direction = residual + length / before * direction
-    return row, influence
 
 
 def _outcome(

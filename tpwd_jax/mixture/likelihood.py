@@ -23,6 +23,8 @@ from tpwd_jax.mixture.error_model import MAX_CORRELATION, Metric, log_density, t
 from tpwd_jax.mixture.quasi_newton import descend
 
 _UNUSED = -1e30  # the log share of an empty slot
+_MAX_STEPS = 100
+_RESIDUAL = 0.005  # at which the Hessian's equations, whose right sides have length one, are solved
 
 
 class Units(NamedTuple):
@@ -99,12 +101,31 @@ def outcome(
     return Outcome(mixture._replace(sizes=chances.sum((0, 1)), noise=noise), each, chances)
 
 
-def curvature(
-    blocks: Units, preconditioner: Preconditioner, point: Array, direction: Array, free_level: bool
+def inverse_row(
+    blocks: Units, preconditioner: Preconditioner, point: Array, side: Array, free_level: bool
 ) -> tuple[Array, Array]:
-    """The units' scores (B, N) along `direction` (P,), and minus the Hessian times it."""
+    """Minus the Hessian's inverse times `side` (P,), and the units' scores (B, N) along that.
+
+    By conjugate gradients, which end at a direction in which the likelihood is all but flat, as it
+    can be for a spare group. The group moves only so far, which the Hessian does not know.
+    """
     gradient = partial(_loss_gradient, blocks, preconditioner, free_level=free_level)
-    return jax.jvp(gradient, (point,), (direction,))[1]
+
+    def advance(state: tuple) -> tuple:
+        row, influence, residual, direction, count, _ = state
+        scores, product = jax.jvp(gradient, (point,), (direction,))[1]
+        concavity = jnp.sum(direction * product)
+        least, before = jnp.sum(preconditioner.flattest * direction**2), jnp.sum(residual**2)
+        step = before / jnp.maximum(jnp.abs(concavity), least)
+        row, influence = row + step * direction, influence + step * scores
+        residual -= step * product
+        length = jnp.sum(residual**2)
+        goes_on = (length >= _RESIDUAL**2) & (concavity > least) & (count < _MAX_STEPS)
+        return row, influence, residual, residual + length / before * direction, count + 1, goes_on
+
+    none = jnp.zeros_like(side), jnp.zeros(blocks.z.shape[:2], side.dtype)
+    first = (*none, side, side, jnp.int32(1), jnp.array(True))
+    return jax.lax.while_loop(lambda state: state[-1], advance, first)[:2]
 
 
 def penalty(preconditioner: Preconditioner, point: AnyArray) -> AnyArray:

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tests import naive, points
 from tests.warned import may_warn
-from tpwd_jax.mixture import ascent
+from tpwd_jax.mixture import ascent, likelihood
 from tpwd_jax.mixture.covariates import responds_to_errors
 from tpwd_jax.models.gfe import soft as soft_slope
 
@@ -50,6 +51,29 @@ def test_clear_groups_give_the_slope_and_error_of_least_squares(design, effects)
     if effects == "group_time+unit":
         rest -= result.unit_effects.to_numpy()[:, None]
     assert_allclose(result.resids, rest, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_influence_is_the_score_times_the_whole_hessians_inverse(monkeypatch, x64):
+    asked, drawn = [], tpwd.simulate(N, T, 3, paths="random", noise=0.3)
+
+    def recorded(*given):
+        asked.append(given)
+        return ascent.slope_and_influence(*given)
+
+    monkeypatch.setattr(soft_slope, "slope_and_influence", recorded)
+    soft(drawn.y, drawn.x, n_groups=3)
+    [(objective, maximum)] = asked
+    coordinates = maximum.preconditioner
+
+    def each(point):
+        return likelihood.outcome(objective.blocks, coordinates, point, False).log_likelihoods[0]
+
+    hessian = jax.jit(jax.hessian(lambda at: likelihood.penalty(coordinates, at) - each(at).sum()))
+    row = np.linalg.pinv(hessian(maximum.point))[0] * coordinates.slope_axes[0, 0]
+    expected = np.array(jax.jit(partial(jax.jvp, each))((maximum.point,), (row,))[1][:N])
+    error = ascent.slope_and_influence(objective, maximum)[1][:, 0] - (expected - expected.mean())
+    assert np.linalg.norm(error) < 2 * likelihood._RESIDUAL * np.linalg.norm(expected)
 
 
 @may_warn("The iteration")
