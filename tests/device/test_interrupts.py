@@ -1,11 +1,24 @@
+import _thread
 import gc
 import signal
 import sys
+import threading
 import time
 
+import jax
+import jax.numpy as jnp
 import pytest
 
+from tpwd_jax.device.compiling import fetch
 from tpwd_jax.device.precision import precision
+
+
+@pytest.fixture(autouse=True)
+def _ctrl_c():
+    """A test run in the background inherits an ignored SIGINT."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
 
 
 def collect_with(error):
@@ -26,13 +39,18 @@ def test_a_ctrl_c_that_lands_in_the_collector_still_ends_the_work():
             for _ in range(3000):
                 time.sleep(0.01)
 
-    # A test run in the background inherits an ignored SIGINT.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            work()
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with pytest.raises(KeyboardInterrupt):
+        work()
+
+
+def test_ctrl_c_does_not_wait_for_a_long_program():
+    start = jnp.ones(4096)  # too short to be shared among cores, so no machine ends it at once
+    values = jax.lax.fori_loop(0, 60_000, lambda _, values: jnp.sin(values) + 1, start)
+    threading.Timer(0.05, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        fetch(values)
+    assert not values.is_ready()
+    values.block_until_ready()
 
 
 def test_other_errors_reach_the_users_hook_which_comes_back(monkeypatch):

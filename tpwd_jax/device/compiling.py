@@ -145,6 +145,8 @@ def fetch(values: Any) -> Any:
     """Device arrays as NumPy ones, which are read-only."""
     if _only_compiling.get():
         return jax.tree.map(lambda value: np.zeros(value.shape, value.dtype), values)
+    # Ctrl-C ends this wait, and would not end a copy's. A program's results are ready together.
+    jax.block_until_ready(jax.tree.leaves(values)[:1])
     # Copies from an accelerator are best started together; on a CPU there is nothing to copy.
     return jax.tree.map(np.asarray, values) if on_cpu() else jax.device_get(values)
 
