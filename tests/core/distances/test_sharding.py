@@ -16,6 +16,7 @@ from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.sharding import sharded_tiles
 from tpwd_jax.core.linking import one_round
+from tpwd_jax.device.compiler_options import compiles_on_all_cores
 from tpwd_jax.device.sharding import row_of_devices
 from tpwd_jax.device.stacking import Stack
 from tpwd_jax.linear import streamed
@@ -68,7 +69,10 @@ def test_two_processes_share_rounds_batches_and_blocks(tmp_path, on_one_device):
     for saved in both:
         assert_equal_on(2, saved, on_one_device)
     # One round is shared. The precompiling, four halves and the first process's plot are not.
-    assert [sorted(saved["sharers"]) for saved in both] == [[1] * 5 + [2], [1] * 4 + [2]]
+    expected = [[1] * 6 + [2], [1] * 5 + [2]]
+    if compiles_on_all_cores():  # then nothing is compiled ahead
+        expected = [sizes[1:] for sizes in expected]
+    assert [sorted(saved["sharers"]) for saved in both] == expected
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

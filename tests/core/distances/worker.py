@@ -14,20 +14,13 @@ import tpwd_jax as tpwd
 from tests.core.distances.reference import PANELS, TILED
 from tpwd_jax.core.distances import condensed, condensed_distances
 from tpwd_jax.device import compiling, stacking, streaming
-from tpwd_jax.device.sharding import with_all_processes
+from tpwd_jax.device.sharding import row_of_devices, with_all_processes
 
 
 def fit_then_work_alone():
     """The number of devices in each call for distances. A wait for the other process would hang."""
     sizes, as_it_is = [], condensed._dealer
-
-    def dealer(*given):
-        size = condensed.row_of_devices().size
-        if size > 1 or not compiling._only_compiling.get():  # not every JAX compiles ahead
-            sizes.append(size)
-        return as_it_is(*given)
-
-    condensed._dealer = dealer
+    condensed._dealer = lambda *given: sizes.append(row_of_devices().size) or as_it_is(*given)
     y = tpwd.simulate(600, 4, 3, slope=None).y
     result = tpwd.fit_arrays(y, tuning="paper", vcov="split", splits=2)
     if jax.process_index() == 0:
