@@ -132,7 +132,7 @@ def _peer_seconds(peer, n_units, n_periods):
     v = _residuals(n_units, n_periods)
     if peer == NUMPY:
         return timed(lambda: [row_by_formula(v, i) for i in range(n_units)], budget=3)[0]
-    return timed(partial(pdist, v @ v.T / n_periods, "chebyshev"), budget=3)[0]
+    return timed(partial(pdist, v @ v.T / n_periods, "chebyshev"), 2, budget=3)[0]
 
 
 if __name__ == "__main__":
