@@ -20,9 +20,9 @@ MODULES = sorted(
 
 
 def layer(names):
-    """A model's command is part of the command line. The lazy names stand above all but that."""
+    """The package's lazy names stand above all but the command line."""
     if names[0] == "models":
-        return LAYERS.index("cli" if "command" in names else names[1])
+        return LAYERS.index(names[1])
     return LAYERS.index(names[0] if names[0] in LAYERS else "montecarlo")
 
 
@@ -48,4 +48,4 @@ def test_imports_point_one_way():
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_has_the_same_files(model):
     files = {file.stem for file in (PACKAGE / "models" / model).iterdir()}
-    assert files >= {"options", "fit", "result", "summary", "warnings", "plots", "command"}
+    assert files >= {"options", "fit", "result", "summary", "warnings", "plots"}

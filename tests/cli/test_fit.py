@@ -10,7 +10,7 @@ from tests.cli.running import SETTINGS, model, run, strict_json
 from tests.report.fits import fitted
 from tpwd_jax import api
 from tpwd_jax.cli import main
-from tpwd_jax.models.gfe.command import FILES
+from tpwd_jax.cli.fit import FILES
 from tpwd_jax.models.gfe.options import Options
 
 

@@ -5,24 +5,14 @@ from typing import Any
 
 import click
 
-from tpwd_jax.cli import console, flags
+from tpwd_jax.cli import console, values
 from tpwd_jax.device.disk_cache import use_compilation_cache
 from tpwd_jax.errors import suggestion
 
 __all__ = ["main"]
 
-# Each command, and the module that defines it.
-_COMMANDS = {
-    "demo": "cli.demo",
-    "fit": "models.gfe.command",
-    "path": "cli.path",
-    "compare": "cli.compare",
-    "did": "models.did.command",
-    "network": "models.network.command",
-    "simulate": "cli.simulate",
-    "replicate": "cli.replicate",
-    "device": "cli.hardware",
-}
+# Each is in the module of its name.
+_COMMANDS = ("demo", "fit", "path", "compare", "did", "network", "simulate", "replicate", "device")
 
 
 class _Commands(click.Group):
@@ -32,7 +22,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
         if name not in _COMMANDS:
             return None
-        return getattr(import_module(f"tpwd_jax.{_COMMANDS[name]}"), name)
+        return getattr(import_module(f"{__name__}.{name}"), name)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name = args[0]
@@ -40,7 +30,7 @@ class _Commands(click.Group):
             ctx.fail(f"No such command {name!r}.{suggestion(name, _COMMANDS)}")
         # Neither of these should create a cache folder.
         ctx.meta["compiles"] = name != "simulate" and set(args).isdisjoint(ctx.help_option_names)
-        return super().resolve_command(ctx, flags.with_refine_value(args))
+        return super().resolve_command(ctx, values.with_refine_value(args))
 
     def invoke(self, ctx: click.Context) -> Any:
         with console.plain_failures(), console.plain_warnings():

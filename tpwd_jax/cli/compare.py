@@ -7,7 +7,7 @@ import click
 
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination
-from tpwd_jax.models.gfe.command import estimator_flags
+from tpwd_jax.models.gfe.options import Options
 
 FILES = ("comparison.csv", "comparison.txt", "comparison.json")
 
@@ -22,12 +22,9 @@ FILES = ("comparison.csv", "comparison.txt", "comparison.json")
     help="nnr, nn, tpwd, gfe, gfe_bic, spectral, post_spectral, ife or ife_bc; a suffix gives the "
     "number of groups, as in gfe_3. Repeat it for several.",
 )
-@flags.together(flags.derive, flags.output, estimator_flags, flags.reading)
+@flags.together(flags.derive, flags.output, flags.options_of(Options), flags.reading)
 def compare(
     file: Path,
-    formula: str,
-    unit: str,
-    time: str,
     estimators: tuple[str, ...],
     derive: tuple[str, ...],
     as_json: bool,
@@ -41,13 +38,13 @@ def compare(
     the long-run effects if a lag of the outcome is among the regressors.
     """
     destination = out and Destination(out, FILES, overwrite, file)
-    data = flags.read(file, settings)
+    data = flags.read(file, settings, Options)
     from tpwd_jax import comparators
     from tpwd_jax.report import export
     from tpwd_jax.report.text import printable
 
     comparison = comparators.compare(
-        formula, data, unit, time, estimators=estimators or None, derived=derive or None, **settings
+        data=data, estimators=estimators or None, derived=derive or None, **settings
     )
     text = "\n".join(map(printable, console.in_flags(str(comparison)).split("\n")))
     record = export.to_json(comparison.to_dict())

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from tpwd_jax.cli import console
+from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination
+from tpwd_jax.options import BaseOptions
 
 if TYPE_CHECKING:
     from tpwd_jax.report.document import Document
@@ -31,16 +32,25 @@ def summary_in_flags(result: "BaseResult", derive: tuple[str, ...] = ()) -> "Doc
 
 
 def deliver(
-    result: "BaseResult",
-    derive: tuple[str, ...],
-    own_files: Callable[[Any], dict[str, str | bytes]],
-    destination: Destination | None,
-    as_json: bool,
+    function: str,
+    options: type[BaseOptions],
+    names: tuple[str, ...],
+    own_files: Callable[[Any, Any], dict[str, str | bytes]],
+    settings: dict[str, Any],
 ) -> None:
-    """`own_files` makes the model's further files of the result."""
+    """Run the API's `function` with a command's `settings`, and send the result where they say.
+
+    `own_files` makes the model's further files from the table that was read and the result.
+    """
+    file, out, derive, as_json = map(settings.pop, ("file", "out", "derive", "as_json"))
+    overwrite = settings.pop("overwrite")
+    destination = out and Destination(out, names, overwrite, file)
+    data = flags.read(file, settings, options)
+    from tpwd_jax import api
     from tpwd_jax.report.export import to_csv
     from tpwd_jax.report.tables import table
 
+    result = getattr(api, function)(data=data, **settings)
     summary = summary_in_flags(result, derive)
     text = result.to_json(derive) if destination or as_json else ""
     # Files first: a reader that closes the pipe early must not cost them.
@@ -54,7 +64,7 @@ def deliver(
             "table.md": table(columns, "markdown", derived=derive) + "\n",
             "table.tex": table(columns, "latex", derived=derive) + "\n",
         }
-        destination.write(files | own_files(result))
+        destination.write(files | own_files(data, result))
     console.say(text if as_json else summary)
     if not as_json:
         console.already_shown(result.warnings)

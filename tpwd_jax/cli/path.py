@@ -9,8 +9,8 @@ import click
 
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination, png
+from tpwd_jax.cli.values import NUMBERS, Parsed, grid
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.models.gfe.command import estimator_flags
 from tpwd_jax.models.gfe.options import Options
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from tpwd_jax.models.gfe.record import Solution
     from tpwd_jax.report.document import Document
 
-_GRID = flags.Parsed(flags.grid, f"{flags.NUMBERS}, or FROM:TO:COUNT with 0 < FROM < TO")
+_GRID = Parsed(grid, f"{NUMBERS}, or FROM:TO:COUNT with 0 < FROM < TO")
 _TITLES = {
     "threshold_path": "The estimate at each cut of the last round's dendrogram",
     "psi_path": "The whole fit at each psi",
@@ -46,12 +46,9 @@ _TITLES = {
     help="Threshold path: print, and give standard errors for, cuts with up to so many groups.",
 )
 @click.option("--term", help="Print and plot only this slope. By default all, and the first.")
-@flags.together(flags.output, estimator_flags, flags.reading)
+@flags.together(flags.output, flags.options_of(Options), flags.reading)
 def path(
     file: Path,
-    formula: str,
-    unit: str,
-    time: str,
     psis: tuple[float, ...] | None,
     thresholds: tuple[float, ...] | None,
     max_groups: int,
@@ -70,18 +67,18 @@ def path(
     kind = "tuning_surface" if thresholds else "psi_path" if psis else "threshold_path"
     names = [f"{kind}.{suffix}" for suffix in ("csv", "json", "png")]
     destination = out and Destination(out, names, overwrite, file)
-    panel = flags.read_panel(file, formula, unit, time, settings)[1]
-    Options.from_keywords(settings).require_the_papers_procedure("A path")
-    from tpwd_jax.api import fit_panel
+    Options.among(settings).require_the_papers_procedure("A path")
+    data = flags.read(file, settings, Options)
+    from tpwd_jax.api import fit
     from tpwd_jax.report import export
     from tpwd_jax.report.derived import choose_term
 
-    choose_term(panel.terms, term)
     # The fit itself is not shown, so it needs no splits.
     vcov = "split" if settings["vcov"] == "split" else None
-    options = Options.from_keywords(settings | {"vcov": "known_groups"})
-    result = fit_panel(panel, options)
+    settings["vcov"] = "known_groups"
+    result = fit(data=data, **settings)
     solution = result._solution
+    choose_term(solution.panel.terms, term)
     if psis:
         frame = (
             result.tuning_surface(psis, thresholds)

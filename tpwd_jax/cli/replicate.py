@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from tpwd_jax.cli import flags
+
 
 @click.command()
 @click.argument("table", type=click.Choice(["1", "2", "3", "4", "linkage"]))
@@ -32,10 +34,8 @@ import click
     type=click.Path(file_okay=False, path_type=Path),
     help="Keep finished cells and the table, as CSV, here. The same command resumes from it.",
 )
-@click.option(
-    "--progress/--no-progress", default=None, help="A bar on stderr. By default, at a terminal."
-)
-def replicate(table: str, out: Path | None, progress: bool | None, **settings: Any) -> None:
+@flags.progress
+def replicate(table: str, out: Path | None, **settings: Any) -> None:
     """Run one of the paper's Monte Carlo tables beside its published figures.
 
     Tables 1 and 2 have no regressor, and 3 and 4 have one. Each pair shares its fits, so with
@@ -45,8 +45,7 @@ def replicate(table: str, out: Path | None, progress: bool | None, **settings: A
     from tpwd_jax.montecarlo.report import format_figures
     from tpwd_jax.report.atomic import write_atomically
 
-    show = "auto" if progress is None else progress
-    figures = montecarlo.replicate(table, out=out, progress=show, **settings)
+    figures = montecarlo.replicate(table, out=out, **settings)
     click.echo(f"Table {table}, {settings['replications']:,} replications")
     click.echo(format_figures(figures))
     if out is not None:

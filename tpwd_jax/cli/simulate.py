@@ -7,13 +7,14 @@ import click
 
 from tpwd_jax.cli import console, flags
 from tpwd_jax.cli.destination import Destination
+from tpwd_jax.cli.values import NUMBERS, OneOf, Parsed, numbers
 from tpwd_jax.errors import TPWDError
 
 _SUFFIXES = (".csv", ".txt", "")
 
 
 def _slopes(text: str) -> Any:
-    return tuple(map(flags.numbers, text.split("/"))) if "/" in text else flags.numbers(text)
+    return tuple(map(numbers, text.split("/"))) if "/" in text else numbers(text)
 
 
 @click.command(short_help="Write a simulated panel, with its true groups, as CSV.")
@@ -27,18 +28,18 @@ def _slopes(text: str) -> Any:
 @flags.overwrite
 @click.option(
     "--slope",
-    type=flags.Parsed(_slopes, flags.NUMBERS, none=()),
+    type=Parsed(_slopes, NUMBERS, none=()),
     metavar="[B1,B2,...|none]",
     help="One number a regressor; by default, 1. For slopes by group, a list each: 0,1/1,1/2,0.",
 )
 @click.option(
     "--paths",
-    type=flags.OneOf(["paper", "random", "constant"]),
+    type=OneOf(["paper", "random", "constant"]),
     help="The groups' paths. By default the paper's, and random above 4 groups.",
 )
 @click.option(
     "--sizes",
-    type=flags.Parsed(flags.numbers, flags.NUMBERS),
+    type=Parsed(numbers, NUMBERS),
     metavar="N1,N2,...",
     help="The groups' counts or shares. By default, equal.",
 )

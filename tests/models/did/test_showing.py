@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
 from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, did, frame, study, weighted
-from tpwd_jax.models.did.command import FILES
+from tpwd_jax.cli.did import FILES
 
 pytestmark = MAY_FAIL_ITS_TEST
 

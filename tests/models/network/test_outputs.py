@@ -19,7 +19,7 @@ from tests.models.network.samples import (
 )
 from tests.report.labels import foreign_names
 from tests.report.test_plots import texts
-from tpwd_jax.models.network.command import FILES
+from tpwd_jax.cli.network import FILES
 
 # `pickle.dumps(fit(SMALL, vcov="auto"))`, written when the format came in. Never rewrite it.
 STORED = Path(__file__).parent / "stored" / "network_2.pickle"

@@ -15,7 +15,7 @@ from scipy.linalg import qr
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
 from tests.models.network.samples import BLOCKS, finds_the_groups, fit, network
-from tpwd_jax.models.network.command import FILES
+from tpwd_jax.cli.network import FILES
 
 # `fitted()` with split errors, written when the format came in. Never rewrite it.
 STORED = Path(__file__).parent / "stored" / "network_over_time_2.pickle"

@@ -1,15 +1,14 @@
 """`tpwd network`: a file of pairs and a formula to a summary, JSON or a folder of results."""
 
-from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from tpwd_jax.cli import flags
 from tpwd_jax.cli.delivery import COMMON_FILES, deliver
-from tpwd_jax.cli.destination import Destination, png
-from tpwd_jax.models.network.options import VCOVS, NetworkOptions
+from tpwd_jax.cli.destination import png
+from tpwd_jax.cli.values import Parsed
+from tpwd_jax.models.network.options import NetworkOptions
 
 if TYPE_CHECKING:
     from tpwd_jax.models.network.result import NetworkResult
@@ -32,44 +31,25 @@ def _counts(text: str) -> Any:
     return sides[0] if len(sides) == 1 else sides
 
 
+_N_GROUPS = {
+    "type": Parsed(_counts, "one or two whole numbers, as in 3,2 or 3,auto"),
+    "default": None,
+    "metavar": "G[,H]",
+    "help": "Groups of senders and of receivers. By default both are found; 1 is two-way PPML.",
+}
+
+
 @click.command(short_help="Fit flows between senders and receivers in hidden groups.")
 @flags.together(
     flags.file_and_formula,
     click.option("--sender", required=True, metavar="COL", help="The column of the senders."),
     click.option("--receiver", required=True, metavar="COL", help="The column of the receivers."),
-    click.option("--time", metavar="COL", help="The column of the periods, if there are several."),
     flags.derive,
     flags.output,
-    click.option(
-        "--n-groups",
-        type=flags.Parsed(_counts, "one or two whole numbers, as in 3,2 or 3,auto"),
-        metavar="G[,H]",
-        help="Groups of senders and of receivers. By default both are found; 1 is two-way PPML.",
-    ),
-    click.option(
-        "--vcov",
-        type=flags.OneOf(VCOVS),
-        default=NetworkOptions.vcov,
-        show_default=True,
-        help="Errors that count the uncertainty of the groups, or three that take them as known.",
-    ),
-    flags.splits,
-    click.option("--cluster", metavar="COL", help="Cluster errors by this column, or by A^B."),
-    flags.weights,
-    flags.running,
+    flags.options_of(NetworkOptions, n_groups=_N_GROUPS),
     flags.reading,
 )
-def network(
-    file: Path,
-    formula: str,
-    sender: str,
-    receiver: str,
-    derive: tuple[str, ...],
-    as_json: bool,
-    out: Path | None,
-    overwrite: bool,
-    **settings: Any,
-) -> None:
+def network(**settings: Any) -> None:
     """Fit a gravity model with sender, receiver and hidden block effects (beyond the paper).
 
     FILE has a row for each pair, or with --time for each pair and period. FORMULA names the flow,
@@ -78,19 +58,7 @@ def network(
     \b
     tpwd network trade.csv "trade ~ log(dist) + rta" --sender exporter --receiver importer
     """
-    destination = Destination(out, FILES, overwrite, file) if out else None
-    data = flags.read(file, settings, NetworkOptions)
-    from tpwd_jax.api import with_warnings
-    from tpwd_jax.models.network.fit import solve_network
-    from tpwd_jax.models.network.result import NetworkResult
-    from tpwd_jax.panel.pairs import panel_from_pairs
-    from tpwd_jax.report.derived import resolve
-
-    columns = {name: settings[name] for name in ("time", "weights", "cluster")}
-    panel = panel_from_pairs(formula, data, sender, receiver, **columns)
-    resolve(panel, derive)  # a mistake in it should not wait for the fit
-    result = with_warnings(NetworkResult(solve_network(panel, NetworkOptions(**settings))))
-    deliver(result, derive, partial(_files, data), destination, as_json)
+    deliver("fit_network", NetworkOptions, FILES, _files, settings)
 
 
 def _files(data: Any, result: "NetworkResult") -> dict[str, str | bytes]:
