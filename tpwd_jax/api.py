@@ -1,6 +1,6 @@
 """The ways in: a formula with a table, or arrays."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -57,7 +57,7 @@ def fit(
     slopes: str | Iterable[str] = "common",
     vcov: str = "auto",
     splits: int | str = "auto",
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
     groups: str | pd.Series | None = None,
     subsample: int | str | None = "auto",
@@ -99,7 +99,8 @@ def fit(
             `"known_groups"` is the paper's sandwich: quicker, and too small on most real panels.
         splits: `"auto"`, which is 12 pairs of halves, and on a small panel up to 200 if the errors
             would depend on the seed; or their number.
-        cluster: `None`, or a column that nests the units, such as the state of a county.
+        cluster: `None`, or a column that nests the units, such as the state of a county;
+            `"a^b"`, for a cluster for each pair of values; or a list of two, to cluster both ways.
         weights: `None`, or a column of weights for the regression. The search for groups is
             unweighted. A zero leaves its row out.
         groups: `None`; or a column, or a Series by unit, with groups that are known. None are then

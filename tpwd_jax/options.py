@@ -109,6 +109,16 @@ def _column(name: str, value: Any) -> str:
     return str(value)
 
 
+def _cluster(name: str, value: Any) -> str:
+    """A list of ways is kept as fixest writes it, "a + b"."""
+    if not isinstance(value, list | tuple) or not value:
+        return _column(name, value)
+    if len(value) > 2:
+        raise TPWDError(f"{name} takes the names of one or two columns, not {len(value):,} values.")
+    ways = [_column(name, way) for way in value]
+    return " + ".join(f"`{way}`" if "+" in way else way for way in ways)
+
+
 def _dtype(name: str, value: Any) -> str:
     return choice(name, getattr(value, "__name__", str(value)), CHOICES[name])
 
@@ -131,7 +141,8 @@ CHECKS: dict[str, Check] = {
     "subsample": _or("auto", partial(whole_number, least=MIN_UNITS, others=', "auto" or None')),
     "refine": _or(SOFT, partial(_flag, allowed=f'True, False or "{SOFT}"')),
     "progress": _or("auto", partial(_flag, allowed='"auto", True or False')),
-    **dict.fromkeys(("cluster", "weights", "groups"), _column),
+    **dict.fromkeys(("weights", "groups"), _column),
+    "cluster": _cluster,
 }
 
 

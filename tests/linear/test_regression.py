@@ -91,7 +91,8 @@ def test_absorbing_x_and_y_apart_changes_nothing(drawn, monkeypatch, effects, n_
     together = fitted()
     monkeypatch.setattr("tpwd_jax.linear.regression._APART_FROM", 0)
     for apart, expected in zip(fitted(), together, strict=True):
-        assert_allclose(apart, expected, atol=1e-12)
+        if expected is not None:
+            assert_allclose(apart, expected, atol=1e-12)
 
 
 def test_more_periods_than_units_give_the_same_paths_through_the_units(x64):

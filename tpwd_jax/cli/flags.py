@@ -38,7 +38,7 @@ _HELP = {
     "groups": "A column with known groups. None are then sought.",
     "vcov": "Errors that count the uncertainty of the groups, or take them as known.",
     "splits": "Pairs of halves to refit for --vcov split.",
-    "cluster": "Cluster errors by this column, or by A^B.",
+    "cluster": "Cluster errors by this column, by A^B, or in fit both ways as A+B.",
     "subsample": "Cluster this many units and assign the rest. auto: only in large panels.",
     "min_periods": "Leave out units with fewer usable periods.",
     "dtype": "By default float64, where the device has it.",

@@ -28,6 +28,7 @@ from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.summary import clustering
 from tpwd_jax.options import FIRST_STEPS
+from tpwd_jax.panel.clusters import error_clusters
 from tpwd_jax.panel.from_table import panel_from_table
 from tpwd_jax.progress import progress_bar
 from tpwd_jax.reading.marks import NaValues
@@ -149,7 +150,9 @@ def _rows(
     panel, found = solution.panel, len(solution.alpha)
     if kind == "tpwd":
         # The rounds have only the errors that take groups as known, clustered by unit.
-        plain = solution.options.covariance == "known_groups" and solution.clusters is None
+        plain = (
+            solution.options.covariance == "known_groups" and error_clusters(solution.panel) is None
+        )
         rounds = {
             f"tpwd_round_{number}": _Row(step.beta, step.cov if plain else None, len(step.sizes))
             for number, step in enumerate(solution.history, 1)
@@ -171,7 +174,7 @@ def _rows(
             f"gfe_bic_{2 * n_groups}."
         )
     cov = None if result.cov is None else result.cov.to_numpy()
-    if solution.clusters is not None:
+    if solution.clusters is not None or panel.cell_clusters is not None:
         cov = None if result.groups is None else _clustered(solution, result.groups.to_numpy())
     return {name: _Row(result.params.to_numpy(), cov, result.n_groups or n_groups)}
 
@@ -180,8 +183,8 @@ def _clustered(solution: Solution, groups: np.ndarray) -> np.ndarray:
     """A grouping comparator's sandwich, at the level of the fit's clusters."""
     panel, dtype = solution.panel, solution.options.dtype
     with precision(dtype):
-        fit = project(to_device(panel.y, panel.x, dtype), groups, Effects.GROUP_TIME)
-    return sandwich(fit, solution.clusters)
+        data, clusters = to_device(panel.y, panel.x, dtype), error_clusters(panel)
+        return sandwich(project(data, groups, Effects.GROUP_TIME, np.ndim(clusters) > 1), clusters)
 
 
 def _error_notes(solution: Solution, rows: Mapping[str, _Row]) -> list[str]:

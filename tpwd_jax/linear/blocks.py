@@ -86,11 +86,14 @@ class Blocks(FixedEffects):
             return jax.tree.map(lambda own, v, other: own * v + other[:, None], own, v, others)
 
         squares = einsum("ptij,ptij->p", weights * values, values)
-        found = solve_normal_equations(normal, totals(weighted_rest(values), members), own, squares)
+        sums = totals(weighted_rest(values), members)
+        found, converged = solve_normal_equations(normal, sums, own, squares)
         if has_pairs:
             found = found._replace(pairs=over_time(shares * (values - on_pairs(found, members))))
         rest = (values - on_pairs(found, members)).reshape(-1, *z.shape[:2])
-        return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), Absorbed(rest, found))
+        return jax.tree.map(
+            lambda part: jnp.moveaxis(part, 0, -1), Absorbed(rest, found, converged)
+        )
 
 
 def as_columns(values: Array) -> Array:

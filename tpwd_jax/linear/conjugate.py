@@ -11,15 +11,17 @@ from tpwd_jax.linear.cells import nonzero
 
 # As `FixedEffects.accuracy`. The equations are solved to twice this power, which leaves a margin.
 ACCURACY = 0.35
+_STEPS_PER_EFFECT = 10  # one would do, but for rounding
 
 
 def solve_normal_equations(
     normal: Callable[[Any], Any], sums: Any, diagonal: Any, squares: Array
-) -> Any:
+) -> tuple[Any, Array]:
     """The effects that best fit P variables, as a tree like their weighted `sums`, each (P, ...).
 
     `normal` multiplies effects by the normal equations, which are singular but consistent, and have
     this `diagonal`. It stops at the rounding error of variables with sums of `squares` (P,).
+    The second value (P,) says whether each came within `ACCURACY`. NaN is left to speak for itself.
     """
     reciprocals = jax.tree.map(lambda total: (total > 0) / nonzero(total), diagonal)
     floor = jnp.finfo(squares.dtype).eps ** 1.5 * squares
@@ -43,8 +45,11 @@ def solve_normal_equations(
         direction = moved(scaled, next_size / nonzero(size), direction)
         return count + 1, found, rest, direction, next_size
 
-    # A tenth of it, but for rounding.
-    most_steps = 10 * sum(total.size for total in jax.tree.leaves(diagonal))
+    most_steps = _STEPS_PER_EFFECT * sum(total.size for total in jax.tree.leaves(diagonal))
     first = jax.tree.map(jnp.multiply, sums, reciprocals)
     start = (0, jax.tree.map(jnp.zeros_like, sums), sums, first, dot(sums, first))
-    return lax.while_loop(lambda s: (s[0] < most_steps) & (s[-1] > floor).any(), step, start)[1]
+    _, found, rest, *_ = lax.while_loop(
+        lambda state: (state[0] < most_steps) & (state[-1] > floor).any(), step, start
+    )
+    left = dot(rest, jax.tree.map(jnp.multiply, rest, reciprocals))
+    return found, ~(left > jnp.finfo(squares.dtype).eps ** (2 * ACCURACY) * squares)

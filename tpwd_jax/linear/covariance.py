@@ -41,22 +41,48 @@ def cluster_sums(values: AnyArray, clusters: np.ndarray | None, least: int = 0) 
 
 
 def covariance_of(influence: AnyArray, clusters: np.ndarray | None = None) -> AnyArray:
-    """(K, K) from what each unit adds to K estimates (N, K), with no small-sample factor."""
+    """(K, K) from what each unit adds to K estimates (N, K), with no small-sample factor.
+
+    `clusters` (N,) hold whole units. Or they are codes (N, T, W) of the cells in one or two ways,
+    and `influence` is (N, T, K), with zero in the missing cells.
+    """
+    if clusters is not None and clusters.ndim > 1:
+        cells = np.asarray(influence).reshape(clusters[..., 0].size, influence.shape[-1])
+        return _across_cells(cells, *clusters.reshape(len(cells), -1).T)
     if clusters is None and not isinstance(influence, np.ndarray):
         return matmul(influence.T, influence)
     sums = cluster_sums(np.asarray(influence, float), clusters)
     return sums.T @ sums
 
 
+def _across_cells(influence: np.ndarray, *ways: np.ndarray) -> np.ndarray:
+    """Cameron, Gelbach and Miller's: each way's covariance, less that of their intersections."""
+    total = np.sum([covariance_of(influence, codes) for codes in ways], axis=0)
+    if len(ways) == 1:
+        return total
+    pairs = ways[0].astype(np.int64) * (ways[1].max() + 1) + ways[1]
+    cov = total - covariance_of(influence, np.unique(pairs, return_inverse=True)[1])
+    # The difference need not be a covariance. The sum is one, and errs on the large side.
+    return positive_part(cov, total) if (cov.diagonal() > 0).all() else total
+
+
+def count_clusters(clusters: np.ndarray | None, n_units: int) -> int:
+    """Of two ways, the smaller number."""
+    if clusters is None:
+        return n_units
+    return int(clusters.max((0, 1)).min() if clusters.ndim > 1 else clusters.max()) + 1
+
+
 def sandwich(fit: Regression, clusters: np.ndarray | None = None) -> np.ndarray:
-    """(K, K), clustered by unit or by `clusters` (N,)."""
+    """(K, K), clustered by unit or by `clusters`, as for `covariance_of`."""
     independent = fit.bread.diagonal() * (fit.ssr / fit.errors.size)
     return without_zeros(covariance_of(fit.influence, clusters), independent, bool(fit.exact))
 
 
 def known_groups(cov: np.ndarray, clusters: np.ndarray | None) -> Covariance:
     """A sandwich with the paper's normal tests, or Student's t if there are `clusters`."""
-    return Covariance(cov, np.full(len(cov), np.inf if clusters is None else float(clusters.max())))
+    df = np.inf if clusters is None else count_clusters(clusters, 0) - 1.0
+    return Covariance(cov, np.full(len(cov), df))
 
 
 def _without(cov: np.ndarray, lost: np.ndarray) -> np.ndarray:

@@ -65,19 +65,19 @@ class Crossed(FixedEffects):
             values = [found[:, factor.codes] * variable for found, (factor, variable) in parts]
             return jnp.moveaxis(sum(values[1:], values[0]), 0, -1)
 
-        rest, paths = base(z)
-        found = solve_normal_equations(
+        rest, paths, _ = base(z)
+        found, converged = solve_normal_equations(
             lambda effects: totals(base(on_cells(effects)).within),
             totals(rest),
             [factor.total(weights * variable**2) for factor, variable in self._terms],
             weighted(rest**2, self.observed).sum((0, 1)),
         )
-        within, more = base(rest - on_cells(found))
+        within, more, _ = base(rest - on_cells(found))
         paths += more
         if self._centred:
             seen = self.grouping.counts > 0
             paths = demean(masked(paths, seen), seen, 1)
-        return Absorbed(within, paths)
+        return Absorbed(within, paths, converged)
 
     def where_seen(self, paths: Array) -> Array:
         return self.grouping.where_seen(paths)

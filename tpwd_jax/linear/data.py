@@ -10,8 +10,10 @@ from tpwd_jax.device.buckets import bucket, padded, room
 from tpwd_jax.device.compiling import keep, run
 from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.device.streaming import is_streamed
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import stacked
-from tpwd_jax.linear.crossed import Crossed, Levels
+from tpwd_jax.linear.covariance import Covariance, known_groups, sandwich
+from tpwd_jax.linear.crossed import Crossed, Levels, with_factors
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import Grouping
 from tpwd_jax.linear.regression import Regression, regress_given_groups
@@ -143,7 +145,7 @@ def _less_factors(
 ) -> Array:
     z = stacked(y, x) if instruments is None else jnp.concatenate([stacked(y, x), instruments], -1)
     grouping = Grouping(groups, max_groups, observed, effects, like=y)
-    within, paths = Crossed(grouping, factors).absorb(z)
+    within, paths, _ = Crossed(grouping, factors).absorb(z)
     return within + paths[grouping.groups]
 
 
@@ -153,12 +155,14 @@ def group_slots(n_groups: int, n_rows: int) -> int:
     return min(slots, max(n_rows, n_groups))
 
 
-def project(data: Data, groups: np.ndarray, effects: Effects) -> Regression:
+def project(data: Data, groups: np.ndarray, effects: Effects, by_cell: bool = False) -> Regression:
     """Least squares given labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
     n_groups, n_rows = int(groups.max()) + 1, len(data.y)
     slots = group_slots(n_groups, n_rows)
     given = data.given(groups)
-    if is_streamed(n_rows) and data.instruments is None and not data.factors:
+    if by_cell:
+        fit = run(regress_given_groups, *given, max_groups=slots, effects=effects, by_cell=True)
+    elif is_streamed(n_rows) and data.instruments is None and not data.factors:
         fit = regress_in_blocks(given[:4], data.n_units, max_groups=slots, effects=effects)
     else:
         fit = run(regress_given_groups, *given, max_groups=slots, effects=effects)
@@ -166,13 +170,45 @@ def project(data: Data, groups: np.ndarray, effects: Effects) -> Regression:
 
 
 def unpadded(fit: Regression, n_units: int, n_groups: int, n_coefficients: int) -> Regression:
+    """The `fit` as the host takes it, which is only if it converged."""
+    if fit.converged is not None and not fit.converged:
+        raise TPWDError(
+            "The absorbed effects could not be fitted: they are too close to collinear, or too "
+            "thinly linked. Absorb fewer, or write a term with few levels as C(column)."
+        )
     beta, influence, alpha, errors, x_paths, bread, identified, *totals = fit
     if n_coefficients < len(beta):
         used = slice(n_coefficients)
         beta, bread, identified = beta[used], bread[used, used], identified[used]
-        influence, x_paths = influence[:, used], x_paths[..., used]
+        influence, x_paths = influence[..., used], x_paths[..., used]
     by_row = influence[:n_units], alpha[:n_groups], errors[:n_units], x_paths[:n_groups]
     return Regression(beta, *by_row, bread, identified, *totals)
+
+
+def absorbed_columns(
+    data: Data, groups: np.ndarray, effects: Effects, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """z (rows, T, C) less all effects and whitened, without padding; and its `negligible` (C,)."""
+    _, _, weights, labels, _, factors = data.given(groups)
+    slots = group_slots(int(groups.max()) + 1, len(data.y))
+    within, floors = run(_whitened, z, weights, labels, factors, max_groups=slots, effects=effects)
+    return within[: data.n_units], floors
+
+
+def _whitened(
+    z: Array, weights: Array, groups: Array, factors: Any, max_groups: int, effects: Effects
+) -> tuple[Array, Array]:
+    fixed = with_factors(Grouping(groups, max_groups, weights, effects, like=z), factors)
+    return fixed.whiten(fixed.absorb(z).within), fixed.negligible(z)
+
+
+def known_covariance(
+    data: Data, groups: np.ndarray, effects: Effects, fit: Regression, clusters: np.ndarray | None
+) -> Covariance:
+    """The sandwich of a `fit` given `groups`, which is repeated if the `clusters` go by cell."""
+    if np.ndim(clusters) > 1:
+        fit = project(data, groups, effects, by_cell=True)
+    return known_groups(sandwich(fit, clusters), clusters)
 
 
 def project_pooled(data: Data, effects: Effects) -> Regression:

@@ -27,8 +27,9 @@ def errors_of_effects(
     effects: Effects,
 ) -> np.ndarray:
     """(G, T), clustered by unit or by `clusters` (N,); NaN where under two clusters are seen."""
-    # Beside absorbed effects a path is one of many that fit alike.
-    if fit.exact or data.factors:
+    # Beside absorbed effects a path is one of many that fit alike. A cluster of one period
+    # holds all that informs a path's value there, so its residuals cancel.
+    if fit.exact or data.factors or np.ndim(clusters) > 1:
         return np.full_like(fit.alpha, np.nan)
     (n_groups, _), slots = fit.alpha.shape, group_slots(len(fit.alpha), len(data.y))
     y, x, observed, labels, *_ = data.given(groups)

@@ -32,6 +32,7 @@ from tpwd_jax.linear.ragged import (
 class Absorbed(NamedTuple):
     within: AnyArray  # (N, T, C): what the effects leave of each column
     paths: Any  # (G, T, C): each column's group effects; for a network, all its effects
+    converged: AnyArray = None  # (C,); None where the effects have a closed form
 
 
 class Totals(NamedTuple):

@@ -61,7 +61,7 @@ class ByGroup(Design):
     ) -> None:
         """`grouping` has the groups' own effects, and `fixed` any that they share as well."""
         self.fixed, self.groups, self._shared = fixed, grouping.groups, fixed is not grouping
-        self._x, paths = grouping.absorb(raw) if self._shared else x
+        self._x, paths, _ = grouping.absorb(raw) if self._shared else x
         self._place = placement(own, grouping.max_groups, raw)[:, :-1, :-1]
         moments = placed(group_moments(self._x, grouping), self._place)
         lengths, self.paths = jnp.sqrt(jnp.diagonal(moments)), matmul(paths, self._place)

@@ -25,7 +25,7 @@ class Regression(NamedTuple):
     """All that a least squares fit with P coefficients yields."""
 
     beta: AnyArray  # (P,)
-    influence: AnyArray  # (N, P): what each unit's residuals add to them
+    influence: AnyArray  # (N, P): what each unit's residuals add to them; (N, T, P) if `by_cell`
     alpha: AnyArray  # (G, T); NaN where nothing is observed
     errors: AnyArray  # (N, T), the residuals
     x_paths: AnyArray  # (G, T, P): by how much each coefficient lowers alpha
@@ -33,6 +33,7 @@ class Regression(NamedTuple):
     identified: AnyArray  # (P,)
     ssr: AnyArray  # weighted
     exact: AnyArray  # whether the residuals are only rounding error
+    converged: AnyArray = None  # whether the effects were absorbed; None if by a closed form
 
 
 class Design:
@@ -66,7 +67,10 @@ class Design:
 
     def scores(self, errors: AnyArray) -> AnyArray:
         """(N, P): each unit's residuals (N, T) times its regressors, in those coordinates."""
-        return (self.basis * self.fixed.whiten(errors[..., None])).sum(1)
+        return self.cell_scores(errors).sum(1)
+
+    def cell_scores(self, errors: AnyArray) -> AnyArray:
+        return self.basis * self.fixed.whiten(errors[..., None])
 
 
 class LeastNorm(Design):
@@ -105,6 +109,7 @@ def regress(
     design: Callable[..., Design] = Design,
     instruments: AnyArray = None,
     correction: AnyArray = None,
+    by_cell: bool = False,
 ) -> Regression:
     """Regress y (N, T) on x (N, T, K) and the `fixed` effects.
 
@@ -134,9 +139,10 @@ def regress(
         lambda of_y, of_x: residuals(of_y, of_x, beta), of_y.paths, regressors.paths
     )
     ssr = (fixed.whiten(errors[..., None]) ** 2).sum()
+    scores = regressors.cell_scores(errors) if by_cell else regressors.scores(errors)
     return Regression(
         beta=beta,
-        influence=matmul(regressors.scores(errors), regressors.to_slope.T),
+        influence=matmul(scores, regressors.to_slope.T),
         alpha=fixed.where_seen(alpha),
         errors=errors,
         x_paths=regressors.paths,
@@ -144,6 +150,7 @@ def regress(
         identified=regressors.identified,
         ssr=ssr,
         exact=xp.sqrt(ssr) <= least,
+        converged=None if found[0].converged is None else found[0].converged.all(),
     )
 
 
@@ -157,10 +164,11 @@ def regress_given_groups(
     *,
     max_groups: int,
     effects: Effects,
+    by_cell: bool = False,
 ) -> Regression:
     """`regress` on the `effects` of a partition (N,), with labels below `max_groups`."""
     fixed = with_factors(Grouping(groups, max_groups, observed, effects, like=y), factors)
-    return regress(y, x, fixed, Design, instruments)
+    return regress(y, x, fixed, Design, instruments, by_cell=by_cell)
 
 
 def least_squares(y: Array, x: Array) -> Array:

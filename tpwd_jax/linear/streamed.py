@@ -97,6 +97,6 @@ def _residuals(
     bread: Array,
     effects: Effects,
 ) -> tuple[Array, Array]:
-    _, (x, _), (y, _) = _absorbed(y, x, observed, groups, whole, effects)
+    _, (x, *_), (y, *_) = _absorbed(y, x, observed, groups, whole, effects)
     errors = residuals(y[..., 0], x, beta)
     return errors, matmul((weighted(x, observed) * errors[..., None]).sum(1), bread)

@@ -1,12 +1,15 @@
 """What is fixed for each unit: its cluster, such as the state of a county, or its known group."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.linear.nesting import nests_in
 from tpwd_jax.panel.data import Panel
+from tpwd_jax.panel.formula_parts import split_outside_brackets
 from tpwd_jax.panel.grid import Grid
 from tpwd_jax.panel.long_table import Table, distinct_values
 from tpwd_jax.reading.column_names import canonical
@@ -47,9 +50,61 @@ def by_unit_from_table(panel: Panel, table: Table, column: str, role: str) -> pd
         raise TPWDError(
             f"The {role} column {name!r} does not nest the units: {unit(rows[0])} has {first} and "
             f"{second} ({counted(len(np.unique(units[rows])), 'unit')} in all). Use a column that "
-            "is fixed for each unit."
+            "is fixed for each unit"
+            + (
+                f", or cluster both ways: [{source.unit!r}, {name!r}]."
+                if role == "cluster"
+                else "."
+            )
         )
     return pd.Series(codes[a_row], panel.units)
+
+
+def cluster_ways(table: Table, cluster: str) -> list[list[str]]:
+    """The columns of each way to cluster: "a + b" has two ways, and "a^b" one of two columns."""
+
+    def parts(text: str, mark: str) -> list[str]:
+        is_column = table.spelling(text) in table.names
+        return [text] if is_column else split_outside_brackets(text, mark)
+
+    return [[name.strip("`") for name in parts(way, "^")] for way in parts(cluster, "+")]
+
+
+def crossed_codes(panel: Panel, table: Table, columns: list[str]) -> np.ndarray:
+    """For each row that `panel` uses, a code for its combination of values in the `columns`."""
+    codes = np.int64(0)
+    for name in columns:
+        own, values = by_row_from_table(panel, table, name, "cluster")
+        codes = pd.factorize(codes * len(values) + own)[0]
+    return np.asarray(codes)
+
+
+def with_clusters(panel: Panel, table: Table, cluster: str) -> Panel:
+    assert panel.source is not None
+    if len(ways := cluster_ways(table, cluster)) > 2:
+        raise TPWDError(f"cluster has {len(ways)} ways ({cluster}). Give one or two.")
+    if len(ways) == len(ways[0]) == 1:
+        return replace(panel, clusters=by_unit_from_table(panel, table, ways[0][0], "cluster"))
+    cells = panel.source.cells[panel.source.cells >= 0]
+    codes = sorted((crossed_codes(panel, table, way) for way in ways), key=np.max)
+    if nests_in(codes[-1], codes[0]):  # the finer way adds nothing
+        codes = codes[:1]
+    by_cell = np.zeros((*panel.y.shape, len(codes)), np.int32)
+    by_cell.reshape(-1, len(codes))[cells] = np.column_stack(codes)
+    nesting = [j for j, way in enumerate(codes) if nests_in(cells // len(panel.periods), way)]
+    return replace(
+        panel,
+        clusters=pd.Series(by_cell[..., nesting[0]].max(1), panel.units) if nesting else None,
+        cell_clusters=None if len(codes) == len(nesting) == 1 else by_cell,
+    )
+
+
+def require_whole_units(panel: Panel, what: str) -> None:
+    if panel.cell_clusters is not None:
+        raise TPWDError(
+            f"{what} takes no two-way clusters, and none that part a unit's periods. Give cluster "
+            "as one level that is fixed for each unit."
+        )
 
 
 def by_unit_from_labels(panel: Panel, labels: Any, role: str) -> pd.Series:
@@ -99,6 +154,15 @@ def cluster_codes(panel: Panel) -> np.ndarray | None:
         return None
     codes = number_clusters(panel.clusters.loc[panel.units].to_numpy())
     return None if codes.max() + 1 == len(codes) else codes
+
+
+def error_clusters(panel: Panel) -> np.ndarray | None:
+    """What `covariance_of` takes: `cluster_codes`, or those of the cells (N, T, W)."""
+    if panel.cell_clusters is None:
+        return cluster_codes(panel)
+    codes, seen = np.zeros_like(panel.cell_clusters), panel.observed
+    codes[seen] = np.column_stack([number_clusters(way) for way in panel.cell_clusters[seen].T])
+    return codes
 
 
 def number_clusters(labels: np.ndarray) -> np.ndarray:

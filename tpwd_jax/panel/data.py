@@ -48,6 +48,7 @@ class SpecificationNames(NamedTuple):
 
     instruments: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()  # also those that the option `effects` has taken over
+    absorbed_instruments: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,9 @@ class Panel:
     clusters: pd.Series | None = None  # by unit, also for units that were left out since
     groups: pd.Series | None = None  # likewise, if the user knows them
     offset: np.ndarray | None = None  # (N, T); only in a network, whose `clusters` go by input row
+    # (N, T, W): codes in each of W ways, where one set of whole units does not describe the
+    # clusters. `clusters` then has the coarsest way that nests the units, if one does.
+    cell_clusters: np.ndarray | None = None
 
     @property
     def key_names(self) -> tuple[str, str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel.clusters import by_unit_from_table, given_groups
+from tpwd_jax.panel.clusters import given_groups, with_clusters
 from tpwd_jax.panel.curves import curves_of
 from tpwd_jax.panel.data import Panel, Source
 from tpwd_jax.panel.formula import parse_formula
@@ -54,8 +54,8 @@ def panel_from_table(
     with naming_stray_rows(table, (unit, time)):
         grid, timeline = grid_of(table, unit, time)
         panel = evaluate(formula, PanelRows(table, grid), timeline, weights)
-    clusters = None if cluster is None else by_unit_from_table(panel, table, cluster, "cluster")
-    panel = replace(panel, clusters=clusters, groups=given_groups(panel, table, groups))
+    panel = panel if cluster is None else with_clusters(panel, table, cluster)
+    panel = replace(panel, groups=given_groups(panel, table, groups))
     if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
         return replace(panel, lagged_outcome=True)
     return panel

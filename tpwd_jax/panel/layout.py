@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.linear.nesting import conditioned, singletons
+from tpwd_jax.linear.specification import Factor
 from tpwd_jax.panel.data import LeftOut, Panel
 
 UNKNOWN_PERIOD = "the fit has no such period"
+SINGLETON = "the row is a singleton of the absorbed effects, which fit it exactly"
 
 
 def leave_out(
@@ -71,7 +74,8 @@ def keep_cells(panel: Panel, usable: np.ndarray, periods: np.ndarray | None = No
         return values
 
     cells: dict[str, Any] = {"y": laid_out(panel.y), "x": laid_out(panel.x)}
-    cells["offset"] = None if panel.offset is None else laid_out(panel.offset)
+    for name in ("offset", "cell_clusters"):
+        cells[name] = None if getattr(panel, name) is None else laid_out(getattr(panel, name))
     labels = {} if is_whole else {"units": panel.units[units], "periods": panel.periods[periods]}
     return replace(panel, specification=panel.specification.map(laid_out), **cells | labels)
 
@@ -102,7 +106,36 @@ def drop_short_units(panel: Panel, min_periods: int) -> Panel:
         )
     reason = f"the unit has fewer than {counted(min_periods, 'usable period')}"
     usable, account = leave_out(observed, [(reason, short[:, None])], panel.units)
-    return keep_cells(replace(panel, left_out=panel.left_out + account), usable)
+    return keep_cells(_with_account(panel, account), usable)
+
+
+def drop_singletons(panel: Panel, by_unit: bool) -> Panel:
+    """Leave out the cells that absorbed effects fit exactly, with unit effects if `by_unit`."""
+    factors, observed = panel.specification.factors, panel.observed
+    if not factors:
+        return panel
+    units = Factor(np.indices(observed.shape)[0], np.ones((*observed.shape, 1)))
+    alone = singletons((*conditioned(factors, observed, by_unit), *[units] * by_unit), observed)
+    if not alone.any():
+        return panel
+    usable, account = leave_out(observed, [(SINGLETON, alone)], panel.units)
+    if not usable.any():
+        raise TPWDError(
+            f"The absorbed effects ({first_few(panel.names.factors)}) fit every row exactly, since "
+            "each is alone in a level of theirs. Absorb fewer."
+        )
+    return keep_cells(_with_account(panel, account), usable)
+
+
+def _with_account(panel: Panel, account: tuple[LeftOut, ...]) -> Panel:
+    """With more rows `left_out`, in one entry a reason."""
+    parts = {part.reason: part for part in panel.left_out}
+    for part in account:
+        earlier = parts.get(part.reason, LeftOut(part.reason, 0))
+        parts[part.reason] = replace(
+            part, rows=earlier.rows + part.rows, units=earlier.units + part.units
+        )
+    return replace(panel, left_out=tuple(parts.values()))
 
 
 def to_input_layout(panel: Panel, values: np.ndarray) -> pd.Series | np.ndarray:

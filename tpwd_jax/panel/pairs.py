@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.panel.clusters import by_row_from_table, by_unit_from_table
+from tpwd_jax.panel.clusters import by_unit_from_table, cluster_ways, crossed_codes
 from tpwd_jax.panel.data import Panel
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.formula_parts import refuse_parts, with_offset
@@ -98,11 +98,13 @@ def _clusters(panel: Panel, table: Table, cluster: str) -> pd.Series:
     """By row of the table, from a column or from several, as in "exporter^importer"."""
     assert panel.source is not None
     used, codes = panel.source.cells >= 0, np.zeros(len(table.index), np.int64)
-    for name in [cluster] if table.spelling(cluster) in table.names else cluster.split("^"):
-        if panel.units.nlevels > 1:  # it refuses clusters that would part a pair's periods
-            by_unit_from_table(panel, table, name.strip(), "cluster")
-        own, values = by_row_from_table(panel, table, name.strip(), "cluster")
-        codes[used] = pd.factorize(codes[used] * len(values) + own)[0]
+    columns, *others = cluster_ways(table, cluster)
+    if others:
+        raise TPWDError('In a network, cluster takes one way. For two, use vcov="two_way".')
+    if panel.units.nlevels > 1:
+        for name in columns:  # it refuses clusters that would part a pair's periods
+            by_unit_from_table(panel, table, name, "cluster")
+    codes[used] = crossed_codes(panel, table, columns)
     return pd.Series(codes)
 
 

@@ -86,8 +86,6 @@ class Specified:
                 columns.append(self.slopes[name].outcome(used))
             else:
                 columns.append(self.rows.off_grid(np.indices(grid.shape, float)[1])[used])
-            columns[-1] = columns[-1] - columns[-1].mean() * effect.has_level
-            columns[-1] /= np.abs(columns[-1]).max() or 1
         return Factor(codes, np.column_stack(columns))
 
 

@@ -26,7 +26,7 @@ from tpwd_jax.models.gfe.absorption import leave_out_absorbed
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.warnings import cluster_warnings
 from tpwd_jax.panel import Panel
-from tpwd_jax.panel.clusters import cluster_codes
+from tpwd_jax.panel.clusters import cluster_codes, require_whole_units
 from tpwd_jax.panel.layout import with_terms
 
 _Named = dict[str, tuple[Breakdown, Covariance]]
@@ -74,6 +74,7 @@ def run_study(panel: Panel, adoption: Adoption, asked: DidOptions) -> DidSolutio
     blind = replace(panel, y=cells.y, x=cells.x, specification=PLAIN)
     blind = leave_out_absorbed(blind, options.effects)
     panel = replace(with_terms(panel, blind.terms), absorbed=blind.absorbed)
+    require_whole_units(panel, "did")
     cells, nested = cells._replace(x=blind.x), cluster_codes(panel)
     folds = held_out(seen, treated.any(1), cells.informing, event_times, asked)
     with precision(options.dtype):

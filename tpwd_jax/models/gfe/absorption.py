@@ -7,7 +7,8 @@ import numpy as np
 
 from tpwd_jax.device.precision import resolve_dtype, widest_precision
 from tpwd_jax.errors import first_few
-from tpwd_jax.linear.data import project_pooled, to_device
+from tpwd_jax.inference.instruments import independent
+from tpwd_jax.linear.data import absorbed_columns, project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.specification import Factor, Specification
 from tpwd_jax.panel.data import Expansion, Panel
@@ -17,7 +18,7 @@ _SCREENED_UNITS = 1000
 _ROUNDING = 1e-10  # of a column's length
 
 
-def absorbing_unit_trends(panel: Panel, effects: Effects) -> Panel:
+def absorbing_unit_trends(panel: Panel) -> Panel:
     """The panel with terms such as `C(state):t` as absorbed effects, in place of regressors.
 
     Within each group their columns add up to a path, so beside paths they have no slopes.
@@ -25,10 +26,7 @@ def absorbing_unit_trends(panel: Panel, effects: Effects) -> Panel:
     found = {term: _of_each_unit(panel, term) for term in map(_labels, panel.expansions)}
     if not (trends := {term: values for term, values in found.items() if values is not None}):
         return panel
-    # In one factor, a unit's level and trends are made orthogonal, and take a single step.
     variables = np.hstack(list(trends.values()))
-    if (is_level := (variables == 1).all(0)).any() or effects.by_unit:
-        variables = np.column_stack([np.ones(len(variables)), variables[:, ~is_level]])
     units = np.indices(panel.y.shape)[0]
     factor = Factor(units, np.broadcast_to(variables, (len(units), *variables.shape)))
     names = (re.sub(r"(?<=\))\[[^]]*]", "", term[0]) for term in trends)
@@ -95,6 +93,27 @@ def leave_out_absorbed(panel: Panel, effects: Effects) -> Panel:
         with_terms(panel, tuple(label for label in panel.terms if label not in absorbed)),
         absorbed=tuple(label for label in panel.terms if label in absorbed),
         warnings=(*panel.warnings, *(messages if arbitrary else ())),
+    )
+
+
+def leave_out_absorbed_instruments(panel: Panel, effects: Effects) -> Panel:
+    """Without those that add nothing to the effects, the exogenous regressors and one another."""
+    specification, names = panel.specification, np.array(panel.names.instruments, object)
+    if specification.instruments is None:
+        return panel
+    with widest_precision():
+        data = to_device(panel.y, panel.x, resolve_dtype(None), 0, specification)
+        pooled = np.zeros(data.n_units, np.int32)
+        within, floors = absorbed_columns(data, pooled, effects, data.instruments)
+    kept = independent(within.reshape(-1, len(floors)), floors)[1][-len(names) :]
+    if kept.all() or kept.sum() < specification.n_endogenous:  # the latter is refused by name
+        return panel
+    return replace(
+        panel,
+        specification=specification._replace(instruments=specification.instruments[..., kept]),
+        names=panel.names._replace(
+            instruments=(*names[kept],), absorbed_instruments=(*names[~kept],)
+        ),
     )
 
 

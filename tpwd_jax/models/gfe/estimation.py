@@ -12,11 +12,15 @@ from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import Parts, with_clusters
-from tpwd_jax.linear.covariance import Covariance, known_groups, sandwich
-from tpwd_jax.linear.data import Data, project_pooled, to_device
+from tpwd_jax.linear.covariance import Covariance
+from tpwd_jax.linear.data import Data, known_covariance, project_pooled, to_device
 from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.gfe import checks
-from tpwd_jax.models.gfe.absorption import absorbing_unit_trends, leave_out_absorbed
+from tpwd_jax.models.gfe.absorption import (
+    absorbing_unit_trends,
+    leave_out_absorbed,
+    leave_out_absorbed_instruments,
+)
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.pilot import to_search
 from tpwd_jax.models.gfe.point import Clustered, PointEstimate, estimate_from, to_cluster
@@ -24,9 +28,10 @@ from tpwd_jax.models.gfe.precompiling import compiling_ahead
 from tpwd_jax.models.gfe.refits import Refit, refit_parts
 from tpwd_jax.models.gfe.specified import as_specified, folded
 from tpwd_jax.models.gfe.subsampling import draw_sample, sample_size
-from tpwd_jax.panel.clusters import cluster_codes
+from tpwd_jax.options import COMMON, SOFT
+from tpwd_jax.panel.clusters import cluster_codes, error_clusters, require_whole_units
 from tpwd_jax.panel.data import Panel
-from tpwd_jax.panel.layout import drop_short_units
+from tpwd_jax.panel.layout import drop_short_units, drop_singletons
 
 
 class Estimated(NamedTuple):
@@ -52,11 +57,17 @@ def prepared(panel: Panel, options: Options) -> tuple[Panel, Options]:
     """The panel and options as they are fitted."""
     checks.check_size(panel)
     panel = drop_short_units(panel, options.min_periods)
+    while panel is not (panel := drop_singletons(panel, options.effects.by_unit)):
+        if options.groups is None and not options.without_groups:  # a search needs their periods
+            panel = drop_short_units(panel, options.min_periods)
     checks.check_size(panel)
+    if options.refine == SOFT or options.slopes != COMMON:
+        require_whole_units(panel, f'refine="{SOFT}"' if options.refine == SOFT else "slopes=")
     if options.effects.has_paths and options.n_groups != 1 and options.tuning != "paper":
-        panel = absorbing_unit_trends(panel, options.effects)
+        panel = absorbing_unit_trends(panel)
     panel, options = folded(panel, options)
     panel = leave_out_absorbed(panel, options.effects)
+    panel = leave_out_absorbed_instruments(panel, options.effects)
     options = _resolved(options.for_terms(panel.terms), resolve_dtype(options.dtype))
     checks.check_options(panel, sample_size(len(panel.y), options), options)
     return panel, options
@@ -85,7 +96,8 @@ def estimated(panel: Panel, options: Options, at: Cut | None = None) -> Estimate
             if not (fit := estimate.fit).identified.all():
                 term = panel.terms[fit.identified.argmin()]
                 checks.refuse_unidentified(term, estimate.groups, options)
-            covariance = known = known_groups(sandwich(fit, clusters), clusters)
+            given = (full, estimate.groups, options.effects, fit)
+            covariance = known = known_covariance(*given, error_clusters(panel))
             parts = None
             if options.covariance == "split":
                 keys = unit_keys(

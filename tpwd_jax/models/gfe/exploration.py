@@ -34,6 +34,7 @@ from tpwd_jax.models.gfe.point import estimate_from, to_cluster
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refinement import refined_probabilities
 from tpwd_jax.models.gfe.specified import as_specified, at_each_cut
+from tpwd_jax.panel.clusters import error_clusters
 
 
 class Cuts(NamedTuple):
@@ -62,11 +63,12 @@ def standard_errors_at(solution: Solution, group_counts: list[int]) -> np.ndarra
     """(len(group_counts), K), from a projection at each of these cuts."""
     with precision(solution.options.dtype):
         data, effects = solution.specified_data(), solution.options.effects
-        clusters = solution.clusters
+        clusters = error_clusters(solution.panel)
         if clusters is not None and solution.sample is not None:
             clusters = clusters[solution.sample]
         cuts = [cut(solution.tree, count) for count in group_counts]
-        fits = batched(partial(project, data, effects=effects), cuts, data.x.size + data.y.size)
+        at_cut = partial(project, data, effects=effects, by_cell=np.ndim(clusters) > 1)
+        fits = batched(at_cut, cuts, data.x.size + data.y.size)
         return np.array([np.sqrt(np.diagonal(sandwich(fit, clusters))) for fit in fits])
 
 

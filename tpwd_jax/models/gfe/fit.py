@@ -32,6 +32,7 @@ from tpwd_jax.models.gfe.warnings import (
     weight_warnings,
 )
 from tpwd_jax.panel import Panel
+from tpwd_jax.panel.clusters import error_clusters
 
 
 def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
@@ -54,13 +55,9 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
     (groups, fit, history, rounds, soft_chances), sample = estimate, clustered.sample
     with precision(options.dtype), with_all_processes():
         effects = options.effects
-        alpha_se = errors_of_effects(full, groups, fit, clusters, effects)
+        alpha_se = errors_of_effects(full, groups, fit, error_clusters(panel), effects)
         noise, assignment = appraise(data, groups, found.fit, options)
-        stage = (
-            None
-            if full.instruments is None
-            else first_stage(full, groups, fit.errors, clusters, effects)
-        )
+        stage = first_stage(full, groups, fit.errors, error_clusters(panel), effects)
         chances = soft_chances
         if chances is None and options.refine and sample is None:
             chances = refined_probabilities(
@@ -93,7 +90,7 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
         warnings = (
             *panel.warnings,
             *messages,
-            *cluster_warnings(clusters),
+            *cluster_warnings(error_clusters(panel)),
             *weight_warnings(panel, clusters),
             *instrument_warnings(stage, panel.terms),
             *design_warnings(panel, data, effects),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.linear.covariance import count_clusters
 from tpwd_jax.linear.data import Data
 from tpwd_jax.models.gfe import frames
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
@@ -16,6 +17,7 @@ from tpwd_jax.models.gfe.robust.result import FactorRobust, RobustSolution
 from tpwd_jax.models.gfe.slope_paths import slope_paths
 from tpwd_jax.models.gfe.specified_summary import first_stage_table, specification_facts
 from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief
+from tpwd_jax.panel.clusters import error_clusters
 from tpwd_jax.panel.new_units import panel_like
 from tpwd_jax.report.derived import Derived
 from tpwd_jax.report.digits import p_value
@@ -231,7 +233,7 @@ class GroupedResult(BaseResult):
 
     def _json(self, derived: Derived) -> dict[str, Any]:
         solution, parts = self._solution, self.split_params
-        n_units, clusters = len(solution.groups), solution.clusters
+        n_units, clusters = len(solution.groups), error_clusters(solution.panel)
         robust, paths = self.factor_robust, slope_paths(solution)
         return {
             "factor_robust": robust and robust._slope_json(derived) | robust._json(derived),
@@ -245,7 +247,7 @@ class GroupedResult(BaseResult):
             if paths is None
             else paths.rename(str, level="period").reset_index(),
             "overidentification_test": self.overidentification_test,
-            "n_clusters": n_units if clusters is None else clusters.max() + 1,
+            "n_clusters": count_clusters(clusters, n_units),
             "unidentified_parts": None if parts is None else parts.isna().sum(),
             "n_units": n_units,
             "n_periods": len(solution.panel.periods),

@@ -1,7 +1,6 @@
 """From the groups that the search found to the regression that the user specified (ours)."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.data import Data, project, to_device
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.linear.nesting import conditioned, nests_in
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.membership import classifier, error_model, probabilities
 from tpwd_jax.models.gfe.options import Options
@@ -31,10 +31,11 @@ def folded(panel: Panel, options: Options) -> tuple[Panel, Options]:
         return panel, options
     effects, others, seen = options.effects, [], panel.observed
     units, periods = np.nonzero(seen)
-    for factor in panel.specification.factors:
+    for factor in conditioned(panel.specification.factors, seen, effects.by_unit):
         codes, has_level = factor.codes[seen], bool((factor.variables[seen][:, 0] == 1).all())
         by_unit, by_period = (
-            has_level and _same_partition(codes, keys) for keys in (units, periods)
+            has_level and nests_in(codes, keys) and nests_in(keys, codes)
+            for keys in (units, periods)
         )
         if by_unit and effects.has_paths:
             effects = Effects.GROUP_TIME_UNIT
@@ -48,12 +49,6 @@ def folded(panel: Panel, options: Options) -> tuple[Panel, Options]:
             others.append(factor)
     specification = panel.specification._replace(factors=tuple(others))
     return replace(panel, specification=specification), replace(options, effects=effects)
-
-
-def _same_partition(codes: np.ndarray, keys: Any) -> bool:
-    of_key = np.zeros(keys.max() + 1, codes.dtype)
-    of_key[keys] = codes
-    return bool((of_key[keys] == codes).all()) and len(np.unique(of_key)) == len(of_key)
 
 
 def as_specified(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import first_few
@@ -17,7 +18,9 @@ def first_stage_table(solution: Fitted) -> pd.DataFrame | None:
     names = solution.panel.terms[-len(stage.f) :], solution.panel.names.instruments
     columns = {"estimate": stage.coefficients.ravel(), "std_error": stage.std_errors.ravel()}
     index = pd.MultiIndex.from_product(names, names=["term", "instrument"])
-    return pd.DataFrame(columns | {"F": stage.f.repeat(len(names[1]))}, index)
+    return pd.DataFrame(columns | {"F": stage.f.repeat(len(names[1]))}, index).dropna(
+        subset="estimate"
+    )
 
 
 def specification_rows(solution: Fitted) -> Iterator[Fact]:
@@ -50,6 +53,9 @@ def first_stage_section(solution: Fitted) -> Section:
         for (term, name), row in table.iterrows()
     ]
     notes = ["Within the groups, which are taken as known. F is clustered as the errors are."]
+    unused = np.compress(np.isnan(stage.coefficients[0]), solution.panel.names.instruments).tolist()
+    if unused := [*solution.panel.names.absorbed_instruments, *unused]:
+        notes.append(f"The effects and the other instruments absorb {first_few(unused)}.")
     if stage.df:
         test = f"J({stage.df}) = {figure(stage.statistic, 3)}, p = {p_value(stage.pvalue)}"
         notes.append(f"Test of the surplus instruments: {test}.")

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import counted
+from tpwd_jax.linear.covariance import count_clusters
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE
 from tpwd_jax.models.gfe.record import Fitted, Solution
 from tpwd_jax.models.gfe.robust.verdict import verdict
 from tpwd_jax.models.gfe.slope_paths import slope_path_sections
 from tpwd_jax.models.gfe.specified_summary import first_stage_section, specification_rows
 from tpwd_jax.options import SOFT
+from tpwd_jax.panel.clusters import error_clusters
 from tpwd_jax.report.digits import figure
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
@@ -98,9 +100,9 @@ def clustering(solution: Fitted) -> str:
 
 def cluster_level(solution: Fitted) -> str:
     """`clustering`, with the number of clusters if they are not the units."""
-    if solution.clusters is None:
+    if (clusters := error_clusters(solution.panel)) is None:
         return clustering(solution)
-    return f"{clustering(solution)} ({counted(solution.clusters.max() + 1, 'cluster')})"
+    return f"{clustering(solution)} ({counted(count_clusters(clusters, 0), 'cluster')})"
 
 
 def error_notes(solution: Fitted) -> Iterator[str]:

@@ -12,7 +12,7 @@ from tpwd_jax.core.rounds import Rounds
 from tpwd_jax.core.trials import trials_on
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.linear.cells import has_holes
-from tpwd_jax.linear.covariance import cluster_sums
+from tpwd_jax.linear.covariance import cluster_sums, count_clusters
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
@@ -187,6 +187,8 @@ def refinement_warnings(
 def cluster_warnings(clusters: np.ndarray | None) -> Iterator[str]:
     if clusters is None:
         return
+    if clusters.ndim > 1:
+        clusters = np.arange(count_clusters(clusters, 0))
     shares = np.bincount(clusters) / len(clusters)
     if (equivalent := 1 / float(shares @ shares)) < _FEW_CLUSTERS:
         uneven = f", as uneven as {equivalent:.1f} equal ones" * (equivalent < 0.8 * len(shares))

@@ -33,7 +33,7 @@ class NetworkOptions(BaseOptions):
         "n_groups": _counts,
         "vcov": partial(choice, choices=VCOVS),
         "splits": partial(whole_number, least=4),  # two a side
-        "time": CHECKS["cluster"],
+        "time": CHECKS["weights"],
     }
 
     n_groups: Counts = (None, None)

@@ -78,6 +78,7 @@ def maximise(
         slope, shift = newton.beta, newton.alpha
         change = jnp.where(exposure > 0, index(slope, shift), 0)
         converged = (fitted * change**2).sum() <= tolerance * total
+        converged &= newton.converged
 
         def overshoots(length: Array) -> Array:
             gain = (y * length * change - fitted * jnp.expm1(length * change)).sum()

@@ -8,7 +8,7 @@ from tpwd_jax.core.clustering import relabel
 from tpwd_jax.device.precision import precision
 from tpwd_jax.inference.instruments import first_stage, instrument_warnings
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.linear.data import Data, project_pooled, to_device
+from tpwd_jax.linear.data import Data, known_covariance, project_pooled, to_device
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.unit_order import unit_keys
@@ -34,7 +34,7 @@ from tpwd_jax.models.slopes.std_errors import Covariances, known_covariances, sp
 from tpwd_jax.models.slopes.warnings import about_groups, lost_in_splits, lost_slopes
 from tpwd_jax.options import SOFT
 from tpwd_jax.panel import Panel
-from tpwd_jax.panel.clusters import cluster_codes
+from tpwd_jax.panel.clusters import cluster_codes, error_clusters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,6 +92,9 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
         estimate = estimate_grouped(data, model, options, n_groups, known_labels)
         fit, membership = estimate.fit, estimate.membership
         covariances = known = known_covariances(estimate, model, clusters)
+        if np.ndim(of_errors := error_clusters(panel)) > 1:  # all slopes are then common
+            common = known_covariance(data, membership.groups, effects, fit, of_errors)
+            covariances = known = Covariances(common, [common] * len(known.by_group))
         splits, messages = None, [*lost_slopes(panel.terms, estimate, model, known)]
         if options.covariance == "split":
             given = (estimate, model, unit_keys(pooled.errors), known, clusters)
@@ -104,16 +107,12 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
         if any(model.own) and panel.groups is None:
             some, sought = searched(data, model)
             equality = _test(some, sought, draw_sample(some, options), clusters)
-        stage = (
-            None
-            if data.instruments is None
-            else first_stage(data, membership.groups, fit.errors, clusters, effects)
-        )
+        stage = first_stage(data, membership.groups, fit.errors, of_errors, effects)
         diagnostics = _diagnose(panel, data, estimate, model, covariances, options)
         warnings = (
             *panel.warnings,
             *messages,
-            *cluster_warnings(clusters),
+            *cluster_warnings(of_errors),
             *weight_warnings(panel, clusters),
             *instrument_warnings(stage, panel.terms),
             *design_warnings(panel, data, effects),
@@ -121,7 +120,7 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
             *precision_warnings(panel, pooled, None, options),
             *about_groups(membership, diagnostics, equality, options),
         )
-        alpha_se = _errors_of_effects(data, estimate, clusters, effects)
+        alpha_se = _errors_of_effects(data, estimate, of_errors, effects)
     return SlopeSolution(
         panel=panel,
         options=options,

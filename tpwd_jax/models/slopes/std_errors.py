@@ -110,7 +110,7 @@ def split_covariances(
     of_mean = np.sum(influence[:, estimate.places] * weights, axis=1)
     of_mean += (of_shares / np.bincount(groups)[:, None])[groups]
     floor = known.mean._replace(cov=covariance_of(of_mean, clusters) + 0 * known.mean.cov)
-    mean = widened(-1, of_mean, floor, slice(None))
+    mean = widened(-1, of_mean, floor if any(model.own) else known.mean, slice(None))
     by_group = [
         widened(g, influence[:, place], known.by_group[g], groups == g)
         for g, place in enumerate(estimate.places)

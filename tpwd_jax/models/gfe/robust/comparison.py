@@ -98,6 +98,8 @@ def robust_slope_of(
     """`robust_slope`, with the panel's weights and absorbed effects."""
     if panel.lagged_outcome:
         raise Inapplicable(FEEDBACK)
+    if panel.cell_clusters is not None:
+        raise Inapplicable("its errors need clusters of whole units, in one way")
     if panel.specification.instruments is not None:
         raise Inapplicable("it needs exogenous regressors, and this fit has instruments")
     weights = panel.specification.weights
