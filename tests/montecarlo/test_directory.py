@@ -7,8 +7,11 @@ import sys
 from collections import namedtuple
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from tpwd_jax import TPWDError, TPWDWarning
@@ -91,83 +94,76 @@ def from_the_first_release():
     assert any("holds cells from tpwd-jax 0.1.0" in str(each.message) for each in caught)
 
 
-def as_if_from_another_python(out):
-    [file] = (out / "cells").iterdir()
-    stored = json.loads(file.read_text())
-    fingerprint = stored["fingerprint"]
-    fingerprint |= {"python": "3.0", "bytecode": dict.fromkeys(fingerprint["bytecode"], "other")}
-    file.write_text(json.dumps(stored))
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "named"),
-    [
-        ("0.25", "0.5", r"SETTINGS\['bias'\] changed"),
-        ("[1, 2]", "[1, 3]", "lags"),
-        ('"nested"', '"new": 1, "nested"', "SETTINGS changed"),
-        ("1.5]", "2.5]", "WEIGHTS"),
-        ("3.5", "4.5", "FRAME"),
-        ("west", "east", "NAMES"),
-        ("0.75", "0.8", "SPACE"),
-        ("first", "second", "FOLDER"),
-        ("11", "13", "helper > SCALE"),
-        ("21", "22", "Rule"),
-        ("31", "32", "shared"),
-        ("41", "42", "level"),
-        ("* 2", "+ 2", "doubled"),
-        ("51", "52", "helper"),
-        ("61", "62", ": estimator changed"),
-        ("81", "82", r"study_settings\.SHIFT"),
-    ],
-)
-def test_a_change_to_anything_that_the_estimator_reads_is_named(study, tmp_path, old, new, named):
+def test_a_changed_result_is_refused(study):
     study()
-    with pytest.raises(TPWDError, match=named):
-        study(old, new)
-    as_if_from_another_python(tmp_path / "out")
-    in_code = old in ("* 2", "61")
-    expected = pytest.warns(TPWDWarning) if in_code else pytest.raises(TPWDError, match=named)
-    with expected:
-        study(old, new)
+    for old, new in [("0.25", "0.5"), ("81", "82")]:
+        with pytest.raises(TPWDError, match="first draw has changed"):
+            study(old, new)
 
 
-def test_a_module_that_is_handed_on_counts_whole(study, tmp_path):
-    handed_on = "study_settings.SHIFT", "vars(study_settings)['UNUSED']"
-    study(*handed_on)
-    (tmp_path / "study_settings.py").write_text(MODULE.replace("91", "92"))
-    estimators = runpy.run_path(str(tmp_path / "script.py"), run_name="__main__")["ESTIMATORS"]
-    del sys.modules["study_settings"]
-    with pytest.raises(TPWDError, match="UNUSED"):
-        run(DESIGNS, {"e": estimators["e"]}, 2, out=tmp_path / "out")
-
-
-def test_what_the_estimator_does_not_read_may_change(study, monkeypatch):
+def test_what_cannot_be_pickled_resumes_with_a_warning(study):
     study()
+    with pytest.warns(TPWDWarning, match="may differ"):
+        assert len(study().draws) == 2
+
+
+RARE = """
+import types, numpy as np, rare_settings
+LATE = np.array([7])
+
+def estimator(draw, seed):
+    bias = LATE[0] + rare_settings.shift() + 9 if seed < 0 else 0
+    return types.SimpleNamespace(params=draw.beta + bias + np.loadtxt(__file__ + ".txt"))
+"""
+
+
+@pytest.fixture
+def rare(tmp_path, monkeypatch):
+    """A study in modules of the user's, whose settings show in none of these draws."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def start(old="", new=""):
+        files = {"rare.py": RARE, "rare_settings.py": "shift = lambda: 8", "rare.py.txt": "0.5"}
+        for name, text in files.items():
+            (tmp_path / name).write_text(text.replace(old, new))
+        try:
+            return run(DESIGNS, {"e": import_module("rare").estimator}, 2, out=tmp_path / "out")
+        finally:
+            del sys.modules["rare"], sys.modules["rare_settings"]
+
+    return start
+
+
+def test_a_change_that_the_first_draw_hides_is_not_silent(rare):
+    assert rare().draws.equals(rare().draws)
+    for number in "789":
+        with pytest.warns(TPWDWarning, match="may differ"):
+            rare(number, "6")
+    with pytest.raises(TPWDError, match="first draw has changed"):
+        rare("0.5", "0.6")
+
+
+def test_an_estimator_that_ignores_its_seed_resumes_with_a_warning(tmp_path):
+    unseeded = {"e": lambda d, s: SimpleNamespace(params=np.random.default_rng().normal(size=1))}
+    first = run(DESIGNS, unseeded, 2, out=tmp_path).draws
+    with pytest.warns(TPWDWarning, match="another result each time"):
+        assert run(DESIGNS, unseeded, 2, out=tmp_path).draws.equals(first)
+
+
+def test_our_own_columns_resume_in_silence_and_with_no_fit(tmp_path, monkeypatch):
+    cell = {"estimators": "oracle", "n_groups": 3, "n_units": 90, "n_periods": 7, "out": tmp_path}
+    first = replicate(1, 2, **cell)
     forbid_fits(monkeypatch)
-    for old, new in [("12", "13"), ("91", "92"), ("71", "72"), ("Reads all", "\n    # Uses all")]:
-        assert len(study(old, new).draws) == 2
+    assert replicate(1, 2, **cell).equals(first)
 
 
-def test_another_version_of_python_resumes(study, tmp_path, monkeypatch):
-    study()
-    forbid_fits(monkeypatch)
-    as_if_from_another_python(tmp_path / "out")
-    with pytest.warns(TPWDWarning, match="another version of Python"):
-        study()
-
-
-def test_a_stored_fingerprint_holds_in_another_process(study, tmp_path, monkeypatch):
-    shutil.copytree(STORED / "with_fingerprint", tmp_path / "out")
-    forbid_fits(monkeypatch)
-    with from_the_first_release():
-        assert study().draws["error"].tolist() == [81.25] * 2
-
-
-def test_a_cell_without_a_fingerprint_resumes_but_never_in_silence(study, tmp_path, monkeypatch):
-    shutil.copytree(STORED / "without_fingerprint", tmp_path / "out")
+@pytest.mark.parametrize("folder", ["with_fingerprint", "without_fingerprint"])
+def test_an_old_cell_resumes_but_never_in_silence(study, tmp_path, monkeypatch, folder):
+    shutil.copytree(STORED / folder, tmp_path / "out")
     forbid_fits(monkeypatch)
     for _ in range(2):
-        with from_the_first_release(), pytest.warns(TPWDWarning, match="hold no record of it"):
+        with from_the_first_release():
             assert study().draws["error"].tolist() == [81.25] * 2
 
 

@@ -13,9 +13,10 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+import tpwd_jax as tpwd
 from tests.warned import may_warn
 from tpwd_jax import TPWDError, TPWDWarning
-from tpwd_jax.montecarlo import replicate, run, simulate
+from tpwd_jax.montecarlo import columns, replicate, run, simulate
 from tpwd_jax.montecarlo.scoring import score
 
 DESIGNS = {"small": partial(simulate, 6, 3, 2), "large": partial(simulate, 12, 3, 2)}
@@ -69,6 +70,33 @@ def test_failures_and_warnings_are_counted():
     assert warned["value"].tolist() == [1, 1]
     assert warned["failed"].sum() == study.draws["error"].isna().sum()
     assert (warned["failed"] + warned["replications"]).tolist() == [30, 30]
+
+
+def test_users_code_runs_one_draw_after_another():
+    def seeded(draw, seed):
+        np.random.seed(seed)
+        with warnings.catch_warnings(action="ignore"):
+            tpwd.comparators.oracle(draw.y, draw.x, draw.groups)  # a step on the device
+        error, _ = np.random.normal() - np.random.RandomState(seed).normal(), np.random.seed(0)
+        return SimpleNamespace(params=draw.beta + error)
+
+    np.random.seed(0)  # so that a draw leaves no trace of its state
+    assert set(run({"large": DESIGNS["large"]}, {"seeded": seeded}, 6).draws["error"]) == {0}
+
+
+def test_our_columns_score_as_single_fits_do():
+    def single(draw, seed):
+        return tpwd.fit_arrays(draw.y, draw.x, tuning="paper", iterations=1)
+
+    design = {"cell": partial(simulate, 30, 7, 2)}
+    many, each = (run(design, {"e": e}, 3).draws for e in (columns.WITH_REGRESSOR["tpwd"], single))
+    assert_frame_equal(many, each.drop(columns="warned"))
+
+
+def test_a_tpu_keeps_the_draws_in_this_process(monkeypatch):
+    monkeypatch.setattr("jax.default_backend", lambda: "tpu")
+    where = {"pid": lambda draw, seed: SimpleNamespace(params=draw.beta + os.getpid())}
+    assert set(run(DESIGNS, where, 2, jobs=2).draws["error"]) == {os.getpid()}
 
 
 def test_threads_hear_only_their_own_warnings():
@@ -131,9 +159,9 @@ def test_a_stopped_run_resumes_without_redoing_finished_cells(tmp_path, monkeypa
     monkeypatch.setattr(Interruptible, "stop_at", 58)
     with pytest.raises(KeyboardInterrupt):
         run(DESIGNS, estimators, 30, out=tmp_path)
-    with pytest.warns(TPWDWarning, match=r"class\.seen cannot be checked"):
+    with pytest.warns(TPWDWarning, match="may differ"):
         resumed = run(DESIGNS, estimators, 30, out=tmp_path)
-    assert Interruptible.seen == 58 + 30
+    assert Interruptible.seen == 58 + 1 + 30
     assert_frame_equal(resumed.draws, run(DESIGNS, estimators, 30).draws, check_exact=True)
 
 

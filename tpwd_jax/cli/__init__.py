@@ -50,4 +50,4 @@ def main(ctx: click.Context) -> None:
     number and the common slope. Start with `tpwd demo`.
     """
     if ctx.meta["compiles"]:
-        ctx.with_resource(use_compilation_cache())
+        use_compilation_cache()

@@ -1,15 +1,19 @@
 """A study's directory: its settings, and one file for each finished cell and estimator."""
 
+import hashlib
 import json
+import math
 import os
 import re
+import sys
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from tpwd_jax.errors import TPWDError, first_few, warn
-from tpwd_jax.montecarlo.fingerprint import Fingerprint, changes, digest, fingerprint_of
+import cloudpickle
+
+from tpwd_jax.errors import TPWDError, warn
 from tpwd_jax.report.atomic import write_atomically
 
 FORMAT_VERSION = 1
@@ -24,7 +28,6 @@ class RunDirectory:
     def __init__(self, path: str | os.PathLike, seed: int, replications: int) -> None:
         self.path = Path(path).expanduser()
         self._seed, self._replications = seed, replications
-        self._definitions: dict[tuple[str, str], tuple[Callable, Callable, Fingerprint]] = {}
         self._release = metadata.version("tpwd-jax")
         settings = {"format_version": FORMAT_VERSION, "seed": seed, "replications": replications}
         if not os.path.exists(self.path / _SETTINGS):
@@ -39,70 +42,77 @@ class RunDirectory:
                 )
 
     def load(
-        self, cell: str, name: str, design: Callable, estimator: Callable
-    ) -> list[Record] | None:
-        """The draws of a finished cell, or None if it is still to do. Call it before any fit."""
-        now = fingerprint_of(design, estimator)
-        self._definitions[cell, name] = design, estimator, now
-        file = self._file(cell, name)
-        if not file.exists():
-            return None
+        self, cell: str, name: str, digest: str | None, first_draw: Callable[[], list] | None
+    ) -> list[Record]:
+        """The draws of a finished cell; none if it is still to do.
+
+        A digest alone would refuse a cell for a new comment, and miss a new data file. So the
+        `first_draw` is computed again, and the digest only decides whether a doubt remains.
+        """
+        if not (file := self._file(cell, name)).exists():
+            return []
         stored = _read(file)
-        if difference := self._difference(stored, now):
-            raise TPWDError(
-                f"{file} holds {name!r} on {cell!r} as defined earlier: {difference}. Delete it, "
-                "or choose another directory."
-            )
         draws = stored.get("draws")
         if not isinstance(draws, list) or len(draws) != self._replications:
             raise TPWDError(f"{file} does not hold all its draws. Delete it to compute it again.")
-        if stored.get("release") != self._release:
+        changed, doubt = stored.get("seed", self._seed) != self._seed, None
+        if stored.get("release") != self._release or "digest" not in stored:
+            doubt = f"it holds cells from tpwd-jax {stored.get('release')}, another release"
+        elif first_draw and not _agree(now := first_draw()[0], draws[0]):
+            changed = _agree(now, first_draw()[0])
+            doubt = f"{name!r} gives another result each time on the same draw and seed"
+        elif digest is None or digest != stored["digest"]:
+            doubt = f"the code or settings of {name!r} may differ, though a first draw does not"
+        if changed:
+            raise TPWDError(
+                f"{file} holds {name!r} on {cell!r} as defined earlier: its first draw has "
+                "changed. Delete it, or choose another directory."
+            )
+        if doubt:
             warn(
-                f"{self.path} holds cells from tpwd-jax {stored.get('release')}, and this is "
-                f"{self._release}. They are kept; use a new directory to compute them anew."
+                f"The cells in {self.path} are kept, but cannot be checked: {doubt}. If a design "
+                "or an estimator has changed, use a new directory."
             )
         return draws
 
-    def save(self, cell: str, name: str, draws: list[Record]) -> None:
-        design, estimator, before = self._definitions[cell, name]
-        varying = changes(before, fingerprint_of(design, estimator))
+    def save(self, cell: str, name: str, digest: str | None, draws: list[Record]) -> None:
         content = {"format_version": FORMAT_VERSION, "cell": cell, "estimator": name}
-        content |= {"release": self._release, "seed": self._seed}
-        content |= {"fingerprint": before._asdict(), "varying": varying, "draws": draws}
+        content |= {"release": self._release, "seed": self._seed, "digest": digest, "draws": draws}
         write_atomically(self._file(cell, name), json.dumps(content, allow_nan=False))
 
-    def _difference(self, stored: dict[str, Any], now: Fingerprint) -> str:
-        """In words, how a stored cell's definition differs from today's; "" if it does not."""
-        if stored.get("seed", self._seed) != self._seed:
-            return "the seed has changed"
-        if "fingerprint" not in stored:
-            self._cannot_check(["their definition"], "they hold no record of it")
-            return ""
-        try:
-            old = Fingerprint._make(stored["fingerprint"][name] for name in Fingerprint._fields)
-            changed = changes(old, now)
-        except (AttributeError, KeyError, TypeError):
-            return "the record of that definition is damaged"
-        # A counter or a cache differs from one moment to the next, and sets no result.
-        varying = [path for path in changed if path in stored.get("varying", ())]
-        if settings := [path for path in changed if path not in varying]:
-            return f"{first_few(settings)} changed"
-        self._cannot_check(varying, "the study itself alters it as it runs")
-        if old.python != now.python:
-            self._cannot_check(list(now.bytecode), "it was stored under another version of Python")
-        return ""
-
-    def _cannot_check(self, paths: list[str], reason: str) -> None:
-        if paths:
-            warn(
-                f"The cells in {self.path} are kept, but {first_few(paths)} cannot be checked: "
-                f"{reason}. If you have changed it, use a new directory."
-            )
-
     def _file(self, cell: str, estimator: str) -> Path:
-        # The digest keeps apart names that differ only in case or punctuation.
+        # The suffix keeps apart names that differ only in case or punctuation.
         readable = re.sub(r"[^a-z0-9]+", "-", f"{cell} {estimator}".lower()).strip("-")[:80]
-        return self.path / "cells" / f"{readable}-{digest([cell, estimator])[:8]}.json"
+        suffix = hashlib.sha256(json.dumps([cell, estimator]).encode()).hexdigest()[:8]
+        return self.path / "cells" / f"{readable}-{suffix}.json"
+
+
+def digest_of(*functions: Callable) -> str | None:
+    """Of the user's code and all that it reads; None if some of that cannot be pickled."""
+    libraries = (sys.prefix, sys.base_prefix, str(Path(__file__).parents[1]) + os.sep)
+    own = [
+        module
+        for name, module in sys.modules.copy().items()
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
+        and not (file.startswith(libraries) or "-packages" in file)
+        and name == module.__name__ not in cloudpickle.list_registry_pickle_by_value()
+    ]
+    for module in own:  # which would otherwise count by their names alone
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return hashlib.sha256(cloudpickle.dumps(functions)).hexdigest()
+    except Exception:  # each object that refuses has an error of its own
+        return None
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _agree(first: Record, second: Record) -> bool:
+    """Up to the rounding in which two machines differ."""
+    if "failure" in first or first.keys() != second.keys():
+        return first.keys() == second.keys()
+    return all(math.isclose(first[k], second[k], rel_tol=1e-6, abs_tol=1e-9) for k in first)
 
 
 def _read(file: Path) -> dict[str, Any]:

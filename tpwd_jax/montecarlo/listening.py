@@ -1,4 +1,4 @@
-"""The warnings of one draw, while other draws run in its batch or on other threads.
+"""The warnings of one draw, while other draws may run on joblib's other threads.
 
 `warnings.catch_warnings` swaps state that all threads share, so draws that overlap would hear each
 other's warnings. Here the first draw installs one hook for all, and the last removes it.
@@ -11,15 +11,11 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from greenlet import getcurrent
-
 from tpwd_jax.errors import TPWDWarning
 
 _lock = threading.Lock()
 _hook = ExitStack()
-_listeners: dict[
-    object, tuple[object, list[Warning]]
-] = {}  # each one's coroutine, and what it heard
+_listeners: dict[object, tuple[int, list[Warning]]] = {}  # each one's thread, and what it heard
 
 
 @contextmanager
@@ -32,7 +28,7 @@ def collected_warnings() -> Iterator[list[Warning]]:
             _hook.enter_context(warnings.catch_warnings())
             warnings.showwarning = partial(_deliver, warnings.showwarning)
         warnings.simplefilter("always", TPWDWarning)
-        _listeners[key] = (getcurrent(), heard)
+        _listeners[key] = (threading.get_ident(), heard)
     try:
         yield heard
     finally:
@@ -45,7 +41,7 @@ def collected_warnings() -> Iterator[list[Warning]]:
 def _deliver(show: Callable[..., None], message: Any, *details: Any) -> None:
     listeners = list(_listeners.values())
     # A lone draw also records the warnings of threads that its estimator starts.
-    own = [heard for on, heard in listeners if on is getcurrent() or len(listeners) == 1]
+    own = [heard for on, heard in listeners if on == threading.get_ident() or len(listeners) == 1]
     if own and isinstance(message, TPWDWarning):
         own[-1].append(message)
     else:

@@ -3,27 +3,20 @@
 import hashlib
 import math
 import os
-import pickle
-import random
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
+import jax
 import joblib
-import numpy as np
 import pandas as pd
 
-from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO
-from tpwd_jax.device.batching import batched
-from tpwd_jax.device.buckets import bucket
-from tpwd_jax.device.compiling import as_study
-from tpwd_jax.device.memory import sharing_the_device
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.montecarlo.designs import Simulation
-from tpwd_jax.montecarlo.directory import Record, RunDirectory
-from tpwd_jax.montecarlo.fingerprint import fingerprint_of
+from tpwd_jax.montecarlo.directory import Record, RunDirectory, digest_of
 from tpwd_jax.montecarlo.listening import collected_warnings
 from tpwd_jax.montecarlo.scoring import score, summarise
 from tpwd_jax.options import whole_number
@@ -34,6 +27,18 @@ Estimator = Callable[[Simulation, int], Any]
 
 _BATCH = 50  # draws in one task
 _KEYS = ["cell", "estimator"]
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+
+
+@dataclass(frozen=True)
+class AllAtOnce:
+    """An estimator of ours that fits a task's draws together. Each gets a result or its error."""
+
+    fit: Callable[[list[Simulation]], Iterable[Any]]
+
+    def __call__(self, draw: Simulation, seed: int) -> Any:
+        [result] = self.fit([draw])
+        return result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,27 +94,39 @@ def run(
         raise TPWDError(f"jobs is {jobs!r}. Give a number of processes, or -1 for one a core.")
 
     pairs = [(cell, name) for cell in designs for name in estimators]
-    records: dict[tuple[str, str], list[Record]] = defaultdict(list)
+    records: dict[tuple[str, str], list[Record]] = {pair: [] for pair in pairs}
     store = None if out is None else RunDirectory(out, seed, replications)
+    # Before any draw, which may alter what the functions read.
+    digests = {(c, e): digest_of(designs[c], estimators[e]) for c, e in pairs if store}
+
+    def task(cell: str, name: str, numbers: range) -> partial:
+        seeds = [draw_seeds(seed, cell, number) for number in numbers]
+        return partial(_run_batch, designs[cell], estimators[name], seeds)
+
     if store is not None:
-        records |= {(c, e): store.load(c, e, designs[c], estimators[e]) or [] for c, e in pairs}
+        for cell, name in pairs:
+            # Our own functions change only with the release, which the directory knows.
+            is_ours = _is_ours(designs[cell]) and _is_ours(estimators[name])
+            first = None if is_ours else task(cell, name, range(1))
+            records[cell, name] = store.load(cell, name, digests[cell, name], first)
     numbers = range(replications)
     tasks = [
-        ((cell, name), [draw_seeds(seed, cell, number) for number in numbers[at : at + _BATCH]])
-        for cell, name in pairs
-        if not records[cell, name]
+        (pair, task(*pair, numbers[at : at + _BATCH]))
+        for pair in pairs
+        if not records[pair]
         for at in numbers[::_BATCH]
     ]
     shared = joblib.effective_n_jobs(jobs) > 1
-    with sharing_the_device(shared), progress_bar("Replications", progress) as advance:
-        batches = joblib.Parallel(n_jobs=jobs, return_as="generator")(
-            joblib.delayed(_run_batch)(designs[cell], estimators[name], seeds, shared)
-            for (cell, name), seeds in tasks
-        )
+    with _sharing_a_gpu(shared), progress_bar("Replications", progress) as advance:
+        if shared and jax.default_backend() == "tpu":  # which only one process can open
+            batches = (batch() for _, batch in tasks)
+        else:
+            workers = joblib.Parallel(n_jobs=jobs, return_as="generator")
+            batches = workers(joblib.delayed(_sharing)(batch, shared) for _, batch in tasks)
         for (pair, _), batch in zip(tasks, batches, strict=True):
             records[pair] += batch
             if store is not None and len(records[pair]) == replications:
-                store.save(*pair, records[pair])
+                store.save(*pair, digests[pair], records[pair])
             advance(1 / len(tasks))
     rows = [
         {"cell": cell, "estimator": name, "replication": number, "failure": None} | record
@@ -125,25 +142,36 @@ def draw_seeds(seed: int, cell: str, replication: int) -> tuple[int, int]:
     return int.from_bytes(digest[:4]) >> 1, int.from_bytes(digest[4:8]) >> 1
 
 
-def _run_batch(
-    design: Design, estimator: Estimator, seeds: list[tuple[int, int]], shared: bool
-) -> list[Record]:
-    def record(pair: tuple[int, int]) -> Record:
-        return _run_draw(design(seed=pair[0]), estimator, pair[1])
+def _is_ours(function: Any) -> bool:
+    return str(getattr(getattr(function, "func", function), "__module__", "")).startswith(
+        "tpwd_jax."
+    )
 
-    def state() -> tuple:
-        return fingerprint_of(design, estimator), pickle.dumps(
-            (np.random.get_state(), random.getstate())
-        )
 
-    with sharing_the_device(shared):  # a worker that was there before the run inherited nothing
-        before, first = state(), design(seed=seeds[0][0])
-        records = [_run_draw(first, estimator, seeds[0][1])]
-        # The draws of a batch take turns, which code that keeps a state of its own would notice.
-        if state() != before or len(first.y) > ONE_PROGRAM_UP_TO:
-            return [*records, *map(record, seeds[1:])]
-        with as_study():
-            return records + batched(record, seeds[1:], bucket(len(first.y)) ** 2)
+@contextmanager
+def _sharing_a_gpu(shared: bool) -> Iterator[None]:
+    """By default JAX takes three quarters of a GPU's memory at once. The user's setting stands."""
+    if ours := shared and _PREALLOCATE not in os.environ:
+        os.environ[_PREALLOCATE] = "false"
+    try:
+        yield
+    finally:
+        if ours:
+            os.environ.pop(_PREALLOCATE, None)
+
+
+def _sharing(batch: Callable[[], list[Record]], shared: bool) -> list[Record]:
+    with _sharing_a_gpu(shared):  # a worker that was there before the run inherited nothing
+        return batch()
+
+
+def _run_batch(design: Design, estimator: Estimator, seeds: list[tuple[int, int]]) -> list[Record]:
+    """One draw after another: users' code may seed a generator, or keep a state of its own."""
+    if not isinstance(estimator, AllAtOnce):
+        return [_run_draw(design(seed=first), estimator, second) for first, second in seeds]
+    draws = [design(seed=first) for first, _ in seeds]
+    with collected_warnings():  # of the failures, which the records hold
+        return list(map(_record, estimator.fit(draws), draws))
 
 
 def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:
@@ -156,11 +184,17 @@ def _run_draw(draw: Simulation, estimator: Estimator, seed: int) -> Record:
         try:
             result = estimator(draw, seed)
         except TPWDError as error:
-            return {"failure": str(error)}
-        scores = score(result, draw)
-    if not all(map(math.isfinite, scores.values())):
-        return {"failure": "The estimator returned NaN or infinity."}
-    return scores | {"warned": float(bool(messages))}
+            result = error
+        record = _record(result, draw)
+    return record if "failure" in record else record | {"warned": float(bool(messages))}
+
+
+def _record(result: Any, draw: Simulation) -> Record:
+    if isinstance(result, TPWDError):
+        return {"failure": str(result)}
+    scores = score(result, draw)
+    is_finite = all(map(math.isfinite, scores.values()))
+    return scores if is_finite else {"failure": "The estimator returned NaN or infinity."}
 
 
 def _check_functions(name: str, functions: Any) -> None:
