@@ -9,7 +9,7 @@ from typing import Any
 
 from tpwd_jax.cli.console import note
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.report.atomic import write_atomically
+from tpwd_jax.report.atomic import write_together
 
 _FIGURE_DPI = 200
 _NO_GLYPH = (
@@ -51,11 +51,7 @@ class Destination:
 
     def write(self, contents: Mapping[str, str | bytes]) -> None:
         self._check()  # another run may have written there in the meantime
-        for name in self._names:
-            if name in contents:
-                write_atomically(self._folder / name, contents[name])
-            else:  # an earlier run's, which would pass for this one's
-                (self._folder / name).unlink(missing_ok=True)
+        write_together(self._folder, contents, self._names)
         names = ", ".join(contents)
         several = len(self._names) > 1
         note(f"Wrote to {self._folder}: {names}" if several else f"Wrote {self._folder / names}")

@@ -12,7 +12,7 @@ from tpwd_jax.panel.expressions import Evaluator
 from tpwd_jax.panel.formula import Formula
 from tpwd_jax.panel.matrix import Regressors, categories, model_matrix, most_columns
 from tpwd_jax.panel.rows import Rows
-from tpwd_jax.panel.values import MISSING, UNDEFINED, Value, any_in_row
+from tpwd_jax.panel.values import MISSING, UNDEFINED, Reads, Value, any_in_row
 from tpwd_jax.reading.limits import require_memory
 
 _BYTES_PER_VALUE = 24  # a column as read, its transform, and its place in x
@@ -21,10 +21,16 @@ _BYTES_PER_VALUE = 24  # a column as read, its transform, and its place in x
 class Design:
     """A formula evaluated on rows. For new rows, pass the `state` that the fit's design learned."""
 
-    def __init__(self, formula: Formula, rows: Rows, state: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        rows: Rows,
+        state: dict[str, Any] | None = None,
+        is_trend: bool = False,
+    ) -> None:
         self.formula, self.rows, self.state = formula, rows, state or {}
         self._require_memory(len(formula.factors) - 1)
-        self._evaluator = Evaluator(formula, rows, self.state, fitted=state is not None)
+        self._evaluator = Evaluator(formula, rows, self.state, state is not None, is_trend)
         self._values = {label: self._evaluated(label) for label in formula.factors}
         self.column_names = tuple(dict.fromkeys(name for name, _ in self._evaluator.columns))
         self.lags = {back for value in self._values.values() for _, back in value.reads} - {0}
@@ -68,6 +74,11 @@ class Design:
         yield from reasons.items()
         yield from ((f"missing value in {label}", gap) for label, gap in gaps.items())
 
+    def reads(self) -> dict[str, Reads]:
+        """For the outcome and each term, the columns that it is made from."""
+        terms = [(self.formula.outcome,), *self.formula.terms]
+        return {":".join(t): frozenset().union(*(self._values[f].reads for f in t)) for t in terms}
+
     def lags_outcome(self) -> bool:
         """Whether a regressor is made from earlier values of all that the outcome is made from."""
         outcome, *others = (value.reads for value in self._values.values())
@@ -85,7 +96,7 @@ class Design:
     def levels(self, usable: np.ndarray) -> Any:
         """(n,): the categories of an outcome that is written as C(...)."""
         self._require_finite(label := self.formula.outcome, self._values[label], usable)
-        return self._values[label].data.array[usable]
+        return self._values[label].data[usable]
 
     def is_number(self, label: str) -> bool:
         """Whether a factor is one column of numbers."""

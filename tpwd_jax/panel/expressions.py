@@ -33,6 +33,7 @@ class Evaluator:
     rows: Rows
     state: dict[str, Any]
     fitted: bool  # whether `state` is complete, and the rows are new
+    is_trend: bool = False  # whether periods such as dates stand for the time that has elapsed
     columns: dict[tuple[str, bool], Value] = field(default_factory=dict)
 
     def value(self, node: Any, labels: bool | None = False) -> Value:
@@ -52,6 +53,8 @@ class Evaluator:
         return Value(self.state[key]) if key in self.state else self._python(node, name, key)
 
     def column(self, name: str, labels: bool | None) -> Value:
+        if self.is_trend and labels is False and (times := self.rows.in_time(name)) is not None:
+            return replace(self.column(name, True), data=pd.Series(times))
         if labels is None:
             try:
                 return self.column(name, False)
@@ -94,7 +97,9 @@ class Evaluator:
         return Value(data, earlier(value.status, steps, MISSING), reads, fills=fills)
 
     def _transform(self, call: Any) -> Value:
-        inner = self._argument(call.args[0], labels=call.func.id == "C")
+        # A spline is the same in any unit of time, and a centred variable is not.
+        reader = replace(self, is_trend=self.is_trend or call.func.id not in ("C", "center"))
+        inner = reader._argument(call.args[0], labels=call.func.id == "C")
         args = [self._operand(arg, False).data for arg in call.args[1:]]
         keywords = {item.arg: self._operand(item.value, False).data for item in call.keywords}
         if np.ndim(inner.data) != 1:

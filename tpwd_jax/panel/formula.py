@@ -21,6 +21,7 @@ _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False"
 _WORDS = re.compile(r"[^\W\d]\w*(?:[ .]+\w+)*")
 _QUOTED = r"""`([^`]+)`|\bQ\(\s*(?:"([^"]+)"|'([^']+)')\s*\)|("[^"]*"|'[^']*')"""
 _STATA = re.compile(r"#+|(?<![\w.])((?:[LDF]\d*)+|[ldfc]\d*|L\([\d/ ]+\)|ib?n?\d*)\.(?=(\w+|\())")
+_LAG_RANGE = re.compile(r"\b(l|f|lag|lead)\(((?:[^,()]|\([^()]*\))+),\s*(-?\d+)\s*:\s*(-?\d+)\s*\)")
 _SIGNED = re.compile(r"(?!I\()(.*\w\W*[-+*/:^]\W*\w|-\w)")
 _ALIAS = re.compile(r"_column_\d+_")
 
@@ -99,7 +100,7 @@ def _parse(text: str, names: tuple[str, ...]) -> Formula:
         named = named_terms(tree.args[1], as_written)
         parsed: Any = parser.get_terms(code)
     except TPWDError as error:
-        raise TPWDError(f"The formula {text!r} {error}.") from None
+        raise TPWDError(f"The formula {text!r} {as_written(str(error))}.") from None
     except Exception as error:  # the parser lets errors of several kinds through
         cause = as_written(str(error).splitlines()[0]).rstrip(".")
         raise TPWDError(
@@ -149,6 +150,17 @@ def _check_names(code: str, names: tuple[str, ...]) -> None:
             raise TPWDError(
                 f"is ambiguous. Write `{name}` in backticks for the column, or I({name})"
             )
+    if found := _LAG_RANGE.search(code):
+        low, high = sorted(
+            int(n) * (-1 if found[1] in ("f", "lead") else 1) for n in found.group(3, 4)
+        )
+        terms = [
+            f"{'lag' if k > 0 else 'lead'}({found[2]}, {abs(k)})".replace(", 1)", ")")
+            if k
+            else found[2]
+            for k in range(low, min(high, low + 20) + 1)
+        ]
+        raise TPWDError(f"has a range of lags. Write each by itself: {' + '.join(terms)}")
     for found in _STATA.finditer(code):
         if not (found[1] in names and hasattr(pd.Series, found[2])):
             kind = {"L.": "lag", "D.": "diff", "F.": "lead", "I.": "C"}.get(found[0].upper())

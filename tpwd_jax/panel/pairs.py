@@ -47,7 +47,8 @@ _YEAR = re.compile(r"^(19|20)\d\d(?=\D)|(?<=\D)(19|20)\d\d\)?$|(?<=\d)[\W_](19|2
 
 
 class _PairRows(PanelRows):
-    earlier, recall = Rows.earlier, Rows.recall  # the receivers have no order
+    # The receivers have no order.
+    earlier, recall, in_time = Rows.earlier, Rows.recall, Rows.in_time
 
 
 def panel_from_pairs(

@@ -19,6 +19,7 @@ from tpwd_jax.panel.period_scales import (
     Scales,
     as_dates,
     date_scales,
+    is_monthly,
     part_of_year,
     with_century,
     within,
@@ -161,11 +162,11 @@ def _number_scales(numbers: np.ndarray) -> Scales:
         low, high = numbers.min(), numbers.max()
         for width in (10, 100):
             if 1000 * width < low and high < 3000 * width:
-                scales += year_and_part(*np.divmod(numbers.astype(np.int64), width))[1:]
+                scales += year_and_part(*np.divmod(numbers.astype(np.int64), width))
         if low > 3000 and high < 80_000:  # days, as Excel and Stata count them
             for origin in _DAY_ORIGINS:
                 dates = pd.DatetimeIndex(origin + numbers.astype("timedelta64[D]"))
-                if len(set(dates.day)) == 1 or dates.is_month_end.all():
+                if is_monthly(dates):
                     scales += date_scales(dates)
         if low > 10**7 and high < 3 * 10**7:
             dates = pd.to_datetime(numbers.astype(str), format="%Y%m%d", errors="coerce")

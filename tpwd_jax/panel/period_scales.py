@@ -1,8 +1,8 @@
 """Positions in time, from dates or from years and their parts.
 
-A *scale* gives each value a number that grows with time. A *reading* has several: the first sets
-the order, and the periods are evenly spaced if they are so on any of them (month ends are uneven
-in days but even in months).
+A *scale* gives each value a number that grows with time. A *reading* has several: the first is
+the time that has elapsed, and the periods are evenly spaced if they are so on any of them (weekdays
+are uneven in days but even in working days).
 """
 
 from typing import NamedTuple
@@ -85,7 +85,10 @@ def _ticks(times: np.ndarray) -> np.ndarray | None:
 def date_scales(dates: pd.DatetimeIndex) -> Scales:
     """Dates as instants, on the local clock, in months, in working days and in Stata's weeks."""
     local = dates.tz_localize(None)
-    scales = [dates.asi8, local.asi8, (12 * local.year + local.month).to_numpy()]
+    months = (12 * local.year + local.month).to_numpy()
+    scales = [dates.asi8, local.asi8, months]
+    if is_monthly(local) and len(set(months)) == len(set(dates)):  # each month counts the same
+        scales = scales[::-1]
     if (local.day_of_week < 5).all():
         days = local.to_numpy().astype("datetime64[D]")
         scales.append(np.busday_count(days.min(), days))
@@ -93,6 +96,10 @@ def date_scales(dates: pd.DatetimeIndex) -> Scales:
     if not day.any():  # Stata starts a week on each 1 January, and the 52nd is longer
         scales.append(52 * local.year.to_numpy() + week)
     return scales
+
+
+def is_monthly(dates: pd.DatetimeIndex) -> bool:
+    return len(set(dates.day)) == 1 or bool(dates.is_month_end.all())
 
 
 def as_dates(fields: np.ndarray, order: DateOrder, seconds: np.ndarray | int = 0) -> list[Reading]:
@@ -105,17 +112,19 @@ def as_dates(fields: np.ndarray, order: DateOrder, seconds: np.ndarray | int = 0
     return [] if dates.hasnans else [Reading(date_scales(dates + pd.to_timedelta(seconds, "s")))]
 
 
-def year_and_part(year: np.ndarray, part: np.ndarray) -> Scales:
-    """Quarters, months or weeks of a year, or the ends of spans such as 1990-94."""
+def year_and_part(year: np.ndarray, part: np.ndarray, least: int = 0) -> Scales:
+    """Parts of a year, which has at `least` so many; or the ends of spans such as 1990-94."""
     year = with_century(year)
-    order = year * (part.max() + 1) + part
     counts = [count for count in _PARTS_IN_A_YEAR if within(part, 1, count)]
-    return [order, year, *(year * count + part for count in counts)]
+    if counts := [count for count in counts if count >= least]:
+        return [*(year * count + part for count in counts), year]
+    order = year * (part.max() + 1) + part
+    return [year] if len(set(year)) == len(set(order)) else [order, year]
 
 
-def part_of_year(year: np.ndarray, part: np.ndarray) -> Reading:
+def part_of_year(year: np.ndarray, part: np.ndarray, least: int = 0) -> Reading:
     """`year_and_part` for parts from 1 to 53, where the years alone say nothing of the spacing."""
-    return Reading(year_and_part(year, part)[2:])
+    return Reading(year_and_part(year, part, least)[:-1])
 
 
 def with_century(years: np.ndarray) -> np.ndarray:

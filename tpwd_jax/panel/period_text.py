@@ -91,7 +91,9 @@ def _field_readings(texts: Sequence[str]) -> list[Reading]:
     if any(seconds):
         return []
     if len(kinds) == 2 and years:
-        return [Reading(year_and_part(fields[years[0]], fields[1 - years[0]]))]
+        least = max((_PARTS_BY_WORD.get(word, 0) for word in words), default=0)
+        least = min(least, 52) if month is None else 12
+        return [Reading(year_and_part(fields[years[0]], fields[1 - years[0]], least))]
     if len(kinds) == 2 and month is not None:
         return _month_readings(fields[month], fields[1 - month], widths[1 - month] == {2})
     if len(kinds) == 2 and (readings := _short_year_readings(fields, widths, words)):
@@ -120,7 +122,11 @@ def _short_year_readings(
         return []
     most = max((_PARTS_BY_WORD[letter] for letter in letters), default=12)
     pairs = [(fields[j], fields[1 - j]) for j in (0, 1) if widths[j] == {2}]
-    readings = [part_of_year(*pair) for pair in pairs if within(pair[1], 1, most)]
+    readings = [
+        part_of_year(*pair, min(most, 52) * bool(letters))
+        for pair in pairs
+        if within(pair[1], 1, most)
+    ]
     even = [reading for reading in readings if reading.is_full()]
     if letters:
         return even or readings
@@ -131,7 +137,7 @@ def _short_year_readings(
 
 def _month_readings(months: np.ndarray, numbers: np.ndarray, two_digits: bool) -> list[Reading]:
     """Jan-05 is a month of 2005 or a day of January; evenly spaced months settle it."""
-    as_years = [Reading(year_and_part(numbers, months))] if two_digits else []
+    as_years = [Reading(year_and_part(numbers, months, 12))] if two_digits else []
     if as_years and Reading([12 * with_century(numbers) + months]).is_even():
         return as_years
     return as_years + as_dates(np.array([np.full_like(months, 2000), months, numbers]), YEAR_FIRST)

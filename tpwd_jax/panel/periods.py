@@ -46,6 +46,16 @@ def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timelin
     return _timeline(values, readings)
 
 
+def elapsed(periods: pd.Index) -> np.ndarray:
+    """(T,): the time since the first of `periods`, which are in order. Else their positions."""
+    rising = [r for r in _readings(periods) if (np.diff(r.scales[0]) > 0).all()]
+    if not rising:
+        return np.arange(len(periods), dtype=float)
+    # Where day and month could swap, the times are those that lie on the coarser grid.
+    times = (min(rising, key=Reading.grid_length) if rising[1:] else rising[0]).scales[0]
+    return (times - times[0]).astype(float)
+
+
 def _is_deliberate(declared: pd.Index) -> bool:
     """Whether categories say more than their text, as Jul, ..., Dec, Jan do in a fiscal year.
 

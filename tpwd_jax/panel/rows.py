@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tpwd_jax.panel.grid import Grid
 from tpwd_jax.panel.layout import padded
 from tpwd_jax.panel.long_table import Table
+from tpwd_jax.panel.periods import elapsed
 
 
 class Rows:
@@ -33,6 +35,10 @@ class Rows:
     def earlier(self, values: np.ndarray, steps: int, fill: Any) -> np.ndarray:
         """In each row, what the same unit has `steps` periods earlier."""
         raise TypeError("this table has no periods, and so no lag(), lead() or diff()")
+
+    def in_time(self, name: str) -> np.ndarray | None:
+        """(rows,): the elapsed time, if `name` holds periods that are no rising numbers."""
+        return None
 
     def without_lags(self, lags: set[int]) -> Iterator[tuple[str, np.ndarray]]:
         """The rows that have no row to take one of these lags from, by reason."""
@@ -74,6 +80,16 @@ class PanelRows(Rows):
 
     def earlier(self, values: np.ndarray, steps: int, fill: Any) -> np.ndarray:
         return self.off_grid(_shifted(self.on_grid(values, fill), steps, fill)) if steps else values
+
+    def in_time(self, name: str) -> np.ndarray | None:
+        periods = self.grid.periods
+        if self.table.spelling(name) != periods.name or (
+            periods.dtype.kind in "iuf" and periods.is_monotonic_increasing
+        ):
+            return None
+        times = pd.to_numeric(periods.astype(str), errors="coerce")
+        times = times.to_numpy(float) if times.is_monotonic_increasing else elapsed(periods)
+        return self.off_grid(np.broadcast_to(times, self.grid.shape))
 
     def without_lags(self, lags: set[int]) -> Iterator[tuple[str, np.ndarray]]:
         present = self.grid.present

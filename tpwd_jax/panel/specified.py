@@ -1,5 +1,6 @@
 """A formula's instruments and absorbed effects, and a column of weights, on a table's rows."""
 
+import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,7 +11,7 @@ from tpwd_jax.linear.specification import Factor, Specification
 from tpwd_jax.panel.data import SpecificationNames
 from tpwd_jax.panel.design import Design
 from tpwd_jax.panel.formula import parse_formula
-from tpwd_jax.panel.formula_parts import Effect, FormulaParts
+from tpwd_jax.panel.formula_parts import Effect, FormulaParts, split_outside_brackets
 from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.variables import number_column
 from tpwd_jax.reading.column_names import canonical
@@ -22,8 +23,8 @@ class Specified:
     """All parts of a formula, evaluated. `design` has the outcome and the regressors."""
 
     def __init__(self, parts: FormulaParts, rows: PanelRows, weights: str | None) -> None:
-        def evaluated(text: str) -> Design:
-            return Design(parse_formula(text, rows.table.names), rows)
+        def evaluated(text: str, is_trend: bool = False) -> Design:
+            return Design(parse_formula(text, rows.table.names), rows, is_trend=is_trend)
 
         self.parts, self.rows, self.design = parts, rows, evaluated(parts.regression)
         self.exogenous = evaluated(parts.exogenous) if parts.exogenous else None
@@ -37,16 +38,13 @@ class Specified:
                     f"{name if name.startswith('C(') else f'C({name})'} ~ 1"
                 )
             for name in effect.slopes:
-                if not self._is_dated(name):
-                    self.slopes[name] = evaluated(f"{name} ~ 1")
+                power = "**".join(split_outside_brackets(name, "^"))  # as fixest reads year^2
+                self.slopes[name] = evaluated(
+                    f"I({power}) ~ 1" if "**" in power else f"{name} ~ 1", True
+                )
         self.offset = evaluated(parts.offset) if parts.offset else None
         others = [design for design in (self.instruments, self.offset) if design]
         self.designs = [self.design, *others, *self.factors.values(), *self.slopes.values()]
-
-    def _is_dated(self, name: str) -> bool:
-        """Periods that are no numbers, such as dates, are counted in a trend."""
-        periods = self.rows.grid.periods
-        return name.strip("`") == periods.name and periods.dtype.kind not in "iuf"
 
     def reasons(self) -> Iterator[tuple[str, np.ndarray]]:
         for design in self.designs:
@@ -70,22 +68,53 @@ class Specified:
         z, labels, _ = self.instruments.regressors(used)
         excluded = {label: j for j, label in enumerate(labels) if label not in exogenous}
         _check_instruments(terms, exogenous, tuple(excluded), self.design.formula.outcome)
+        self._check_exogenous(self.exogenous, self.instruments)
         found = Specification(
             weights, z[:, [*excluded.values()]], factors, len(terms) - len(exogenous)
         )
         return found, names._replace(instruments=tuple(excluded))
+
+    def _check_exogenous(self, exogenous: Design, instruments: Design) -> None:
+        """Refuse an endogenous variable inside a term, an instrument or an effect."""
+        (outcome, _), *given = exogenous.reads().items()
+        _, *excluded = instruments.reads().items()
+        _, *terms = self.design.reads().items()
+        endogenous = {label: reads for label, reads in terms if label not in dict(given)}
+        # In `x:w ~ x:z` it is w that is endogenous, and not x.
+        cleared = {(label.strip("`"), 0) for label, _ in given}.union(*dict(excluded).values())
+        effects = [(name, *d.reads().values()) for name, d in (self.factors | self.slopes).items()]
+        for term, reads in endogenous.items():
+            own = reads - cleared or reads
+            if others := [label for label, its in [*excluded, *effects] if own <= its]:
+                raise TPWDError(
+                    f"{others[0]!r} is made from the endogenous {term!r}, so it can be neither an "
+                    "instrument nor an effect. Remove it. If it is exogenous all the same, add it "
+                    "to the table as a column."
+                )
+            if inside := [label for label, its in given if own <= its]:
+                names = "|".join(map(re.escape, [term, *(name for name, _ in own)]))
+                more = [
+                    re.sub(rf"(?<![\w.])`?(?:{names})`?(?!\w)", z.replace("\\", r"\\"), label)
+                    for label in inside
+                    for z in dict(excluded)
+                ]
+                parts = [
+                    f"{outcome} ~ {' + '.join(t for t, _ in given if t not in inside) or 1}",
+                    " + ".join(effect.name for effect in self.parts.effects),
+                    " ~ ".join(map(" + ".join, [[*endogenous, *inside], [*dict(excluded), *more]])),
+                ]
+                raise TPWDError(
+                    f"{inside[0]!r} is made from the endogenous {term!r}, but stands among the "
+                    f"exogenous terms. Give it instruments too: {' | '.join(filter(None, parts))}"
+                )
 
     def _factor(self, effect: Effect, used: np.ndarray) -> Factor:
         codes = np.zeros(np.count_nonzero(used), np.int64)
         for name in effect.factors:
             own, levels = pd.factorize(self.factors[name].levels(used))
             codes = pd.factorize(codes * len(levels) + own)[0]
-        grid, columns = self.rows.grid, [np.ones(len(codes))] * effect.has_level
-        for name in effect.slopes:
-            if name in self.slopes:
-                columns.append(self.slopes[name].outcome(used))
-            else:
-                columns.append(self.rows.off_grid(np.indices(grid.shape, float)[1])[used])
+        columns = [np.ones(len(codes))] * effect.has_level
+        columns += [self.slopes[name].outcome(used) for name in effect.slopes]
         return Factor(codes, np.column_stack(columns))
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, first_few, suggestion
 from tpwd_jax.options import whole_number
 from tpwd_jax.panel import Panel
+from tpwd_jax.panel.formula_parts import split_outside_brackets
 from tpwd_jax.report.derived import LONG_RUN, Derived, resolve_each
 from tpwd_jax.report.digits import with_error
 from tpwd_jax.report.document import text_width
@@ -82,13 +83,16 @@ def table(
     headings, columns = _columns(results)
     functions = resolve_each([column.panel for column in columns], derived)
     frames = [column.estimates(some) for column, some in zip(columns, functions, strict=True)]
-    terms = [term for column in columns for term in column.panel.terms]
+    spelt = _first_spelling()
+    frames = [frame.rename(spelt) for frame in frames]
+    columns = [c._replace(facts={spelt(k): v for k, v in c.facts.items()}) for c in columns]
+    terms = [spelt(term) for column in columns for term in column.panel.terms]
     names = list(dict.fromkeys([*terms, *(name for frame in frames for name in frame.index)]))
     outcomes = [column.panel.outcome for column in columns]
-    label = _labeller(labels, [*names, *outcomes])
+    label = _labeller(labels, [*names, *outcomes], spelt)
 
     slopes: list[Row] = []
-    for name in _chosen(names, terms, keep, drop):
+    for name in _chosen(names, terms, keep, drop, spelt):
         cells = [_cells(frame, name, decimals, stars) for frame in frames]
         slopes += [[label(name), *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
     facts: list[Row] = [["Outcome", *map(label, outcomes)]]
@@ -97,6 +101,21 @@ def table(
         facts.append([title, *(f"{v:,}" if isinstance(v, int) else str(v) for v in values)])
     notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars
     return formats[format](["", *headings], slopes, facts, notes if slopes else [])
+
+
+def _first_spelling() -> Callable[[str], str]:
+    """A function that writes w:x as x:w, and b^a as a^b, if it has seen that first."""
+    first: dict[tuple[str, ...], str] = {}
+
+    def spelt(name: str) -> str:
+        found = re.fullmatch(rf"({LONG_RUN}\()?(.+?)(?(1)\))( effects|{IN_GROUP.pattern})?", name)
+        if not found:
+            return name
+        factors = split_outside_brackets(found[2], "^" if found[3] == " effects" else ":")
+        own = first.setdefault(tuple(sorted(factors)), found[2])
+        return name[: found.start(2)] + own + name[found.end(2) :]
+
+    return spelt
 
 
 def _titles(columns: list[Column]) -> list[str]:
@@ -134,7 +153,11 @@ def _columns(results: Any) -> tuple[list[str], list[Column]]:
 
 
 def _chosen(
-    names: list[str], terms: list[str], keep: Iterable[str] | None, drop: Iterable[str] | None
+    names: list[str],
+    terms: list[str],
+    keep: Iterable[str] | None,
+    drop: Iterable[str] | None,
+    spelt: Callable[[str], str],
 ) -> list[str]:
     """The rows to show. A term takes its levels, its groups and its long-run effect with it."""
 
@@ -145,6 +168,7 @@ def _chosen(
 
     def rows(option: str, given: Any) -> list[str]:
         listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else [*given]
+        listed = [spelt(term) if isinstance(term, str) else term for term in listed]
         for term in listed:
             if not (isinstance(term, str) and any(term in stems(name) for name in names)):
                 raise _not_in_table(option, term, names)
@@ -167,10 +191,13 @@ def _not_in_table(option: str, name: object, names: list[str]) -> TPWDError:
     )
 
 
-def _labeller(labels: Mapping[str, str] | None, names: list[str]) -> Callable[[str], str]:
+def _labeller(
+    labels: Mapping[str, str] | None, names: list[str], spelt: Callable[[str], str]
+) -> Callable[[str], str]:
     given = {} if labels is None else labels
     if not isinstance(given, Mapping):
         raise TPWDError("labels must be a dict from the names in the table to their labels.")
+    given = {spelt(str(name)): text for name, text in given.items()}
     for name in given:
         if name not in names:
             raise _not_in_table("labels", name, names)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import tpwd_jax as tpwd
 from tpwd_jax.linear import conjugate
+from tpwd_jax.panel import panel_from_table
 
 N, T = 45, 12
 
@@ -154,3 +155,64 @@ def test_an_instrumented_event_study_has_an_f_for_each_period():
     result = fit("y ~ x | unit | C(e) ~ C(ez) + C(year)", rows)
     assert (result.first_stage.F > 10).all()
     assert len(result.first_stage) == 4
+
+
+MONTHS = np.array([0, 1, 2, 3, 12, 13, 27, 38, 39, 60, 61, 85])
+FIRSTS = pd.DatetimeIndex(np.datetime64("1998-01") + MONTHS)
+
+
+@pytest.mark.parametrize(
+    ("periods", "times"),
+    [
+        (FIRSTS, MONTHS),
+        (FIRSTS.to_period("M"), MONTHS),
+        (FIRSTS.strftime("%d/%m/%Y"), MONTHS),
+        (FIRSTS.strftime("%Ym%m"), MONTHS),
+        (FIRSTS.strftime("%b %Y"), MONTHS),
+        (pd.DatetimeIndex(np.datetime64("1998-01-01") + MONTHS), MONTHS),
+        ([f"wave{n}" for n in MONTHS + 1], MONTHS),
+        ([f"{1990 + n // 2}Q{1 + n % 2}" for n in MONTHS], MONTHS // 2 * 4 + MONTHS % 2),
+        ([f"{(95 + n) % 100:02}" for n in np.r_[:9, 10, 13, 14]], np.r_[:9, 10, 13, 14]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The order of the periods")
+def test_trends_and_splines_follow_elapsed_time(periods, times):
+    at = table().year - 2001
+    rows = table().assign(year=pd.Index(periods)[at], t=times[at])
+    slope, _ = on_dummies(table(), *trends(rows, "unit", rows.t, 2))
+    assert_allclose(fit("y ~ x | unit[year, year^2]", rows).params, slope, rtol=1e-7)
+    dated, counted = (
+        panel_from_table(f"y ~ x:bs({time}, df=4)", rows, "unit", "year") for time in ("year", "t")
+    )
+    assert_allclose(dated.x, counted.x, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + x:w | unit | w ~ z", "'x:w' is made .* y ~ x . unit . w . x:w ~ z . x:z$"),
+        ("y ~ I(w**2) | w ~ z", r"y ~ 1 . w . I\(w\*\*2\) ~ z . I\(z\*\*2\)$"),
+        ("y ~ x:w | C(g):w ~ C(g):z", "'x:w' is made from the endogenous"),
+        ("y ~ diff(w) | exp(w) ~ z", r"'diff\(w\)' is made from the endogenous"),
+        ("y ~ x | w ~ z + z:w", "neither an instrument nor an effect"),
+        ("y ~ x | unit[w] | w ~ z", "neither an instrument nor an effect"),
+        ("y ~ l(x, -1:2)", r"lead\(x\) . x . lag\(x\) . lag\(x, 2\)"),
+    ],
+)
+def test_a_formula_that_misleads_is_refused_with_the_right_one(formula, message):
+    with pytest.raises(tpwd.TPWDError, match=message):
+        fit(formula)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x + lag(w) | w + x:w ~ z + x:z", "y ~ x | diff(w) ~ lag(w)", "y ~ x | x:w ~ z"]
+)
+def test_lags_and_partners_of_an_endogenous_variable_are_exogenous(formula):
+    assert panel_from_table(formula, table(), "unit", "year").specification.n_endogenous
+
+
+def test_a_product_has_one_row_in_a_table_however_it_is_written():
+    results = [fit("y ~ x:w | region^year"), fit("y ~ w:x | year^region")]
+    text = tpwd.table(results, keep="w:x", labels={"w:x": "Product"})
+    assert text.count("Product") == text.count("year effects") == 1
+    assert "region effects" not in text

@@ -67,6 +67,14 @@ def treated_panel(
     read = from_first_periods if is_first else from_status
     timing = read(PanelRows(table, grid), name, timeline)
 
+    # A unit that starts after the panel is a control, but only until it anticipates.
+    is_late = timing.onsets > timing.times[-1]
+    early = is_late[:, None] & (timing.times >= timing.onsets[:, None] - options.anticipation)
+    early = early[
+        np.ix_(grid.units.get_indexer(panel.units), grid.periods.get_indexer(panel.periods))
+    ]
+    timing = timing._replace(onsets=np.where(is_late, NEVER, timing.onsets))
+
     def adoption_in(panel: Panel) -> tuple[Adoption, np.ndarray, np.ndarray]:
         units, times = grid.units.get_indexer(panel.units), grid.periods.get_indexer(panel.periods)
         found = Adoption(name, timing.onsets[units], timing.times[times], timing.calendar, is_first)
@@ -75,7 +83,7 @@ def treated_panel(
     adoption, unknown, _ = adoption_in(panel)
     if options.min_periods is None:
         options = replace(options, min_periods=_usual_min_periods(panel, adoption, options))
-    panel = _comparable(panel, adoption, unknown, options)
+    panel = _comparable(panel, adoption, unknown, early, options)
     adoption, _, unsure = adoption_in(panel)
     warnings = _adoption_warnings(panel, adoption, unsure, timeline.ticks is not None)
     return replace(panel, warnings=(*panel.warnings, *warnings)), adoption, options
@@ -128,11 +136,11 @@ def _usual_min_periods(panel: Panel, adoption: Adoption, options: DidOptions) ->
 
 
 def _comparable(
-    panel: Panel, adoption: Adoption, unknown: np.ndarray, options: DidOptions
+    panel: Panel, adoption: Adoption, unknown: np.ndarray, early: np.ndarray, options: DidOptions
 ) -> Panel:
     """The panel without the cells that no comparison can use, each counted under its reason."""
     name, event_times, min_periods = adoption.column, adoption.event_times, options.min_periods or 1
-    untreated = panel.observed & ~unknown & (event_times < -options.anticipation)
+    untreated = panel.observed & ~unknown & ~early & (event_times < -options.anticipation)
     treated = panel.observed & ~unknown & (event_times >= 0)
     if not (informing := informing_units(adoption, options)).any():
         raise TPWDError(
@@ -149,6 +157,7 @@ def _comparable(
     # Each reason, its cells, what they are listed by, and the remedy.
     reasons = [
         (f"missing value in {name}", unknown, None, ""),
+        ("the unit anticipates a treatment that starts after the last period", early, None, ""),
         (f"the unit is {always} in all its usable periods", ever & (n_untreated == 0), "unit", ""),
         (f"the unit has fewer than {least} before treatment", ever & short, "unit", lower),
         (f"the unit has fewer than {least}", short, None, ""),

@@ -66,7 +66,10 @@ def measure(
 
     excess, df_excess = np.zeros_like(known), np.full(len(values), np.inf)
     if parts is not None:
-        excess, df_excess = _excess(averages, parts, influence, known)
+        lone = np.count_nonzero(cluster_sums(_control_mass(cells), clusters), axis=0) == 1
+        excess, df_excess = _excess(
+            averages, parts, influence, known, np.where(lone, effects, np.nan)
+        )
     cov = covariance_of(of_controls + of_treated) + np.diag(lacking) + by_placebo + excess
     own = np.sum(of_treated**2, axis=0) + by_placebo.diagonal()
     pieces = np.array([known.diagonal(), own, excess.diagonal()])
@@ -103,13 +106,18 @@ def _controls_behind(averages: Averages, cells: Untreated, clusters: np.ndarray)
 
     Uneven ones count as fewer, by Kish's formula, but two remain two.
     """
-    mass = ~np.isnan(cells.y) & cells.informing[:, None]
-    mass = np.where(mass, 1.0 if cells.weights is None else cells.weights, 0)
+    mass = _control_mass(cells)
     mass = cluster_sums(np.column_stack([mass, mass.max(1)]), clusters, clusters.max() + 1)
     counts = mass.sum(0) ** 2 / np.maximum(np.sum(mass**2, axis=0), _TINY)
     counts = np.maximum(counts, np.count_nonzero(mass, axis=0).clip(1, 2))
     of_averages = 1 / (averages.weights @ np.tile(1 / counts[:-1], len(averages.units)))
     return np.append(of_averages, [counts[-1]] * cells.x.shape[-1])
+
+
+def _control_mass(cells: Untreated) -> np.ndarray:
+    """(N, T): the weight of each cell as a control."""
+    informs = ~np.isnan(cells.y) & cells.informing[:, None]
+    return np.where(informs, 1.0 if cells.weights is None else cells.weights, 0)
 
 
 def _trials(
@@ -124,11 +132,13 @@ def _trials(
 
 
 def _excess(
-    averages: Averages, parts: Parts, influence: np.ndarray, known: np.ndarray
+    averages: Averages, parts: Parts, influence: np.ndarray, known: np.ndarray, fixed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the choice of groups and weights adds to `known`, and its degrees of freedom.
 
     Every part's fit predicts for all treated units, so the parts differ by their fits alone.
+    A period's only control is in one part, so all take the whole's effects there, which are `fixed`
+    (NaN elsewhere). That control's noise is in `known`, by the model.
     """
     size, n_rows = len(known), averages.weights.shape[0]
     excess, df = np.zeros_like(known), np.full(size, np.nan)
@@ -138,7 +148,7 @@ def _excess(
     for found, fit, part in zip(estimates, parts.fits, parts.units, strict=True):
         if fit is not None:
             effects = averages.effects(fit, averages.imputed(fit, part))
-            found[:n_rows] = averages.weights @ effects.ravel()
+            found[:n_rows] = averages.weights @ np.where(np.isnan(fixed), effects, fixed).ravel()
             found[n_rows:] = np.where(fit.identified, fit.beta, np.nan)
     for chosen in [[0, *range(n_rows, size)], *([row] for row in range(1, n_rows))]:
         block = np.ix_(chosen, chosen)

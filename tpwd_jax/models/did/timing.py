@@ -8,7 +8,7 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.panel.long_table import distinct_values
-from tpwd_jax.panel.periods import Timeline, order_periods
+from tpwd_jax.panel.periods import Timeline, elapsed, order_periods
 from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.variables import number_column
 from tpwd_jax.reading import numerals
@@ -85,7 +85,7 @@ def _changes(codes: np.ndarray) -> np.ndarray:
 
 
 def from_first_periods(rows: PanelRows, name: str, timeline: Timeline) -> Timing:
-    """The column holds each unit's first treated period. Never is 0, missing, inf or too late."""
+    """The column holds each unit's first treated period. Never is 0, missing or inf."""
     codes, values = distinct_values(rows.table.column(name), name)
     texts = pd.Series([str(value).strip() for value in values], dtype=object)
     numbers, is_blank = pd.to_numeric(texts, errors="coerce"), texts.isin(numerals.MISSING)
@@ -104,12 +104,12 @@ def from_first_periods(rows: PanelRows, name: str, timeline: Timeline) -> Timing
     if timeline.periods.dtype.kind in "iuf" and numbers[dated].notna().all():
         values = pd.Index(numbers)
     starts[:-1][dated], calendar = _on_the_calendar(values[dated], name, timeline)
-    if ((onsets := starts[codes.max(1)]) == NEVER).all():
+    times = _times(timeline)
+    if ((onsets := starts[codes.max(1)]) > times[-1]).all():
         raise TPWDError(
             f"No unit is treated: {name!r} is always 0, missing, inf or later than the last "
             f"period, {timeline.periods[-1]}. It must hold each unit's first treated period."
         )
-    times = _times(timeline)
     return Timing(onsets, times, calendar, np.zeros(codes.shape, bool), np.zeros(len(codes), bool))
 
 
@@ -125,14 +125,18 @@ def _on_the_calendar(
     places, calendar = _places(starts, name, periods), pd.Series(times, periods)
     following = np.ceil(places).astype(int)
     onsets = np.append(times, NEVER)[following]
-    for at in np.flatnonzero((places != following) & (following > 0) & (onsets != NEVER)):
+    for at in np.flatnonzero((places != following) & (following > 0)):
         start = starts[[at]]
         if periods.dtype.kind in "iu" and start.dtype.kind == "f" and start[0] % 1 == 0:
             start = start.astype(periods.dtype)
         wider = order_periods(periods.append(start))
+        is_late = following[at] == len(periods)
         if wider.ticks is not None and np.array_equal(wider.ticks[wider.positions[:-1]], times):
             onsets[at] = wider.ticks[wider.positions[-1]]
-            calendar = pd.concat([calendar, pd.Series(onsets[at], start)])
+            calendar = calendar if is_late else pd.concat([calendar, pd.Series(onsets[at], start)])
+        elif is_late:  # by the periods' mean length, less a margin for leap days and long months
+            last, then = elapsed(wider.periods)[-2:]
+            onsets[at] = max(np.ceil(times[-1] * then / (last or 1) - 0.1), times[-1] + 1)
     return onsets, calendar[~calendar.duplicated()].rename_axis(periods.name)
 
 

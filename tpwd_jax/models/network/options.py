@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.options import CHECKS, BaseOptions, Check, choice, whole_number
+from tpwd_jax.options import CHECKS, SPLITS, BaseOptions, Check, choice, whole_number
 
 VCOVS = ("auto", "split", "known_groups", "two_way", "robust")
 Counts = tuple[int | None, int | None]  # of sender and receiver groups; None to find the number
@@ -32,7 +32,7 @@ class NetworkOptions(BaseOptions):
     checks: ClassVar[dict[str, Check]] = CHECKS | {
         "n_groups": _counts,
         "vcov": partial(choice, choices=VCOVS),
-        "splits": partial(whole_number, least=4),  # two a side
+        "splits": lambda name, value: SPLITS if value == "auto" else whole_number(name, value, 4),
         "time": CHECKS["weights"],
     }
 
