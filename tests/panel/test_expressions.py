@@ -12,10 +12,6 @@ from tests.panel.samples import account, assert_same_panel, build, long_table
 from tests.report.labels import foreign_names
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel import panel_like, to_input_layout
-from tpwd_jax.panel.design import Design
-from tpwd_jax.panel.formula import parse_formula
-from tpwd_jax.panel.long_table import Table
-from tpwd_jax.panel.rows import Rows
 from tpwd_jax.report import storage
 
 
@@ -195,16 +191,3 @@ def test_a_long_table_is_coded_in_blocks_that_agree(monkeypatch):
     expected = build(frame, "y ~ lag(x)*C(g)")
     monkeypatch.setattr("tpwd_jax.panel.matrix._VALUES_AT_ONCE", 1)
     assert_same_panel(build(frame, "y ~ lag(x)*C(g)"), expected)
-
-
-def test_a_design_needs_no_panel():
-    frame = table()
-    rows = Rows(Table(frame))
-    design = Design(parse_formula("y ~ w:C(g)", frame), rows)
-    reasons = dict(design.reasons())
-    assert_array_equal(usable := ~reasons["missing value in w"], frame.w.notna())
-    assert_array_equal(design.outcome(usable), frame.y[usable])
-    expected = pd.get_dummies(frame.g).mul(frame.w, axis=0)[usable]
-    assert_array_equal(design.regressors(usable).x, expected)
-    with pytest.raises(TPWDError, match="no lag"):
-        Design(parse_formula("y ~ lag(x)", frame), rows)

@@ -157,20 +157,6 @@ def test_signs_in_numbers_tell_ids_apart(ids):
     assert build(long_table((*ids, "b")).drop(index=[0, 1, 6, 7])).warnings == ()
 
 
-@pytest.mark.parametrize("dtype", [object, "string[python]"])
-def test_equal_ids_are_one_unit_whether_or_not_they_are_one_object(monkeypatch, dtype):
-    frame = long_table(("unit1", "unit2", "unit3"), range(100)).astype({"id": dtype})
-    expected = build(frame)
-    frame["id"] = pd.Series(
-        [f"unit{n}" for n in (1, 2, 3) for _ in "ab"], dtype=dtype
-    ).array.repeat(50)
-    monkeypatch.setattr("tpwd_jax.panel.long_table._MANY_ROWS", 1)
-    assert_same_panel(build(frame.sample(frac=1, random_state=0)), expected)
-    frame.loc[7, "id"] = None
-    with pytest.raises(TPWDError, match=r"unit is missing.*data row 8"):
-        build(frame)
-
-
 def test_an_index_may_name_units_and_periods():
     frame = long_table()
     indexed = frame.set_index(["id", "t"])

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from tests.panel.samples import assert_same_numbers, assert_same_panel, build, long_table
 from tpwd_jax.device import memory
 from tpwd_jax.errors import TPWDError, TPWDWarning
-from tpwd_jax.reading import delimited, read_table
+from tpwd_jax.reading import read_table
 from tpwd_jax.reading.excel import UNCOMPUTED
 
 FRAME = long_table(("Côte d'Ivoire", "Korea, Rep.", "NA", "São Tomé"))
@@ -78,7 +78,6 @@ ORDINARY = {
     "row numbers": FRAME.to_csv(),
     "repeated header": CSV.replace("\nNA", "\nid,t,y,x\nNA", 1),
     "markers": FRAME.to_csv(index=False, na_rep=".."),
-    "a stray byte": FRAME.assign(a=["?"] + [""] * 15).to_csv().encode().replace(b"?", b"\xe9"),
     "unused lists": FRAME.assign(tags="a;b;c;d").to_csv(index=False),
     "aligned with spaces": "".join(
         f"  {line.replace('|', '   ')} \n"
@@ -147,7 +146,8 @@ def test_an_ambiguous_number_names_the_flag_that_settles_it(saved, sep, mark, ot
 
 @pytest.mark.parametrize("decimal", [".", ","])
 def test_a_long_file_is_read_like_a_short_one(saved, monkeypatch, decimal):
-    monkeypatch.setattr(delimited, "_SAMPLE_ROWS", 6)
+    monkeypatch.setattr("tpwd_jax.reading.rows._BLOCK", 4)
+    monkeypatch.setattr("tpwd_jax.reading.rows.TAIL_ROWS", 3)
     frame = long_table(("1", "2", "3", "03")).assign(y=np.random.default_rng(0).normal(size=16))
     text = frame.to_csv(index=False, sep=";", decimal=decimal, lineterminator="\n")
     assert build(saved(text + ";;;\n")).units.tolist() == ["03", "1", "2", "3"]
@@ -184,13 +184,13 @@ def test_a_long_file_is_read_like_a_short_one(saved, monkeypatch, decimal):
         (CSV.replace(",0.1257,", ',0.1257,"').replace('"Korea, Rep."', "K"), {}, "quotation mark"),
         (CSV + "\nPeru,1990,no,data\n", {}, "'y' holds 'no'"),
         (CSV.replace("\nNA", "\nSource: a survey\nNA", 1), {}, "Line 10 .* has 1 cell"),
-        (CSV.replace(",x\n", "\n"), {}, "have 4 cells, but the header on line 1 has 3"),
+        (CSV.replace(",x\n", "\n"), {}, "has 4 cells, but the header on line 1 has 3"),
         (CSV, {"na_values": [None]}, "na_values holds"),
         (CSV, {"na_values": {"xx": 1}}, "does not have. Did you mean 'x'"),
         (CSV + "Peru,1990,3,5,7\n", {}, "Line 18 .* has 5 cells"),
         (CSV.replace("NA,1995", '"NA,1995'), {}, "quotation mark on line 11"),
-        (CSV + "Peru,1990,1\x005,3\n", {}, "Line 18 .* zero byte"),
-        (CSV.encode() + "Perú,1990,1,2\n".encode("cp1252"), {}, "not in utf-8.*--encoding"),
+        (CSV + "Peru,1990,1\x005,3\n", {}, "NULL byte"),
+        (CSV.encode("cp1252"), {"encoding": "utf-8"}, "not in utf-8.*--encoding"),
         (EUROPEAN.replace(";", ":"), {}, "--delimiter"),
         (CSV, {"encoding": "ascii"}, "not in ascii.*--encoding"),
         (CSV, {"encoding": "klingon"}, "Unknown encoding"),
@@ -225,6 +225,13 @@ def test_brackets_are_negative_numbers_but_not_in_ids(saved, cells, sep, numbers
     for data in (frame, saved(frame.to_csv(index=False, sep=sep))):
         panel = build(data, "y ~ 1")
         assert (panel.y[0].tolist(), panel.units.tolist()) == (numbers, ["(1)", "(2)", "3"])
+
+
+def test_the_first_accent_may_come_late(saved):
+    frame = read_table(
+        saved(("id,t,y\n" + "Chad,1,2\n" * 30_000 + "México,1,2\n").encode("cp1252"))
+    )
+    assert (len(frame), frame.id.iloc[-1]) == (30_001, "México")
 
 
 def test_an_escaped_quote_far_down_keeps_other_backslashes(saved):

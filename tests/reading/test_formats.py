@@ -74,7 +74,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, suffix, extra, package)
 def test_a_choice_among_tables_is_not_guessed(tmp_path):
     with pytest.raises(TPWDError, match=r"holds a\.csv, b\.dta"):
         read_table(zipped(tmp_path / "two.zip", {"a.csv": "", "b.dta": ""}))
-    with pytest.raises(TPWDError, match="is an OpenDocument spreadsheet"):
+    with pytest.raises(TPWDError, match="ods file, which is not supported"):
         read_table(zipped(tmp_path / "panel.ods", {"content.xml": ""}))
     rdata.write_rda(path := tmp_path / "two.rda", {"short": FOR_R[:4], "whole": FOR_R})
     with pytest.raises(TPWDError, match=r"--sheet.*'short', 'whole'"):
@@ -110,3 +110,63 @@ def test_the_classes_of_r():
     panel = build(frame, "y ~ x")
     assert panel.units.tolist() == ["Chad", "Mali"]
     assert panel.periods.tolist() == [pd.Timestamp("2001-01-31"), pd.Timestamp("2001-02-28")]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "shown", "count"),
+    [
+        *(("sav", shown, 13205462400) for shown in ("QYR8", "MOYR8", "WKYR10")),
+        *(("xpt", shown, 15066) for shown in ("YYQ6.", "MONYY7.", "YEAR4.", "YYMM7.")),
+        ("xpt", "DTMONYY7.", 15066 * 86400),
+    ],
+)
+def test_parts_of_a_year_from_spss_and_sas_are_dates(tmp_path, suffix, shown, count):
+    write = pyreadstat.write_sav if suffix == "sav" else pyreadstat.write_xport
+    frame, path = pd.DataFrame({"t": [count, np.nan], "y": count}), tmp_path / f"a.{suffix}"
+    write(frame, path, variable_format={"t": shown})
+    found = read_table(path)
+    assert (found.t.dropna().tolist(), found.y[0]) == ([pd.Timestamp("2001-04-01")], count)
+
+
+def r_file(path, **columns):
+    """A data frame of two rows in version 2 of R's format, with no mark on its text."""
+
+    def numbers(*values):
+        return np.array(values, ">i4").tobytes()
+
+    def vector(values, **attributes):
+        if isinstance(values[0], tuple):
+            kind, body = 19, b"".join(vector(own, **more) for own, more in values)
+        elif isinstance(values[0], bytes):
+            kind = 16
+            body = b"".join(numbers(9, len(text) or -1) + text for text in values)
+        else:
+            kind = 13 if isinstance(values[0], int) else 14
+            body = np.array(values, ">i4" if kind == 13 else ">f8").tobytes()
+        for name, own in attributes.items():
+            body += numbers(0x402, 1, 9, len(name)) + name.encode() + vector(own)
+        flags, end = (0x200, numbers(254)) if attributes else (0, b"")
+        return numbers(kind | flags | 0x100 * ("class" in attributes), len(values)) + body + end
+
+    about = {"names": [name.encode() for name in columns], "class": [b"data.frame"]}
+    path.write_bytes(b"X\n" + numbers(2, 0x40000, 0x20300) + vector([*columns.values()], **about))
+    return path
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_odd_columns_and_unmarked_text_from_r(tmp_path, encoding):
+    name, factor = "Côte".encode(encoding), {"class": [b"factor"]}
+    path = r_file(
+        tmp_path / "a.rds",
+        text=([name, b"Chad"], {}),
+        na_level=([1, 2], factor | {"levels": [name, b""]}),
+        named=([1, -(2**31)], factor | {"levels": [name], "names": [b"a", b"b"]}),
+        date=([1.0, np.inf], {"class": [b"Date"]}),
+        time=([86400.0, -np.inf], {"class": [b"POSIXct"]}),
+        nowhere=([1.0, 2.0], {"class": [b"POSIXct"], "tzone": [b"No/Where"]}),
+    )
+    frame = read_table(path)
+    assert frame.text.tolist() == ["Côte", "Chad"]
+    assert frame.na_level.dropna().tolist() == frame.named.dropna().tolist() == ["Côte"]
+    assert frame.date.dropna().dt.day.tolist() == frame.time.dropna().dt.day.tolist() == [2]
+    assert "cannot be read" in frame.nowhere[0]

@@ -19,7 +19,7 @@ from tpwd_jax.core.first_step import preliminary_slope
 from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method
-from tpwd_jax.linear.covariance import Covariance, sandwich
+from tpwd_jax.linear.covariance import Covariance, go_by_cell, sandwich
 from tpwd_jax.linear.data import project, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.checks import require_plain
@@ -184,7 +184,7 @@ def _clustered(solution: Solution, groups: np.ndarray) -> np.ndarray:
     panel, dtype = solution.panel, solution.options.dtype
     with precision(dtype):
         data, clusters = to_device(panel.y, panel.x, dtype), error_clusters(panel)
-        return sandwich(project(data, groups, Effects.GROUP_TIME, np.ndim(clusters) > 1), clusters)
+        return sandwich(project(data, groups, Effects.GROUP_TIME, go_by_cell(clusters)), clusters)
 
 
 def _error_notes(solution: Solution, rows: Mapping[str, _Row]) -> list[str]:

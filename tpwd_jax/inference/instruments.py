@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from scipy.special import fdtrc, fdtri, stdtrit
 
 from tpwd_jax.device.buckets import padded
-from tpwd_jax.linear.covariance import count_clusters, covariance_of
+from tpwd_jax.linear.covariance import count_clusters, covariance_of, go_by_cell
 from tpwd_jax.linear.data import Data, absorbed_columns
 from tpwd_jax.linear.effects import Effects
 
@@ -77,7 +77,7 @@ def first_stage_of(
     def cov(directions: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Of the coefficients of `values` (n,) on the instruments, along `directions` (n, D)."""
         scores = (directions * (values - basis @ (values @ basis))[:, None]).reshape(on_cells)
-        return covariance_of(scores if np.ndim(clusters) > 1 else scores.sum(1), clusters)
+        return covariance_of(scores if go_by_cell(clusters) else scores.sum(1), clusters)
 
     def beside(values: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What two-stage least squares on some `terms` leaves of the instruments and `values`."""
@@ -142,8 +142,8 @@ def _concentration(basis: np.ndarray, clusters: np.ndarray | None) -> tuple[np.n
         sizes = np.bincount(codes)[codes[order]]
         for size in np.unique(sizes):
             blocks = cells[order[sizes == size]].reshape(-1, size, cells.shape[1])
-            blocks = np.linalg.qr(blocks, mode="r")  # the same moments, in at most D rows
-            total += np.tensordot(blocks, blocks @ blocks.mT @ blocks, [(0, 1), (0, 1)])
+            blocks = np.asarray(np.linalg.qr(blocks, "r"))  # the same moments, in at most D rows
+            total += np.tensordot(blocks, blocks @ blocks.mT @ blocks, ((0, 1), (0, 1)))
         totals.append(total)
     return np.linalg.eigh(max(totals, key=np.trace))
 

@@ -46,7 +46,7 @@ def covariance_of(influence: AnyArray, clusters: np.ndarray | None = None) -> An
     `clusters` (N,) hold whole units. Or they are codes (N, T, W) of the cells in one or two ways,
     and `influence` is (N, T, K), with zero in the missing cells.
     """
-    if clusters is not None and clusters.ndim > 1:
+    if clusters is not None and go_by_cell(clusters):
         cells = np.asarray(influence).reshape(clusters[..., 0].size, influence.shape[-1])
         return _across_cells(cells, *clusters.reshape(len(cells), -1).T)
     if clusters is None and not isinstance(influence, np.ndarray):
@@ -64,6 +64,10 @@ def _across_cells(influence: np.ndarray, *ways: np.ndarray) -> np.ndarray:
     cov = total - covariance_of(influence, np.unique(pairs, return_inverse=True)[1])
     # The difference need not be a covariance. The sum is one, and errs on the large side.
     return positive_part(cov, total) if (cov.diagonal() > 0).all() else total
+
+
+def go_by_cell(clusters: np.ndarray | None) -> bool:
+    return clusters is not None and clusters.ndim > 1
 
 
 def count_clusters(clusters: np.ndarray | None, n_units: int) -> int:

@@ -12,6 +12,7 @@ from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import einsum, matmul
 from tpwd_jax.device.streaming import is_streamed, over_blocks, summed
 from tpwd_jax.linear.cells import presence, real_units
+from tpwd_jax.linear.covariance import go_by_cell
 from tpwd_jax.linear.data import Data, group_slots
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import Grouping, Totals
@@ -29,7 +30,7 @@ def errors_of_effects(
     """(G, T), clustered by unit or by `clusters` (N,); NaN where under two clusters are seen."""
     # Beside absorbed effects a path is one of many that fit alike. A cluster of one period
     # holds all that informs a path's value there, so its residuals cancel.
-    if fit.exact or data.factors or np.ndim(clusters) > 1:
+    if fit.exact or data.factors or go_by_cell(clusters):
         return np.full_like(fit.alpha, np.nan)
     (n_groups, _), slots = fit.alpha.shape, group_slots(len(fit.alpha), len(data.y))
     y, x, observed, labels, *_ = data.given(groups)

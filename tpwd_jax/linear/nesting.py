@@ -52,7 +52,7 @@ def _orthogonal(columns: np.ndarray) -> np.ndarray:
 def singletons(factors: tuple[Factor, ...], seen: np.ndarray) -> np.ndarray:
     """(N, T): the cells of levels that have an effect for each cell, sought until none is left."""
     left, count = seen.copy(), -1
-    while count != (count := np.count_nonzero(left)):
+    while count != (count := int(left.sum())):
         for codes, variables in factors:
             left[left] = ~_fitted_exactly(codes[left], variables[left])
     return seen & ~left
@@ -63,6 +63,6 @@ def _fitted_exactly(codes: np.ndarray, variables: np.ndarray) -> np.ndarray:
     sizes, exact = np.bincount(codes)[codes], np.zeros(len(codes), bool)
     for size in range(1, variables.shape[1] + 1):
         if len(cells := np.flatnonzero(sizes == size)):
-            cells = cells[np.argsort(codes[cells])].reshape(-1, size)
-            exact[cells[np.linalg.matrix_rank(variables[cells]) == size]] = True
+            levels = cells[np.argsort(codes[cells])].reshape(-1, size)
+            exact[levels[np.linalg.matrix_rank(variables[levels]) == size]] = True
     return exact

@@ -11,7 +11,7 @@ from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.panel.expressions import Evaluator
 from tpwd_jax.panel.formula import Formula
 from tpwd_jax.panel.matrix import Regressors, categories, model_matrix, most_columns
-from tpwd_jax.panel.rows import Rows
+from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.values import MISSING, UNDEFINED, Reads, Value, any_in_row
 from tpwd_jax.reading.limits import require_memory
 
@@ -24,7 +24,7 @@ class Design:
     def __init__(
         self,
         formula: Formula,
-        rows: Rows,
+        rows: PanelRows,
         state: dict[str, Any] | None = None,
         is_trend: bool = False,
     ) -> None:
@@ -50,7 +50,7 @@ class Design:
         return replace(value, data=np.asarray(value.data, dtype=np.float64))
 
     def _require_memory(self, regressors: int) -> None:
-        cells = self.rows.cells
+        cells = self.rows.grid.size
         what = f"A panel of {counted(cells, 'cell')} with {counted(regressors, 'regressor')}"
         needed = _BYTES_PER_VALUE * cells * (regressors + 1)
         require_memory(needed, what, "Use fewer regressors or fewer units.")

@@ -15,11 +15,12 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.formula import Formula
 from tpwd_jax.panel.operands import COMPARISONS, as_number, prepared
-from tpwd_jax.panel.rows import Rows
+from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.values import FILLS, FINE, MISSING, Value, any_in_row, derived
 from tpwd_jax.panel.variables import label_column, number_column
 from tpwd_jax.panel.vocabulary import LEARNING, check_call, functions, operation
 
+_CALL = "f(x, *a, **k)"
 _SHIFTS = ("lag", "lead", "diff")
 _ON_LABELS = {".map", ".replace", ".groupby", ".nunique", ".min", ".max", "len", *FILLS}
 _ARRAYS: Any = (np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray, tuple, list, set)
@@ -30,7 +31,7 @@ class Evaluator:
     """Evaluates on one table. What is learned from whole columns is kept in `state`."""
 
     formula: Formula
-    rows: Rows
+    rows: PanelRows
     state: dict[str, Any]
     fitted: bool  # whether `state` is complete, and the rows are new
     is_trend: bool = False  # whether periods such as dates stand for the time that has elapsed
@@ -97,6 +98,8 @@ class Evaluator:
         return Value(data, earlier(value.status, steps, MISSING), reads, fills=fills)
 
     def _transform(self, call: Any) -> Value:
+        from formulaic.utils.stateful_transforms import stateful_eval
+
         # A spline is the same in any unit of time, and a centred variable is not.
         reader = replace(self, is_trend=self.is_trend or call.func.id not in ("C", "center"))
         inner = reader._argument(call.args[0], labels=call.func.id == "C")
@@ -113,10 +116,13 @@ class Evaluator:
         if (finite := np.isfinite(data)).any():
             if (key := self.formula.unaliased(ast.unparse(call))) not in self.state:
                 self._keep(key, {}, set())
-            keywords["_state"] = self.state[key]
-            result = functions()[call.func.id](data[finite], *args, **keywords)
-            result = getattr(result, "__wrapped__", result)
-            result = np.column_stack([*result.values()]) if isinstance(result, dict) else result
+            names = {"f": functions()[call.func.id], "x": data[finite], "a": args, "k": keywords}
+            result = stateful_eval(_CALL, names, None, {_CALL: self.state[key]}, None)
+            result = (
+                np.column_stack([*result.values()])
+                if isinstance(result, dict)
+                else np.asarray(result)
+            )
             if result.ndim == 2:
                 data = np.repeat(data[:, None], result.shape[1], axis=1)
             data[finite] = result
@@ -155,7 +161,9 @@ class Evaluator:
                 self._keep(key, result, learned)
             marks = name == "np.nan" or any(value.status for value in values)
             return Value(result, MISSING if marks else FINE)
-        by_unit = name == ".groupby" and any((self.rows.unit, 0) in v.reads for v in values[1:])
+        by_unit = name == ".groupby" and any(
+            (self.rows.grid.unit_name, 0) in v.reads for v in values[1:]
+        )
         if self.fitted and name in (".rank", ".groupby") and not by_unit:
             raise TypeError(f"{name}() of new units is not that of the fit. Make it a column")
         if not is_data or name in ("List", "Tuple") or self._is_by_row(result):

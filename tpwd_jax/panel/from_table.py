@@ -50,7 +50,7 @@ def panel_from_table(
     require_formula_first(formula, data, "fit")
     table = Table(data, na_values, keys=(unit, time))
     parse_formula(formula_parts(formula).regression, table.names)  # its faults come first
-    unit, time = key_names(table, unit, time)
+    unit, time = key_names(table, unit=unit, time=time)
     with naming_stray_rows(table, (unit, time)):
         grid, timeline = grid_of(table, unit, time)
         panel = evaluate(formula, PanelRows(table, grid), timeline, weights)

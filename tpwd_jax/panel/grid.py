@@ -9,7 +9,6 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.panel.long_table import Table, distinct_values
-from tpwd_jax.reading import encodings
 from tpwd_jax.reading.limits import require_memory
 from tpwd_jax.reading.numerals import BLANK, MISSING, whole_if_possible
 
@@ -79,22 +78,22 @@ class Grid:
         return f"{self.unit_name} {shown}, {self.periods.name} {self.periods[t]}"
 
 
-def key_names(table: Table, unit: object, time: object) -> tuple[str, str]:
-    """The names of the unit and time columns, taken from a two-level index where not given."""
-    given = [None if name is None else table.spelling(name) for name in (unit, time)]
-    spare = [level for level in table.levels if level not in given]
-    if None in given and (len(table.levels) != 2 or len(spare) != given.count(None)):
-        absent = " and ".join(
-            r for r, name in zip(("unit", "time"), given, strict=True) if not name
-        )
+def key_names(table: Table, **by_role: object) -> list[str]:
+    """The names of the columns that identify a row, from the index's levels where not given."""
+    given = {role: table.spelling(name) for role, name in by_role.items() if name is not None}
+    spare = [level for level in table.levels if level not in given.values()]
+    absent = [role for role in by_role if role not in given]
+    if absent and (len(table.levels) < 2 or len(spare) != len(absent)):
         raise TPWDError(
-            f"Name the {absent} column, as in unit='country', time='year', or give the frame a "
-            f"(unit, time) MultiIndex. Its columns are {first_few(table.names, 12)}."
+            f"Name the {' and '.join(absent)} column, as in {absent[0]}='...', or give the frame a "
+            f"({', '.join(by_role)}) MultiIndex. Its columns are {first_few(table.names, 12)}."
         )
-    unit_name, time_name = (spare.pop(0) if name is None else name for name in given)
-    if unit_name == time_name:
-        raise TPWDError(f"unit and time both name the column {unit_name!r}. They must differ.")
-    return unit_name, time_name
+    names = [given[role] if role in given else spare.pop(0) for role in by_role]
+    if same := [role for role, name in zip(by_role, names, strict=True) if names.count(name) > 1]:
+        raise TPWDError(
+            f"{' and '.join(same)} both name the column {given[same[0]]!r}. They must differ."
+        )
+    return names
 
 
 def key_values(table: Table, name: str, role: str) -> tuple[np.ndarray, pd.Index]:
@@ -113,11 +112,6 @@ def key_values(table: Table, name: str, role: str) -> tuple[np.ndarray, pd.Index
             f"The {role} is missing from column {name!r} in {counted(len(rows), 'row')}: data "
             f"row {first_few((rows + 1).tolist())}, counting from 1. Fill it in or remove those "
             "rows."
-        )
-    if table.guessed_encoding and (garbled := [v for v in values if "\ufffd" in str(v)]):
-        raise TPWDError(
-            f"Column {name!r} holds {garbled[0]!r}, which is not in {table.guessed_encoding} like "
-            f"the rest of the file. Correct that text. {encodings.REMEDY}"
         )
     return codes, values.rename(name)
 

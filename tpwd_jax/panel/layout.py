@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, counted, first_few
+from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.linear.nesting import conditioned, singletons
 from tpwd_jax.linear.specification import Factor
 from tpwd_jax.panel.data import LeftOut, Panel
@@ -94,8 +94,7 @@ def padded(values: np.ndarray, present: np.ndarray, fill: Any) -> np.ndarray:
 
 def drop_short_units(panel: Panel, min_periods: int) -> Panel:
     """Leave out the units with fewer than `min_periods` observed periods, counted and named."""
-    observed = panel.observed
-    lengths = observed.sum(axis=1)
+    lengths = panel.observed.sum(axis=1)
     short = lengths < min_periods
     if not short.any():
         return panel
@@ -105,8 +104,7 @@ def drop_short_units(panel: Panel, min_periods: int) -> Panel:
             "Use a longer panel or fewer lags, or lower the minimum."
         )
     reason = f"the unit has fewer than {counted(min_periods, 'usable period')}"
-    usable, account = leave_out(observed, [(reason, short[:, None])], panel.units)
-    return keep_cells(_with_account(panel, account), usable)
+    return _without(panel, reason, short[:, None])
 
 
 def drop_singletons(panel: Panel, by_unit: bool) -> Panel:
@@ -116,26 +114,24 @@ def drop_singletons(panel: Panel, by_unit: bool) -> Panel:
         return panel
     units = Factor(np.indices(observed.shape)[0], np.ones((*observed.shape, 1)))
     alone = singletons((*conditioned(factors, observed, by_unit), *[units] * by_unit), observed)
-    if not alone.any():
-        return panel
-    usable, account = leave_out(observed, [(SINGLETON, alone)], panel.units)
-    if not usable.any():
-        raise TPWDError(
-            f"The absorbed effects ({first_few(panel.names.factors)}) fit every row exactly, since "
-            "each is alone in a level of theirs. Absorb fewer."
-        )
-    return keep_cells(_with_account(panel, account), usable)
+    return _without(panel, SINGLETON, alone) if alone.any() else panel
 
 
-def _with_account(panel: Panel, account: tuple[LeftOut, ...]) -> Panel:
-    """With more rows `left_out`, in one entry a reason."""
-    parts = {part.reason: part for part in panel.left_out}
+def joined(*account: LeftOut) -> tuple[LeftOut, ...]:
+    """With one entry for each reason."""
+    parts: dict[str, LeftOut] = {}
     for part in account:
         earlier = parts.get(part.reason, LeftOut(part.reason, 0))
-        parts[part.reason] = replace(
-            part, rows=earlier.rows + part.rows, units=earlier.units + part.units
+        parts[part.reason] = LeftOut(
+            part.reason, earlier.rows + part.rows, earlier.units + part.units
         )
-    return replace(panel, left_out=tuple(parts.values()))
+    return tuple(parts.values())
+
+
+def _without(panel: Panel, reason: str, cells: np.ndarray) -> Panel:
+    usable, account = leave_out(panel.observed, [(reason, cells)], panel.units)
+    require_rows(usable, account := joined(*panel.left_out, *account))
+    return keep_cells(replace(panel, left_out=account), usable)
 
 
 def to_input_layout(panel: Panel, values: np.ndarray) -> pd.Series | np.ndarray:

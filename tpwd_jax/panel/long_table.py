@@ -19,8 +19,6 @@ from tpwd_jax.reading.files import read_table
 from tpwd_jax.reading.labels import VALUE_LABELS, labels_still_hold
 from tpwd_jax.reading.marks import NaValues, checked_marks, marks_by_column, unmarked
 
-_MANY_ROWS = 10**6
-_SAMPLED_ROWS = 10**5
 _NA_FROM_R = -(2**31)  # R's missing integer, which reticulate hands over as a number
 
 
@@ -65,8 +63,8 @@ class Table:
         self.respelt: dict[str, pd.Series] = {}  # columns that stand in for the table's own
         named = [None if key is None else self.spelling(key) for key in keys]
         self._marks = marks_by_column(self.na_values, self._columns, spared=named)
-        if len(self.levels) < len(named) and not set(named) <= set(self.names):
-            refuse_wide(self.names, named, self.column)
+        if len(self.levels) < len(named) == 2 and not set(named) <= set(self.names):
+            refuse_wide(self.names, named[0], named[1], self.column)
 
     def spelling(self, name: object) -> str:
         """A column's name as the table has it, which may be in another letter case."""
@@ -183,7 +181,7 @@ def distinct_values(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]
     The values have a plain type, whether the column was categorical, nullable or Arrow.
     """
     try:
-        codes, values = _factorize(column)
+        codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise TPWDError(
             f"Column {name!r} holds lists or other containers. It needs one value in each cell."
@@ -198,25 +196,3 @@ def distinct_values(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]
             "or a name. Open the workbook in Excel and save it, or write values in its place."
         )
     return codes, pd.Index(listed, tupleize_cols=False)
-
-
-def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """pandas' factorize, by address first where shuffled rows share their Python strings.
-
-    Visiting each row's string is then a cache miss, and takes three times as long.
-    """
-    in_python = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
-    if not in_python or len(column) < _MANY_ROWS:
-        return pd.factorize(column)
-    addresses = np.frombuffer(np.asarray(column).tobytes(), dtype=np.intp)
-    sample = addresses[:: max(len(column) // _SAMPLED_ROWS, 1)]
-    # Among m rows drawn from n objects, about m^2 / 2n are repeats.
-    objects = len(sample) ** 2 / (2 * (len(sample) - len(pd.unique(sample))) + 1)
-    if objects > len(column) / 4:
-        return pd.factorize(column)
-    by_address, distinct = pd.factorize(addresses)
-    del addresses, sample
-    a_row_of_each = np.empty(len(distinct), dtype=np.intp)
-    a_row_of_each[by_address] = np.arange(len(column))
-    codes, values = pd.factorize(column.array.take(a_row_of_each))
-    return codes[by_address], pd.Index(values)

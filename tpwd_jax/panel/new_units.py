@@ -7,7 +7,6 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.linear.specification import PLAIN
@@ -17,7 +16,14 @@ from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.formula_parts import formula_parts
 from tpwd_jax.panel.from_arrays import checked_arrays, float_copy, lay_out_arrays
 from tpwd_jax.panel.grid import key_names, key_values, place_rows, sorted_units
-from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows, with_terms
+from tpwd_jax.panel.layout import (
+    UNKNOWN_PERIOD,
+    joined,
+    keep_cells,
+    leave_out,
+    require_rows,
+    with_terms,
+)
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import match_periods
 from tpwd_jax.panel.rows import PanelRows
@@ -58,11 +64,10 @@ def _like_arrays(panel: Panel, y: Any, x: Any) -> Panel:
 
 
 def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
-    names = [source.unit, source.time]
-    by_index = len(table.levels) == 2
-    unit, time = key_names(
-        table, *(None if by_index and table.spelling(n) not in table.names else n for n in names)
-    )
+    names = {"unit": source.unit, "time": source.time}
+    if len(table.levels) == 2:  # which stand in for absent columns
+        names = {role: name for role, name in names.items() if table.spelling(name) in table.names}
+    unit, time = key_names(table, unit=names.get("unit"), time=names.get("time"))
     periods = panel.periods if source.grid is None else source.grid
     unit_codes, units = sorted_units(table, unit)
     time_codes, times = key_values(table, time, "period")
@@ -81,7 +86,9 @@ def _like_table(panel: Panel, source: Source, table: Table) -> Panel:
     reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in design.reasons())
     unfitted = [(UNKNOWN_PERIOD, ~np.isin(np.arange(len(periods)), fitted))]
     usable, account = leave_out(grid.present, chain(reasons, unfitted), units)
-    account = _with_unknown_rows(account, int((~known).sum()), units[~grid.present.any(axis=1)])
+    if not known.all():
+        absent = tuple(units[~grid.present.any(axis=1)].tolist())
+        account = joined(*account, LeftOut(UNKNOWN_PERIOD, int((~known).sum()), absent))
     require_rows(usable, account)
     y = design.outcome(used := rows.off_grid(usable))
     x, terms, _ = design.regressors(used)
@@ -106,15 +113,3 @@ def _learned(source: Source) -> dict[str, Any]:
     """A copy of the fit's state. Earlier versions spelt np.mean as np.nanmean in nested keys."""
     respelt = {re.sub(r"np\.nan(?=\w+\()", "np.", key): part for key, part in source.state.items()}
     return deepcopy(respelt | source.state)
-
-
-def _with_unknown_rows(
-    account: tuple[LeftOut, ...], rows: int, units: pd.Index
-) -> tuple[LeftOut, ...]:
-    """The account, with the rows and units that have no place on the fitted grid."""
-    if not rows:
-        return account
-    lost = LeftOut(UNKNOWN_PERIOD, 0)
-    if account and account[-1].reason == UNKNOWN_PERIOD:
-        account, lost = account[:-1], account[-1]
-    return (*account, LeftOut(UNKNOWN_PERIOD, lost.rows + rows, (*lost.units, *units.tolist())))

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, first_few
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.clusters import by_unit_from_table, cluster_ways, crossed_codes
 from tpwd_jax.panel.data import Panel
 from tpwd_jax.panel.formula import parse_formula
 from tpwd_jax.panel.formula_parts import refuse_parts, with_offset
 from tpwd_jax.panel.from_table import evaluate, periods_of, require_formula_first
-from tpwd_jax.panel.grid import Grid, Wording, place_rows
+from tpwd_jax.panel.grid import Grid, Wording, key_names, place_rows
 from tpwd_jax.panel.long_table import Table
-from tpwd_jax.panel.rows import PanelRows, Rows
+from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.sides import sorted_sides
 from tpwd_jax.panel.stray_rows import naming_stray_rows
 from tpwd_jax.panel.unit_ids import unit_warnings
@@ -46,11 +46,6 @@ IF_STACKED = (
 _YEAR = re.compile(r"^(19|20)\d\d(?=\D)|(?<=\D)(19|20)\d\d\)?$|(?<=\d)[\W_](19|20)\d\d$")
 
 
-class _PairRows(PanelRows):
-    # The receivers have no order.
-    earlier, recall, in_time = Rows.earlier, Rows.recall, Rows.in_time
-
-
 def panel_from_pairs(
     formula: str,
     data: Any,
@@ -68,14 +63,18 @@ def panel_from_pairs(
     table = Table(data, na_values, keys=(sender, receiver, time))
     refuse_parts(formula, "fit_network", "sender and receiver (and with time=, pair)")
     parse_formula((parts := with_offset(formula)).regression, table.names)  # its faults come first
-    sender, receiver = _key_names(table, sender, receiver, time)
+    sender, receiver = key_names(
+        table, sender=sender, receiver=receiver, **{"time": time} if time else {}
+    )[:2]
     with naming_stray_rows(table, (sender, receiver)):
         (sending, senders), (receiving, receivers), warnings = sorted_sides(table, sender, receiver)
         pairs = Grid(senders, receivers, sending * len(receivers) + receiving)
         reverse = Grid(receivers, senders, receiving * len(senders) + sending)
         if time is None:
             grid = place_rows(sending, senders, receiving, receivers, OF_NETWORKS)
-            panel = evaluate(formula, _PairRows(table, grid), None, weights, parts)
+            panel = evaluate(
+                formula, PanelRows(table, grid, has_periods=False), None, weights, parts
+            )
             warnings += _stacked_periods(senders, receivers) if cluster is None else []
         else:
             cells, codes = np.unique(pairs.cells, return_inverse=True)
@@ -127,25 +126,6 @@ def _outcome_warnings(outcome: str) -> Iterator[str]:
             f"The outcome {outcome!r} is a logarithm, but the model is exponential already, so the "
             "slopes are not elasticities of the flow. Name the flow itself, with its zeros."
         )
-
-
-def _key_names(table: Table, sender: object, receiver: object, time: object) -> tuple[str, str]:
-    time = None if time is None else table.spelling(time)
-    levels = [level for level in table.levels if level != time]
-    if sender is None and receiver is None and len(levels) == 2:
-        sender, receiver = levels
-    if sender is None or receiver is None:
-        raise TPWDError(
-            "Name the sender and receiver columns, as in sender='exporter', receiver='importer'. "
-            f"The table's columns are {first_few(table.names, 12)}."
-        )
-    if table.spelling(sender) == table.spelling(receiver):
-        raise TPWDError(f"sender and receiver both name the column {sender!r}. They must differ.")
-    if time in (table.spelling(sender), table.spelling(receiver)):
-        raise TPWDError(
-            f"time names {time!r}, a side of the pairs. Name the column of the periods."
-        )
-    return table.spelling(sender), table.spelling(receiver)
 
 
 def _require_no_negative_flow(panel: Panel) -> None:

@@ -86,7 +86,7 @@ def date_scales(dates: pd.DatetimeIndex) -> Scales:
     """Dates as instants, on the local clock, in months, in working days and in Stata's weeks."""
     local = dates.tz_localize(None)
     months = (12 * local.year + local.month).to_numpy()
-    scales = [dates.asi8, local.asi8, months]
+    scales = [*(each.astype("int64").to_numpy() for each in (dates, local)), months]
     if is_monthly(local) and len(set(months)) == len(set(dates)):  # each month counts the same
         scales = scales[::-1]
     if (local.day_of_week < 5).all():

@@ -74,7 +74,7 @@ def _readings(values: pd.Index) -> list[Reading]:
     if len(values) == 1:
         return [Reading([np.zeros(1)])]
     if isinstance(values, pd.PeriodIndex | pd.TimedeltaIndex):
-        return [Reading([values.asi8])]
+        return [Reading([values.astype("int64").to_numpy()])]
     if values.dtype.kind in "biuf":
         numbers = values.to_numpy()
         return number_readings(numbers.astype(np.int64) if numbers.dtype == bool else numbers)

@@ -1,4 +1,4 @@
-"""The rows that a formula is evaluated on: those of any table, or those of a panel."""
+"""The rows that a formula is evaluated on."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,46 +12,15 @@ from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import elapsed
 
 
-class Rows:
-    """A table's rows in their own order. They have no units, and so no lags."""
+class PanelRows:
+    """Sorted by unit and period, so that the table's own order changes no bit of a sum.
 
-    unit: str | None = None
+    Without `has_periods`, the grid's columns have no order: they are a network's receivers.
+    """
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.size = self.cells = len(table.index)  # `cells` counts the holes of a grid too
-
-    def arranged(self, by_row: np.ndarray) -> np.ndarray:
-        """A column of the table in the order of these rows."""
-        return by_row
-
-    def describe(self, row: int) -> str:
-        return f"data row {row + 1:,}"
-
-    def recall(self, values: Any, row: int, back: int) -> str:
-        """The value that a row reads `back` periods earlier, in words."""
-        return str(values[row])
-
-    def earlier(self, values: np.ndarray, steps: int, fill: Any) -> np.ndarray:
-        """In each row, what the same unit has `steps` periods earlier."""
-        raise TypeError("this table has no periods, and so no lag(), lead() or diff()")
-
-    def in_time(self, name: str) -> np.ndarray | None:
-        """(rows,): the elapsed time, if `name` holds periods that are no rising numbers."""
-        return None
-
-    def without_lags(self, lags: set[int]) -> Iterator[tuple[str, np.ndarray]]:
-        """The rows that have no row to take one of these lags from, by reason."""
-        yield from ()
-
-
-class PanelRows(Rows):
-    """Sorted by unit and period, so that the table's own order changes no bit of a sum."""
-
-    def __init__(self, table: Table, grid: Grid) -> None:
-        super().__init__(table)
-        self.grid, self.unit, self.cells = grid, grid.unit_name, grid.size
-        self._in_order = bool((grid.cells[1:] > grid.cells[:-1]).all())
+    def __init__(self, table: Table, grid: Grid, has_periods: bool = True) -> None:
+        self.table, self.grid, self.has_periods = table, grid, has_periods
+        self.size, self._in_order = len(grid.cells), (grid.cells[1:] > grid.cells[:-1]).all()
 
     def on_grid(self, values: np.ndarray, fill: Any) -> np.ndarray:
         """(N, T, ...) from (rows, ...)."""
@@ -59,10 +28,11 @@ class PanelRows(Rows):
 
     def off_grid(self, whole: np.ndarray) -> np.ndarray:
         """(rows, ...) from (N, T, ...)."""
-        is_full = self.size == self.cells
+        is_full = self.size == self.grid.size
         return whole.reshape(self.size, *whole.shape[2:]) if is_full else whole[self.grid.present]
 
     def arranged(self, by_row: np.ndarray) -> np.ndarray:
+        """A column of the table in the order of these rows."""
         if self._in_order:
             return by_row
         return self.off_grid(self.grid.spread(by_row, 0).reshape(self.grid.shape))
@@ -74,24 +44,29 @@ class PanelRows(Rows):
         return self.grid.describe(self._cell(row))
 
     def recall(self, values: Any, row: int, back: int) -> str:
+        """The value that a row reads `back` periods earlier, in words."""
         source = self.earlier(np.arange(self.size), back, -1)[row]
         period = self.grid.periods[(self._cell(row) - back) % self.grid.shape[1]]
         return f"{values[source] if source >= 0 else 'missing'}{f' in {period}' if back else ''}"
 
     def earlier(self, values: np.ndarray, steps: int, fill: Any) -> np.ndarray:
+        """In each row, what the same unit has `steps` periods earlier."""
+        if steps and not self.has_periods:
+            raise TypeError("this table has no periods, and so no lag(), lead() or diff()")
         return self.off_grid(_shifted(self.on_grid(values, fill), steps, fill)) if steps else values
 
     def in_time(self, name: str) -> np.ndarray | None:
+        """(rows,): the elapsed time, if `name` holds periods that are no rising numbers."""
         periods = self.grid.periods
-        if self.table.spelling(name) != periods.name or (
-            periods.dtype.kind in "iuf" and periods.is_monotonic_increasing
-        ):
+        are_numbers = periods.dtype.kind in "iuf" and periods.is_monotonic_increasing
+        if are_numbers or not self.has_periods or self.table.spelling(name) != periods.name:
             return None
         times = pd.to_numeric(periods.astype(str), errors="coerce")
         times = times.to_numpy(float) if times.is_monotonic_increasing else elapsed(periods)
         return self.off_grid(np.broadcast_to(times, self.grid.shape))
 
     def without_lags(self, lags: set[int]) -> Iterator[tuple[str, np.ndarray]]:
+        """The rows that have no row to take one of these lags from, by reason."""
         present = self.grid.present
         for sign, side, verb in ((1, "earlier", "lag"), (-1, "later", "lead")):
             if steps := [back for back in lags if back * sign > 0]:

@@ -82,7 +82,9 @@ class Specified:
         endogenous = {label: reads for label, reads in terms if label not in dict(given)}
         # In `x:w ~ x:z` it is w that is endogenous, and not x.
         cleared = {(label.strip("`"), 0) for label, _ in given}.union(*dict(excluded).values())
-        effects = [(name, *d.reads().values()) for name, d in (self.factors | self.slopes).items()]
+        effects = [
+            pair for d in (self.factors | self.slopes).values() for pair in d.reads().items()
+        ]
         for term, reads in endogenous.items():
             own = reads - cleared or reads
             if others := [label for label, its in [*excluded, *effects] if own <= its]:

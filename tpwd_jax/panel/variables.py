@@ -9,7 +9,7 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.panel.long_table import Table, distinct_values
-from tpwd_jax.panel.rows import Rows
+from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.reading import numerals
 from tpwd_jax.reading.labels import codes_for_missing
 from tpwd_jax.reading.marks import has_long_integers
@@ -17,7 +17,7 @@ from tpwd_jax.reading.marks import has_long_integers
 _TWO_CAPITALS = re.compile("[A-Z]{2}")
 
 
-def number_column(rows: Rows, name: str) -> np.ndarray:
+def number_column(rows: PanelRows, name: str) -> np.ndarray:
     """(rows,) float64, finite or NaN. Text is read as numbers, and any other word is an error."""
     column = rows.table.column(name)
     is_numeric = column.dtype.kind in "biuf"
@@ -35,7 +35,7 @@ def number_column(rows: Rows, name: str) -> np.ndarray:
     return numbers
 
 
-def _parsed_column(rows: Rows, name: str) -> np.ndarray:
+def _parsed_column(rows: PanelRows, name: str) -> np.ndarray:
     column = rows.table.column(name)
     codes, values = distinct_values(column, name)
     as_categories = f"If it holds categories, write C({name}) to get a dummy for each but one."
@@ -57,26 +57,23 @@ def _parsed_column(rows: Rows, name: str) -> np.ndarray:
     strays = np.flatnonzero(stray[codes := rows.arranged(codes)])
     text = texts[codes[strays[0]]]
     found = f"Column {name!r} holds {written[codes[strays[0]]]!r} at {rows.describe(strays[0])}"
-    if numerals.has_two_readings(text):
-        raise TPWDError(
-            f"{found}, which is ambiguous: the mark may set off decimals or thousands. Give the "
-            "decimal mark with --decimal (decimal= in read_table), as ',' or '.'."
-        )
     others = f" (the first of {len(strays):,} such cells)" if len(strays) > 1 else ""
-    if numerals.with_minus_signs([text]) != [text]:
-        raise TPWDError(
-            f"{found}{others}, which is ambiguous: brackets mark a negative number only in a "
-            "column without minus signs. Write all negative numbers in one way."
+    give = "Give the decimal mark with --decimal (decimal= in read_table), as ',' or '.'."
+    if numerals.has_two_readings(text):
+        why = f"ambiguous: the mark may set off decimals or thousands. {give}"
+    elif numerals.with_minus_signs([text]) != [text]:
+        why = (
+            "ambiguous: brackets mark a negative number only in a column without minus signs. "
+            "Write all negative numbers in one way."
         )
-    if numerals.evident_mark([text]):
-        raise TPWDError(
-            f"{found}{others}, which is not a number with the decimal mark {mark!r}. Correct it, "
-            "or give the mark with --decimal (decimal= in read_table)."
+    elif numerals.evident_mark([text]):
+        why = f"not a number with the decimal mark {mark!r}. Correct it. If it is right: {give}"
+    else:
+        why = (
+            "not a number. Correct it, or mark it as missing with NA, an empty cell or "
+            f"--na-values (na_values= in Python). {as_categories}"
         )
-    raise TPWDError(
-        f"{found}{others}, which is not a number. Correct it, or mark it as missing with NA, an "
-        f"empty cell or --na-values (na_values= in Python). {as_categories}"
-    )
+    raise TPWDError(f"{found}{others}, which is {why}")
 
 
 def labelled_as_missing(table: Table, names: Iterable[str]) -> list[str]:
@@ -96,7 +93,7 @@ def labelled_as_missing(table: Table, names: Iterable[str]) -> list[str]:
     return warnings
 
 
-def label_column(rows: Rows, name: str) -> Any:
+def label_column(rows: PanelRows, name: str) -> Any:
     """(rows,) values as they are, for C() and comparisons: numbers, dates or a categorical."""
     column = rows.table.column(name)
     if column.dtype.kind in "biuf" and not has_long_integers(column):

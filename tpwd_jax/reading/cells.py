@@ -14,6 +14,7 @@ from tpwd_jax.reading import numerals
 DECIMAL_MARKS = "decimal_marks"
 
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
+BLANKS = f" \t\n\xa0{_INVISIBLE}"
 # These two search many cells at once, joined by zero bytes.
 _PADDING = re.compile(rf"\0(?:[\s{_INVISIBLE}]|(?<=[\s{_INVISIBLE}]\0))")
 _LEADING_ZERO = re.compile(r"\0[-+]?0\d+(?![^\0])")
@@ -21,45 +22,63 @@ _INTEGER = re.compile(r"-?\d+")
 _FRACTION = re.compile(r"[.,]\d|\d[eE]|[iI]nf")
 
 
+def measurement_mark(column: np.ndarray, decimal: str | None) -> str | None:
+    """The decimal mark of a column of mostly distinct fractions, which cannot be ids or periods."""
+    texts = pd.unique(column).tolist()
+    mark = numerals.evident_mark(texts) if 2 * len(texts) > len(column) else None
+    return mark if decimal in (None, mark) else None
+
+
+def compact(column: np.ndarray, mark: str | None) -> np.ndarray:
+    """Some rows of a column: measurements with their `mark` as floats, or each text held once."""
+    if mark and (numbers := numerals.parse_numbers(column.tolist(), mark)) is not None:
+        return numbers
+    codes, texts = pd.factorize(column)
+    return texts[codes]
+
+
+def joined(parts: list[np.ndarray], mark: str | None) -> np.ndarray:
+    """The `compact` parts as one column, which is text if any of them is."""
+    if mark and any(part.dtype == object for part in parts):
+        parts = [
+            p if p.dtype == object else np.array([_written(x, mark) for x in p], object)
+            for p in parts
+        ]
+    return np.concatenate(parts)
+
+
+def _written(number: float, mark: str) -> str:
+    return "" if np.isnan(number) else str(number).replace(".", mark)
+
+
 def typed_frame(
     names: Sequence[str],
     columns: Sequence[np.ndarray],
     decimal: str | None,
     fallback: str,
-    shown: str | None = None,
+    shown: Sequence[str | None],
 ) -> pd.DataFrame:
-    """A frame of columns that are floats already or text, without empty rows and repeated headers.
+    """A frame of columns that are floats already, or text.
 
     Text becomes numbers only where nothing is lost, so that the ids 01 and 1 stay apart.
     `fallback` says how to read 1.234 when nothing in the file shows its decimal mark, and `shown`
-    is the mark that the columns of floats had.
+    has each column's `measurement_mark`.
     """
     coded = {j: _trimmed(column) for j, column in enumerate(columns) if column.dtype == object}
-    empty = np.ones(len(columns[0]), dtype=bool)
-    repeats_header = empty.copy()
-    for j, column in enumerate(columns):
-        codes, texts = coded.get(j, (None, None))
-        empty &= np.isnan(column) if texts is None else (texts == "")[codes]
-        repeats_header &= False if texts is None else (texts == names[j])[codes]
-    if not (keep := ~(empty | repeats_header)).all():
-        columns = [column[keep] for column in columns]
-        coded = {j: _trimmed(columns[j]) for j in coded}
-
     signed = {j: _signed(texts.tolist()) for j, (_, texts) in coded.items()}
-    evident = {j: numerals.evident_mark(texts) for j, texts in signed.items()}
+    evident = [mark or numerals.evident_mark(signed[j]) for j, mark in enumerate(shown)]
     data: dict[int, Any] = dict(enumerate(columns))
     marks = {}
     for j, (codes, texts) in coded.items():
-        mark = decimal or evident[j] or _mark_from_file(texts, {shown, *evident.values()}, fallback)
-        numbers = lossless_numbers(signed[j], mark)
-        data[j] = (pd.Index(texts) if numbers is None else numbers).take(codes)
-        if numbers is None:
-            marks[names[j]] = mark
-            if "" in texts:
-                data[j] = data[j].where((texts != "")[codes])
-    unused = [j for j, (_, texts) in coded.items() if not names[j] and not any(texts)]
-    frame = pd.DataFrame({j: data[j] for j in data if j not in unused}, copy=False)
-    frame.columns = [names[j] or f"Unnamed: {j}" for j in frame.columns]
+        mark = decimal or evident[j] or _mark_from_file(texts, {*evident}, fallback)
+        if (numbers := lossless_numbers(signed[j], mark)) is None:
+            data[j], marks[names[j]] = pd.Index(texts).where(texts != "").take(codes), mark
+        elif names[j] or any(texts):
+            data[j] = numbers[codes]
+        else:  # an empty margin
+            del data[j]
+    frame = pd.DataFrame(data, copy=False)
+    frame.columns = [names[j] or f"Unnamed: {j}" for j in data]
     frame.attrs[DECIMAL_MARKS] = marks
     return frame
 

@@ -1,18 +1,19 @@
 """Excel workbooks."""
 
+import posixpath
 import re
 import warnings
 import zipfile
 from collections import defaultdict
 from typing import IO, Any
+from xml.etree.ElementTree import XML
 
-import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few, suggestion, warn
-from tpwd_jax.reading.cells import trim, typed_frame
-from tpwd_jax.reading.footer import TAIL_ROWS, rows_of_notes
-from tpwd_jax.reading.header import HEAD_ROWS, find_header
+from tpwd_jax.reading.cells import trim
+from tpwd_jax.reading.header import HEAD_ROWS
+from tpwd_jax.reading.rows import frame_of_rows
 
 # In place of the cell, so that using its column is an error, and other columns are unaffected.
 UNCOMPUTED = "<a formula that Excel has yet to compute and save>"
@@ -42,36 +43,40 @@ def read_excel(
         for row in page.rows:
             rows.append([_cell_text(cell.value, decimal) for cell in row])
             valueless |= {(c.row - 1, c.column - 1) for c in row if _lacks_value(c)}
+        width = max(map(len, rows), default=0)
+        rows = [row + [""] * (width - len(row)) for row in rows]
         # openpyxl lists the merged cells only if it holds the whole sheet as objects.
-        with page._get_source() as source:
-            markup = source.read()
+        workbook, markup = _markup(stream, page.title)
         if _FORMULA.search(markup):
-            _mark_uncomputed(stream, page.title, rows, valueless)
-        _fill_merged_cells(_MERGED.findall(markup), rows)
-    header = find_header(rows[: HEAD_ROWS + (header_row or 0)], header_row, name)
-    while not any(rows[-1]):  # formatted, but empty
-        rows.pop()
-    width = max(map(len, rows[header:]))
-    names, *body = (row + [""] * (width - len(row)) for row in rows[header:])
-    notes = rows_of_notes(body[-TAIL_ROWS:], sum(map(bool, names)))
-    cells = np.array([names, *body[: len(body) - notes]], dtype=object)
-    return typed_frame(names, list(cells[1:].T), decimal, ".")
+            page = openpyxl.load_workbook(stream, read_only=True)[page.title]
+            _mark_uncomputed(page, rows, valueless, bool(_NOT_CALCULATED.search(workbook)))
+    for merged in _MERGED.findall(markup):  # down the rows; across columns it is a title or a note
+        left, top, _, bottom = openpyxl.utils.range_boundaries(merged.decode())
+        for row in rows[top:bottom] if left <= width else ():
+            row[left - 1] = rows[top - 1][left - 1]
+    return frame_of_rows(enumerate(rows, 1), name, decimal, header_row)
+
+
+def _markup(stream: IO[bytes], title: str) -> tuple[bytes, bytes]:
+    """The XML of the workbook, and of its sheet with this title."""
+    with zipfile.ZipFile(stream) as archive:
+        workbook, links = map(archive.read, ["xl/workbook.xml", "xl/_rels/workbook.xml.rels"])
+        sheet = next(s for s in XML(workbook).iterfind(".//{*}sheet") if s.get("name") == title)
+        key = next(value for name, value in sheet.items() if name.endswith("}id"))
+        path = next(link.attrib["Target"] for link in XML(links) if link.get("Id") == key)
+        return workbook, archive.read(posixpath.join("xl", path).lstrip("/"))
 
 
 def _mark_uncomputed(
-    stream: IO[bytes], title: str, rows: list[list[str]], valueless: set[tuple[int, int]]
+    page: Any, rows: list[list[str]], valueless: set[tuple[int, int]], is_pending: bool
 ) -> None:
     """Mark the formulas that were saved without a value, or with zero in place of one.
 
     A program that cannot compute them writes zeros, and says that the workbook needs calculating.
     So do some that can, but then not every formula of a column is zero.
     """
-    import openpyxl
     from openpyxl.worksheet.cell_range import CellRange
 
-    with zipfile.ZipFile(stream) as archive:  # openpyxl reports the flag as set where it is absent
-        is_pending = _NOT_CALCULATED.search(archive.read("xl/workbook.xml"))
-    page = openpyxl.load_workbook(stream, read_only=True)[title]
     page.reset_dimensions()
     formulas = defaultdict(list)  # by column, their rows
     for cell in (cell for row in page.rows for cell in row if cell.data_type == "f"):
@@ -84,18 +89,6 @@ def _mark_uncomputed(
         for i in own:
             if (i, j) in valueless or (are_zeros and rows[i][j]):
                 rows[i][j] = UNCOMPUTED
-
-
-def _fill_merged_cells(ranges: list[bytes], rows: list[list[str]]) -> None:
-    """Give a merged cell's value to each of its rows. Across columns it is a title or a note."""
-    from openpyxl.utils.cell import range_boundaries
-
-    for cells in ranges:
-        left, top, _, bottom = range_boundaries(cells.decode())
-        if top <= len(rows) and left <= len(rows[top - 1]):
-            for row in rows[top:bottom]:
-                row += [""] * (left - len(row))
-                row[left - 1] = rows[top - 1][left - 1]
 
 
 def _lacks_value(cell: Any) -> bool:

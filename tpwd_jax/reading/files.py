@@ -1,48 +1,39 @@
 """A file to a frame, by the reader for its format."""
 
-import importlib
+import io
 import os
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
+from inspect import signature
 from numbers import Integral
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.reading.delimited import read_delimited
 from tpwd_jax.reading.excel import read_excel
-from tpwd_jax.reading.formats import Content, content_of
-from tpwd_jax.reading.limits import require_memory_to_read
+from tpwd_jax.reading.formats import content_of
 from tpwd_jax.reading.marks import NaValues, checked_marks, without_marks
 from tpwd_jax.reading.parquet import read_parquet
 from tpwd_jax.reading.r_data import read_r
 from tpwd_jax.reading.spss_sas import read_spss_or_sas
 from tpwd_jax.reading.stata import read_stata
 
-
-class _Reader(NamedTuple):
-    read: Callable[..., pd.DataFrame]  # of the bytes, their name and the options
-    options: tuple[str, ...]
-    package: str = ""
-    extra: str = ""  # which installs the package
-
-
-def _pyreadstat(function: str, extra: str, options: tuple[str, ...] = ("encoding",)) -> _Reader:
-    return _Reader(partial(read_spss_or_sas, function), options, "pyreadstat", extra)
-
-
-_READERS = {
-    "text": _Reader(read_delimited, ("encoding", "delimiter", "decimal", "header_row")),
-    "Stata": _Reader(read_stata, ("encoding",)),
-    "Excel": _Reader(read_excel, ("decimal", "header_row", "sheet"), "openpyxl", "excel"),
-    "Parquet": _Reader(read_parquet, (), "pyarrow", "parquet"),
-    "R": _Reader(read_r, ("encoding", "sheet"), "rdata", "r"),
-    "SPSS": _pyreadstat("read_sav", "spss"),
-    "SPSS portable": _pyreadstat("read_por", "spss", options=()),
-    "SAS": _pyreadstat("read_sas7bdat", "sas"),
-    "SAS transport": _pyreadstat("read_xport", "sas"),
+# For each kind: its reader, which takes the bytes, their name and options; a package that it needs;
+# and the extra that installs that.
+_READERS: dict[str, tuple[Callable[..., pd.DataFrame], str, str]] = {
+    "text": (read_delimited, "", ""),
+    "Stata": (read_stata, "", ""),
+    "Excel": (read_excel, "openpyxl", "excel"),
+    "Parquet": (read_parquet, "pyarrow", "parquet"),
+    "R": (read_r, "rdata", "r"),
+    "SPSS": (partial(read_spss_or_sas, "read_sav"), "pyreadstat", "spss"),
+    "SPSS portable": (lambda *given: read_spss_or_sas("read_por", *given), "pyreadstat", "spss"),
+    "SAS": (partial(read_spss_or_sas, "read_sas7bdat"), "pyreadstat", "sas"),
+    "SAS transport": (partial(read_spss_or_sas, "read_xport"), "pyreadstat", "sas"),
 }
 
 
@@ -79,15 +70,9 @@ def read_table(
     if header_row is not None and not (isinstance(header_row, Integral) and header_row >= 1):
         raise TPWDError(f"header_row is a row's number, counted from 1, not {header_row!r}.")
     file = Path(os.path.expanduser(path))
-    given = {
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "header_row": header_row,
-        "sheet": sheet,
-    }
+    given = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
     try:
-        frame = _read(content_of(file), given)
+        frame = _read(*content_of(file), given | {"header_row": header_row, "sheet": sheet})
     except TPWDError:
         raise
     except Exception as error:  # each reader fails on a damaged file in ways of its own
@@ -98,25 +83,19 @@ def read_table(
     return without_marks(frame, marks)
 
 
-def _read(content: Content, given: dict[str, Any]) -> pd.DataFrame:
-    reader = _READERS[content.kind]
-    for option, value in given.items():
-        if value is not None and option not in reader.options:
-            raise TPWDError(
-                f"--{option.replace('_', '-')} ({option}= in read_table) does not apply to "
-                f"{content.kind} files such as {content.name}. Leave it out."
-            )
-    if reader.package:
-        try:
-            importlib.import_module(reader.package)
-        except ImportError:
-            raise TPWDError(
-                f"Reading the {content.kind} file {content.name} needs {reader.package}, from the "
-                f"extra '{reader.extra}': pip install 'tpwd-jax[{reader.extra}]'."
-            ) from None
-    require_memory_to_read(content.size, content.name)
-    options = {option: given[option] for option in reader.options}
-    if content.kind == "text":  # read several times, and never held whole
-        return reader.read(content.opener, content.name, **options)
-    with content.seekable() as stream:
-        return reader.read(stream, content.name, **options)
+def _read(kind: str, content: bytes, name: str, given: dict[str, Any]) -> pd.DataFrame:
+    read, package, extra = _READERS[kind]
+    options = {option: given[option] for option in signature(read).parameters if option in given}
+    if unused := [
+        option for option in given if given[option] is not None and option not in options
+    ]:
+        raise TPWDError(
+            f"--{unused[0].replace('_', '-')} ({unused[0]}= in read_table) does not apply to "
+            f"{kind} files such as {name}. Leave it out."
+        )
+    if package and not find_spec(package):
+        raise TPWDError(
+            f"Reading the {kind} file {name} needs {package}, from the extra '{extra}': "
+            f"pip install 'tpwd-jax[{extra}]'."
+        )
+    return read(io.BytesIO(content), name, **options)

@@ -38,22 +38,22 @@ def attach_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) 
         if dtype.kind in "iuf"
     ]
     frame.attrs[VALUE_LABELS] = by_column = {
-        name: {int(code) if code % 1 == 0 else code: text for code, text in labels[name].items()}
+        name: {
+            int(code) if code % 1 == 0 else code: text
+            for code, text in labels[name].items()
+            if not isinstance(code, str)
+        }
         for name in numeric
         if name in labels
     }
-    if not by_column:
-        return
     telling = (name for name in numeric if 2 * frame[name].nunique() > len(frame))
-    witnesses = {name: _hashed(frame[name]) for name in islice(telling, _WITNESSES)}
-    evidence = {}
+    witnesses = [*islice(telling, _WITNESSES * bool(by_column))]
+    frame.attrs[_EVIDENCE] = evidence = {}
     for name, own in by_column.items():
         if set(found := frame[name].dropna().unique().tolist()) <= set(own):
-            codes = _floats(frame[name])
             below = _HASHES * _ROWS_PER_CODE * len(found) // max(len(frame), 1)
-            rows = {k: _marks(codes, v, below).tobytes().hex() for k, v in witnesses.items()}
-            evidence[name] = {"whole": _digest(codes), "below": below, "rows": rows}
-    frame.attrs[_EVIDENCE] = evidence
+            rows = {k: _marks(frame[name], frame[k], below).tobytes().hex() for k in witnesses}
+            evidence[name] = {"whole": _digest(frame[name]), "below": below, "rows": rows}
 
 
 def labels_still_hold(
@@ -66,11 +66,11 @@ def labels_still_hold(
     evidence, own = attrs.get(_EVIDENCE, {}).get(name), column(name)
     if evidence is None or own is None or own.dtype.kind not in "iuf":
         return False
-    if _digest(codes := _floats(own)) == evidence["whole"]:
+    if _digest(own) == evidence["whole"]:
         return True
     for witness, known in evidence["rows"].items():
         if (values := column(witness)) is not None and values.dtype.kind in "iuf":
-            marks = _marks(codes, _hashed(values), evidence["below"])
+            marks = _marks(own, values, evidence["below"])
             if len(marks) and np.isin(marks, np.frombuffer(bytes.fromhex(known), "<u4")).all():
                 return True
     return False
@@ -81,21 +81,13 @@ def codes_for_missing(labels: Mapping[Any, str]) -> dict[Any, str]:
     return {code: text for code, text in labels.items() if _SAYS_MISSING.search(text)}
 
 
-def _floats(column: pd.Series) -> np.ndarray:
-    return column.to_numpy(np.float64, na_value=np.nan)
+def _digest(codes: pd.Series) -> str:
+    floats = codes.to_numpy(np.float64, na_value=np.nan)
+    return hashlib.blake2b(floats.tobytes(), digest_size=16).hexdigest()
 
 
-def _digest(codes: np.ndarray) -> str:
-    return hashlib.blake2b(codes.tobytes(), digest_size=16).hexdigest()
-
-
-def _hashed(column: pd.Series) -> np.ndarray:
-    """(rows,) from 0 to `_HASHES`, or -1 for a missing value."""
-    values = _floats(column)
-    return np.where(np.isnan(values), -1, (pd.util.hash_array(values) % _HASHES).astype(np.int64))
-
-
-def _marks(codes: np.ndarray, witness: np.ndarray, below: int) -> np.ndarray:
+def _marks(codes: pd.Series, witness: pd.Series, below: int) -> np.ndarray:
     """A hash of code and witness in a sample of rows, which the witness draws in any order."""
-    drawn = (witness >= 0) & (witness < below)
-    return np.unique((pd.util.hash_array(codes[drawn]) ^ witness[drawn].astype("u8")).astype("<u4"))
+    own, other = (pd.util.hash_array(c.to_numpy(float, na_value=np.nan)) for c in (codes, witness))
+    drawn = witness.notna().to_numpy() & (other % _HASHES < below)
+    return np.unique((own ^ other)[drawn].astype("<u4"))

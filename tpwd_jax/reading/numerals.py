@@ -32,7 +32,7 @@ _BRACKETED = re.compile(r"\( ?([.,]?\d[^()]*?) ?\)")
 _NEGATIVE = re.compile(r"[-\u2212][.,]?\d")
 _TWO_COUNTS = re.compile(r"([0-9]{1,4})[.,]([1-9][0-9]?)")
 _ENOUGH_VOTES = 100
-_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
+_NOT_PLAIN = re.compile(r"[^-+0-9eE]")
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -125,15 +125,24 @@ def parse_number(text: str, mark: str) -> float | None:
 def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray | None:
     """The numbers in trimmed texts, or None if one of them is neither a number nor missing."""
     joined = "".join(text for text in texts if text not in NO_NUMBER)
-    if not _NOT_PLAIN.search(joined) and (mark == "." or "." not in joined):
+    if not _NOT_PLAIN.search(joined.replace(mark, "") if mark != UNDECIDED else joined):
         with suppress(ValueError):
-            return np.array([np.nan if text in NO_NUMBER else float(text) for text in texts])
+            return np.array(
+                [np.nan if t in NO_NUMBER else float(t.replace(",", ".")) for t in texts]
+            )
     numbers = np.empty(len(texts))
     for position, text in enumerate(texts):
         if (number := parse_number(text, mark)) is None:
             return None
         numbers[position] = number
     return numbers
+
+
+def dates_from(counts: np.ndarray, unit: str, origin: str) -> np.ndarray:
+    """From days ("D") or seconds ("s") since `origin`. NaT for what is no date, such as inf."""
+    microseconds = counts * {"D": 86_400e6, "s": 1e6}[unit]
+    microseconds = np.where(np.abs(microseconds) < 2.0**62, microseconds.round(), np.nan)
+    return np.datetime64(origin) + microseconds.astype("timedelta64[us]")
 
 
 def whole_if_possible(numbers: np.ndarray) -> np.ndarray:

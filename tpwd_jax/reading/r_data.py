@@ -1,7 +1,9 @@
 """R's .rds and .RData files, through rdata."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.reading import encodings
 from tpwd_jax.reading.labels import attach_labels
+from tpwd_jax.reading.numerals import dates_from
 
 
 class _Labelled(NamedTuple):
@@ -23,30 +26,62 @@ def read_r(stream: IO[bytes], name: str, encoding: str | None, sheet: str | None
     """The data frame in the file, or the one named `sheet` among several."""
     import rdata
 
-    classes: Any = {
+    columns: dict[Any, Callable[..., Any]] = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": _frame,
-        "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
+        "factor": _factor,
+        "ordered": _factor,
+        "Date": lambda days, _: dates_from(_floats(days), "D", "1970-01-01"),
         "POSIXct": _times,
         "POSIXlt": _clock_times,
         "integer64": _long_integers,
         "haven_labelled": _labelled,
     }
+    classes: Any = {name: partial(_or_marked, make) for name, make in columns.items()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about subclasses such as tibbles, which change no value
+        warnings.filterwarnings("error", "Exception while decoding")
         parsed = rdata.parser.parse_data(stream.read())
-        default = encoding and encodings.codec_name(encoding)
-        found = rdata.conversion.convert(parsed, classes, default_encoding=default)
+        # For text that R has not marked. Only version 3 of the format names its encoding.
+        for codec in (
+            [encodings.codec_name(encoding)]
+            if encoding
+            else [parsed.extra.encoding or "utf-8", "utf-8", "cp1252"]
+        ):
+            with suppress(UserWarning):
+                found = rdata.conversion.convert(
+                    parsed, classes | {"data.frame": _frame}, default_encoding=codec
+                )
+                break
+        else:
+            raise TPWDError(f"The text in {name} is not in {codec}. {encodings.REMEDY}")
     objects = found if isinstance(found, Mapping) else {name: found}
     frames = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
     if not frames:
         raise TPWDError(f"{name} holds no data frame. In R, save as.data.frame() of the table.")
     if sheet in frames or (sheet is None and len(frames) == 1):
-        return frames[sheet or next(iter(frames))]
+        frame = frames[sheet or next(iter(frames))]
+        if codec == "cp1252" and not encoding:
+            frame.attrs[encodings.GUESSED_ENCODING] = codec
+        return frame
     raise TPWDError(
         f"Choose one of the data frames in {name} with --sheet (sheet= in read_table): "
         f"{first_few([repr(key) for key in frames], 12)}."
     )
+
+
+def _or_marked(make: Callable[..., Any], values: Any, attrs: Mapping[str, Any]) -> Any:
+    """A column that cannot be made holds the reason, and so is an error only where it is used."""
+    try:
+        return make(values, attrs)
+    except (LookupError, TypeError, ValueError) as error:
+        return f"<an R {attrs['class'][0]} that cannot be read: {error}>"
+
+
+def _factor(codes: Any, attrs: Mapping[str, Any]) -> pd.Categorical:
+    """A level that is NA, as `addNA` makes, is a missing value."""
+    places, levels = pd.factorize(np.asarray(attrs["levels"], object))
+    codes = np.append(-1, places)[np.nan_to_num(_floats(codes)).astype(int)]
+    return pd.Categorical.from_codes(codes, [*map(str, levels)], "ordered" in attrs["class"])
 
 
 def _frame(columns: Mapping[str, Any], attrs: Mapping[str, Any]) -> pd.DataFrame:
@@ -63,7 +98,7 @@ def _frame(columns: Mapping[str, Any], attrs: Mapping[str, Any]) -> pd.DataFrame
 def _column(values: Any) -> Any:
     if isinstance(values, _Labelled):
         values = values.values
-    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+    if isinstance(values, str | pd.Index | pd.api.extensions.ExtensionArray):
         return values
     if isinstance(values, pd.Series):  # a time series
         return values.to_numpy()
@@ -85,7 +120,9 @@ def _floats(values: Any) -> np.ndarray:
 
 def _times(seconds: Any, attrs: Mapping[str, Any]) -> pd.DatetimeIndex:
     zone = str(attrs.get("tzone", [""])[0]) or "UTC"
-    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone)
+    return pd.DatetimeIndex(dates_from(_floats(seconds), "s", "1970-01-01"), tz="UTC").tz_convert(
+        zone
+    )
 
 
 def _clock_times(parts: Mapping[str, Any], _: Mapping[str, Any]) -> pd.DatetimeIndex:

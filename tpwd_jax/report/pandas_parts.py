@@ -5,6 +5,7 @@ in Arrow, which the reader may not have.
 """
 
 import datetime
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -53,7 +54,7 @@ def _array_parts(array: Any) -> Parts:
     if isinstance(dtype, pd.DatetimeTZDtype):
         return "zoned_dates", {"utc": np.asarray(array.tz_convert(None)), "zone": _zone(dtype.tz)}
     if isinstance(dtype, pd.PeriodDtype):
-        return "periods", {"ordinals": array.asi8, "step": array.freqstr}
+        return "periods", {"ordinals": array.astype("int64"), "step": array.freqstr}
     if isinstance(dtype, pd.IntervalDtype):
         return "intervals", {"left": array.left, "right": array.right, "closed": array.closed}
     if isinstance(dtype, pd.StringDtype):
@@ -89,7 +90,7 @@ def _zone(zone: datetime.tzinfo | None) -> Any:
         return name
     if (offset := zone.utcoffset(None)) is not None:
         return int(offset.total_seconds())
-    return getattr(zone, "_filename", "").partition("zoneinfo/")[2] or zone  # dateutil
+    return found[1] if (found := re.search(r"zoneinfo/(.+)'", repr(zone))) else zone  # dateutil
 
 
 def _in_zone(utc: Any, zone: Any) -> Any:

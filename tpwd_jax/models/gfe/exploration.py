@@ -21,7 +21,7 @@ from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import map_rows
 from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.linear.covariance import sandwich
+from tpwd_jax.linear.covariance import go_by_cell, sandwich
 from tpwd_jax.linear.data import Data, project, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.classification import Classifier
@@ -67,7 +67,7 @@ def standard_errors_at(solution: Solution, group_counts: list[int]) -> np.ndarra
         if clusters is not None and solution.sample is not None:
             clusters = clusters[solution.sample]
         cuts = [cut(solution.tree, count) for count in group_counts]
-        at_cut = partial(project, data, effects=effects, by_cell=np.ndim(clusters) > 1)
+        at_cut = partial(project, data, effects=effects, by_cell=go_by_cell(clusters))
         fits = batched(at_cut, cuts, data.x.size + data.y.size)
         return np.array([np.sqrt(np.diagonal(sandwich(fit, clusters))) for fit in fits])
 

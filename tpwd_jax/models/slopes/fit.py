@@ -7,7 +7,7 @@ import numpy as np
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.device.precision import precision
 from tpwd_jax.inference.instruments import first_stage, instrument_warnings
-from tpwd_jax.linear.covariance import Covariance
+from tpwd_jax.linear.covariance import Covariance, go_by_cell
 from tpwd_jax.linear.data import Data, known_covariance, project_pooled, to_device
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.linear.effects import Effects
@@ -92,7 +92,7 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
         estimate = estimate_grouped(data, model, options, n_groups, known_labels)
         fit, membership = estimate.fit, estimate.membership
         covariances = known = known_covariances(estimate, model, clusters)
-        if np.ndim(of_errors := error_clusters(panel)) > 1:  # all slopes are then common
+        if go_by_cell(of_errors := error_clusters(panel)):  # all slopes are then common
             common = known_covariance(data, membership.groups, effects, fit, of_errors)
             covariances = known = Covariances(common, [common] * len(known.by_group))
         splits, messages = None, [*lost_slopes(panel.terms, estimate, model, known)]
