@@ -8,6 +8,7 @@ from tests.models.network.samples import dummy_regression, finds_the_groups, fit
 from tests.warned import may_warn
 from tpwd_jax.models.network import fit as gravity
 from tpwd_jax.models.network import search
+from tpwd_jax.models.network.options import NetworkOptions
 
 TABLE = network()
 I, J = TABLE["i"], TABLE["j"]  # noqa: E741
@@ -66,7 +67,7 @@ def test_a_logged_outcome_is_doubted():
 
 
 def test_both_sides_must_be_named_and_differ():
-    with pytest.raises(tpwd.TPWDError, match="Name the sender and receiver"):
+    with pytest.raises(tpwd.TPWDError, match="Name the receiver column"):
         tpwd.fit_network("y ~ x", TABLE, "i")
     with pytest.raises(tpwd.TPWDError, match="must differ"):
         tpwd.fit_network("y ~ x", TABLE, "i", "i")
@@ -157,3 +158,7 @@ def test_flows_that_are_nearly_all_zero_are_too_thin_to_show_blocks():
     with pytest.warns(tpwd.TPWDWarning) as caught:
         fit(network(count=0.05))
     assert any("too thin to show blocks" in str(warning.message) for warning in caught)
+
+
+def test_auto_is_the_usual_number_of_splits():
+    assert NetworkOptions(splits="auto") == NetworkOptions()
