@@ -92,14 +92,14 @@ def first_stage_of(
         shares, axes = _concentration(directions.reshape(on_cells), clusters)
         directions = directions @ axes
         variance = cov(directions, values)
+        # Irrelevant instruments together follow Hotelling's distribution.
+        df = n_clusters - size
+        reach = max(fdtri(size, df, 1 - _PASS_RATE) * n_clusters / df, WEAK)
         # Along an axis that c clusters carry, the statistic is a Student's t with c - 1.
         df = np.maximum(1 / shares - 1, 0.1)
-        reach = stdtrit(df, _PASS_RATE / size / 2) ** 2 * (df + 1) / df
-        variance[np.diag_indices(size)] *= np.maximum(reach / size / WEAK, 1)
-        # All together follow Hotelling's distribution.
-        df = n_clusters - size
-        reach = fdtri(size, df, 1 - _PASS_RATE) * n_clusters / df
-        return _wald(values @ directions, variance) / size / max(reach / WEAK, 1)
+        along = stdtrit(df, _PASS_RATE / size / 2) ** 2 * (df + 1) / df / size
+        variance[np.diag_indices(size)] *= np.maximum(along / reach, 1)
+        return _wald(values @ directions, variance) / size * WEAK / reach
 
     lengths = np.linalg.norm(moved, axis=0) + np.finfo(float).tiny
     directions, errors = beside(y[:, 0], np.ones(n_endogenous, bool))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,9 @@ def measurement_mark(column: np.ndarray, decimal: str | None) -> str | None:
 
 def compact(column: np.ndarray, mark: str | None) -> np.ndarray:
     """Some rows of a column: measurements with their `mark` as floats, or each text held once."""
+    if mark == ".":
+        with suppress(ValueError):  # the same, and sooner, if no cell is missing or grouped
+            return column.astype(np.float64)
     if mark and (numbers := numerals.parse_numbers(column.tolist(), mark)) is not None:
         return numbers
     codes, texts = pd.factorize(column)

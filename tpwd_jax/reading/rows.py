@@ -98,6 +98,7 @@ def _checked(
                     f"A quotation mark on line {previous + 1} of {name} is not closed, so that the "
                     "next lines become part of one cell. Close it or remove it."
                 )
-        previous, was_empty, is_empty = line, is_empty, not "".join(row).strip(BLANKS)
+        previous, was_empty = line, is_empty
+        is_empty = not (row and (row[0].isalnum() or "".join(row).strip(BLANKS)))
         if not (is_empty and was_empty):
             yield line, [] if is_empty else row
