@@ -23,6 +23,8 @@ class Design:
     count: float | None = None  # Poisson counts around the flow, with this median mean
     zeros: float = 0  # the share of flows set to zero at random
     missing: float = 0
+    factors: tuple = ()  # for each c = l_i m_j, its coefficient in x and in the log mean
+    dummy: bool = False  # x is whether it is above 0.3
 
     def draw(self, seed):
         """A row a pair: sender i, receiver j, y, x, and the true groups g and h."""
@@ -36,6 +38,10 @@ class Design:
         block = blocks[g[i], h[j]]
         x = block / 2 + random.normal(0, 0.5, len(i))
         error = random.normal(-(self.noise**2) / 2, self.noise, len(i))
+        for in_x, in_y in self.factors:
+            c = np.outer(*map(random.standard_normal, self.shape)).ravel()
+            x, error = x + in_x * c, error + in_y * c
+        x = 1.0 * (x > 0.3) if self.dummy else x
         y = np.exp(x + senders[i] + receivers[j] + block + error)
         if self.count:
             y = random.poisson(self.count * y)
@@ -56,6 +62,7 @@ class OverTime:
     sizes: float = 0.5  # of the pairs' and the units' log effects
     count: float | None = None
     missing: float = 0
+    factors: tuple = ()  # as above, times a shock for each period
 
     def draw(self, seed):
         """As `Design.draw`, with the period t."""
@@ -69,6 +76,9 @@ class OverTime:
             shocks[:, now] += self.persistence * shocks[:, now - 1]
         x = block / 2 + shocks[0] / 2
         effects = sum(random.normal(0, self.sizes, shape).take([0], axis) for axis in range(3))
+        for in_x, in_y in self.factors:
+            c = np.einsum("t,i,j->tij", *map(random.standard_normal, shape))
+            x, effects = x + in_x * c, effects + in_y * c
         y = np.exp(x + effects + block + self.noise * shocks[1] - self.noise**2 / 2)
         y = random.poisson(self.count * y) if self.count else y
         kept = (random.random(shape) >= self.missing) & (i != j)
@@ -82,6 +92,7 @@ def _labels(size, shares):
 
 _UNEQUAL = ((6, 3, 1), (7, 3))
 _NONE = ((0,),)
+_WEAK = ((0.5, 0.15),)
 DESIGNS = {
     "n=60, noise 0.5": Design(),
     "n=60, noise 1": Design(noise=1),
@@ -99,14 +110,23 @@ DESIGNS = {
     "weak blocks": Design((80, 80), ((0.25, -0.25), (-0.25, 0.25), (0, 0))),
     "five blocs": Design((100, 100), tuple(np.eye(5).tolist()), noise=0.7),
     "n=24": Design((24, 24)),
+    "a factor": Design(blocks=_NONE, factors=_WEAK),
+    "a factor and blocks": Design(factors=_WEAK),
+    "a factor, n=24": Design((24, 24), _NONE, factors=_WEAK),
+    "a factor, counts, holes": Design(blocks=_NONE, noise=0, count=1, missing=0.3, factors=_WEAK),
+    "a factor, unequal flows": Design(blocks=_NONE, sizes=2, factors=_WEAK),
+    "a factor in a dummy": Design(blocks=_NONE, factors=((0.5, 0.3),), dummy=True),
+    "a factor faint in x": Design(blocks=_NONE, factors=((0.06, 0.5),)),
+    "three factors": Design(blocks=_NONE, factors=((0.3, 0.15),) * 3),
 }
 OVER_TIME = {
     "six periods": OverTime(),
     "two periods": OverTime(n_periods=2),
     "persistent errors": OverTime(persistence=0.8),
     "counts with holes": OverTime(noise=0, count=2, missing=0.2),
-    "no blocks": OverTime(blocks=_NONE),
+    "no blocks over time": OverTime(blocks=_NONE),
     "no blocks, persistent errors": OverTime(blocks=_NONE, persistence=0.8),
+    "a factor over time": OverTime(blocks=_NONE, factors=_WEAK),
 }
 
 

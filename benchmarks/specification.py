@@ -135,6 +135,7 @@ def gravity():
 
 
 def fit_gravity(table, **options):
+    options = {"projection": "ols"} | options
     return tpwd.fit_network("trade ~ rta", table, "exporter", "importer", time="year", **options)
 
 

@@ -289,6 +289,7 @@ def fit_network(
     time: str | None = None,
     na_values: NaValues = None,
     n_groups: int | tuple[int | None, int | None] | None = None,
+    projection: str = "auto",
     vcov: str = "auto",
     splits: int | str = SPLITS,
     cluster: str | None = None,
@@ -313,7 +314,9 @@ def fit_network(
     Options, with the default first:
         n_groups: `None`, to find both numbers; one number for both sides; or a pair such as
             `(3, 2)` or `(3, None)`, the senders first. With 1 it is two-way PPML.
-        vcov: `"auto"` is `"known_groups"` with `n_groups=1`, and else `"split"`.
+        projection: `"auto"`, which is `"ols"` with `n_groups=1` and else `"robust"`. `"robust"`
+            also takes out factors, on which units differ by degree; `"ols"` has the blocks alone.
+        vcov: `"auto"` is `"split"` for found groups under `"ols"`, and else `"known_groups"`.
             `"known_groups"` clusters by both units of a pair, and corrects for leverage. `"split"`
             adds the uncertainty of the groups, by refitting halves of the network. `"two_way"`
             and `"robust"` are the customary sandwiches, and too small on real flows.

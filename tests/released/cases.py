@@ -4,6 +4,7 @@
 the folders beside this file are named for the commit that wrote them. Never rewrite one.
 """
 
+import inspect
 import json
 import pickle
 import sys
@@ -34,13 +35,18 @@ def pairs():
     return pd.DataFrame({"i": i, "j": j, "x": x, "y": y})[random.rand(256) > 0.05]
 
 
+def earlier(function):
+    """What gives the estimator that was the default before the robust projection."""
+    return {"projection": "ols"} if "projection" in inspect.signature(function).parameters else {}
+
+
 CASES = {
     "fit": lambda: tpwd.fit("y ~ x", panel(), *KEYS, splits=12),
     "paper": lambda: tpwd.fit("y ~ x", panel(), *KEYS, tuning="paper"),
     "slopes": lambda: tpwd.fit("y ~ x", panel(slope=[[1], [2]]), *KEYS, slopes="group"),
     "did": lambda: tpwd.did("y ~ x", treated(), *KEYS, "d"),
     "plain_did": lambda: tpwd.did("y ~ x", treated(), *KEYS, "d", period_weights="equal"),
-    "network": lambda: tpwd.fit_network("y ~ x", pairs(), "i", "j"),
+    "network": lambda: tpwd.fit_network("y ~ x", pairs(), "i", "j", **earlier(tpwd.fit_network)),
 }
 
 

@@ -26,8 +26,8 @@ def network(n=42, m=42, blocks=BLOCKS, noise=0.3, count=None, missing=0.1, seed=
     return table[(i != j) & (random.rand(n * m) >= missing)]
 
 
-def fit(table, formula=FORMULA, vcov="robust", **options):
-    return tpwd.fit_network(formula, table, "i", "j", vcov=vcov, **options)
+def fit(table, formula=FORMULA, vcov="robust", projection="ols", **options):
+    return tpwd.fit_network(formula, table, "i", "j", vcov=vcov, projection=projection, **options)
 
 
 @cache

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 import tpwd_jax as tpwd
 from tests.models.network.samples import dummy_regression, finds_the_groups, fit, network
 from tests.warned import may_warn
-from tpwd_jax.models.network import fit as gravity
-from tpwd_jax.models.network import search
+from tpwd_jax.models.network import projection, search
 from tpwd_jax.models.network.options import NetworkOptions
 
 TABLE = network()
@@ -135,8 +134,8 @@ def test_missing_values_are_counted():
 
 
 def test_a_fit_that_does_not_converge_says_so(monkeypatch):
-    whole = gravity.fit_poisson
-    monkeypatch.setattr(gravity, "fit_poisson", lambda *a: whole(*a)._replace(converged=False))
+    whole = projection.fit_poisson
+    monkeypatch.setattr(projection, "fit_poisson", lambda *a: whole(*a)._replace(converged=False))
     with pytest.warns(tpwd.TPWDWarning, match="Poisson fit did not converge"):
         assert not fit(TABLE).converged
 

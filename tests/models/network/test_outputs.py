@@ -72,7 +72,16 @@ def command(tmp_path):
 
 
 def test_the_command_prints_json_and_writes_files(command, tmp_path):
-    more = "--splits", 4, "--derive", "twice=2 * x", "--json", "--out", tmp_path / "out"
+    more = (
+        "--projection=ols",
+        "--splits",
+        4,
+        "--derive",
+        "twice=2 * x",
+        "--json",
+        "--out",
+        tmp_path / "out",
+    )
     record = strict_json(run(*command, *more).stdout)
     assert set(KEYS.split()) <= set(record)
     assert record["std_errors"] == pytest.approx(fitted().std_errors.to_dict())

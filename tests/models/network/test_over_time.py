@@ -189,6 +189,7 @@ def test_the_command_takes_the_flags_and_writes_the_paths(tmp_path):
         "sender": "i",
         "receiver": "j",
         "vcov": "known_groups",
+        "projection": "ols",
         "out": tmp_path / "out",
         **OPTIONS,
     }

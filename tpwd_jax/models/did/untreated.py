@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.core.trials import BLOCK
-from tpwd_jax.device.batching import batched
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import LEAST_UNITS, Parts, split
 from tpwd_jax.linear.data import project_pooled, to_device
@@ -72,19 +71,13 @@ def fit_models(
 ) -> list[Model | None]:
     """For the effects, the near leads and the far ones, in that order.
 
-    Small panels share each step on the device, halves included. The far leads are in no test, and
-    get a third of the splits.
+    The far leads are in no test, and get a third of the splits.
     """
-    n_units, quiet = len(panels[0].y), replace(options, progress=False)
+    quiet = replace(options, progress=False)
     panels = [cells._replace(least_rows=refits.shared_rows(*cells.y.shape)) for cells in panels]
     splits = int(options.splits)
     each = [options, quiet, replace(quiet, splits=max(splits // 3, min(splits, 4)))]
-
-    def fit(place: int) -> Model | None:
-        return _fit_model(panels[place], clusters, each[place])
-
-    places = range(len(panels))
-    return batched(fit, places, n_units**2) if n_units <= BLOCK else [*map(fit, places)]
+    return [_fit_model(cells, clusters, own) for cells, own in zip(panels, each, strict=False)]
 
 
 def _fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) -> Model | None:

@@ -1,6 +1,7 @@
 """The network model from end to end: usable pairs, groups, slope, effects and errors."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.absorption import leave_out_absorbed
 from tpwd_jax.models.gfe.warnings import cluster_warnings
 from tpwd_jax.models.network import std_errors
-from tpwd_jax.models.network.flows import Groups, fit_poisson
+from tpwd_jax.models.network.flows import Groups
 from tpwd_jax.models.network.layout import Layout
 from tpwd_jax.models.network.normalisation import normalised
 from tpwd_jax.models.network.options import NetworkOptions
-from tpwd_jax.models.network.poisson import PoissonFit
+from tpwd_jax.models.network.projection import Projection, project
 from tpwd_jax.models.network.search import LEAST_UNITS, find_groups
 from tpwd_jax.models.network.usable_pairs import Network, network_of, without_separation
 from tpwd_jax.models.network.warnings import fit_warnings
@@ -60,6 +61,8 @@ class NetworkSolution:
     warnings: tuple[str, ...]
     pair_effects: np.ndarray | None = None  # (n, m); None without time
     n_clusters: int | None = None  # of the option `cluster`
+    n_factors: tuple[int, int] = (0, 0)  # taken out, among the senders and among the receivers
+    noiseless: tuple[str, ...] = ()  # the terms whose slopes rest on the groups alone
 
     @property
     def layout(self) -> Layout:
@@ -85,7 +88,8 @@ class NetworkSolution:
 
 def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
     dtype = resolve_dtype(options.dtype)
-    options, layout = replace(options, dtype=dtype, vcov=options.covariance), Layout(panel)
+    layout, projection = Layout(panel), "robust" if options.is_robust else "ols"
+    options = replace(options, dtype=dtype, vcov=options.covariance, projection=projection)
     cells = (
         len(layout.senders) * len(layout.receivers) * (len(panel.periods) if options.time else 1)
     )
@@ -101,9 +105,9 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
         search = find_groups(whole.flows, options.n_groups, dtype)
         groups = search.groups
         network = whole if groups.counts == (1, 1) else without_separation(whole, groups, dtype)
-        fit = fit_poisson(network.flows, groups, dtype)
-        clusters = _clusters(network.panel)
-        covariance, known, about_errors = _errors(whole, network, groups, fit, clusters, options)
+        found = project(network.flows, groups, options.is_robust, dtype)
+        fit, clusters = found.fit, _clusters(network.panel)
+        covariance, known, about_errors = _errors(whole, network, found, clusters, options)
     beta, effects = fit.beta / network.scales, normalised(fit.effects, network.flows, groups)
     blocks = effects.blocks + np.log(network.unit) - beta @ network.centres
     blocks -= 0 if network.panel.offset is None else np.nanmean(network.panel.offset)
@@ -122,6 +126,8 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
         blocks[periods],
         pair_effects=effects.pairs,
         n_clusters=None if clusters is None else int(clusters.max()) + 1,
+        n_factors=found.factors.counts,
+        noiseless=tuple(compress(network.panel.terms, ~found.factors.noisy)),
         converged=fit.converged and search.settled,
         warnings=(
             *network.panel.warnings,
@@ -179,17 +185,16 @@ def _clusters(panel: Panel) -> np.ndarray | None:
 def _errors(
     whole: Network,
     network: Network,
-    groups: Groups,
-    fit: PoissonFit,
+    projection: Projection,
     clusters: np.ndarray | None,
     options: NetworkOptions,
 ) -> tuple[Covariance, Covariance, list[str]]:
     """The covariance asked for, the one with known groups, and warnings."""
-    panel, flows, dtype = network.panel, network.flows, str(options.dtype)
+    panel, fit, dtype = network.panel, projection.fit, str(options.dtype)
     nothing = Covariance.unknown(len(fit.beta))
     if not panel.terms or not np.isfinite(fit.fitted).all():
         return nothing, nothing, []
-    pairs_add = std_errors.influence(flows, fit, groups, dtype)
+    pairs_add = std_errors.influence(projection)
     found = known = std_errors.robust(pairs_add.plain)
     if (exact := np.diagonal(known.cov) < np.finfo(dtype).eps ** 1.25).any():
         warning = (

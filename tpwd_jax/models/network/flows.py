@@ -8,6 +8,7 @@ import numpy as np
 from tpwd_jax.device.buckets import bucket, room
 from tpwd_jax.device.compiling import run_loop
 from tpwd_jax.linear.blocks import Members, PairEffects, within
+from tpwd_jax.models.network import loadings
 from tpwd_jax.models.network.poisson import PoissonFit, maximise
 
 _LEAST_ROOM = 8
@@ -100,6 +101,20 @@ def less_effects(values: np.ndarray, weights: np.ndarray, groups: Groups, dtype:
     _, n, m = weights.shape
     arrays = _on_grid(weights, dtype), _on_grid(values, dtype), _members(groups, dtype)
     return run_loop(within, *arrays)[..., :n, :m].astype(float)
+
+
+def less_loadings(
+    values: np.ndarray, weights: np.ndarray, groups: Groups, factors: tuple, dtype: str
+) -> np.ndarray:
+    """`less_effects`, with loadings on the senders' `factors` (n, R) and on the receivers'."""
+    (_, n, m), grid, sides = weights.shape, _on_grid(weights, "float64"), []
+    width = room(max(side.shape[1] for side in factors) + 1, 4) - 1
+    for by_row, side in zip((grid, grid.mT), factors[::-1], strict=True):
+        side = np.pad(side, [(0, by_row.shape[2] - len(side)), (0, width - side.shape[1])])
+        found = loadings.Loadings.of(by_row, side)
+        sides.append(found._make(part.astype(dtype) for part in found))
+    arrays = grid.astype(dtype), _on_grid(values, dtype), _members(groups, dtype)
+    return run_loop(loadings.within, *arrays, *sides)[..., :n, :m].astype(float)
 
 
 def _on_grid(values: np.ndarray, dtype: str) -> np.ndarray:

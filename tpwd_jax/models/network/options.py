@@ -8,6 +8,7 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.options import CHECKS, SPLITS, BaseOptions, Check, choice, whole_number
 
 VCOVS = ("auto", "split", "known_groups", "two_way", "robust")
+PROJECTIONS = ("auto", "robust", "ols")
 Counts = tuple[int | None, int | None]  # of sender and receiver groups; None to find the number
 
 
@@ -33,6 +34,7 @@ class NetworkOptions(BaseOptions):
         "n_groups": _counts,
         "vcov": partial(choice, choices=VCOVS),
         "splits": lambda name, value: SPLITS if value == "auto" else whole_number(name, value, 4),
+        "projection": partial(choice, choices=PROJECTIONS),
         "time": CHECKS["weights"],
     }
 
@@ -40,6 +42,7 @@ class NetworkOptions(BaseOptions):
     time: str | None = None
     cluster: str | None = None
     weights: str | None = None
+    projection: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,5 +50,12 @@ class NetworkOptions(BaseOptions):
             raise TPWDError('cluster and vcov="two_way" each say how to cluster: give one of them.')
 
     @property
+    def is_robust(self) -> bool:
+        """What `projection` comes to. To ask for one group is to ask for plain PPML."""
+        return 1 not in self.n_groups if self.projection == "auto" else self.projection == "robust"
+
+    @property
     def covariance(self) -> str:
-        return "known_groups" if self.vcov == "auto" and 1 in self.n_groups else super().covariance
+        """Only where found groups alone remove the confounders does their uncertainty count."""
+        holds = self.is_robust or 1 in self.n_groups
+        return "known_groups" if self.vcov == "auto" and holds else super().covariance

@@ -42,6 +42,11 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
         return self._solution.groups.counts
 
     @property
+    def n_factors(self) -> tuple[int, int]:
+        """That the robust projection took out, among the senders and among the receivers."""
+        return self._solution.n_factors
+
+    @property
     def sender_groups(self) -> pd.Series:
         """From 0: the largest first, ties by first sender."""
         groups = self._solution.sender_groups.astype(np.int64)
@@ -150,6 +155,8 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
             effects = [*(f"{name}-{options.time}" for name in effects), "-".join(sides)]
             facts["n_periods"] = ("Periods", len(layout.periods))
             facts["pair_effects"] = ("Pair effects", "Yes")
+        if options.is_robust:
+            facts["n_factors"] = ("Factors", max(self.n_factors))
         if options.weights:
             facts["weights"] = ("Weights", options.weights)
         if offset := offset_of(self._solution):
@@ -167,7 +174,7 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
 
         blocks = np.exp(solution.block_effects)
         return {
-            **self._attributes("known_groups_std_errors", "converged", "n_groups"),
+            **self._attributes("known_groups_std_errors", "converged", "n_groups", "n_factors"),
             **self._attributes("sender_groups", "receiver_groups"),
             "sender_effects": by_id(self.sender_effects),
             "receiver_effects": by_id(self.receiver_effects),

@@ -13,10 +13,11 @@ from tpwd_jax.linear.covariance import (
     positive_part,
     without_zeros,
 )
-from tpwd_jax.models.network.flows import Flows, Groups, fit_poisson, less_effects
+from tpwd_jax.models.network.flows import Flows
 from tpwd_jax.models.network.identification import dependence
+from tpwd_jax.models.network.loadings import Loadings
 from tpwd_jax.models.network.options import Counts, NetworkOptions
-from tpwd_jax.models.network.poisson import PoissonFit
+from tpwd_jax.models.network.projection import Projection, project
 from tpwd_jax.models.network.search import find_groups
 from tpwd_jax.options import BaseOptions
 
@@ -31,23 +32,32 @@ class Influence(NamedTuple):
     df: np.ndarray  # (K,): one less than the number of pairs on which each slope rests, in effect
 
 
-def influence(flows: Flows, fit: PoissonFit, groups: Groups, dtype: str) -> Influence:
+def influence(found: Projection) -> Influence:
     """A few large flows carry a Poisson fit, which follows them and leaves their residuals too
-    small. The correction is HC2's, with the effects' leverage as in a table of rank one."""
-    fitted, x = fit.fitted, less_effects(flows.x, fit.fitted, groups, dtype)
-    weights = np.tensordot(np.linalg.inv(_squares(x * np.sqrt(fitted))), x, 1)
-    plain = weights * (flows.y - fitted)
-    # A pair's own effect needs no correction, since its periods are summed.
-    after_effects = np.ones_like(fitted)
-    for axis in (1, 2):
-        total = np.maximum(fitted.sum(axis, keepdims=True), np.finfo(float).tiny)
-        after_effects *= np.maximum(1 - fitted / total, _LEAST_FREEDOM)
+    small. The correction is HC2's, with the effects' leverage taken one side at a time."""
+    fitted, x, inverse = found.fit.fitted, found.instruments, np.linalg.inv(found.jacobian)
+    weights, factors = np.tensordot(inverse, x, 1), found.factors
+    after_effects = _freedom(fitted, factors.senders, factors.receivers)
     leverage = np.einsum("tij,ktij,ktij->ij", fitted / after_effects, weights, x)
     after_slope = np.maximum(1 - leverage, _LEAST_FREEDOM)
     shares = np.einsum("ktij,ktij,tij->kij", weights, weights, fitted)
     df = shares.sum((1, 2)) ** 2 / np.einsum("kij,kij,ij->k", shares, shares, 1 / after_slope)
-    corrected = np.einsum("ktij,tij->kij", plain, 1 / np.sqrt(after_effects * after_slope))
-    return Influence(plain.sum(1), corrected, df)
+    scores = found.scores / np.sqrt(after_effects * after_slope)
+    if (bare := ~factors.noisy).any():
+        freedom = _freedom(fitted, factors.senders[:, :0], factors.receivers[:, :0])
+        scores[bare] *= np.sqrt(after_effects / freedom)
+    plain, corrected = (np.tensordot(inverse, own.sum(1), 1) for own in (found.scores, scores))
+    return Influence(plain, corrected, df)
+
+
+def _freedom(fitted: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+    """(T, n, m): what effects and loadings on these factors leave of a flow's variance. A pair's
+    own effect needs no correction, since its periods are summed."""
+    rows, columns = (
+        np.maximum(1 - Loadings.of(weights, factors).leverage(weights), _LEAST_FREEDOM)
+        for weights, factors in [(fitted, receivers), (fitted.mT, senders)]
+    )
+    return rows * columns.mT
 
 
 def robust(by_pair: np.ndarray) -> Covariance:
@@ -101,7 +111,7 @@ def split_errors(
     for side, (network, counts) in enumerate(sides):
         own = by_pair.sum(2 - side).T
         keys = np.square(own / known.std_errors).sum(1)
-        refit = partial(_refit, network, counts, str(options.dtype))
+        refit = partial(_refit, network, counts, options)
         halved = BaseOptions.among(vars(options) | {"splits": (options.splits + 1 - side) // 2})
         parts = split(refit, keys, None, halved, n_clustered=0, n_groups=1)
         found.append(parts.covariance([slope[terms] for slope in parts.fits], own, known))
@@ -112,15 +122,17 @@ def split_errors(
     return Covariance(known.cov + excess, np.where(df > 0, np.minimum(df, known.df), np.nan))
 
 
-def _refit(flows: Flows, counts: Counts, dtype: str, senders: np.ndarray, _: int) -> np.ndarray:
+def _refit(
+    flows: Flows, counts: Counts, options: NetworkOptions, senders: np.ndarray, _: int
+) -> np.ndarray:
     """(K,): the slope from these senders alone, NaN where their positive flows do not fix it."""
     senders = np.sort(senders[flows.y[:, senders].any((0, 2))])
     receivers = np.flatnonzero(flows.y[:, senders].any((0, 1)))
     part = flows.map(lambda values: values[..., senders[:, None], receivers])
     if any(size < (count or 1) for size, count in zip(part.sides, counts, strict=True)):
         return np.full(len(part.x), np.nan)
-    groups = find_groups(part, counts, dtype).groups
-    fit = fit_poisson(part, groups, dtype)
+    groups = find_groups(part, counts, dtype := str(options.dtype)).groups
+    fit = project(part, groups, options.is_robust, dtype).fit
     lost = dependence(part.x, part.y > 0, groups, dtype).involved.any(0) | (not fit.converged)
     return np.where(lost, np.nan, fit.beta)
 

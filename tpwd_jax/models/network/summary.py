@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from tpwd_jax.errors import first_few
 from tpwd_jax.models.network.fit import NetworkSolution
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.panel.formula_parts import with_offset
@@ -87,7 +88,9 @@ def _facts(solution: NetworkSolution) -> Iterator[Fact]:
     if solution.n_clusters:
         yield "Clusters", f"{solution.n_clusters:,} ({options.cluster})"
     plain = f": this is {'three' if options.time else 'two'}-way PPML"
-    yield "Groups", groups + plain * (counts == (1, 1))
+    yield "Groups", groups + plain * (counts == (1, 1) and not any(solution.n_factors))
+    if options.is_robust:
+        yield "Factors", "{} of senders, {} of receivers, taken out".format(*solution.n_factors)
     yield "Converged", "yes" if solution.converged else "NO"
     model = "the paper's model" + " over time" * bool(options.time)
     yield "Method", f"{model}, with an estimator beyond the paper"
@@ -98,6 +101,11 @@ def _coefficients(solution: NetworkSolution, estimates: pd.DataFrame) -> Section
     how = f", by refitting {options.splits} splits into halves" if is_split else ""
     notes = [f"Standard errors {describe_errors(options)}{how}.{df_note(solution.df)}"]
     notes += ["Known: the standard error before the halves add to it."] * is_split
+    if solution.noiseless:
+        notes.append(
+            f"Factors cannot be told from {first_few(solution.noiseless)}, whose slope rests on "
+            "the groups alone."
+        )
     notes += derived_notes(solution, estimates)
     known = solution.known_std_errors if is_split else None
     return coefficients(estimates, solution.df, known, notes)
