@@ -106,7 +106,7 @@ def _gappy(n_units=40, n_periods=6):
 
 def test_a_guess_is_the_best_linear_one_with_a_free_level():
     v, seen, steps, cov = _gappy()
-    filled = Kriging(persistence.roots(steps)[0], gaps_of(seen)).fill(v)
+    filled = Kriging(persistence.Roots.of(steps).precision, gaps_of(seen)).fill(v)
     for row, mask, found in zip(v, seen, filled, strict=True):
         inverse = np.linalg.inv(cov[np.ix_(mask, mask)])
         level = inverse.sum(0) @ row[mask] / inverse.sum()
@@ -116,7 +116,7 @@ def test_a_guess_is_the_best_linear_one_with_a_free_level():
 def test_paths_are_generalised_least_squares():
     v, seen, steps, cov = _gappy()
     groups, weights = np.arange(40) % 2, np.linspace(0.5, 2, 40)
-    paths, _ = _Projection(gaps_of(seen), groups, weights, steps).fit(v)
+    paths, _ = _Projection(gaps_of(seen), groups, weights, persistence.Roots.of(steps)).fit(v)
     units, periods = np.nonzero(seen)
     design = np.hstack([np.eye(12)[6 * groups[units] + periods], np.eye(40)[units]])
     blocks = (w * np.linalg.inv(cov[np.ix_(m, m)]) for w, m in zip(weights, seen, strict=True))

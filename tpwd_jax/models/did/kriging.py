@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SHARED_FROM = 16  # units with the same gaps, which then take one inverse between them
+from tpwd_jax.models.did.persistence import Roots
+
+_SHARED_FROM = 32  # hidden cells of units with the same gaps, which then take one inverse
 
 
 class Gaps(NamedTuple):
@@ -25,7 +27,8 @@ def gaps_of(seen: np.ndarray) -> list[Gaps]:
     packed = np.ascontiguousarray(np.packbits(seen, axis=1))
     rows = packed.view(f"V{packed.shape[1]}").ravel()
     _, pattern, counts = np.unique(rows, return_inverse=True, return_counts=True)
-    n_hidden, shared = (~seen).sum(1), counts[pattern] >= _SHARED_FROM
+    n_hidden = (~seen).sum(1)
+    shared = counts[pattern] * n_hidden >= _SHARED_FROM
     batch = np.where(shared, -1 - pattern, n_hidden)
     order = np.argsort(batch, kind="stable")
     found = []
@@ -78,26 +81,33 @@ class Kriging:
             found[units] -= np.sum(cov @ self.precision[periods] * self.precision[periods], axis=1)
         return found
 
-    def information(self, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """(G, T, T): the sum of that precision over each group's units, with `weights` (N,)."""
-        lost = self.precision @ self.uncertainty(weights, groups) @ self.precision
-        return np.bincount(groups, weights)[:, None, None] * self.precision - lost
+    def information(self, weights: np.ndarray, groups: np.ndarray, roots: Roots) -> np.ndarray:
+        """(G, T - 1, T - 1): the sum of that precision over each group's units, with `weights`
+        (N,), in the coordinates of the root."""
+        hidden, lost = self.uncertainty(weights, groups)
+        found = -roots.whitening[hidden].T @ (lost @ roots.whitening[hidden])
+        np.einsum("gtt->gt", found)[:] += np.bincount(groups, weights)[:, None]
+        return found
 
     def log_determinant(self) -> float:
         """Of C, summed over the units."""
         return sum(len(units) * np.linalg.slogdet(cov)[1].mean() for units, _, cov in self._batches)
 
-    def uncertainty(self, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """(G, T, T): the sum of C over each group's units, with their `weights` (N,)."""
-        n_groups, size = groups.max() + 1, len(self.precision)
-        total = np.zeros((n_groups, size, size))
+    def uncertainty(self, weights: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The H periods that some unit lacks, and there the sum (G, H, H) of C over each group's
+        units, with their `weights` (N,)."""
+        is_hidden = np.zeros(len(self.precision), bool)
+        for _, periods, _ in self._batches:
+            is_hidden[periods] = True
+        n_groups, size, places = groups.max() + 1, is_hidden.sum(), is_hidden.cumsum() - 1
+        total = np.zeros(n_groups * size * size)
         for units, periods, cov in self._batches:
-            labels, mass = groups[units], weights[units]
+            labels, mass, at = groups[units], weights[units], places[periods]
             if len(cov) == 1:
                 labels, mass = np.arange(n_groups), np.bincount(labels, mass, n_groups)
-            at = (labels[:, None, None], periods[:, :, None], periods[:, None])
-            np.add.at(total, at, mass[:, None, None] * cov)
-        return total
+            cells = (labels[:, None, None] * size + at[:, :, None]) * size + at[:, None]
+            np.add.at(total, cells.ravel(), (mass[:, None, None] * cov).ravel())
+        return np.flatnonzero(is_hidden), total.reshape(n_groups, size, size)
 
 
 class WeightedMean(Kriging):
@@ -132,7 +142,8 @@ class WeightedMean(Kriging):
     def diagonals(self, n_units: int) -> np.ndarray:
         return self.by_cell * (1 - self._shares)
 
-    def information(self, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    def information(self, weights: np.ndarray, groups: np.ndarray, roots: Roots) -> np.ndarray:
         by_cell, members = weights[:, None] * self.by_cell, np.eye(groups.max() + 1, dtype=bool)
         parts = ((by_cell[own[groups]], self._shares[own[groups]]) for own in members)
-        return np.array([np.diag(cells.sum(0)) - cells.T @ shares for cells, shares in parts])
+        sums = np.array([np.diag(cells.sum(0)) - cells.T @ shares for cells, shares in parts])
+        return roots.root.T @ sums @ roots.root

@@ -7,9 +7,10 @@ independent errors through a random walk to a trend of each unit's own, and auto
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import toeplitz
+from scipy.linalg import eigh, eigvalsh, solve_triangular, toeplitz
 from scipy.special import gammaln
 
 # The noise's variance, and the power of the lag with which the rest of the variogram grows.
@@ -55,10 +56,10 @@ def independent(n_periods: int) -> np.ndarray:
 
 @lru_cache(maxsize=2)
 def _family(n_periods: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shapes (S, T - 1, T - 1), their inverses and their log determinants."""
+    """The first row (S, T - 1) of each Toeplitz shape, its inverse and its log determinant."""
     shapes = [_motion(n_periods, *shape) for shape in _MOTIONS]
     shapes += [_autoregression(n_periods, *shape) for shape in _AUTOREGRESSIONS]
-    return np.array(shapes), np.linalg.inv(shapes), np.linalg.slogdet(shapes)[1]
+    return np.array(shapes)[:, 0].copy(), np.linalg.inv(shapes), np.linalg.slogdet(shapes)[1]
 
 
 def likeliest_shape(sample: np.ndarray) -> np.ndarray:
@@ -67,7 +68,7 @@ def likeliest_shape(sample: np.ndarray) -> np.ndarray:
     shapes, inverses, log_determinants = _family(size + 1)
     scales = inverses.reshape(len(shapes), -1) @ sample.ravel() / size
     best = np.argmin(size * np.log(scales) + log_determinants)
-    return scales[best] * shapes[best]
+    return scales[best] * toeplitz(shapes[best])
 
 
 def shape_and_factors(sample: np.ndarray, df: float, most: int) -> np.ndarray:
@@ -82,10 +83,11 @@ def shape_and_factors(sample: np.ndarray, df: float, most: int) -> np.ndarray:
     shapes, inverses, log_determinants = _family(size + 1)
     ranks = np.arange(min(int(min(size, df)) // 2, most, _MOST_FACTORS) + 1)
     # One decomposition narrows the search to a few directions, in which each shape's is cheap.
-    root = np.linalg.cholesky(independent(size + 1))
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, sample).T))
-    leading = (root @ vectors * np.sqrt(values.clip(0)))[:, -2 * _MOST_FACTORS :]
-    values, vectors = np.linalg.eigh(leading.T @ inverses @ leading)
+    plain, top = independent(size + 1), (max(size - 2 * _MOST_FACTORS, 0), size - 1)
+    values, vectors = eigh(sample, plain, subset_by_index=top, check_finite=False)
+    leading = plain @ vectors * np.sqrt(values.clip(0))
+    whitened = (inverses.reshape(-1, size) @ leading).reshape(len(shapes), size, -1)
+    values, vectors = np.linalg.eigh(leading.T @ whitened)
     values, vectors = values[:, ::-1][:, : len(ranks)], vectors[..., ::-1][..., : len(ranks)]
 
     totals = inverses.reshape(len(shapes), -1) @ sample.ravel()
@@ -101,7 +103,7 @@ def shape_and_factors(sample: np.ndarray, df: float, most: int) -> np.ndarray:
     kept = (1 - scales[..., None] * (1 + size / df) / values[:, None]).clip(0)
     shares = np.einsum("sr,srk->sk", weights, kept * (ranks < ranks[:, None]))
     factors = leading @ np.sum(vectors * shares[:, None] @ vectors.mT, axis=0) @ leading.T
-    return np.tensordot(np.sum(weights * scales, axis=1), shapes, 1) + factors
+    return toeplitz(np.sum(weights * scales, axis=1) @ shapes) + factors
 
 
 def prior_strength(sample: np.ndarray, shape: np.ndarray, df: float) -> float:
@@ -110,15 +112,24 @@ def prior_strength(sample: np.ndarray, shape: np.ndarray, df: float) -> float:
     It maximises the marginal likelihood under an inverse Wishart prior whose mean is `shape`.
     """
     size, strengths = len(sample), _STRENGTHS[:, None]
-    ratios = df * np.linalg.eigvals(np.linalg.solve(shape, sample)).real.clip(0)
+    ratios = df * eigvalsh(sample, shape, driver="gv", check_finite=False).clip(0)
     halves = (strengths + size + 1 - np.arange(size)) / 2
     terms = gammaln(halves + df / 2) - gammaln(halves) - df / 2 * np.log(strengths)
     terms -= (strengths + size + 1 + df) / 2 * np.log1p(ratios / strengths)
     return float(_STRENGTHS[terms.sum(1).argmax()])
 
 
-def roots(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The precision W (T, T) of errors whose steps have this covariance, and L with L'W L = I."""
-    lower = np.linalg.cholesky(steps)
-    whitening = np.linalg.solve(lower, np.diff(np.eye(len(steps) + 1), axis=0))
-    return whitening.T @ whitening, np.vstack([np.zeros(len(steps)), lower.cumsum(0)])
+class Roots(NamedTuple):
+    """Of errors whose steps have some covariance."""
+
+    precision: np.ndarray  # W (T, T), whose rows sum to zero
+    root: np.ndarray  # L (T, T - 1), with L'W L = I
+    whitening: np.ndarray  # W L. Its first t - 1 columns whiten the first t periods.
+
+    @classmethod
+    def of(cls, steps: np.ndarray) -> "Roots":
+        lower = np.linalg.cholesky(steps)
+        differences = np.diff(np.eye(len(steps) + 1), axis=0)
+        whitening = solve_triangular(lower, differences, lower=True, check_finite=False).T
+        root = np.vstack([np.zeros(len(steps)), lower.cumsum(0)])
+        return cls(whitening @ whitening.T, root, whitening)

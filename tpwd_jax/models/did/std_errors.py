@@ -86,7 +86,8 @@ def _influence_of_controls(
     n_rows = averages.weights.shape[0]
     influence = np.hstack([np.zeros((len(trends.groups), n_rows)), trends.influence])
     floor, on_slope = np.zeros(n_rows), np.zeros((n_rows, len(trends.beta)))
-    for group, cov in enumerate(trends.cov):
+    breads, path_cov, slope_cov = trends.covariances()
+    for group, cov in enumerate(breads):
         chances, on_path = imputed.chances(group), np.zeros((n_rows, len(cov)))
         for row in np.flatnonzero(averages.weights @ chances.ravel() > 1e-9).tolist():
             contrast = imputed.kriging.contrast(averages.row(row) * chances)
@@ -95,10 +96,10 @@ def _influence_of_controls(
         members = trends.groups == group
         influence[members, :n_rows] = -trends.scores[members] @ cov @ on_path.T
         on_slope -= on_path @ trends.x_paths[:, group].T
-        floor += np.sum(on_path @ trends.path_cov[group] * on_path, axis=1)
+        floor += np.sum(on_path @ path_cov[group] * on_path, axis=1)
     influence[:, :n_rows] -= trends.influence @ on_slope.T
-    floor += np.sum(on_slope @ trends.slope_cov * on_slope, axis=1)
-    return influence, np.append(floor, trends.slope_cov.diagonal())
+    floor += np.sum(on_slope @ slope_cov * on_slope, axis=1)
+    return influence, np.append(floor, slope_cov.diagonal())
 
 
 def _controls_behind(averages: Averages, cells: Untreated, clusters: np.ndarray) -> np.ndarray:

@@ -1,8 +1,11 @@
 """Each group's trend and the slope, by generalised least squares given the groups."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.special import digamma, polygamma
 
 from tpwd_jax.linear.covariance import cluster_sums
@@ -12,6 +15,7 @@ from tpwd_jax.linear.unit_order import spread_over
 from tpwd_jax.mixture.error_model import student_kernel, student_weights
 from tpwd_jax.models.did import persistence
 from tpwd_jax.models.did.kriging import Gaps, Kriging, WeightedMean, gaps_of
+from tpwd_jax.models.did.persistence import Roots
 
 TAIL = 6  # the degrees of freedom of the Student t that makes some units noisier than others
 _EM_STEPS, _EM_STEPS_FOR_A_SHAPE = 8, 4
@@ -34,18 +38,22 @@ class Trends(NamedTuple):
     informed: np.ndarray  # (G, T): whether a member is seen
     steps: np.ndarray  # (T - 1, T - 1): the covariance of the steps of a unit's errors
     precision: np.ndarray  # (T, T): of those errors
-    cov: np.ndarray  # (G, T, T): the inverse of each path's information
-    scores: np.ndarray  # (N, T): `cov` times a unit's score is what it adds to its group's path
+    scores: np.ndarray  # (N, T)
     influence: np.ndarray  # (N, K): what each unit adds to the slope
     identified: np.ndarray  # (K,)
     centres: np.ndarray  # (G, T): the paths without the user's weights, to tell the groups apart
-    path_cov: np.ndarray  # (G, T, T): of the paths at this slope, if the errors have that precision
-    slope_cov: np.ndarray  # (K, K): likewise
+    covariances: Callable[[], "Covariances"]  # which the fits to parts never need
     by_cell: bool  # whether the user's weights count cell by cell, and not by their unit's mean
 
 
+class Covariances(NamedTuple):
+    bread: np.ndarray  # (G, T, T): times a unit's score, it is what that adds to its group's path
+    paths: np.ndarray  # (G, T, T): at this slope, if the errors have the fit's precision
+    slopes: np.ndarray  # (K, K): likewise
+
+
 class _Projection(FixedEffects):
-    """Regresses on paths and unit levels, for errors whose steps have the covariance `steps`.
+    """Regresses on paths and unit levels, for errors with these `roots`.
 
     `weights` (N,) are the units'. Independent errors may have weights `by_cell` (N, T) within them.
     """
@@ -55,34 +63,26 @@ class _Projection(FixedEffects):
         gaps: list[Gaps],
         groups: np.ndarray,
         weights: np.ndarray,
-        steps: np.ndarray,
+        roots: Roots,
         by_cell: np.ndarray | None = None,
     ) -> None:
-        self.groups, self.weights = groups, weights
-        self.precision, root = persistence.roots(steps)
-        self.whitening = self.precision @ root
+        self.groups, self.weights, self.roots = groups, weights, roots
         self.kriging = (
-            Kriging(self.precision, gaps)
+            Kriging(roots.precision, gaps)
             if by_cell is None
-            else WeightedMean(self.precision, by_cell)
+            else WeightedMean(roots.precision, by_cell)
         )
-        self.information = self.kriging.information(weights, groups)
-        # In the root's coordinates the least norm best predicts what no member informs.
-        stacked = np.array([self.information.sum(0), *self.information])
-        values, vectors = np.linalg.eigh(root.T @ stacked @ root)
-        informed = values > _UNINFORMED * np.maximum(values[:, -1:], 1)
-        directions, shrunk = root @ vectors, informed / np.where(informed, values, 1)
-        inverses = directions * shrunk[:, None] @ directions.mT
-        self._pooled_cov, self.cov, self.rank = inverses[0], inverses[1:], informed[1:].sum()
+        self.information = self.kriging.information(weights, groups, roots)
 
     def fit(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Paths (G, T), and residuals (N, T) with predictions in the gaps and up to a unit's level.
 
         Where no member informs a path, it moves with that of all units.
         """
-        sums = cluster_sums(self.scores(v), self.groups, len(self.cov))
-        pooled = self._pooled_cov @ sums.sum(0)
-        paths = pooled + np.einsum("gst,gt->gs", self.cov, sums - self.information @ pooled)
+        sums = cluster_sums(self.scores(v), self.groups, len(self.information)) @ self.roots.root
+        pooled = _least_norm(self.information.sum(0), sums.sum(0))
+        own = map(_least_norm, self.information, sums - self.information @ pooled)
+        paths = (pooled + np.array([*own])) @ self.roots.root.T
         return paths, self.kriging.fill(v - paths[self.groups])
 
     def absorb(self, z: np.ndarray) -> Absorbed:
@@ -92,13 +92,26 @@ class _Projection(FixedEffects):
     def whiten(self, z: np.ndarray) -> np.ndarray:
         if isinstance(kriging := self.kriging, WeightedMean):
             return np.sqrt(self.weights[:, None] * kriging.by_cell)[..., None] * kriging.centred(z)
-        return np.sqrt(self.weights)[:, None, None] * (self.whitening.T @ z)
+        return np.sqrt(self.weights)[:, None, None] * (self.roots.whitening.T @ z)
 
     def negligible(self, z: np.ndarray) -> np.ndarray:
         return np.sqrt(_LEAST_NOISE * np.sum(self.whiten(z) ** 2, axis=(0, 1)))
 
     def scores(self, residuals: np.ndarray) -> np.ndarray:
         return self.weights[:, None] * self.kriging.scores(residuals)
+
+
+def _least_norm(information: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """In the root's coordinates, the least norm best predicts what no member informs.
+
+    A slight ridge finds it far sooner than eigenvectors do, and a second step removes its bias.
+    """
+    ridge = _UNINFORMED * max(information.diagonal().max(), 1)
+    matrix = information.copy().T
+    np.einsum("tt->t", matrix)[:] += ridge
+    factors = dgetrf(matrix, overwrite_a=True)[:2]
+    first = dgetrs(*factors, sums)[0]
+    return first + ridge * dgetrs(*factors, first)[0]
 
 
 def fit_trends(
@@ -125,28 +138,28 @@ def fit_trends(
     if steps is None:
         some = spread_over(v, _UNITS_FOR_COVARIANCE)
         steps = _covariance(v[some], seen[some], groups[some], n_early)
-    projection = _Projection(gaps := gaps_of(seen), groups, trust, steps)
+    gaps, roots = gaps_of(seen), Roots.of(steps)
+    projection = _Projection(gaps, groups, trust, roots)
     if n_early is not None:
-        quiet = _unit_weights(projection, projection.fit(v)[1], steps, seen[:, :n_early])
-        projection = _Projection(gaps, groups, trust * quiet, steps)
-    unweighted = projection
+        quiet = _unit_weights(projection, projection.fit(v)[1], seen[:, :n_early])
+        projection = _Projection(gaps, groups, trust * quiet, roots)
+    unweighted, sizes = projection, np.ones(len(v))
     if weights is not None:
         weights = np.where(seen, weights, 0)
         sizes = weights.sum(1) / seen.sum(1)
         sizes /= np.average(sizes, weights=trust)
         by_cell = weights if n_early is None else None
-        projection = _Projection(gaps, groups, unweighted.weights * sizes, steps, by_cell)
+        projection = _Projection(gaps, groups, unweighted.weights * sizes, roots, by_cell)
 
     columns = centred(x)
     columns[np.abs(columns) <= _ROUNDING * np.abs(np.nan_to_num(x))] = 0
     fit = regress(v, columns, projection, LeastNorm)
-    centres, path_cov, slope_cov = fit.alpha, projection.cov, fit.bread
+    centres = fit.alpha
     if weights is not None:
         centres, residuals = unweighted.fit(v - columns @ fit.beta)
         if n_early is None:  # otherwise the units' weights allow for their noise already
-            noise = 1 / _unit_weights(unweighted, residuals, steps, seen)
+            noise = 1 / _unit_weights(unweighted, residuals, seen)
             sizes *= noise / noise.mean()
-        path_cov, slope_cov = _covariances(projection, columns, fit.bread, sizes)
     telling = seen & ((seen.sum(1) > 1) & (trust > 0))[:, None]
     return Trends(
         groups=groups,
@@ -155,29 +168,31 @@ def fit_trends(
         x_paths=np.moveaxis(fit.x_paths, -1, 0),
         informed=cluster_sums(telling, groups) > 0,
         steps=steps,
-        precision=projection.precision,
-        cov=projection.cov,
+        precision=roots.precision,
         scores=projection.scores(fit.errors),
         influence=fit.influence,
         identified=fit.identified,
         centres=centres,
-        path_cov=path_cov,
-        slope_cov=slope_cov,
+        covariances=partial(_covariances, projection, columns, fit.bread, sizes),
         by_cell=isinstance(projection.kriging, WeightedMean),
     )
 
 
 def _covariances(
     projection: _Projection, x: np.ndarray, bread: np.ndarray, excess: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of paths and slopes, where each unit's weight is `excess` (N,) times its precision.
+) -> Covariances:
+    """Where each unit's weight is `excess` (N,) times its precision.
 
     A heavy unit leaves almost no residuals, so only the model can tell what noise it brings.
     """
-    of_paths = projection.kriging.information(projection.weights * excess, projection.groups)
+    roots, weights = projection.roots, projection.weights * excess
+    values, vectors = np.linalg.eigh(projection.information)
+    values[values <= _UNINFORMED * np.maximum(values[:, -1:], 1)] = np.inf
+    half = roots.root @ (vectors / values[:, None]) @ vectors.mT
+    of_paths = projection.kriging.information(weights, projection.groups, roots)
     within = projection.whiten(projection.absorb(x).within) if x.size else x
     of_slopes = np.einsum("i,itk,itl->kl", excess, within, within)
-    return projection.cov @ of_paths @ projection.cov, bread @ of_slopes @ bread
+    return Covariances(half @ roots.root.T, half @ of_paths @ half.mT, bread @ of_slopes @ bread)
 
 
 def log_densities(v: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -187,12 +202,12 @@ def log_densities(v: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.nda
     """
     seen, v = ~np.isnan(v), centred(v)
     steps = _covariance(v, seen, groups, v.shape[1], has_factors=False)
-    projection = _Projection(gaps_of(seen), groups, np.ones(len(v)), steps)
+    projection = _Projection(gaps_of(seen), groups, np.ones(len(v)), Roots.of(steps))
     paths, kriging = projection.fit(v)[0], projection.kriging
     distances = np.stack([kriging.distances(v - path) for path in paths], axis=1)
     scale = (kriging.log_determinant() / len(v) - np.linalg.slogdet(steps)[1]) / 2
     kernels = student_kernel(distances, seen.sum(1, keepdims=True) - 1, TAIL)
-    return scale + kernels, paths @ projection.whitening
+    return scale + kernels, paths @ projection.roots.whitening
 
 
 def centred(values: np.ndarray) -> np.ndarray:
@@ -212,17 +227,20 @@ def _covariance(
     floor = _LEAST_NOISE * (np.mean(v**2) or 1.0) * plain
     groups = np.unique(groups, return_inverse=True)[1]
     gaps, weights, df = gaps_of(seen), np.ones(len(v)), max(len(v) - groups.max() - 1, 1)
-    projection = _Projection(gaps, groups, weights, plain)
-    residuals, free = projection.fit(v)[1], max(seen.sum() - len(v) - projection.rank, 1)
+    residuals = _Projection(gaps, groups, weights, Roots.of(plain)).fit(v)[1]
+    informed = cluster_sums(seen & (seen.sum(1, keepdims=True) > 1), groups) > 0
+    free = max(seen.sum() - len(v) - informed.sum() + informed.any(1).sum(), 1)
     steps = np.sum(residuals.var(axis=1)) * v.shape[1] / free * plain + floor
     if n_early is None:
         return steps
     most_factors = (n_early - 1) // _STEPS_FOR_A_FACTOR
-    for step in range(1, _EM_STEPS if has_factors else _EM_STEPS_FOR_A_SHAPE):
-        projection = _Projection(gaps, groups, weights, steps)
+    n_steps = _EM_STEPS if has_factors else _EM_STEPS_FOR_A_SHAPE
+    for step in range(1, n_steps):
+        projection = _Projection(gaps, groups, weights, Roots.of(steps))
         residuals = projection.fit(v)[1]
-        unseen = projection.kriging.uncertainty(np.ones(len(v)), np.zeros_like(groups))[0]
-        moments = residuals.T @ (weights[:, None] * residuals) + unseen
+        hidden, unseen = projection.kriging.uncertainty(np.ones(len(v)), np.zeros_like(groups))
+        moments = residuals.T @ (weights[:, None] * residuals)
+        moments[np.ix_(hidden, hidden)] += unseen[0]
         sample = np.diff(np.diff(moments, axis=0), axis=1) / df + floor
         if step == 1 or not has_factors:
             steps = persistence.likeliest_shape(sample)
@@ -231,8 +249,8 @@ def _covariance(
                 shape = persistence.shape_and_factors(sample, df, most_factors)
                 strength = persistence.prior_strength(sample, shape, df)
             steps = shape + df / (df + strength) * (sample - shape)
-        if step % 2:
-            weights = _unit_weights(projection, residuals, steps, seen[:, :n_early])
+        if step % 2 and step < n_steps - 1:
+            weights = _unit_weights(projection, residuals, seen[:, :n_early])
     return steps
 
 
@@ -247,15 +265,14 @@ def _tail(distances: np.ndarray, dimension: np.ndarray) -> float:
     return max(1 + 2 / max(excess, 1 / _NEARLY_NORMAL), TAIL)
 
 
-def _unit_weights(
-    projection: _Projection, residuals: np.ndarray, steps: np.ndarray, seen: np.ndarray
-) -> np.ndarray:
+def _unit_weights(projection: _Projection, residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """(N,) with a mean of one: the Student weights of the early periods, `seen` (N, n_early)."""
     n_early, telling = seen.shape[1], seen.sum(1) > 1
     groups, weights = projection.groups, np.ones(len(seen))
     if telling.any():
-        precision = persistence.roots(steps[: n_early - 1, : n_early - 1])[0]
-        early = Kriging(precision, gaps_of(seen[telling])).distances(residuals[telling, :n_early])
+        whitening = projection.roots.whitening[:n_early, : n_early - 1]
+        kriging = Kriging(whitening @ whitening.T, gaps_of(seen[telling]))
+        early = kriging.distances(residuals[telling, :n_early])
         # A unit draws its group's path toward itself, and so seems less noisy than it is.
         totals = np.bincount(groups, projection.weights)[groups]
         kept = 1 - projection.weights / np.where(totals > 0, totals, 1)
