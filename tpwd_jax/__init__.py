@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from tpwd_jax.models.gfe.result import Result
     from tpwd_jax.montecarlo.designs import simulate
     from tpwd_jax.reading import read_table
+    from tpwd_jax.report.coefficient_plot import plot_coefficients
     from tpwd_jax.report.tables import table
     from tpwd_jax.report.text import Latex
 
@@ -30,6 +31,7 @@ __all__ = [
     "fit_many",
     "fit_network",
     "montecarlo",
+    "plot_coefficients",
     "read_table",
     "simulate",
     "table",
@@ -45,6 +47,7 @@ _HOMES = {
     "fit_arrays": "api",
     "fit_many": "api",
     "fit_network": "api",
+    "plot_coefficients": "report.coefficient_plot",
     "read_table": "reading",
     "simulate": "montecarlo.designs",
     "table": "report.tables",

@@ -11,6 +11,7 @@ from scipy.spatial.distance import pdist, squareform
 import tpwd_jax as tpwd
 from tests.report.fits import altered, fitted, frame, with_many_groups
 from tpwd_jax.core.clustering import agglomerate
+from tpwd_jax.models.gfe.plots.groups import plot_groups
 from tpwd_jax.models.gfe.plots.heatmap import _ordered_units
 
 
@@ -58,12 +59,41 @@ def test_groups_are_drawn_over_their_members():
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(top)
 
 
+@pytest.mark.parametrize("given", [True, False])
+def test_each_group_may_have_a_panel_of_its_own(given):
+    result, figure = fitted(), Figure()
+    if given:
+        result.plot_groups(figure.subplots(1, 3))
+    else:
+        plot_groups(result._solution, None, figure.add_subplot(), panels=True)
+    paths = [[line.get_ydata() for line in ax.lines] for ax in figure.axes]
+    np.testing.assert_array_equal(paths, result.group_effects.to_numpy()[:, None])
+    assert [len(segments(ax)) for ax in figure.axes] == np.bincount(result.groups).tolist()
+    with pytest.raises(tpwd.TPWDError, match="2 Axes for 3 groups"):
+        result.plot_groups(Figure().subplots(2))
+
+
+def test_several_results_stand_side_by_side_with_their_own_intervals():
+    results = {"_a $b$": fitted(), "None": fitted("y ~ 1", n_groups=1), "c": fitted()}
+    ax = tpwd.plot_coefficients(results, new_axes(), keep=["x"], labels={"x": "$x_"})
+    first, blank, last = (bars.lines[2][0].get_segments()[0] for bars in ax.containers)
+    np.testing.assert_allclose(first[:, 0], fitted().conf_int().loc["x"])
+    assert (first[0, 1] < last[0, 1], np.isfinite(blank).all() and len(blank)) == (True, False)
+    assert len({bars.lines[0].get_marker() for bars in ax.containers}) == 3
+    assert all(part in texts(ax) for part in (r"_a \$b\$", r"\$x_"))
+    with pytest.raises(tpwd.TPWDError, match="no term to plot"):
+        tpwd.plot_coefficients(results["None"], new_axes())
+
+
 def test_many_groups_and_units_are_thinned_and_the_plot_says_so():
     result = with_many_groups(20_000, 30)
     ax = result.plot_groups(new_axes())
-    assert len(segments(ax)) == 240
-    assert all(part in texts(ax) for part in ("240 of the 20,000", "25 other groups"))
+    assert not ax.collections
+    assert "25 other groups" in texts(ax)
     chosen = result.plot_groups(new_axes(), groups=[0, 17])
+    assert len(segments(chosen)) == 240
+    assert "240 of the 20,000" in chosen.get_label()
+    assert "20,000" not in texts(chosen)
     assert len({line.get_color() for line in chosen.get_legend().get_lines()}) == 3
     with pytest.raises(tpwd.TPWDError, match="from 0 to 29"):
         result.plot_groups(new_axes(), groups=[30])
@@ -86,7 +116,9 @@ def test_any_periods_and_missing_effects(periods, label):
 
 def test_a_name_with_a_leading_underscore_stays_in_the_legend():
     groups = (fitted().groups.index == "_hidden").astype(int)
-    assert "1: 1 unit (_hidden)" in texts(altered(fitted(), groups=groups).plot_groups(new_axes()))
+    assert "Group 1 (only _hidden)" in texts(
+        altered(fitted(), groups=groups).plot_groups(new_axes())
+    )
 
 
 def test_the_dendrogram_has_scipys_heights_and_the_cut():
@@ -106,7 +138,7 @@ def test_a_large_dendrogram_is_truncated_and_still_counts_every_unit():
     )
     leaves = [label.get_text() for label in ax.get_xticklabels()]
     assert sum(int(leaf[1:-1]) if leaf[0] == "(" else 1 for leaf in leaves) == 500
-    assert all(part in texts(ax) for part in ("500 of 20,000 units", "Truncated to 60"))
+    assert all(part in ax.get_label() for part in ("500 of 20,000 units", "Truncated to 60"))
 
 
 def test_distances_are_the_definitions_ordered_by_group():
@@ -160,7 +192,7 @@ def test_one_group_and_no_regressor_on_new_axes_with_no_setting_changed(plot):
     pyplot.switch_backend("agg")
     before = dict(matplotlib.rcParams)
     ax = getattr(fitted("y ~ 1", n_groups=1), plot)()
-    assert ax.get_title()
+    assert not ax.get_title()
     assert np.isfinite(ax.get_ylim()).all()
     pyplot.close(ax.figure)
     assert dict(matplotlib.rcParams) == before

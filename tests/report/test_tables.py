@@ -104,8 +104,8 @@ def test_latex_writes_exponents_as_powers():
         ({"drop": 3}, "drop has 3"),
         ({"derived": "a=z"}, "not a term"),
         ({"decimals": -1}, "whole number"),
-        ({"results": []}, "takes a result"),
-        ({"results": "fit"}, "takes a result"),
+        ({"results": []}, "Give a result"),
+        ({"results": "fit"}, "Give a result"),
     ],
 )
 def test_bad_arguments(arguments, message):

@@ -80,6 +80,23 @@ def table(
         hint = suggestion(format, formats)
         raise TPWDError(f'format must be "markdown" or "latex", not {format!r}.{hint}')
     decimals = None if decimals is None else whole_number("decimals", decimals, 0)
+    headings, columns, frames, names, label = side_by_side(results, derived, keep, drop, labels)
+    slopes: list[Row] = []
+    for name in names:
+        cells = [_cells(frame, name, decimals, stars) for frame in frames]
+        slopes += [[label(name), *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
+    facts: list[Row] = [["Outcome", *(label(column.panel.outcome) for column in columns)]]
+    for title in _titles(columns):
+        values = [column.facts.get(title, "") for column in columns]
+        facts.append([title, *(f"{v:,}" if isinstance(v, int) else str(v) for v in values)])
+    notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars
+    return formats[format](["", *headings], slopes, facts, notes if slopes else [])
+
+
+def side_by_side(
+    results: Any, derived: Derived, keep: Any, drop: Any, labels: Any
+) -> tuple[list[str], list[Column], list[pd.DataFrame], list[str], Callable[[str], str]]:
+    """Each result's heading, column and estimates; the rows to show; and what labels a name."""
     headings, columns = _columns(results)
     functions = resolve_each([column.panel for column in columns], derived)
     frames = [column.estimates(some) for column, some in zip(columns, functions, strict=True)]
@@ -90,17 +107,7 @@ def table(
     names = list(dict.fromkeys([*terms, *(name for frame in frames for name in frame.index)]))
     outcomes = [column.panel.outcome for column in columns]
     label = _labeller(labels, [*names, *outcomes], spelt)
-
-    slopes: list[Row] = []
-    for name in _chosen(names, terms, keep, drop, spelt):
-        cells = [_cells(frame, name, decimals, stars) for frame in frames]
-        slopes += [[label(name), *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
-    facts: list[Row] = [["Outcome", *map(label, outcomes)]]
-    for title in _titles(columns):
-        values = [column.facts.get(title, "") for column in columns]
-        facts.append([title, *(f"{v:,}" if isinstance(v, int) else str(v) for v in values)])
-    notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars
-    return formats[format](["", *headings], slopes, facts, notes if slopes else [])
+    return headings, columns, frames, _chosen(names, terms, keep, drop, spelt), label
 
 
 def _first_spelling() -> Callable[[str], str]:
@@ -145,9 +152,7 @@ def _columns(results: Any) -> tuple[list[str], list[Column]]:
         listed = results if isinstance(results, Iterable) else [results]
         results = {f"({number})": result for number, result in enumerate(listed, 1)}
     if not results or not all(isinstance(result, Tabular) for result in results.values()):
-        raise TPWDError(
-            "table takes a result of fit, a list of them, or a dict of them by heading."
-        )
+        raise TPWDError("Give a result of fit, a list of them, or a dict of them by heading.")
     headings = [heading if isinstance(heading, str) else str(heading) for heading in results]
     return headings, [r.__table_column__() for r in results.values()]
 

@@ -2,6 +2,7 @@
 
 import pickle
 import pickletools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,19 @@ def test_the_event_study_draws_every_estimate():
     band = np.array(ax.collections[-1].get_segments())[..., 1]
     assert_allclose(band, both[["band_lower", "band_upper"]])
     assert "0\n(12)" in [label.get_text() for label in ax.get_xticklabels()]
+
+
+def test_a_lead_that_rests_on_one_unit_does_not_set_the_scale():
+    found = study()._solution
+    leads = found.breakdowns["lead"]
+    wild = np.arange(len(leads.labels)) == 0
+    leads = leads._replace(
+        estimates=leads.estimates + 50 * wild, n_units=np.where(wild, 1, leads.n_units)
+    )
+    result = type(study())(replace(found, breakdowns=found.breakdowns | {"lead": leads}))
+    ax = result.plot_event_study(Figure().add_subplot())
+    assert result.by_event_time["band_upper"].max() < ax.get_ylim()[1] < 10
+    assert ax.lines[-1].get_xydata().tolist() == [[leads.labels[0], ax.get_ylim()[1]]]
 
 
 def test_the_counterfactual_plot_draws_a_unit_and_its_own_groups_controls():

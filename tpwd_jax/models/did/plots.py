@@ -18,7 +18,7 @@ from tpwd_jax.report.canvas import line_with_gaps, time_axis
 from tpwd_jax.report.text import labels
 
 _MOST_CONTROLS = 60
-_MOST_TICKS = 16
+_WELL_FOUNDED = 0.25  # of the most units that an event time has
 _WORTH_DRAWING = 0.05  # a group's share in the counterfactual
 
 
@@ -49,11 +49,10 @@ def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes
         line_with_gaps(
             ax, time, predicted, color=canvas.colour(0), ls="--", label="Counterfactual"
         ),
-        line_with_gaps(ax, time, trend, color=canvas.colour(1), lw=1.2, label="Controls' trend"),
+        line_with_gaps(ax, time, trend, color=canvas.colour(3), ls=":", label="Controls' trend"),
     ]
     ax.axvline(time[max(first - 1, 0) : first + 1].mean(), color=canvas.GREY, lw=0.8, ls=":")
     ax.autoscale_view()
-    ax.set_title("Treated outcomes and their counterfactual")
     ax.set_xlabel(canvas.literal(panel.periods.name))
     ax.set_ylabel(canvas.literal(panel.outcome, 28))
     canvas.legend(ax, handles)
@@ -96,31 +95,33 @@ def _mean(values: np.ndarray, axis: int, weights: np.ndarray | None = None) -> n
 def plot_event_study(study: DidSolution, ax: Axes | None) -> Axes:
     ax, leads, effects = canvas.axes(ax), breakdown(study, "lead"), breakdown(study, "event_time")
     handles: list[Artist | Container] = []
+    colour, width = canvas.colour(0), canvas.size_in_points(ax)[0]
     ax.axhline(0, color=canvas.INK, lw=0.8)
     ax.axvline(-0.5, color=canvas.GREY, lw=0.8, ls=":")
-    for frame, label, shade in [(leads, "Held out", 1), (effects, "Effect", 0)]:
+    for frame, label, shade in [(leads, "Held out", "white"), (effects, "Effect", colour)]:
         if len(frame):
-            reach, colour = frame["upper"] - frame["estimate"], canvas.colour(shade)
-            style = {"fmt": "o", "ms": 4, "capsize": 2, "color": colour, "label": label}
+            reach, size = frame["upper"] - frame["estimate"], 4 if len(leads) < 30 else 2
+            style = {"fmt": "o", "ms": size, "lw": 1, "color": colour, "mfc": shade, "label": label}
             handles.append(ax.errorbar(frame.index, frame["estimate"], reach, **style))  # type: ignore[arg-type]
     both = pd.concat([leads, effects]) if len(leads) else effects
     band = {"color": canvas.GREY, "alpha": 0.25, "zorder": 0.8, "label": "95% band"}
-    width = min(7, 200 / (np.ptp(both.index) + 1))
-    handles.append(ax.vlines(both.index, both["band_lower"], both["band_upper"], lw=width, **band))  # type: ignore[arg-type]
-    handles.append(ax.axhline(study.beta[0], color=canvas.colour(0), lw=1, ls="--", label="att"))
+    thick = min(7, width / 2 / (np.ptp(both.index) + 1))
+    handles.append(ax.vlines(both.index, both["band_lower"], both["band_upper"], lw=thick, **band))  # type: ignore[arg-type]
+    handles.append(ax.axhline(study.beta[0], color=canvas.colour(0), lw=1, ls="--", label="Mean"))
+    _limit_to_the_well_founded(ax, both)
     # A tick for every so many event times, with 0 among them, and for the ends of bins.
-    step, ends = -(-len(both) // _MOST_TICKS), study.options.bin_ends or ()
+    step, ends = -(-len(both) // max(int(width // 30), 1)), study.options.bin_ends or ()
     ticks = both[(both.index % step == 0) | both.index.isin(ends)]
     times = [
         text.replace("<=", "≤").replace(">=", "≥").replace("-", "\N{MINUS SIGN}")
         for text in event_labels(study, ticks.index)
     ]
     ax.set_xticks(ticks.index, [*map("{}\n({:,})".format, times, ticks["n_units"])])
-    ax.set_title("Event study")
-    ax.set_xlabel("periods since treatment began (units)")
+    ax.set_xlabel("periods since treatment (units)")
     ax.set_ylabel(f"effect on {canvas.literal(study.panel.outcome, 28)}")
     canvas.legend(ax, handles)
     notes = ["Bars: pointwise 95% intervals. The band holds for all event times at once."]
+    notes.append("A triangle marks an estimate that is off the scale.")
     if (test := pretrend_test(study)) is not None:
         notes.append(
             "Held out: periods before treatment, predicted by a fit that did not see them."
@@ -131,3 +132,18 @@ def plot_event_study(study: DidSolution, ax: Axes | None) -> Axes:
             notes.append(f"Tests of the last {leads['tested'].sum()}: {', '.join(found)}.")
     canvas.caption(ax, notes)
     return ax
+
+
+def _limit_to_the_well_founded(ax: Axes, rows: pd.DataFrame) -> None:
+    """An event time that rests on a few units would flatten the rest, and may run off the scale."""
+    most = rows["n_units"].max()
+    founded = rows[(rows["n_units"] >= _WELL_FOUNDED * most) & (rows["n_units"] > 1) | (most == 1)]
+    ends = founded[["estimate", "band_lower", "band_upper"]].to_numpy().ravel()
+    ends = np.concatenate([[0], ends, rows["estimate"][rows.index >= 0]])
+    margin = 0.08 * (np.nanmax(ends) - np.nanmin(ends)) or 1
+    low, high = ax.set_ylim(np.nanmin(ends) - margin, np.nanmax(ends) + margin)
+    for edge, off, mark in [
+        (low, rows["estimate"] < low, "v"),
+        (high, rows["estimate"] > high, "^"),
+    ]:
+        ax.plot(rows.index[off], [edge] * off.sum(), mark, color=canvas.INK, ms=4, clip_on=False)

@@ -131,7 +131,7 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
         converged=fit.converged and search.settled,
         warnings=(
             *network.panel.warnings,
-            *fit_warnings(network, search, fit, options),
+            *fit_warnings(network, search, found, options),
             *about_errors,
             *cluster_warnings(None if clusters is None else clusters[clusters >= 0]),
         ),

@@ -107,12 +107,13 @@ def less_loadings(
     values: np.ndarray, weights: np.ndarray, groups: Groups, factors: tuple, dtype: str
 ) -> np.ndarray:
     """`less_effects`, with loadings on the senders' `factors` (n, R) and on the receivers'."""
-    (_, n, m), grid, sides = weights.shape, _on_grid(weights, "float64"), []
+    (_, n, m), grid = weights.shape, _on_grid(weights, "float64")
+    sides = []
     width = room(max(side.shape[1] for side in factors) + 1, 4) - 1
     for by_row, side in zip((grid, grid.mT), factors[::-1], strict=True):
         side = np.pad(side, [(0, by_row.shape[2] - len(side)), (0, width - side.shape[1])])
         found = loadings.Loadings.of(by_row, side)
-        sides.append(found._make(part.astype(dtype) for part in found))
+        sides.append(loadings.Loadings(*(part.astype(dtype) for part in found)))
     arrays = grid.astype(dtype), _on_grid(values, dtype), _members(groups, dtype)
     return run_loop(loadings.within, *arrays, *sides)[..., :n, :m].astype(float)
 

@@ -17,7 +17,7 @@ from tpwd_jax.report import canvas
 from tpwd_jax.report.text import labels
 
 _TOP_OF_SCALE = 0.8  # quantile of the ratios' distance from 1, so that outliers cannot flatten it
-_NO_PAIR = "#bdbdbd"
+_NO_PAIR = "white"
 
 
 def plot_blocks(solution: NetworkSolution, ax: Axes | None) -> Axes:
@@ -27,14 +27,13 @@ def plot_blocks(solution: NetworkSolution, ax: Axes | None) -> Axes:
     for rank, (g, h) in enumerate(blocks):
         logs = np.log(np.where(paths[:, g, h] > 0, paths[:, g, h], np.nan))
         if rank < len(canvas.COLOURS):
-            style = {"color": canvas.colour(rank), "label": f"{g} to {h}"}
-            handles.append(canvas.line_with_gaps(ax, time, logs, len(time) <= 12, **style))
+            style = canvas.style(rank) | {"label": f"{g} to {h}"}
+            handles.append(canvas.line_with_gaps(ax, time, logs, **style))
         else:
             canvas.line_with_gaps(ax, time, logs, color=canvas.GREY, lw=0.5, alpha=0.5, zorder=1)
-    ax.set_title("Block effects over time")
     ax.set_xlabel(canvas.literal(solution.panel.periods.name))
-    ax.set_ylabel("log of the factor on the block's flows")
-    canvas.legend(ax, handles, "Groups")
+    ax.set_ylabel("log block effect")
+    canvas.legend(ax, handles)
     notes = ["Beyond the regressors and the effects of pairs, senders and receivers."]
     canvas.caption(ax, notes + ["The smaller blocks are grey."] * (len(blocks) > len(handles)))
     return ax
@@ -65,7 +64,7 @@ def plot_residuals(solution: NetworkSolution, period: Any, ax: Axes | None) -> A
     top = max(float(np.exp(np.quantile(np.abs(np.log(ratios[ratios > 0])), _TOP_OF_SCALE))), 1.1)
     image = ax.imshow(
         np.clip(ratios[np.ix_(senders, receivers)], 1 / top, top),
-        cmap=matplotlib.colormaps["RdBu_r"].with_extremes(bad=_NO_PAIR),
+        cmap=matplotlib.colormaps["cividis"].with_extremes(bad=_NO_PAIR),
         norm=LogNorm(1 / top, top),
         aspect="auto",
     )
@@ -80,13 +79,12 @@ def plot_residuals(solution: NetworkSolution, period: Any, ax: Axes | None) -> A
     _mark(ax.yaxis, ax.axhline, layout.senders[senders], solution.sender_groups, height)
     _mark(ax.xaxis, ax.axvline, layout.receivers[receivers], solution.receiver_groups, width)
     when = "" if layout.periods is None else f" in {canvas.literal(labels(layout.periods)[t])}"
-    ax.set_title(f"Residual flows{when}, ordered by group")
     canvas.caption(
         ax,
         [
-            "The prediction has the regressors and all effects but the block's.",
-            "Within a group, units fall in order of their effects. Zeros are darkest blue;",
-            "grey pairs are missing or left out.",
+            f"Residual flows{when}. The prediction has all but the block's effect.",
+            "Within a group, units fall in order of their effects. Zeros are darkest;",
+            "white pairs are missing or left out.",
         ],
     )
     return ax
@@ -97,7 +95,7 @@ def _mark(axis: Any, line: Any, units: pd.Index, groups: np.ndarray, points: flo
     sizes, name = np.bincount(groups), canvas.literal(units.name)
     ends = np.cumsum(sizes) - 0.5
     for end in ends[:-1]:
-        line(end, color=canvas.INK, lw=1)
+        line(end, color=_NO_PAIR, lw=0.8)
     if size := canvas.font_to_fit(len(units), points):
         names = [canvas.literal(label, 18) for label in labels(units)]
         axis.set_ticks(range(len(units)), names, fontsize=size)

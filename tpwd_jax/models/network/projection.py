@@ -18,7 +18,7 @@ _SETTLED = 1e-8  # the mean square of a step in log flows, weighted by them
 
 
 class Projection(NamedTuple):
-    """The slope solves `scores.sum() = 0`."""
+    """The slope sets the sum of each regressor's `scores` to zero."""
 
     fit: PoissonFit
     instruments: np.ndarray  # (K, T, n, m): the regressors, net of all that is taken out

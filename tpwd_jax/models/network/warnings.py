@@ -9,7 +9,7 @@ from tpwd_jax.models.gfe.warnings import POORLY_SEPARATED
 from tpwd_jax.models.network.flows import Flows
 from tpwd_jax.models.network.normalisation import is_connected
 from tpwd_jax.models.network.options import NetworkOptions
-from tpwd_jax.models.network.poisson import PoissonFit
+from tpwd_jax.models.network.projection import Projection
 from tpwd_jax.models.network.search import LEAST_UNITS, MOST_ROUNDS, Search
 from tpwd_jax.models.network.usable_pairs import Network
 from tpwd_jax.panel.pairs import IF_STACKED
@@ -19,8 +19,9 @@ _FEW_FLOWS = 30
 
 
 def fit_warnings(
-    network: Network, search: Search, fit: PoissonFit, options: NetworkOptions
+    network: Network, search: Search, found: Projection, options: NetworkOptions
 ) -> Iterator[str]:
+    fit, on_groups_alone = found.fit, not (any(found.factors.counts) and found.factors.noisy.all())
     if not fit.converged:
         yield (
             f"The Poisson fit did not converge in {counted(fit.steps, 'step')}, and its estimates "
@@ -34,12 +35,12 @@ def fit_warnings(
     if search.misclassified > POORLY_SEPARATED:
         yield (
             f"The groups are poorly separated: {search.misclassified:.0%} or more of the units on "
-            "one side may be in the wrong one. Part of the two-way fit's bias can then remain, "
-            "which the intervals do not allow for. Compare the slope with that for larger n_groups."
+            "one side may be in the wrong one."
+            + (" Part of the two-way fit's bias can then remain in the slope." * on_groups_alone)
         )
     if min(network.flows.sides) < LEAST_UNITS and 1 not in options.n_groups:
         yield f"No groups were sought, which takes {LEAST_UNITS} senders and as many receivers."
-    elif 1 in search.groups.counts and 1 not in options.n_groups:
+    elif on_groups_alone and 1 in search.groups.counts and 1 not in options.n_groups:
         yield from _too_thin(network.flows)
     if not is_connected(network.flows.exposure.any(0)):
         yield (

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.lines import Line2D
 
 from tpwd_jax.core.clustering import cut
 from tpwd_jax.models.gfe.record import Solution
@@ -43,24 +42,29 @@ def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
         colours.append(shade if below_cut else canvas.INK)
     ax.add_collection(LineCollection(links, colors=colours, lw=1))
 
-    label = f"cut at {figure(solution.threshold)}"
-    handles = [ax.axhline(solution.threshold, color=canvas.INK, ls="--", lw=0.8, label=label)]
-    handles += [
-        Line2D([], [], color=canvas.colour(group), label=f"group {group}")
-        for group in np.unique(groups[groups < len(canvas.COLOURS)])
-    ]
-    canvas.legend(ax, handles)
+    ax.axhline(solution.threshold, color=canvas.INK, ls="--", lw=0.8)
+    # Numbers over the branches tell the groups in grey too.
+    present, first, counts = np.unique(groups[starts], return_index=True, return_counts=True)
+    for group, place, count in zip(present, first, counts, strict=True):
+        if count / n_leaves * canvas.size_in_points(ax)[0] >= canvas.SMALL:
+            run = np.argmax(np.append(groups[starts][place:], -1) != group)
+            at, box = (
+                (place + (run - 1) / 2, solution.threshold),
+                {"fc": "white", "lw": 0, "pad": 1},
+            )
+            ax.text(*at, str(group), ha="center", va="center", size=canvas.SMALL, bbox=box)
     ax.set_xlim(-1, n_leaves)
     stretched = 0 < solution.threshold < _LOW_CUT * tree.heights[-1]
     if stretched:
         ax.set_yscale("symlog", linthresh=solution.threshold, linscale=0.6)
+        ax.set_yticks([tick for tick in ax.get_yticks() if not 0 < tick < solution.threshold / 2])
         ax.yaxis.set_major_formatter("{x:g}")
     ax.set_ylim(0, 1.05 * max(float(tree.heights[-1]), solution.threshold) or 1)
-    ax.set_title("Dendrogram")
     ax.set_ylabel(f"distance, {solution.options.linkage.replace('_', ' ')} linkage")
     _label_leaves(ax, solution, starts)
 
-    notes = subsample_notes(solution)
+    notes = [f"Dashed: the cut at {figure(solution.threshold)}, with the groups' numbers."]
+    notes += subsample_notes(solution)
     if stretched:
         notes.append("Above the cut the scale is logarithmic.")
     if n_leaves < n_units:
@@ -85,7 +89,7 @@ def _label_leaves(ax: Axes, solution: Solution, starts: np.ndarray) -> None:
     size = canvas.font_to_fit(len(starts), canvas.size_in_points(ax)[0])
     if size is None:
         ax.set_xticks([])
-        ax.set_xlabel("units, too many to name at this size")
+        ax.set_xlabel("units")
         return
     names = labels(solution.panel.units[solution.clustered_units[order[starts]]])
     counts = np.diff(starts, append=len(order))

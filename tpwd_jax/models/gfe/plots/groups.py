@@ -19,81 +19,83 @@ from tpwd_jax.report.text import labels
 _MOST_MEMBERS = 240
 _COLOURED_AMONG_MANY = 5
 _MOST_GREY = 50
-_MOST_MARKERS = 25
+_MOST_BANDS = 4  # on one pair of axes: more would run into each other
+_MOST_PANELS = 9
 
 
-def plot_groups(solution: Fitted, groups: Iterable[int] | None, ax: Axes | None) -> Axes:
+def plot_groups(
+    solution: Fitted, groups: Iterable[int] | None, ax: Any, panels: bool = False
+) -> Axes:
+    """With `panels`, or several axes, each group has its own, and the first is returned."""
     panel, sizes = solution.panel, np.bincount(solution.groups)
-    colours = _colours(groups, len(sizes))
-    ax = canvas.axes(ax)
-    time = time_axis(ax, panel.periods)
-    # Among many groups the paths lie close, and their bands would hide them.
-    banded = groups is not None or len(colours) == len(sizes)
-    handles = [_draw_path(ax, solution, time, group, colours, banded) for group in colours]
-    others = [group for group in range(len(sizes)) if group not in colours]
-    for group in others[:_MOST_GREY]:
-        line = line_with_gaps(
-            ax, time, solution.alpha[group], color=canvas.GREY, lw=0.6, alpha=0.5, zorder=0.5
-        )
-    if others:
-        line.set_label(counted(len(others), "other group"))
-        handles.append(line)
-    quota = _MOST_MEMBERS if sizes.sum() <= _MOST_MEMBERS else _MOST_MEMBERS // len(colours)
-    n_members = sum(_draw_members(ax, solution, time, *pair, quota) for pair in colours.items())
+    panels = panels or isinstance(ax, list | tuple | np.ndarray)
+    styles = _styles(groups, len(sizes), panels)
+    own_axes = canvas.panels(ax, len(styles)) if panels else [canvas.axes(ax)] * len(styles)
+    in_full, ax = panels or groups is not None or len(sizes) <= _MOST_BANDS, own_axes[0]
+    quota = _MOST_MEMBERS if sizes.sum() <= _MOST_MEMBERS else _MOST_MEMBERS // len(styles)
+    handles, n_members = [], 0
+    for (group, style), own in zip(styles.items(), own_axes, strict=True):
+        time = time_axis(own, panel.periods)
+        handles.append(_draw_path(own, solution, time, group, style, in_full))
+        if in_full:
+            n_members += _draw_members(own, solution, time, group, style["color"], quota)
+        if panels:
+            name = f"Group {group} ({sizes[group]:,})"
+            own.set_title(name, size=canvas.SMALL, loc="left", pad=3)
+            own.tick_params(labelsize=canvas.SMALL)
+        own.autoscale_view()
+    others = [group for group in range(len(sizes)) if group not in styles]
+    if not panels:
+        grey: Any = {"color": canvas.GREY, "lw": 0.6, "alpha": 0.5, "zorder": 0.5}
+        grey["label"] = counted(len(others), "other group")
+        lines = [line_with_gaps(ax, time, solution.alpha[g], **grey) for g in others[:_MOST_GREY]]
+        canvas.legend(ax, handles + lines[:1])
 
-    ax.autoscale_view()
-    ax.set_title("Group effects")
-    ax.set_xlabel(canvas.literal(panel.source.time if panel.source else "period"))
-    removed = ["regressors"] * bool(panel.terms)
-    removed += ["unit effects"] * (solution.options.effects.by_unit)
-    net = f", net of {' and '.join(removed)}" if removed else ""
-    ax.set_ylabel(canvas.literal(panel.outcome, 28) + net)
-    canvas.legend(ax, handles, "Group")
+    period = canvas.literal(panel.source.time if panel.source else "period")
+    effect = f"group effect on {canvas.literal(panel.outcome, 28)}"
+    if panels and ax.figure.axes == own_axes:
+        ax.figure.supxlabel(period, size="medium")
+        ax.figure.supylabel(effect, size="medium")
+    else:
+        ax.set(xlabel=period, ylabel=effect)
     whom = "the" if n_members == sizes.sum() else f"{n_members:,} of the {sizes.sum():,}"
-    bands = "Bands: pointwise 95% intervals." if banded else "Choose groups to see their bands."
-    notes = [f"{bands} Faint lines: {whom} units."]
-    if solution.has_unreadable_groups:
-        notes.append("These groups only absorb trends: they are not kinds of unit.")
-    if banded and np.isnan(solution.alpha_se[list(colours)]).any():
-        notes.append("A band needs two units in the period.")
-    if len(others) > _MOST_GREY:
-        notes.append(f"Of the other groups, the {_MOST_GREY} largest are drawn.")
+    notes = [
+        "Bands: pointwise 95% intervals, where a group has two units in the period.",
+        f"Faint lines: {whom} units, net of the regressors and of any unit effects.",
+    ] * in_full
+    notes += ["In parentheses, the number of units."] * panels
+    if len(others) > (n_grey := 0 if panels else _MOST_GREY):
+        notes.append(f"Not drawn: {counted(len(others) - n_grey, 'group')}.")
     canvas.caption(ax, notes)
     return ax
 
 
-def _colours(groups: Iterable[int] | None, n_groups: int) -> dict[int, str]:
+def _styles(groups: Iterable[int] | None, n_groups: int, panels: bool) -> dict[int, dict]:
     """The groups to bring out, with the colours they have in the dendrogram where they have one."""
-    most = len(canvas.COLOURS)
+    most = _MOST_PANELS if panels else len(canvas.COLOURS)
     if groups is None:
-        groups = range(n_groups if n_groups <= most else _COLOURED_AMONG_MANY)
+        groups = range(min(n_groups, most) if panels or n_groups <= most else _COLOURED_AMONG_MANY)
     listed = groups if isinstance(groups, Iterable) else [groups]
     chosen = sorted({whole_number("Each of groups", group, 0) for group in listed})
     if not 1 <= len(chosen) <= most or chosen[-1] >= n_groups:
         raise TPWDError(f"groups must list 1 to {most} groups, numbered from 0 to {n_groups - 1}.")
-    spare = (shade for group, shade in enumerate(canvas.COLOURS) if group not in chosen)
-    return {group: canvas.colour(group) if group < most else next(spare) for group in chosen}
+    if panels:
+        return {group: {"color": canvas.colour(0)} for group in chosen}
+    spare = (number for number in range(most) if number not in chosen)
+    return {group: canvas.style(group if group < most else next(spare)) for group in chosen}
 
 
 def _draw_path(
-    ax: Axes, solution: Fitted, time: np.ndarray, group: int, colours: dict[int, str], banded: bool
+    ax: Axes, solution: Fitted, time: np.ndarray, group: int, style: dict, banded: bool
 ) -> Line2D:
     path, reach = solution.alpha[group], ndtri(0.975) * solution.alpha_se[group]
-    opacity = 0.25 if len(colours) <= _COLOURED_AMONG_MANY else 0.12
     if banded:
-        ax.fill_between(time, path - reach, path + reach, color=colours[group], alpha=opacity, lw=0)
+        ax.fill_between(time, path - reach, path + reach, color=style["color"], alpha=0.25, lw=0)
     members = solution.panel.units[solution.groups == group]
-    alone = len(members) == 1
-    who = counted(len(members), "unit")
-    who += f"\n({canvas.literal(labels(members)[0], 22)})" if alone else ""
-    style: dict[str, Any] = {
-        "color": colours[group],
-        "lw": 1 if alone else 2,
-        "zorder": 3 + 1 / (group + 1),
-    }
-    return line_with_gaps(
-        ax, time, path, len(time) <= _MOST_MARKERS, label=f"{group}: {who}", **style
-    )
+    alone = f"only {canvas.literal(labels(members[:1])[0], 16)}"
+    who = f"n = {len(members):,}" if len(members) > 1 else alone
+    own: Any = {"lw": 1.5 if len(members) > 1 else 0.8, "zorder": 3 + 1 / (group + 1)}
+    return line_with_gaps(ax, time, path, label=f"Group {group} ({who})", **style | own)
 
 
 def _draw_members(

@@ -41,7 +41,6 @@ def plot_distances(solution: Solution, ax: Axes | None) -> Axes:
     else:
         ax.set_yticks(*ticks, fontsize=canvas.SMALL)
         ax.set_ylabel("group")
-    ax.set_title("Distances between units, ordered by group")
 
     notes = subsample_notes(solution)
     if len(shown) < len(clustered):

@@ -14,14 +14,13 @@ from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.summary import groups_at_cut, subsample_notes
 from tpwd_jax.report import canvas
 from tpwd_jax.report.derived import choose_term
-from tpwd_jax.report.digits import figure
 
 _BANDED_CUTS = 40
 _LOG_FROM = 20  # the ratio of the largest to the smallest value at which an axis turns logarithmic
 _MOST_TICKS = 8
 _MOST_ANNOTATED = 16
 _BANDS = (
-    'They take the groups as known, and are too narrow on most panels: compare vcov="split".',
+    "They take the groups as known.",
     "They count the uncertainty of the groups, by splits.",
 )
 _SLOPE, _FIRST_STEP = canvas.COLOURS[:2]
@@ -69,9 +68,8 @@ def _threshold(ax: Axes, solution: Solution, path: pd.DataFrame, term: str | Non
     def steps(values: Any) -> np.ndarray:
         return np.append(values, np.asarray(values)[-1])
 
-    label = f"this fit: {figure(solution.threshold)}"
     handles: list[Any] = [
-        ax.axvline(solution.threshold, color=canvas.INK, ls="--", lw=0.8, label=label)
+        ax.axvline(solution.threshold, color=canvas.INK, ls="--", lw=0.8, label="this fit")
     ]
     notes = [
         "Each cut of the last round's dendrogram"
@@ -99,14 +97,15 @@ def _threshold(ax: Axes, solution: Solution, path: pd.DataFrame, term: str | Non
         ax.set_ylabel(f"slope of {canvas.literal(term)}")
     counts = _count_axis(ax.twinx() if term else ax, path)
     handles += counts.step(
-        edges, steps(path["n_groups"]), where="post", color=canvas.GREY, lw=1, label="groups"
+        edges, steps(path["n_groups"]), where="post", color=canvas.GREY, ls=":", label="groups"
     )
     if end > _LOG_FROM * solution.threshold > 0:
         ax.set_xscale("log")
         ax.set_xlim(max(low[0], solution.threshold / _LOG_FROM), end)
     else:
         ax.set_xlim(low[0], end)
-    _finish(ax, "Threshold path", "threshold", handles)
+    ax.set_xlabel("threshold")
+    canvas.legend(ax, handles)
     return notes
 
 
@@ -115,9 +114,8 @@ def _psi(ax: Axes, solution: Solution, path: pd.DataFrame, term: str) -> list[st
     psis = path["psi"]
     handles: list[Any] = []
     if solution.start.psi is not None:
-        label = f"this fit: {figure(solution.start.psi)}"
         handles.append(
-            ax.axvline(solution.start.psi, color=canvas.INK, ls="--", lw=0.8, label=label)
+            ax.axvline(solution.start.psi, color=canvas.INK, ls="--", lw=0.8, label="this fit")
         )
     final, first = path[frames.slope_column(term)], path[f"first_step({term})"]
     handles += ax.plot(psis, final, "o-", ms=3, color=_SLOPE, label="final slope")
@@ -129,7 +127,7 @@ def _psi(ax: Axes, solution: Solution, path: pd.DataFrame, term: str) -> list[st
             ax.fill_between(psis, final - reach, final + reach, label="95% interval", **style)
         )
         notes += ["Intervals are pointwise.", _BANDS[path.attrs.get("vcov") == "split"]]
-    handles += ax.plot(psis, first, "o-", ms=3, color=_FIRST_STEP, label="first step")
+    handles += ax.plot(psis, first, "s--", ms=3, color=_FIRST_STEP, label="first step")
     counts = _count_axis(ax.twinx(), path)
     handles += counts.step(
         psis, path["n_groups"], ":", where="mid", color=canvas.GREY, label="groups"
@@ -137,7 +135,8 @@ def _psi(ax: Axes, solution: Solution, path: pd.DataFrame, term: str) -> list[st
     if psis.max() > _LOG_FROM * psis.min():
         ax.set_xscale("log")
     ax.set_ylabel(f"slope of {canvas.literal(term)}")
-    _finish(ax, "Psi path", "psi", handles)
+    ax.set_xlabel("psi")
+    canvas.legend(ax, handles)
     return notes
 
 
@@ -149,7 +148,7 @@ def _surface(ax: Axes, solution: Solution, path: pd.DataFrame, term: str) -> lis
     for axis, values in ((ax.xaxis, slopes.columns), (ax.yaxis, slopes.index)):
         places = canvas.evenly(np.arange(len(values)), _MOST_TICKS)
         axis.set_ticks(places, [f"{value:.3g}" for value in values[places]])
-    ax.set(title="Psi by threshold", xlabel="threshold", ylabel="psi")
+    ax.set(xlabel="threshold", ylabel="psi")
     notes = ["One round for each pair. Blank: the slope is not identified."]
     if max(counts.shape) <= _MOST_ANNOTATED:
         box = {"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 1}
@@ -173,18 +172,3 @@ def _count_axis(ax: Axes, path: pd.DataFrame) -> Axes:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set_ylim(0, most + 1)
     return ax
-
-
-def _finish(ax: Axes, title: str, along: str, handles: list[Any]) -> None:
-    """The legend goes between the title and the axes, since both sides have a scale."""
-    ax.set_xlabel(along)
-    ax.set_title(title, pad=24)
-    ax.legend(
-        handles=handles,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=len(handles),
-        frameon=False,
-        fontsize=canvas.SMALL,
-        borderaxespad=0.2,
-    )

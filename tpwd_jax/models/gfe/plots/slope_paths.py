@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from tpwd_jax.errors import TPWDError, counted, first_few, suggestion
+from tpwd_jax.errors import TPWDError, first_few, suggestion
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.report import canvas
 
@@ -24,14 +24,13 @@ def plot_slope_paths(
     time = canvas.time_axis(ax, periods)
     ax.axhline(0, color=canvas.GREY, lw=0.8)
     for group, (estimate, lower, upper) in enumerate(curves.mT):
-        colour, label = canvas.colour(group), f"{group}: {counted(sizes[group], 'unit')}"
-        ax.fill_between(time, lower, upper, color=colour, alpha=0.2, lw=0)
-        handles.append(canvas.line_with_gaps(ax, time, estimate, color=colour, label=label))
+        style, label = canvas.style(group), f"Group {group} (n = {sizes[group]:,})"
+        ax.fill_between(time, lower, upper, color=style["color"], alpha=0.2, lw=0)
+        handles.append(canvas.line_with_gaps(ax, time, estimate, label=label, **style))
     if "group" in table.index.names:
-        canvas.legend(ax, handles[: len(canvas.COLOURS)], "Group")
-    ax.set_title(f"Slope of {canvas.literal(term, 28)} over time")
+        canvas.legend(ax, handles[: len(canvas.COLOURS)])
     ax.set_xlabel(canvas.literal(periods.name))
-    ax.set_ylabel(f"slope of {canvas.literal(solution.panel.outcome, 28)}")
+    ax.set_ylabel(f"slope of {canvas.literal(term, 28)}")
     split = solution.options.covariance == "split"
     groups = "allow for estimated groups" if split else "take the groups as known"
     canvas.caption(ax, [f"Bands: {100 * level:g}% intervals for each period, which {groups}."])

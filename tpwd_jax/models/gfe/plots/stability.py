@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.models.gfe.record import Fitted
@@ -28,16 +27,14 @@ def plot_stability(solution: Fitted, ax: Axes | None) -> Axes:
         ax.set_xticks(places, [canvas.literal(n, 18) for n in names], rotation=90, fontsize=size)
     else:
         ax.set_xticks([])
-    ax.set(xlim=(-1, len(shown)), ylim=(0, 1), xlabel="units, by group", ylabel="stability")
-    ax.set_title("How steadily each unit stays with its companions")
+    ax.set(xlim=(-1, len(shown)), ylim=(0, 1), xlabel="units", ylabel="stability")
 
-    coloured = range(min(len(solution.alpha), len(canvas.COLOURS)))
-    means = [np.mean(stability[groups == group]) for group in coloured]
-    handles = [
-        Patch(color=canvas.colour(group), label=f"{group}: {mean:.2f}")
-        for group, mean in zip(coloured, means, strict=True)
-    ]
-    canvas.legend(ax, handles, "group: mean")
+    present, starts, counts = np.unique(groups[shown], return_index=True, return_counts=True)
+    for start in starts[1:]:
+        ax.axvline(start - 0.5, color=canvas.INK, lw=0.5, ls=":")
+    named = counts / len(shown) * canvas.size_in_points(ax)[0] >= canvas.SMALL
+    top = ax.secondary_xaxis("top", xlabel="group")
+    top.set_ticks((starts + (counts - 1) / 2)[named], map(str, present[named]))
     notes = [
         "Of the units that share a unit's group in the whole fit or in a refit of part of the "
         "panel, the share that do so in both."
