@@ -13,13 +13,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 from timing import timed
+from tpwd_jax.device.batching import batched
 
 from tpwd_jax.cli.agreement import distance_error, row_by_formula
 from tpwd_jax.core.distances import condensed_distances, triad_distances
 from tpwd_jax.core.distances.schedule import plan
 from tpwd_jax.core.distances.square import square_distances
 from tpwd_jax.device import compiling
-from tpwd_jax.device.batching import batched
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.precision import resolve_dtype
 from tpwd_jax.montecarlo.designs import simulate

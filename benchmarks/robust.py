@@ -10,9 +10,9 @@ import confounded_designs as designs
 import numpy as np
 import pandas as pd
 from scipy import stats
+from tpwd_jax.models.gfe.robust.slope import Inapplicable, robust_slope
 
 import tpwd_jax as tpwd
-from tpwd_jax.models.gfe.robust.slope import Inapplicable, robust_slope
 
 MAIN = designs.EXACT | designs.BY_DEGREE | designs.PLACEBOS
 REFINEMENTS = {"default": False, "refined": True, "soft": "soft"}

@@ -52,7 +52,8 @@ def fit(
     distance: str = "triad",
     linkage: str = "average",
     iterations: int | None = None,
-    refine: bool | str = False,
+    refine: bool | str = "auto",
+    projection: str = "auto",
     effects: str = "group_time",
     slopes: str | Iterable[str] = "common",
     vcov: str = "auto",
@@ -87,16 +88,20 @@ def fit(
         distance: `"triad"`, `"triad_mean"` or `"euclidean"`.
         linkage: `"average"`, `"complete"`, `"single"` or `"average_squared"`.
         iterations: `None`, until the partition repeats, or a number of rounds.
-        refine: `False`; `True`, to refine the partition by likelihood; or `"soft"`, for the
-            mixture's own slope, in which each unit counts in each group by its probability.
+        refine: `"auto"`, which is `True` under the robust projection unless `threshold` or
+            `constant` sets the cut; `True`, to refine the partition by likelihood; `False`; or
+            `"soft"`, for the mixture's own slope.
+        projection: `"auto"`; `"robust"`, which takes factors out beside the groups, and allows for
+            lagged outcomes, policies and binary outcomes; or `"ols"`, the paper's least squares.
+            `"auto"` is `"ols"` under `tuning="paper"` and for a plain regression.
         effects: `"group_time"`, `"group_time+unit"` or `"group"`; or `"unit"` or `"time+unit"`,
             under which groups can differ by their slopes alone.
         slopes: `"common"`; `"group"`, for slopes that all differ by group; or a list of the terms
             whose slopes differ. A mixture then finds the groups, and of the options above only
             `n_groups`, `refine` and `effects` apply.
-        vcov: `"auto"`, which is `"known_groups"` under `tuning="paper"` and otherwise `"split"`.
-            `"split"` refits halves of the units, to count the uncertainty of the groups.
-            `"known_groups"` is the paper's sandwich: quicker, and too small on most real panels.
+        vcov: `"auto"`: the robust projection's own sandwich where that holds its size, and else
+            splits; under `tuning="paper"`, `"known_groups"`. `"split"` refits halves of the units.
+            `"known_groups"` is the sandwich alone, and under `"ols"` too small on most real panels.
         splits: `"auto"`, which is 12 pairs of halves, and on a small panel up to 200 if the errors
             would depend on the seed; or their number.
         cluster: `None`, or a column that nests the units, such as the state of a county;
@@ -137,7 +142,8 @@ def fit_arrays(
     distance: str = "triad",
     linkage: str = "average",
     iterations: int | None = None,
-    refine: bool | str = False,
+    refine: bool | str = "auto",
+    projection: str = "auto",
     effects: str = "group_time",
     slopes: str | Iterable[str] = "common",
     vcov: str = "auto",
@@ -173,7 +179,8 @@ def fit_many(
     distance: str = "triad",
     linkage: str = "average",
     iterations: int | None = None,
-    refine: bool | str = False,
+    refine: bool | str = "auto",
+    projection: str = "auto",
     effects: str = "group_time",
     slopes: str | Iterable[str] = "common",
     vcov: str = "auto",

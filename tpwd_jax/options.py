@@ -19,6 +19,7 @@ CHOICES = {
     "distance": ("triad", "triad_mean", "euclidean"),
     "linkage": ("average", "complete", "single", "average_squared"),
     "effects": tuple(effects.value for effects in Effects),
+    "projection": ("auto", "robust", "ols"),
     "vcov": ("auto", "split", "known_groups"),
     "dtype": ("float64", "float32"),
 }
@@ -139,7 +140,7 @@ CHECKS: dict[str, Check] = {
     "splits": _or("auto", partial(whole_number, least=2, others=' or "auto"')),
     "seed": partial(whole_number, least=0),
     "subsample": _or("auto", partial(whole_number, least=MIN_UNITS, others=', "auto" or None')),
-    "refine": _or(SOFT, partial(_flag, allowed=f'True, False or "{SOFT}"')),
+    "refine": _or("auto", _or(SOFT, partial(_flag, allowed=f'"auto", True, False or "{SOFT}"'))),
     "progress": _or("auto", partial(_flag, allowed='"auto", True or False')),
     **dict.fromkeys(("weights", "groups"), _column),
     "cluster": _cluster,
@@ -214,3 +215,52 @@ class Tuning(BaseOptions):
     linkage: str = "average"
     iterations: int | None = None
     effects: Effects = Effects.GROUP_TIME
+
+
+@dataclass(frozen=True)
+class Estimator(Tuning):
+    """With what follows the rounds. An "auto" is replaced at once by what it comes to."""
+
+    refine: bool | str = "auto"
+    projection: str = "auto"
+    min_periods: int = MIN_PERIODS
+
+    @property
+    def is_robust(self) -> bool:
+        return self.projection == "robust"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._resolve()
+        cuts = [n for n in ("constant", "threshold", "n_groups") if getattr(self, n) is not None]
+        if len(cuts) > 1:
+            raise TPWDError(f"{' and '.join(cuts)} each say where to cut: give only one of them.")
+        if self.psi is not None and self.first_step != "nnr":
+            raise TPWDError('psi is the penalty of first_step="nnr": leave out psi or first_step.')
+        if self.effects.by_unit and self.min_periods < 2:
+            raise TPWDError(
+                "Unit effects absorb a unit's only period: set min_periods to 2 or more."
+            )
+        if not self.effects.levels_only:
+            return
+        if self.distance != "triad":
+            raise TPWDError('effects="group" has a distance of its own: leave out distance.')
+        if self.tuning == "paper" and self.threshold is None and self.n_groups is None:
+            raise TPWDError(
+                'The printed threshold rule does not cover effects="group". '
+                'Use tuning="auto", or give threshold or n_groups.'
+            )
+
+    def _resolve(self) -> None:
+        if self.refine == SOFT and self.is_robust:
+            raise TPWDError(
+                f'refine="{SOFT}" reports the mixture\'s own slope, and projection="robust" '
+                "another. Leave out one of the two."
+            )
+        if self.projection == "auto":
+            is_plain = self.n_groups == 1 or not self.effects.has_paths
+            is_plain |= self.tuning == "paper" or self.refine == SOFT
+            object.__setattr__(self, "projection", "ols" if is_plain else "robust")
+        if self.refine == "auto":
+            is_cut = self.threshold is not None or self.constant is not None
+            object.__setattr__(self, "refine", self.is_robust and not is_cut)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from tpwd_jax.core.nuclear.lbfgs import minimise
 
 import tpwd_jax as tpwd
 from tests import naive
 from tpwd_jax import core
 from tpwd_jax.core.nuclear.completion import complete
-from tpwd_jax.core.nuclear.lbfgs import minimise
 
 pytestmark = pytest.mark.usefixtures("x64")
 PSI = 0.08

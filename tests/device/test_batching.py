@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from tpwd_jax.device.batching import batched
 
 import tpwd_jax as tpwd
 from tpwd_jax.device import compiling, forking, threads
-from tpwd_jax.device.batching import batched
 
 
 def halved(values):

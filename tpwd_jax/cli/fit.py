@@ -52,7 +52,8 @@ def _files(data: Any, result: "Result") -> dict[str, str | bytes]:
     from tpwd_jax.report.export import to_csv
 
     solution, options = result._solution, result._solution.options
-    by_unit = (result.groups, result.unit_effects, result.group_stability)
+    stability = None if result.vcov == "known_groups" else result.group_stability
+    by_unit = (result.groups, result.unit_effects, stability)
     tables = {
         "memberships": pd.concat(by_unit, axis=1).rename_axis("unit"),
         "group_probabilities": result.group_probabilities.add_prefix("group_").rename_axis("unit"),
@@ -63,7 +64,7 @@ def _files(data: Any, result: "Result") -> dict[str, str | bytes]:
     applies = {
         "groups": options.effects.by_group,
         **dict.fromkeys(("dendrogram", "distances", "path"), not options.departure),
-        "stability": solution.splits,
+        "stability": stability is not None,
         "slopes": options.slopes != COMMON,
         "slope_paths": "slope_paths" in tables,
     }

@@ -54,7 +54,7 @@ _VALUES: dict[str, dict[str, Any]] = {
         "type": Parsed(numbers, NUMBERS, **{name: name for name in FIRST_STEPS}),
         "metavar": "[nnr|nn|B1,B2,...]",
     },
-    "refine": {"type": Refine(), "metavar": "[soft]"},
+    "refine": {"type": Refine(), "metavar": "[soft|no]"},
     "slopes": {
         "type": Parsed(terms, "a list of terms", **{word: word for word in (COMMON, EVERY_SLOPE)}),
         "metavar": "[common|group|TERM,...]",

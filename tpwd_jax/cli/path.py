@@ -140,7 +140,7 @@ def _report(
     sections = [
         Section(rows=list(model_facts(solution))),
         Section("", rows, "r" * len(columns), list(columns), notes),
-        Section("Left out", notes=list(left_out_notes(solution))),
+        Section("Left out", notes=list(left_out_notes(solution.panel))),
     ]
     return Document(_TITLES[kind], sections)
 

@@ -49,15 +49,17 @@ class Refine(click.ParamType):
     name = "value"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        if value not in (False, True, "", SOFT):
-            self.fail(f"{value!r} is not {SOFT}. Give --refine, or --refine {SOFT}.", param, ctx)
-        return True if value == "" else value
+        if value not in (False, True, "auto", "no", "", SOFT):
+            self.fail(
+                f"{value!r} is not {SOFT} or no. Give one of those, or --refine alone.", param, ctx
+            )
+        return {"": True, "no": False}.get(value, value)
 
 
 def with_refine_value(args: list[str]) -> list[str]:
     """An empty value for a bare --refine: click would take the next word, even a file's name."""
     return [
-        "--refine=" if word == "--refine" and following != SOFT else word
+        "--refine=" if word == "--refine" and following not in (SOFT, "no", "auto") else word
         for word, following in zip(args, [*args[1:], None], strict=True)
     ]
 

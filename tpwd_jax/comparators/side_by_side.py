@@ -15,7 +15,6 @@ from tpwd_jax.comparators.grouped import MOST_GROUPS, gfe, gfe_bic
 from tpwd_jax.comparators.interactive import ife
 from tpwd_jax.comparators.spectral_groups import post_spectral
 from tpwd_jax.comparators.spectral_slope import spectral
-from tpwd_jax.core.first_step import preliminary_slope
 from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method
@@ -26,6 +25,7 @@ from tpwd_jax.models.gfe.checks import require_plain
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Solution
+from tpwd_jax.models.gfe.search import preliminary_slope
 from tpwd_jax.models.gfe.summary import clustering
 from tpwd_jax.options import FIRST_STEPS
 from tpwd_jax.panel.clusters import error_clusters
@@ -150,9 +150,7 @@ def _rows(
     panel, found = solution.panel, len(solution.alpha)
     if kind == "tpwd":
         # The rounds have only the errors that take groups as known, clustered by unit.
-        plain = (
-            solution.options.covariance == "known_groups" and error_clusters(solution.panel) is None
-        )
+        plain = solution.vcov == "known_groups" and error_clusters(solution.panel) is None
         rounds = {
             f"tpwd_round_{number}": _Row(step.beta, step.cov if plain else None, len(step.sizes))
             for number, step in enumerate(solution.history, 1)
@@ -188,7 +186,7 @@ def _clustered(solution: Solution, groups: np.ndarray) -> np.ndarray:
 
 
 def _error_notes(solution: Solution, rows: Mapping[str, _Row]) -> list[str]:
-    vcov, level = solution.options.covariance, clustering(solution)
+    vcov, level = solution.vcov, clustering(solution)
     others = [name for name, row in rows.items() if row.cov is not None and name != "tpwd"]
     if vcov == "known_groups" or "tpwd" not in rows:
         return [f"Standard errors {describe_errors('known_groups', level)}."]
@@ -215,7 +213,7 @@ def _first_step(kind: str, solution: Solution) -> np.ndarray:
         return solution.start.beta
     options = replace(solution.options, first_step=kind, psi=None)
     with precision(options.dtype):
-        return preliminary_slope(solution.clustered_data(), options).beta
+        return preliminary_slope(solution.clustered_data(), options)
 
 
 def _figures(row: _Row, derived: Mapping[str, Callable]) -> np.ndarray:

@@ -1,9 +1,5 @@
 """Step 2, second half: agglomerative clustering, on the host with SciPy."""
 
-import math
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +27,7 @@ def agglomerate(condensed: np.ndarray, linkage: str) -> Dendrogram:
     """Build the dendrogram of N (N - 1) / 2 distances, which may be overwritten."""
     if linkage == AVERAGE_SQUARED:
         condensed, linkage = np.square(condensed, out=condensed), "average"
-    merges = _linker(linkage)(condensed)
+    merges = hierarchy.linkage(condensed, linkage)
     n_units, (left, right, _, size) = len(merges) + 1, merges.T
     left, right, size = left.astype(np.int32), right.astype(np.int32), size.astype(np.int32)
     sizes, starts = [1] * n_units + size.tolist(), [0] * (2 * n_units - 1)
@@ -46,24 +42,6 @@ def agglomerate(condensed: np.ndarray, linkage: str) -> Dendrogram:
     position = np.fromiter(starts, np.int32, len(starts))
     order, start = position[:n_units].argsort().astype(np.int32), position[n_units:]
     return Dendrogram(order, start, position.take(right), start + size, merges[:, 2])
-
-
-@cache
-def _linker(method: str) -> Callable[[np.ndarray], np.ndarray]:
-    """SciPy's `linkage`, without its checks where that gives the same: on a small panel they take
-    several times as long as the clustering, and the distances are known to be finite."""
-    checked = partial(hierarchy.linkage, method=method)
-
-    def bare(condensed: np.ndarray) -> np.ndarray:
-        n_units = (1 + math.isqrt(1 + 8 * len(condensed))) // 2
-        code = hierarchy._LINKAGE_METHODS[method]
-        return hierarchy._hierarchy.nn_chain(np.asarray(condensed, float), n_units, code)
-
-    example = np.cos(np.arange(28.0)) + 2
-    with suppress(AttributeError, KeyError, TypeError, ValueError):
-        if method != "single" and np.array_equal(bare(example), checked(example)):
-            return lambda condensed: (bare if len(condensed) else checked)(condensed)
-    return checked
 
 
 def count_groups(tree: Dendrogram, threshold: Any) -> Any:

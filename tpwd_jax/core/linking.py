@@ -1,174 +1,104 @@
-"""From a slope to the dendrogram of the units, and to the height at which the rule cuts it."""
+"""Step 2: from a slope to the dendrogram of the units, with the scales of the rule that cuts it."""
 
-import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from tpwd_jax.core.clustering import AVERAGE_SQUARED, Dendrogram, agglomerate
-from tpwd_jax.core.distances import compile_distances, condensed_distances
-from tpwd_jax.core.distances.schedule import plan
-from tpwd_jax.core.distances.square import square_distances
-from tpwd_jax.core.tuning import rules
-from tpwd_jax.core.tuning.noise import quantile_under_noise
+from tpwd_jax.core.clustering import Dendrogram, agglomerate
+from tpwd_jax.core.distances import condensed_distances
+from tpwd_jax.core.distances.square import distances_here
+from tpwd_jax.core.linkage import count_at, dendrogram, labels_at, with_padding
+from tpwd_jax.core.settings import Settings, Values
+from tpwd_jax.core.tuning.noise import quantile_for
 from tpwd_jax.core.tuning.profiles import Profiles, Scales, profiles
-from tpwd_jax.device.compiling import run, run_often
-from tpwd_jax.errors import TPWDError
-from tpwd_jax.linear.cells import real_units
-from tpwd_jax.linear.data import Data
-from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.regression import Regression, regress_given_groups
-from tpwd_jax.options import Tuning
-from tpwd_jax.progress import progress_bar
+from tpwd_jax.core.tuning.rules import cut_height
+from tpwd_jax.device.compiling import run
+from tpwd_jax.device.linalg import AnyArray
+from tpwd_jax.linear.data import Cells, Data
+from tpwd_jax.options import CHOICES
 
-ONE_PROGRAM_UP_TO = 256  # rows; so few distances take less time than a call of their own
+BLOCK = 256
 
 
 class Linkage(NamedTuple):
-    beta: np.ndarray  # the slope at which the units were compared
-    tree: Dendrogram
+    beta: AnyArray  # the slope at which the units were compared
+    tree: Dendrogram  # with padding; NaN heights if the residuals are too large to compare
     scales: Scales
 
 
-def link(data: Data, beta: np.ndarray, options: Tuning) -> Linkage:
-    if len(data.y) <= ONE_PROGRAM_UP_TO:
-        _, square, scales = run_round(data, None, beta, options)
-        return linkage_of(beta, condense(square, data.n_units), scales, options)
-    with progress_bar("Distances", options.progress) as advance:
-        condensed, scales = distances(data, beta, options, np.arange(data.n_units), advance)
-    return linkage_of(beta, condensed, scales, options)
+def link(cells: Cells, beta: Array, values: Values, settings: Settings) -> Linkage:
+    rows, witnesses, scales = profiles_at(cells, beta, values, settings)
+    square = distances_here(rows, witnesses, cells.n_units, _kind(settings))
+    tree = dendrogram(square, cells.n_units, values.linkage, settings.clustering)
+    return Linkage(beta, tree._replace(heights=tree.heights + 0 * square[0, 1]), scales)
 
 
-def linkage_of(beta: np.ndarray, distances: np.ndarray, scales: Scales, options: Tuning) -> Linkage:
-    """From the condensed distances at `beta`."""
-    if not math.isfinite(distances[0]):  # the kernel spoils all of them or none
-        raise TPWDError(
-            f"The residuals at the slope {beta.tolist()} are too large to compare. "
-            "Choose another first_step, or change the units of the data."
-        )
-    return Linkage(beta, agglomerate(distances, options.linkage), scales)
+def profiles_at(cells: Cells, beta: Array, values: Values, settings: Settings) -> Profiles:
+    rule = (settings.tuning, settings.effects, settings.distance)
+    return profiles(*cells[:3], beta, values.under_noise, *rule)
 
 
-def condense(square: np.ndarray, n_units: int) -> np.ndarray:
-    """The distances among the first `n_units` rows, in float64 and SciPy's order."""
-    return square.take(_above_diagonal(n_units, len(square))).astype(np.float64, copy=False)
+def groups_in_blocks(
+    cells: Cells, order: Array, beta: Array, constant: Array, values: Values, settings: Settings
+) -> tuple[Array, Array]:
+    """Ours: labels (N,) from clustering blocks of units apart, and the blocks' mean threshold.
 
-
-@lru_cache(maxsize=16)
-def _above_diagonal(n_units: int, n_rows: int) -> np.ndarray:
-    return np.ravel_multi_index(np.triu_indices(n_units, 1), (n_rows, n_rows))
-
-
-def run_round(
-    data: Data, groups: np.ndarray | None, beta: np.ndarray | None, options: Tuning
-) -> tuple[Regression, np.ndarray, Scales]:
-    """`one_round`: give the `groups` (N,) to regress on, or else the `beta` to compare at."""
-    y, x, observed = data.arrays
-    labels, regresses, compares = np.zeros(len(y), np.int32), beta is None, True
-    if groups is not None:  # a pooled fit seldom leads to a round
-        labels[: len(groups)], compares = groups, bool(np.count_nonzero(groups))
-    slope = np.zeros(x.shape[-1], y.dtype) if beta is None else np.asarray(beta, y.dtype)
-    given = (labels, data.instruments, slope, np.array([regresses, compares]))
-    return run_often(one_round, y, x, observed, *given, _noise(data, options), **_settings(options))
-
-
-def one_round(
-    y: Array,
-    x: Array,
-    observed: Array,
-    groups: Array,
-    instruments: Array | None,
-    beta: Array,
-    steps: Array,
-    under_noise: Array,
-    **settings: Any,
-) -> tuple[Regression, Array, Scales]:
-    """Step 3 on the `groups`, and the (N, N) distances of step 2 at its slope, with their scales.
-
-    `steps` (2,) says which of the two to run; without the first, the distances are those at `beta`.
-    All rounds of all fits are thus one program.
+    Every unit still informs the slope, at a cost that is linear in their number. The real units
+    come first in `order` (N,), and are dealt in turn.
     """
-    effects = settings["effects"]
+    n_rows, n_blocks = len(order), -(-cells.n_units // BLOCK)
+    length = settings.effects.path_length(cells.y.shape[1])
 
-    def regression() -> Regression:
-        given = (y, x, observed, groups, instruments)
-        return regress_given_groups(*given, max_groups=len(y), effects=effects)
+    def one(block: Array, state: tuple) -> tuple:
+        labels, n_groups, total = state
+        places = block + n_blocks * jnp.arange(BLOCK, dtype=jnp.int32)
+        real = places < cells.n_units
+        units = jnp.where(real, order.at[places].get(mode="clip"), n_rows)
+        some = Cells(*(a.at[units].get(mode="fill", fill_value=0) for a in cells[:3]))
+        noise = quantile_for(real.sum(), BLOCK, length).astype(beta.dtype)
+        _, tree, scales = link(some, beta, values._replace(under_noise=noise), settings)
+        threshold = cut_height(scales.threshold, constant, values.linkage, settings.tuning)
+        count = count_at(tree, threshold)
+        labels = labels.at[units].set(n_groups + labels_at(tree, count), mode="drop")
+        return labels, n_groups + count, total + threshold
 
-    def comparison(beta: Array) -> tuple[Array, Scales]:
-        rows, witnesses, scales = profiles(y, x, observed, beta, under_noise, **settings)
-        kind, n_units = _kind(effects, settings["distance"]), real_units(y, observed).sum()
-        schedule = plan(len(y), rows.shape[1], on_cpu=True)
-        return square_distances(rows, witnesses, n_units, kind, schedule), scales
-
-    fit = only_if(steps[0], regression)
-    beta = jnp.where(steps[0] & fit.identified.all(), fit.beta, beta)
-    return fit, *only_if(steps[1], comparison, beta)
-
-
-def only_if(condition: Array, step: Callable[..., Any], *arrays: Array) -> Any:
-    """What `step` gives, or else zeros."""
-    traced = jax.jit(step)  # so that it is traced once
-    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), traced.eval_shape(*arrays))
-    return lax.cond(condition, traced, lambda *_: zeros, *arrays)
+    state = (jnp.zeros(n_rows, jnp.int32), jnp.int32(0), jnp.zeros((), beta.dtype))
+    labels, _, total = jax.lax.fori_loop(0, n_blocks, one, state)
+    return labels, total / n_blocks
 
 
-def compile_link(data: Data, options: Tuning) -> None:
-    """Call each program of `link` once, for use under `only_compiling`."""
-    beta = np.zeros(data.n_terms, options.dtype)
-    if len(data.y) <= ONE_PROGRAM_UP_TO:
-        run_round(data, None, beta, options)
-    else:
-        rows = _profiles(data, beta, options).rows[: data.n_units]
-        compile_distances(rows, _kind(options.effects, options.distance))
+def link_on_host(
+    data: Data,
+    beta: np.ndarray,
+    values: Values,
+    settings: Settings,
+    advance: Callable[[float], object] | None = None,
+) -> Linkage:
+    """`link` for many units: their distances come a few tiles at a time, from all devices."""
+    everyone = np.arange(data.n_units)
+    condensed, scales = distances(data, beta, values, settings, everyone, advance)
+    lost = 0 * condensed[0]  # the kernel spoils all of them or none
+    tree = agglomerate(np.nan_to_num(condensed, copy=False), CHOICES["linkage"][values.linkage])
+    tree = with_padding(tree, len(data.y))
+    return Linkage(beta, tree._replace(heights=(tree.heights + lost).astype(beta.dtype)), scales)
 
 
 def distances(
     data: Data,
     beta: np.ndarray,
-    options: Tuning,
+    values: Values,
+    settings: Settings,
     units: np.ndarray,
     advance: Callable[[float], object] | None = None,
 ) -> tuple[np.ndarray, Scales]:
     """The condensed distances among `units` at `beta`, with these units as the witnesses."""
-    rows, witnesses, scales = _profiles(data, beta, options)
-    kind = _kind(options.effects, options.distance)
-    return condensed_distances(rows[units], witnesses[units], kind, advance), scales
+    rows, witnesses, scales = run(profiles_at, data.cells, beta, values, settings=settings)
+    return condensed_distances(rows[units], witnesses[units], _kind(settings), advance), scales
 
 
-def rule_threshold(scales: Scales, options: Tuning, constant: float | None) -> float:
-    """The rule's threshold, with its own leading constant unless one is given."""
-    rule = float(scales.threshold)
-    if options.tuning == "paper":
-        return (constant or rules.PAPER_CONSTANT) * rule
-    threshold = (constant or rules.AUTO_CONSTANT) * rule
-    threshold *= rules.LINKAGE_FACTORS.get(options.linkage, 1)
-    # The printed rule cuts squared distances at the same height; ours keeps the units right.
-    return threshold**2 if options.linkage == AVERAGE_SQUARED else threshold
-
-
-def noise_quantile(n_units: int, n_periods: int, options: Tuning) -> float:
-    """The argument `under_noise` of `profiles`."""
-    if options.tuning != "auto" or options.effects.levels_only:
-        return 1.0
-    return quantile_under_noise(n_units, options.effects.path_length(n_periods))
-
-
-def _profiles(data: Data, beta: np.ndarray, options: Tuning) -> Profiles:
-    return run(profiles, *data.arrays, beta, _noise(data, options), **_settings(options))
-
-
-def _noise(data: Data, options: Tuning) -> np.ndarray:
-    return np.array(noise_quantile(data.n_units, data.n_periods, options), data.y.dtype)
-
-
-def _settings(options: Tuning) -> dict[str, Any]:
-    return {"tuning": options.tuning, "effects": options.effects, "distance": options.distance}
-
-
-def _kind(effects: Effects, distance: str) -> str:
-    return "euclidean" if effects.levels_only else distance
+def _kind(settings: Settings) -> str:
+    return "euclidean" if settings.effects.levels_only else settings.distance

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 
-def on_host(function: Callable[..., Any], results: Any, *arrays: Any, vmap_method: str) -> Any:
+def on_host(function: Callable[..., Any], results: Any, *arrays: Any) -> Any:
     """`jax.pure_callback`, for a function from trees of NumPy arrays to one like `results`.
 
     The callback's thread is outside any `jax.enable_x64` scope of the caller, and JAX would round
@@ -38,7 +38,7 @@ def on_host(function: Callable[..., Any], results: Any, *arrays: Any, vmap_metho
         *jax.tree.map(
             lambda a: lax.bitcast_convert_type(a, jnp.uint32) if is_wide(a) else a, arrays
         ),
-        vmap_method=vmap_method,
+        vmap_method="sequential",
     )
     return jax.tree.map(
         lambda f, r: lax.bitcast_convert_type(f, r.dtype) if is_wide(r) else f, found, results

@@ -52,13 +52,13 @@ def sum_by_label(values: Array, labels: Array, n_labels: int) -> Array:
     """(n_labels, ...): the sums of the finite rows of `values` (N, ...) with each label.
 
     On an accelerator, additions scattered onto a few places queue up, and their order is not
-    reproducible. A product with the labels' indicators has neither fault.
+    reproducible. A product with the labels' indicators has neither fault, while they are few.
     """
     scattered = partial(jax.ops.segment_sum, num_segments=n_labels)
     # On a CPU too, a small product beats a loop over the rows.
     if n_labels <= _VERY_FEW_LABELS or n_labels * len(values) <= _SMALL_PRODUCT:
         return _sum_by_product(values, labels, n_labels)
-    if n_labels > _FEW_LABELS:
+    if n_labels > _FEW_LABELS or n_labels * len(values) > _BLOCK_FLOATS:
         return scattered(values, labels)
     return lax.platform_dependent(
         values, labels, cpu=scattered, default=partial(_sum_by_product, n_labels=n_labels)
@@ -109,19 +109,14 @@ def inverse(a: Array) -> Array:
 
 def eigh(a: Array) -> tuple[Array, Array]:
     """The rising eigenvalues (..., K) and the eigenvectors, in columns, of symmetric matrices."""
-    return _over_stack(_never_batched(lambda one: tuple(jnp.linalg.eigh(one))), a)
-
-
-def singular_values(a: Array) -> Array:
-    """(..., min(M, N)), falling, of a (..., M, N)."""
-    # With `full_matrices`, room is made for an (M, M) factor even though none is computed.
-    values = partial(jnp.linalg.svd, full_matrices=False, compute_uv=False)
-    return _over_stack(_never_batched(values), a)
+    return _over_stack(_eigh, a)
 
 
 def svd(a: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The thin factors U, s and V' of a (..., M, N)."""
-    return np.linalg.svd(a, full_matrices=False) if namespace(a) is np else _over_stack(_svd, a)
+    if namespace(a) is np:
+        return np.linalg.svd(a, full_matrices=False)
+    return _over_stack(_never_batched(lambda one: (*jnp.linalg.svd(one, False),)), a)
 
 
 def triangular_factor(a: Array) -> Array:
@@ -200,23 +195,17 @@ def _orthonormalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 @jax.custom_jvp
 @_never_batched
-def _svd(a: Array) -> tuple[Array, ...]:
-    return tuple(jnp.linalg.svd(a, full_matrices=False))
+def _eigh(a: Array) -> tuple[Array, ...]:
+    return tuple(jnp.linalg.eigh(a))
 
 
-@_svd.defjvp
+@_eigh.defjvp
 @default_rules()
-def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    (left, values, right), (d_a,) = _svd(*primals), tangents
-    inner = matmul(left.T, matmul(d_a, right.T))
-    own = jnp.eye(len(values), dtype=bool)
-    gaps = jnp.where(own, 1, (values - values[:, None]) * (values + values[:, None]))
-    reciprocals = (values > 0) / jnp.where(values > 0, values, 1)
-
-    def turn(vectors: Array, pushed: Array, inner: Array) -> Array:
-        within_span = jnp.where(own, 0, (inner * values + (inner * values).T) / gaps)
-        return matmul(vectors, within_span) + (pushed - matmul(vectors, inner)) * reciprocals
-
-    d_left = turn(left, matmul(d_a, right.T), inner)
-    d_right = turn(right.T, matmul(d_a.T, left), inner.T).T
-    return (left, values, right), (d_left, jnp.diagonal(inner), d_right)
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    # Vectors that share an eigenvalue are arbitrary, and do not turn into one another here.
+    values, vectors = _eigh(*primals)
+    inner = matmul(vectors.T, matmul(tangents[0], vectors))
+    gaps = values - values[:, None]
+    apart = jnp.abs(gaps) > 10 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    turns = jnp.where(apart, (inner + inner.T) / 2 / jnp.where(apart, gaps, 1), 0)
+    return (values, vectors), (jnp.diagonal(inner), matmul(vectors, turns))

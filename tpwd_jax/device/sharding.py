@@ -32,6 +32,15 @@ def with_all_processes() -> Iterator[None]:
         _in_step_on.reset(before)
 
 
+def agreed(values: Any) -> Any:
+    """The first process's `values`, where all are in step. Their own floats may differ."""
+    if not (_in_step() and jax.process_count() > 1):
+        return values
+    from jax.experimental import multihost_utils
+
+    return jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(values))
+
+
 def devices() -> list:
     """Those of all processes where they are in step, or else the one chosen, or all local ones."""
     if _in_step() and jax.process_count() > 1:

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 
 from tpwd_jax.device.buckets import padded
-from tpwd_jax.device.compiling import run, run_on_each_device
+from tpwd_jax.device.compiling import run
+from tpwd_jax.device.mapping import Call, mapped
 from tpwd_jax.device.sharding import row_of_devices
-from tpwd_jax.device.threads import concurrently
 
 UNITS_IN_BLOCK = 2**13
+_BLOCKS_ON_A_DEVICE = 8
 
 
 def is_streamed(n_units: int) -> bool:
@@ -33,22 +34,16 @@ def over_blocks(
     if not is_streamed(n_units := len(by_unit[0])):
         yield run(step, *by_unit, *shared, **static)
         return
-    mesh, by_unit = row_of_devices(), jax.tree.map(np.asarray, by_unit)
-    starts = range(0, n_units, UNITS_IN_BLOCK)
+    by_unit, starts = jax.tree.map(np.asarray, by_unit), range(0, n_units, UNITS_IN_BLOCK)
 
-    def block(start: int) -> tuple:
+    def block(start: int) -> Call:
         rows = jax.tree.map(lambda values: values[start : start + UNITS_IN_BLOCK], by_unit)
         if len(rows[0]) < UNITS_IN_BLOCK:
             rows = jax.tree.map(lambda values: padded(values, UNITS_IN_BLOCK), rows)
-        return *rows, *shared
+        return Call(step, (*rows, *shared), static)
 
-    def one_round(first: int) -> list[Any]:
-        return run_on_each_device(step, [*map(block, starts[first : first + mesh.size])], static)
-
-    # Processes must make their calls in one order, which threads would not keep.
-    each = map if mesh.is_multi_process else concurrently
-    for found in each(one_round, range(0, len(starts), mesh.size)):
-        yield from found
+    for first in range(0, len(starts), at_once := _BLOCKS_ON_A_DEVICE * row_of_devices().size):
+        yield from mapped([*map(block, starts[first : first + at_once])])
 
 
 def joined(blocks: Iterator[Any], n_units: int) -> Any:

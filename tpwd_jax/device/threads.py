@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -15,7 +15,6 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _MOST_THREADS = 4  # beyond, they only queue for Python's lock
-_BACKGROUND_THREADS = 2
 _ended: ContextVar[tuple[Event, ...]] = ContextVar("ended", default=())  # of the enclosing pools
 
 
@@ -35,18 +34,6 @@ def concurrently(
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()
-
-
-@contextmanager
-def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
-    """Start `tasks` in order beside the block, if there is a core to spare. No outcome is used."""
-    if not tasks or cores() < 2:
-        yield
-        return
-    with _pool(_BACKGROUND_THREADS) as submit:
-        for task in tasks:
-            submit(task)
-        yield
 
 
 def end_if_abandoned() -> None:

@@ -10,7 +10,9 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from tpwd_jax.core.trials import BLOCK, MANY_UNITS, fit_all
+from tpwd_jax.core.linking import BLOCK
+from tpwd_jax.core.settings import MANY_UNITS
+from tpwd_jax.device.threads import concurrently
 from tpwd_jax.linear.covariance import Covariance, cluster_sums, positive_part
 from tpwd_jax.linear.unit_order import ranking
 from tpwd_jax.options import SPLITS, BaseOptions
@@ -29,6 +31,7 @@ _UNITS_IN_PART = 5000
 # groups, as in real panels, the slope's variance falls more slowly than 1 / N.
 _CLUSTERED_PER_GROUP = 25
 _LEAST_SAMPLE = 100
+_UNITS_AT_ONCE = 2**14
 # S splits leave an error uncertain by 1 / sqrt(2 S), or 5% here. Their cost grows with N^2, so
 # from 150 units on there are fewer.
 MOST_SPLITS = 200
@@ -65,7 +68,7 @@ class Parts(Generic[Value]):
 
 
 def split(
-    estimator: Callable[[np.ndarray, int], Value],
+    estimator: Callable[[np.ndarray, int], Any],
     keys: np.ndarray,
     clusters: np.ndarray | None,
     options: BaseOptions,
@@ -74,27 +77,35 @@ def split(
     most_to_halve: float = MANY_UNITS,
     needed: Callable[[Parts[Value]], float] = lambda _: 0,
     most: int = 0,
+    together: Callable[[list[Any]], list[Value]] | None = None,
 ) -> Parts[Value]:
     """Run `estimator` on parts of the units, for a fit that clustered so many into so many groups.
 
     It is given a part's units, and how many of them to cluster: the same share as in the whole.
     `keys` and `clusters` are as for `deal`. Under `splits="auto"`, `needed` says from the first
-    splits how many there are to be in all, up to `most`.
+    splits how many there are to be in all, up to `most`. With `together`, the `estimator` only
+    sets a part up, and that function fits a list of such at once.
     """
     n_splits, most = (SPLITS, most) if options.splits == "auto" else (options.splits, 0)
     n_parts = -(-n_clustered // BLOCK) if n_clustered > most_to_halve else 2
     n_parts = min(max(n_parts, len(keys) // _UNITS_IN_PART), n_splits + 1)
     n_parts = min(n_parts, n_clustered // (_CLUSTERED_PER_GROUP * n_groups))
 
-    def fit(units: np.ndarray) -> Value:
+    def fit(units: np.ndarray) -> Any:
         share = round(n_clustered * len(units) / len(keys))
         return estimator(units, max(share, min(n_clustered, _LEAST_SAMPLE)))
 
     def grown(n_splits: int, fits: list[Value]) -> Parts[Value]:
         parts = Parts(deal(keys, clusters, n_parts, n_splits, options.seed), list(fits))
         with progress_bar("Splitting", options.progress) as advance:
-            if units := parts.units[len(fits) :]:
-                parts.fits.extend(fit_all(fit, units, len(units[0]), advance))
+            units = parts.units[len(fits) :]
+            step = max(_UNITS_AT_ONCE * n_parts // len(keys), 2)
+            for first in range(0, len(units), step):
+                some = units[first : first + step]
+                parts.fits.extend(
+                    together([*map(fit, some)]) if together else concurrently(fit, some)
+                )
+                advance(len(some) / len(units))
         return parts
 
     parts = grown(n_splits, [])

@@ -24,32 +24,50 @@ def solve_normal_equations(
     The second value (P,) says whether each came within `ACCURACY`. NaN is left to speak for itself.
     """
     reciprocals = jax.tree.map(lambda total: (total > 0) / nonzero(total), diagonal)
-    floor = jnp.finfo(squares.dtype).eps ** 1.5 * squares
+    eps, most_steps = jnp.finfo(squares.dtype).eps, sum(a.size for a in jax.tree.leaves(diagonal))
+    reciprocals, squares = lax.stop_gradient((reciprocals, squares))
 
-    def dot(a: Any, b: Any) -> Array:
-        products = jax.tree.leaves(jax.tree.map(lambda u, v: (u * v).reshape(len(u), -1), a, b))
-        return jnp.concatenate(products, axis=1).sum(1)
+    def descend(normal: Callable[[Any], Any], sums: Any, floor: Array | None) -> tuple[Any, Array]:
+        def step(state: tuple) -> tuple:
+            count, found, rest, direction, size = state
+            image, active = normal(direction), size > floor
+            curvature = _dot(direction, image)
+            active &= curvature > 0
+            length = jnp.where(active, size / nonzero(curvature), 0)
+            found, rest = _moved(found, length, direction), _moved(rest, -length, image)
+            scaled = jax.tree.map(jnp.multiply, rest, reciprocals)
+            next_size = jnp.where(active, _dot(rest, scaled), 0)
+            direction = _moved(scaled, next_size / nonzero(size), direction)
+            return count + 1, found, rest, direction, next_size
 
-    def moved(start: Any, length: Array, direction: Any) -> Any:
-        return jax.tree.map(lambda a, d: a + (length * d.T).T, start, direction)
+        first = jax.tree.map(jnp.multiply, sums, reciprocals)
+        floor = eps * _dot(sums, first) if floor is None else floor
+        _, found, rest, *_ = lax.while_loop(
+            lambda state: (state[0] < _STEPS_PER_EFFECT * most_steps) & (state[-1] > floor).any(),
+            step,
+            (0, jax.tree.map(jnp.zeros_like, sums), sums, first, _dot(sums, first)),
+        )
+        return found, _dot(rest, jax.tree.map(jnp.multiply, rest, reciprocals))
 
-    def step(state: tuple) -> tuple:
-        count, found, rest, direction, size = state
-        image, active = normal(direction), size > floor
-        curvature = dot(direction, image)
-        active &= curvature > 0
-        length = jnp.where(active, size / nonzero(curvature), 0)
-        found, rest = moved(found, length, direction), moved(rest, -length, image)
-        scaled = jax.tree.map(jnp.multiply, rest, reciprocals)
-        next_size = jnp.where(active, dot(rest, scaled), 0)
-        direction = moved(scaled, next_size / nonzero(size), direction)
-        return count + 1, found, rest, direction, next_size
+    def for_tangents(normal: Callable[[Any], Any], sums: Any) -> Any:
+        return lax.custom_linear_solve(
+            normal, sums, lambda *s: descend(*s, None)[0], symmetric=True
+        )
 
-    most_steps = _STEPS_PER_EFFECT * sum(total.size for total in jax.tree.leaves(diagonal))
-    first = jax.tree.map(jnp.multiply, sums, reciprocals)
-    start = (0, jax.tree.map(jnp.zeros_like, sums), sums, first, dot(sums, first))
-    _, found, rest, *_ = lax.while_loop(
-        lambda state: (state[0] < most_steps) & (state[-1] > floor).any(), step, start
+    found, left = lax.custom_root(
+        lambda effects: jax.tree.map(jnp.subtract, normal(effects), sums),
+        jax.tree.map(jnp.zeros_like, sums),
+        lambda *_: descend(normal, sums, eps**1.5 * squares),
+        for_tangents,
+        has_aux=True,
     )
-    left = dot(rest, jax.tree.map(jnp.multiply, rest, reciprocals))
-    return found, ~(left > jnp.finfo(squares.dtype).eps ** (2 * ACCURACY) * squares)
+    return found, ~(left > eps ** (2 * ACCURACY) * squares)
+
+
+def _dot(a: Any, b: Any) -> Array:
+    products = jax.tree.leaves(jax.tree.map(lambda u, v: (u * v).reshape(len(u), -1), a, b))
+    return jnp.concatenate(products, axis=1).sum(1)
+
+
+def _moved(start: Any, length: Array, direction: Any) -> Any:
+    return jax.tree.map(lambda a, d: a + (length * d.T).T, start, direction)

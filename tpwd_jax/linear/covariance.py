@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jax.ops import segment_sum
 
 from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.errors import first_few
@@ -49,8 +50,9 @@ def covariance_of(influence: AnyArray, clusters: np.ndarray | None = None) -> An
     if clusters is not None and go_by_cell(clusters):
         cells = np.asarray(influence).reshape(clusters[..., 0].size, influence.shape[-1])
         return _across_cells(cells, *clusters.reshape(len(cells), -1).T)
-    if clusters is None and not isinstance(influence, np.ndarray):
-        return matmul(influence.T, influence)
+    if not isinstance(influence, np.ndarray):
+        sums = influence if clusters is None else segment_sum(influence, clusters, len(influence))
+        return matmul(sums.T, sums)
     sums = cluster_sums(np.asarray(influence, float), clusters)
     return sums.T @ sums
 

@@ -11,17 +11,48 @@ from tpwd_jax.device.compiling import keep, run
 from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.device.streaming import is_streamed
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.linear.cells import stacked
+from tpwd_jax.linear.cells import presence, stacked
 from tpwd_jax.linear.covariance import Covariance, go_by_cell, known_groups, sandwich
 from tpwd_jax.linear.crossed import Crossed, Levels, with_factors
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.fixed_effects import Grouping
-from tpwd_jax.linear.regression import Regression, regress_given_groups
+from tpwd_jax.linear.fixed_effects import FixedEffects, Grouping
+from tpwd_jax.linear.regression import Regression, regress, regress_given_groups
 from tpwd_jax.linear.specification import PLAIN, Specification
 from tpwd_jax.linear.streamed import regress_in_blocks
 
 # Up to this many units, slots for groups cost nothing, and enough of them spare a compilation.
 _AMPLE_UP_TO, _AMPLE_SLOTS, _FEW_SLOTS = 8192, 128, 8
+
+
+class Cells(NamedTuple):
+    """The arrays of `Data`, as a pure function takes them."""
+
+    y: AnyArray
+    x: AnyArray
+    observed: AnyArray
+    weights: AnyArray = None
+    instruments: AnyArray = None
+    factors: tuple[Levels, ...] = ()
+
+    @property
+    def mass(self) -> Array:
+        """The weights, or else the marks of the observed cells."""
+        return self.observed if self.weights is None else self.weights
+
+    @property
+    def n_units(self) -> Array:
+        return self.observed.any(1).sum(dtype=jnp.int32)
+
+    @property
+    def n_cells(self) -> Array:
+        return presence(self.y, self.observed).sum()
+
+    def fixed(self, groups: Array, max_groups: int, effects: Effects) -> FixedEffects:
+        return with_factors(Grouping(groups, max_groups, self.mass, effects, self.y), self.factors)
+
+    def regress(self, groups: Array, max_groups: int, effects: Effects, **how: Any) -> Regression:
+        fixed = self.fixed(groups, max_groups, effects)
+        return regress(self.y, self.x, fixed, instruments=self.instruments, **how)
 
 
 class Data(NamedTuple):
@@ -44,6 +75,10 @@ class Data(NamedTuple):
     def arrays(self) -> tuple[Array, Array, Array]:
         """What a step on the device takes."""
         return self.y, self.x, self.observed
+
+    @property
+    def cells(self) -> Cells:
+        return Cells(*self.arrays, self.weights, self.instruments, self.factors)
 
     def given(self, groups: np.ndarray) -> tuple[Any, ...]:
         """What a regression on the device takes, for labels (N,)."""
@@ -155,27 +190,34 @@ def group_slots(n_groups: int, n_rows: int) -> int:
     return min(slots, max(n_rows, n_groups))
 
 
-def project(data: Data, groups: np.ndarray, effects: Effects, by_cell: bool = False) -> Regression:
-    """Least squares given labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
-    n_groups, n_rows = int(groups.max()) + 1, len(data.y)
-    slots = group_slots(n_groups, n_rows)
-    given = data.given(groups)
-    if by_cell:
-        fit = run(regress_given_groups, *given, max_groups=slots, effects=effects, by_cell=True)
-    elif is_streamed(n_rows) and data.instruments is None and not data.factors:
-        fit = regress_in_blocks(given[:4], data.n_units, max_groups=slots, effects=effects)
+def project(
+    data: Data,
+    groups: np.ndarray,
+    effects: Effects,
+    by_cell: bool = False,
+    slope: np.ndarray | None = None,
+) -> Regression:
+    """`regress` given labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
+    n_groups, n_rows, given = int(groups.max()) + 1, len(data.y), data.given(groups)
+    static: Any = {"max_groups": group_slots(n_groups, n_rows), "effects": effects}
+    if is_streamed(n_rows) and data.instruments is None and not (data.factors or by_cell):
+        fit = regress_in_blocks(given[:4], data.n_units, slope, **static)
     else:
-        fit = run(regress_given_groups, *given, max_groups=slots, effects=effects)
+        fit = run(regress_given_groups, *given, slope, **static, by_cell=by_cell)
     return unpadded(fit, data.n_units, n_groups, data.n_terms)
 
 
-def unpadded(fit: Regression, n_units: int, n_groups: int, n_coefficients: int) -> Regression:
-    """The `fit` as the host takes it, which is only if it converged."""
-    if fit.converged is not None and not fit.converged:
+def require_absorbed(converged: AnyArray) -> None:
+    if converged is not None and not converged:
         raise TPWDError(
             "The absorbed effects could not be fitted: they are too close to collinear, or too "
             "thinly linked. Absorb fewer, or write a term with few levels as C(column)."
         )
+
+
+def unpadded(fit: Regression, n_units: int, n_groups: int, n_coefficients: int) -> Regression:
+    """The `fit` as the host takes it, which is only if it converged."""
+    require_absorbed(fit.converged)
     beta, influence, alpha, errors, x_paths, bread, identified, *totals = fit
     if n_coefficients < len(beta):
         used = slice(n_coefficients)

@@ -62,6 +62,11 @@ class FixedEffects:
         """(C,): the norm below which what is left of a whitened column is only rounding error."""
         return negligible_variation(z, self.observed, self.accuracy)
 
+    def varying(self, z: AnyArray) -> AnyArray:
+        """What the effects leave of z (N, T, C), with zero for a column that they absorb."""
+        within = self.absorb(z).within
+        return within * ((self.whiten(within) ** 2).sum((0, 1)) > self.negligible(z) ** 2)
+
     def where_seen(self, paths: Any) -> Any:
         """`paths` (G, T), with NaN for those that no cell informs."""
         return paths

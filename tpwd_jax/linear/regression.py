@@ -110,10 +110,12 @@ def regress(
     instruments: AnyArray = None,
     correction: AnyArray = None,
     by_cell: bool = False,
+    slope: AnyArray = None,
 ) -> Regression:
     """Regress y (N, T) on x (N, T, K) and the `fixed` effects.
 
     `correction` (P,) is added to the normal equations' right side, and moves the whole fit with it.
+    Given a `slope` (K,), the effects and the residuals are those at it.
     """
     xp, n_terms = namespace(y, x), x.shape[-1]
     blocks = [x, y[..., None], *([] if instruments is None else [instruments])]
@@ -135,6 +137,8 @@ def regress(
         coordinates += matmul(correction, regressors.to_slope)
         errors = of_y.within - regressors.fitted(coordinates)
     beta = matmul(regressors.to_slope, coordinates)
+    if slope is not None:
+        beta, errors = slope, residuals(of_y.within, of_x[0].within, slope)
     alpha = jax.tree.map(
         lambda of_y, of_x: residuals(of_y, of_x, beta), of_y.paths, regressors.paths
     )
@@ -161,6 +165,7 @@ def regress_given_groups(
     groups: Array,
     instruments: Array | None = None,
     factors: tuple[Levels, ...] = (),
+    slope: Array | None = None,
     *,
     max_groups: int,
     effects: Effects,
@@ -168,7 +173,7 @@ def regress_given_groups(
 ) -> Regression:
     """`regress` on the `effects` of a partition (N,), with labels below `max_groups`."""
     fixed = with_factors(Grouping(groups, max_groups, observed, effects, like=y), factors)
-    return regress(y, x, fixed, Design, instruments, by_cell=by_cell)
+    return regress(y, x, fixed, Design, instruments, by_cell=by_cell, slope=slope)
 
 
 def least_squares(y: Array, x: Array) -> Array:

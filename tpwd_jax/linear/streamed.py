@@ -18,16 +18,15 @@ from tpwd_jax.linear.regression import Regression, regress
 
 
 def regress_in_blocks(
-    by_unit: tuple, n_units: int, max_groups: int, effects: Effects
+    by_unit: tuple, n_units: int, slope: np.ndarray | None, max_groups: int, effects: Effects
 ) -> Regression:
     """`regress_given_groups` of y, x, `observed` and the groups, which are on the host."""
     whole = summed(over_blocks(block_totals, by_unit, max_groups=max_groups, effects=effects))
     by_block = over_blocks(_reduced, by_unit, whole, effects=effects)
     triangles, negligible, paths = zip(*by_block, strict=True)
     triangle = np.linalg.qr(np.concatenate(triangles), mode="r")
-    fit = run(
-        _regress_reduced, triangle, np.hypot.reduce(negligible), paths[0], whole, effects=effects
-    )
+    reduced = (triangle, np.hypot.reduce(negligible), paths[0], whole, slope)
+    fit = run(_regress_reduced, *reduced, effects=effects)
     by_block = over_blocks(_residuals, by_unit, whole, fit.beta, fit.bread, effects=effects)
     errors, influence = joined(by_block, n_units)
     return fit._replace(errors=errors, influence=influence)
@@ -80,9 +79,16 @@ class _Reduced(FixedEffects):
 
 
 def _regress_reduced(
-    triangle: Array, negligible: Array, paths: Array, whole: Totals, effects: Effects
+    triangle: Array,
+    negligible: Array,
+    paths: Array,
+    whole: Totals,
+    slope: Array | None,
+    effects: Effects,
 ) -> Regression:
-    fit = regress(triangle[:, -1:], triangle[:, None, :-1], _Reduced(negligible, paths))
+    fit = regress(
+        triangle[:, -1:], triangle[:, None, :-1], _Reduced(negligible, paths), slope=slope
+    )
     grouping = Grouping(jnp.zeros(1, jnp.int32), len(paths), None, effects, paths[:1], whole)
     return fit._replace(alpha=grouping.where_seen(fit.alpha))
 

@@ -1,14 +1,25 @@
 """An order of the units that comes from their data, and not from their names or positions."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from tpwd_jax.device.linalg import AnyArray, namespace
 
 _DIGITS = 9  # of the keys; the rest is rounding error
 
 
-def unit_keys(residuals: np.ndarray) -> np.ndarray:
+def unit_keys(residuals: AnyArray) -> AnyArray:
     """(N,) keys from residuals (N, T), in an order that is free of their scale."""
     weights = 1 + np.sqrt(np.arange(2, residuals.shape[1] + 2)) % 1  # so that few units tie
-    return np.einsum("it,it,t->i", residuals, residuals, weights)
+    return namespace(residuals).einsum("it,it,t->i", residuals, residuals, weights)
+
+
+def unit_order(residuals: Array, observed: Array) -> Array:
+    """(N,): the `ranking` of the units' keys inside a program, with padding last."""
+    keys, real = unit_keys(residuals), observed.any(1)
+    keys = jnp.round(keys / (keys.sum() / real.sum()), _DIGITS)
+    return jnp.argsort(jnp.where(real, jnp.nan_to_num(keys), jnp.inf)).astype(jnp.int32)
 
 
 def ranking(keys: np.ndarray) -> np.ndarray:

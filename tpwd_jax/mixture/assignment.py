@@ -21,15 +21,22 @@ _RESERVE = 0.01
 
 
 def informed_posteriors(
-    z: Array, observed: Array | None, mixture: Mixture, least_variance: Array, effects: Effects
+    z: Array,
+    observed: Array | None,
+    mixture: Mixture,
+    least_variance: Array,
+    effects: Effects,
+    trusted: Array | bool = True,
 ) -> Array:
     """(N, G) chances of each component, under the trust that makes the outcomes most likely."""
     free_level = effects.by_unit
     metric = Metric(patterns(z, observed), mixture.noise.correlation, free_level)
     distances = metric.distances(*net_of_regressors(z, mixture), least_variance)
     density = log_density(distances, metric, mixture.noise)
-    x, x_paths = z[..., :-1], mixture.paths[..., :-1]
-    penalties, _ = prior_penalties(x, observed, x_paths, mixture.sizes, density, free_level)
+    x, x_paths, penalties = z[..., :-1], mixture.paths[..., :-1], jnp.zeros_like(density)
+    if x.shape[-1]:
+        found, _ = prior_penalties(x, observed, x_paths, mixture.sizes, density, free_level)
+        penalties = jnp.where(trusted, found, 0)
     prior = prior_at(penalties, mixture.sizes / real_units(z, observed).sum())
     return jax.nn.softmax(jnp.log(prior) + density, axis=1)
 

@@ -27,7 +27,7 @@ from tpwd_jax.mixture.error_model import (
     update_error_model,
 )
 
-_MAX_STEPS = 100
+_STEPS = 4
 
 
 class Mixture(NamedTuple):
@@ -40,15 +40,13 @@ class Mixture(NamedTuple):
 
 
 class Limits(NamedTuple):
-    tolerance: Array  # the change in the log likelihood at which EM stops
-    least_variance: Array  # of any unit's innovations
-    serial: Array  # whether the errors may be serially correlated
+    tolerance: AnyArray  # the change in the log likelihood at which an ascent stops
+    least_variance: AnyArray  # of any unit's errors
+    serial: AnyArray  # whether the errors may be serially correlated
 
-
-class MixtureFit(NamedTuple):
-    mixture: Mixture
-    log_likelihood: AnyArray
-    groups: AnyArray  # (N,): each unit's most probable component
+    def least(self, noise: ErrorModel) -> AnyArray:
+        """The least variance of their innovations."""
+        return self.least_variance * (1 - noise.correlation**2)
 
 
 class Expectation(NamedTuple):
@@ -102,42 +100,32 @@ def start_mixture(
     return z, Mixture(slope, grouping.absorb(z).paths, sizes, noise), to_slope
 
 
-def run_em(
+def improve(
     z: Array, observed: Array | None, mixture: Mixture, limits: Limits, effects: Effects
-) -> MixtureFit:
-    """Maximise the likelihood from `mixture`."""
-    free_level = effects.by_unit
+) -> tuple[Mixture, Array]:
+    """A few steps for the paths, the sizes and the slope, and then one for the error model.
+
+    The second value is the log likelihood before the last of them.
+    """
+    free_level, noise, least = effects.by_unit, mixture.noise, limits.least(mixture.noise)
     present, real = patterns(z, observed), real_units(z, observed)[:, None]
+    metric = Metric(present, noise.correlation, free_level)
 
-    def step(carry: Any) -> Any:
-        fit, current, _, steps = carry
-        v, paths = net_of_regressors(z, current)
-        metric = Metric(present, current.noise.correlation, free_level)
-        distances = metric.distances(v, paths, limits.least_variance)
-        posteriors, weights, best, log_likelihood = expect(
-            distances, metric, current.noise, current.sizes / real.sum(), real
-        )
+    def step(_: Any, carry: Any) -> Any:
+        current = carry[0]
+        distances = metric.distances(*net_of_regressors(z, current), least)
+        found = expect(distances, metric, noise, current.sizes / real.sum(), real)
+        means = _weighted_paths(z, observed, found.weights, current.paths, effects)
+        beta = _weighted_slope(z, found.weights, means, metric, current.beta)
+        following = Mixture(beta, means, found.posteriors.sum(0), noise)
+        return following, found.posteriors, found.log_likelihood
 
-        means = _weighted_paths(z, observed, weights, current.paths, effects)
-        noise = update_error_model(
-            current.noise, v, paths, present, posteriors, free_level, limits.least_variance
-        )
-        following = Mixture(
-            beta=_weighted_slope(z, weights, means, metric, current.beta),
-            paths=means,
-            sizes=posteriors.sum(0),
-            noise=noise._replace(correlation=jnp.where(limits.serial, noise.correlation, 0)),
-        )
-        scored = MixtureFit(current, log_likelihood, best)
-        return scored, following, jnp.abs(scored.log_likelihood - fit.log_likelihood), steps + 1
-
-    infinity = jnp.array(jnp.inf, z.dtype)
-    unscored = MixtureFit(mixture, -infinity, jnp.zeros(len(z), jnp.int32))
-    return jax.lax.while_loop(
-        lambda carry: (carry[2] > limits.tolerance) & (carry[3] < _MAX_STEPS),
-        step,
-        (unscored, mixture, infinity, 0),
-    )[0]
+    empty = jnp.zeros((len(z), len(mixture.sizes)), z.dtype)
+    mixture, posteriors, fit = jax.lax.fori_loop(0, _STEPS, step, (mixture, empty, empty[0, 0]))
+    given = (*net_of_regressors(z, mixture), present, posteriors, free_level, least)
+    noise = update_error_model(noise, *given)
+    noise = noise._replace(correlation=jnp.where(limits.serial, noise.correlation, 0))
+    return mixture._replace(noise=noise), fit
 
 
 def net_of_regressors(z: Array, mixture: Mixture) -> tuple[Array, Array]:

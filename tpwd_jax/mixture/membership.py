@@ -73,13 +73,11 @@ def gains(data: Data, model: Classifier, effects: Effects) -> np.ndarray:
     return found[: np.count_nonzero(model.shares)]
 
 
-def with_probabilities(
-    chances: np.ndarray, groups: np.ndarray, assignment: Assignment
-) -> Assignment:
-    """`assignment` with the rivals and chances of error that other probabilities (N, G) imply."""
+def assignment_of(chances: np.ndarray, groups: np.ndarray) -> Assignment:
+    """The rivals and the chances of error that probabilities (N, G) imply."""
     others = np.array(chances)
     others[np.arange(len(groups)), groups] = 0
-    return assignment._replace(rival=others.argmax(1), misclassified=others.sum(1))
+    return Assignment(chances.argmax(1), others.argmax(1), others.sum(1), None, None)
 
 
 def appraise(

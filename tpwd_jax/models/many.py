@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from tpwd_jax.core.trials import fit_all
-from tpwd_jax.device.compiling import as_study
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.errors import TPWDError, counted, first_few, warn
 from tpwd_jax.inference.intervals import critical_value
-from tpwd_jax.models.gfe.estimation import estimated
+from tpwd_jax.models.gfe.estimation import Estimated, estimated_all
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.slopes.fit import solve_slopes
 from tpwd_jax.panel.data import Panel
 from tpwd_jax.progress import progress_bar
 
 VARYING = ("psi", "threshold", "constant")  # the options that may have a value for each panel
+_UNITS_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +47,8 @@ class ManyResults:
 
 def stacks_of(y: Any, x: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[dict[str, Any]]]:
     """y (B, N, T) and x (B, N, T, K) as views, and each fit's own values among the `options`."""
-    y, x = (v if isinstance(v, np.ndarray) or v is None else np.asarray(v) for v in (y, x))
-    varying = {name: np.asarray(options[name]) for name in VARYING if np.ndim(options[name])}
+    y, x = _stack("y", y), None if x is None else _stack("x", x)
+    varying = {name: _stack(name, options[name]) for name in VARYING if np.iterable(options[name])}
     if y.ndim == 2 and varying:
         y, x = y[None], None if x is None else x[None]
     if y.ndim != 3 or not len(y) or (x is not None and (x.shape[:3] != y.shape or x.ndim > 4)):
@@ -67,6 +66,19 @@ def stacks_of(y: Any, x: Any, options: Mapping[str, Any]) -> tuple[Any, Any, lis
     return y, [None] * len(own) if x is None else x, own
 
 
+def _stack(name: str, values: Any) -> np.ndarray:
+    """As one array, which keeps the masks of any parts that have them."""
+    if isinstance(values, np.ndarray):
+        return values
+    try:
+        return np.ma.asarray(values)
+    except ValueError:
+        raise TPWDError(
+            f"The parts of {name} differ in shape. Give each of the B fits one number, or a panel "
+            "of the same size: NaN can fill a smaller one up."
+        ) from None
+
+
 def solve_many(
     panels: Callable[[int], Panel],
     options: list[Options],
@@ -78,28 +90,37 @@ def solve_many(
     params, std_errors, df = np.full((3, n_fits, n_terms), np.nan)
     groups, converged = np.full((n_fits, n_units), -1), np.zeros(n_fits, bool)
 
-    def fit(row: int) -> str | None:
-        try:
-            if options[row].departure:
-                solution = solve_slopes(panels(row), options[row])
-                made: Any = solution
-                params[row], labels = solution.beta, solution.groups
-            else:
-                made = estimated(panels(row), options[row])
-                params[row], labels = made.estimate.fit.beta, made.estimate.groups
-        except TPWDError as error:
-            return str(error)
+    failures: list[str | None] = [None] * n_fits
+
+    def note(row: int, made: Any) -> None:
+        if isinstance(made, TPWDError):
+            failures[row] = str(made)
+            return
+        point = made.estimate if isinstance(made, Estimated) else None
+        params[row], labels = (point.fit.beta, point.groups) if point else (made.beta, made.groups)
         std_errors[row], df[row] = made.covariance.std_errors, made.covariance.df
-        groups[row, made.panel.units], converged[row] = labels, made.converged
-        return None
+        groups[row, made.panel.units] = labels
+        converged[row] = point.found.converged if point else made.converged
 
     with (
         precision(resolve_dtype(options[0].dtype)),
         with_all_processes(),
-        as_study(),
         progress_bar("Panels", progress) as advance,
     ):
-        failures = fit_all(fit, range(n_fits), n_units, advance)
+        step = max(_UNITS_AT_ONCE // n_units, 1)
+        for first in range(0, n_fits, step):
+            rows, together = range(first, min(first + step, n_fits)), {}
+            for row in rows:
+                try:
+                    if options[row].departure:
+                        note(row, solve_slopes(panels(row), options[row]))
+                    else:
+                        together[row] = panels(row), options[row], None
+                except TPWDError as error:
+                    note(row, error)
+            for row, made in zip(together, estimated_all([*together.values()]), strict=True):
+                note(row, made)
+            advance(len(rows) / n_fits)
     if failed := [row for row, failure in enumerate(failures) if failure]:
         warn(
             f"{len(failed):,} of the {counted(n_fits, 'fit')} failed ({first_few(failed)}), and "

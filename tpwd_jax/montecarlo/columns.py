@@ -62,7 +62,10 @@ _one_round = partial(_tpwd, tuning="paper", iterations=1)
 _ife = partial(_comparator, ife, clustered=False)
 _BOUNDS = (2, 3, 4, 10)
 
-OURS: dict[str, Estimator] = {"tpwd_auto": _tpwd(), "tpwd_refined": _tpwd(refine=True)}
+OURS: dict[str, Estimator] = {
+    "tpwd_auto": _tpwd(projection="ols"),
+    "tpwd_refined": _tpwd(projection="ols", refine=True),
+}
 
 WITHOUT_REGRESSOR: dict[str, Estimator] = {
     "tpwd": _one_round(),

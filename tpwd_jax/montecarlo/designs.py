@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tpwd_jax.core.simulation import LOADING, REGRESSOR_NOISE, paper_paths
 from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.options import whole_number
 
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PATHS = ("paper", "random", "constant")
-_LOADING = 0.5  # of each regressor on the fixed effects
-_REGRESSOR_NOISE = 1 / (2 * math.sqrt(3))
 _PATH_CANDIDATES = 32
 
 
@@ -116,14 +115,14 @@ def simulate(
     if variance_spread:
         log_variance = for_scales.normal(-(variance_spread**2) / 2, variance_spread, (n_units, 1))
         y *= np.exp(log_variance / 2)
-    x = for_x.normal(0, _REGRESSOR_NOISE, (n_units, n_periods, beta.shape[-1]))
+    x = for_x.normal(0, REGRESSOR_NOISE, (n_units, n_periods, beta.shape[-1]))
     for path, end, count in zip(alpha, np.cumsum(counts), counts, strict=True):
         y[end - count : end] += path
-        x[end - count : end] += _LOADING * path[:, None]
+        x[end - count : end] += LOADING * path[:, None]
     if unit_effects:
         levels = for_units.normal(0, unit_effects, (n_units, 1))
         y += levels
-        x += _LOADING * levels[..., None]
+        x += LOADING * levels[..., None]
     groups = np.repeat(np.arange(n_groups), counts)
     for k, coefficient in enumerate(beta if beta.ndim == 1 else beta.T[:, groups, None]):
         y += coefficient * x[..., k]
@@ -157,9 +156,7 @@ def _paths(paths: Any, n_groups: int, n_periods: int, rng: np.random.Generator) 
         return _separated_paths(n_groups, n_periods, rng)
     if n_groups > 4:
         raise TPWDError(f"The paper has 4 paths, not {n_groups}. Use paths='random' or an array.")
-    t, half = np.arange(1, n_periods + 1), n_periods // 2
-    early, late = (t - 1) / (n_periods - 1), np.maximum(t - half, 0) / (n_periods - half)
-    return np.stack([np.ones(n_periods), early, np.zeros(n_periods), late])[:n_groups]
+    return paper_paths(n_periods)[:n_groups]
 
 
 def _separated_paths(n_groups: int, n_periods: int, rng: np.random.Generator) -> np.ndarray:

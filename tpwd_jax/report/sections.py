@@ -1,6 +1,6 @@
 """The parts of a summary that every model has."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,11 @@ from tpwd_jax.errors import counted, first_few
 from tpwd_jax.panel.data import Panel
 from tpwd_jax.report.derived import Record
 from tpwd_jax.report.digits import estimate_format, p_value, with_error
-from tpwd_jax.report.document import Section
+from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.text import labels, printable, shortened
 
 OURS = "beyond the paper"
+_SCREEN = 35  # lines
 _MOST_GROUPS = 15
 _MOST_NAMES = 12
 _NAMES_WIDTH = 60
@@ -20,19 +21,22 @@ _LONGEST_NAME = 32
 Fact = tuple[str, str]
 
 
-def coefficients(
-    estimates: pd.DataFrame, df: np.ndarray, known: np.ndarray | None, notes: Sequence[str]
-) -> Section:
-    """`estimates` is an `inference_table`. Its first rows may have `known`-groups errors too."""
+def at_a_glance(title: str, sections: list[Section], groups: Callable[..., Section]) -> Document:
+    """The `sections`, and as many rows of `group_section` as fit on a screen."""
+    for most in range(_MOST_GROUPS, -1, -1):
+        document = Document(title, [*sections, groups(most=most)])
+        if repr(document).count("\n") < _SCREEN:
+            break
+    return document
+
+
+def coefficients(estimates: pd.DataFrame, df: np.ndarray, notes: Sequence[str]) -> Section:
+    """`estimates` is an `inference_table`."""
     if estimates.empty:
         return Section("Coefficients", notes=["None: the model has no regressors."])
     header = ["Term", "Estimate (s.e.)", "z" if np.isinf(df).all() else "t", "p", "95% interval"]
     rows = [_cells(str(name), row) for name, row in estimates.iterrows()]
-    if known is not None:
-        header.append("Known")
-        for position, (cells, value) in enumerate(zip(rows, estimates["estimate"], strict=True)):
-            cells.append(with_error(value, known[position])[1] if position < len(known) else "")
-    return Section("Coefficients", rows, "l".ljust(len(header), "r"), header, notes)
+    return Section("Coefficients", rows, "lrrrr", header, notes)
 
 
 def df_note(df: np.ndarray) -> str:
@@ -53,11 +57,8 @@ def _cells(name: str, row: pd.Series) -> list[str]:
     return [name, both, t, p_value(row.pvalue), f"[{row.lower:{style}}, {row.upper:{style}}]"]
 
 
-def closing_sections(solution: Record) -> list[Section]:
-    return [
-        Section("Left out", notes=list(left_out_notes(solution))),
-        Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
-    ]
+def warning_section(solution: Record) -> Section:
+    return Section("Warnings", notes=[f"- {message}" for message in solution.warnings])
 
 
 def formula(solution: Record) -> str:
@@ -71,10 +72,16 @@ def panel_facts(panel: Panel) -> Iterator[Fact]:
     nobs, periods, source = int(panel.observed.sum()), labels(panel.periods), panel.source
     holes = panel.y.size - nobs
     unit, time = (f" ({source.unit})", f" ({source.time})") if source else ("", "")
-    yield "Units", f"{len(panel.units):,}{unit}"
-    yield "Periods", f"{len(periods):,}{time}, from {periods[0]} to {periods[-1]}"
+    span = f"{counted(len(periods), 'period')}{time}, from {periods[0]} to {periods[-1]}"
+    yield "Panel", f"{counted(len(panel.units), 'unit')}{unit} by {span}"
     balance = f"unbalanced: {counted(holes, 'cell')} missing" if holes else "balanced"
     yield "Observations", f"{nobs:,}, {balance}"
+    yield from left_out_facts(panel)
+
+
+def left_out_facts(panel: Panel) -> Iterator[Fact]:
+    for number, note in enumerate(left_out_notes(panel)):
+        yield "" if number else "Left out", note
 
 
 def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
@@ -89,19 +96,24 @@ def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
         names.pop()
 
 
-def group_section(groups: np.ndarray, units: pd.Index, noun: str) -> Section:
+def group_section(
+    groups: np.ndarray,
+    units: pd.Index,
+    noun: str,
+    notes: Sequence[str] = (),
+    most: int = _MOST_GROUPS,
+) -> Section:
+    """With a row for up to the `most` largest."""
     sizes = np.bincount(groups)
-    shown = len(sizes) if len(sizes) <= _MOST_GROUPS else _MOST_GROUPS - 3
     rows = [
         (str(group), f"{size:,}", _names(units[groups == group]))
-        for group, size in enumerate(sizes[:shown])
+        for group, size in enumerate(sizes[:most])
     ]
-    title, notes = counted(len(sizes), noun), []
-    if len(rest := sizes[shown:]):
-        each = f"{rest[0]:,}" if rest[0] == rest[-1] else f"{rest[-1]:,} to {rest[0]:,}"
-        notes = [f"{len(rest):,} more groups, of size {each}, hold {counted(rest.sum(), 'unit')}."]
-    elif len(sizes) > 1:
-        title += f", of sizes {', '.join(map(str, sizes))}"
+    title = counted(len(sizes), noun)
+    if len(sizes) > 1:
+        title += f", of sizes {first_few(sizes.tolist(), _MOST_NAMES)}"
+    if not rows:
+        return Section(notes=[f"{title}.", *notes])
     return Section(title, rows, "rrw", ("Group", "Size", "Members"), notes)
 
 
@@ -109,12 +121,12 @@ def count_and_names(units: pd.Index) -> str:
     return f"{counted(len(units), 'unit')} ({_names(units, 45)})"
 
 
-def left_out_notes(solution: Record) -> Iterator[str]:
-    for part in solution.panel.left_out:
+def left_out_notes(panel: Panel) -> Iterator[str]:
+    for part in panel.left_out:
         lost = pd.Index(part.units, tupleize_cols=False)
         whole = f" This leaves no row for {count_and_names(lost)}." if len(lost) else ""
-        yield f"- {counted(part.rows, 'row')}: {part.reason}.{whole}"
-    yield from (f"- {note}" for note in absorbed_notes(solution.panel))
+        yield f"{counted(part.rows, 'row')}: {part.reason}.{whole}"
+    yield from absorbed_notes(panel)
 
 
 def absorbed_notes(panel: Panel) -> Iterator[str]:

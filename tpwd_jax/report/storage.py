@@ -24,8 +24,10 @@ _KIND = "__kind__"
 _TYPES: dict[str, Any] = {}
 _KINDS: dict[Any, str] = {}
 # What a record that was stored without a field had in effect, where that is not the default.
-_BEFORE_THE_FIELD: dict[str, dict[str, Any]] = {"options": {"vcov": "known_groups"}}
-_BEFORE_THE_FIELD["network_options"] = {"projection": "ols"}
+_BEFORE_THE_FIELD: dict[str, dict[str, Any]] = {
+    "options": {"vcov": "known_groups", "projection": "ols", "refine": False},
+    "network_options": {"projection": "ols"},
+}
 _RENAMED = {"law": "noise"}  # fields, from their stored names
 _BUILDERS: dict[str, Any] = pandas_parts.BUILDERS | {
     "objects": lambda items, shape: np.fromiter(items, object, len(items)).reshape(shape),

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from tpwd_jax.device.stacking import Stack
 
 from tests.core.distances.reference import PANELS, TILED, N, T
 from tests.core.distances.worker import batch_and_blocks
@@ -18,7 +19,6 @@ from tpwd_jax.core.distances.sharding import sharded_tiles
 from tpwd_jax.core.linking import one_round
 from tpwd_jax.device.compiler_options import compiles_on_all_cores
 from tpwd_jax.device.sharding import row_of_devices
-from tpwd_jax.device.stacking import Stack
 from tpwd_jax.linear import streamed
 from tpwd_jax.linear.effects import Effects
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from tpwd_jax.core.partitions import record
+from tpwd_jax.core.trials import trials_on
 
 import tpwd_jax as tpwd
 from tests import points
 from tests.warned import may_warn
-from tpwd_jax.core.partitions import record
 from tpwd_jax.core.rounds import iterate
-from tpwd_jax.core.trials import trials_on
 from tpwd_jax.linear.data import to_device
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.warnings import refinement_warnings

@@ -12,12 +12,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
-
-import tpwd_jax as tpwd
-from tests.models.gfe import test_specification as specified
 from tpwd_jax.models.gfe.robust.comparison import robust_slope_of
 from tpwd_jax.models.gfe.robust.slope import Inapplicable
 from tpwd_jax.models.gfe.robust.verdict import grouping_warnings
+
+import tpwd_jax as tpwd
+from tests.models.gfe import test_specification as specified
 from tpwd_jax.panel.from_table import panel_from_table
 
 DRAWN = tpwd.simulate(90, 20, 3)

@@ -5,10 +5,10 @@ from contextlib import suppress
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-
-from tpwd_jax import simulate
 from tpwd_jax.models.gfe.robust.factors import centre, residual_maker, spectrum
 from tpwd_jax.models.gfe.robust.slope import Inapplicable, robust_slope
+
+from tpwd_jax import simulate
 
 SLOPE = np.array([1.0, -0.5])
 

@@ -92,12 +92,6 @@ def _each_tile(
             advance(done)
 
 
-def compile_distances(v: np.ndarray, kind: str) -> None:
-    """Call each program of `condensed_distances` once, for use under `only_compiling`."""
-    schedule = _plan_here(bucket(len(v)), v.shape[1], kind, v.dtype)
-    _dealer(v, v, kind, schedule)(np.zeros((1, 2), np.int32))
-
-
 def _dealer(
     v: np.ndarray | Array, witnesses: np.ndarray | Array, kind: str, schedule: Schedule
 ) -> Callable[[np.ndarray], Array]:

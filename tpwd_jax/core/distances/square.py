@@ -25,37 +25,47 @@ def square_distances(
     return _assemble(lambda at: tile_distances(tables, at, kind, schedule)[0], len(v), schedule)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _triad(v: Array, schedule: Schedule | None) -> Array:
+def distances_here(v: Array, witnesses: Array, n_units: Array, kind: str) -> Array:
+    """`square_distances` in the tiles of the platform that it is compiled for."""
+    return _on_platform(lambda v, how: square_distances(v, witnesses, n_units, kind, how), v, None)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def triad_with_witnesses(
+    v: Array, witnesses: Array, n_units: Array | int, schedule: Schedule | None = None
+) -> Array:
+    """The triad distances (N, N), with a derivative."""
+
     def run(v: Array, chosen: Schedule) -> Array:
-        return square_distances(v, v, len(v), "triad", chosen)
+        return square_distances(v, witnesses, n_units, "triad", chosen)
 
     return _on_platform(run, v, schedule, screen=v.dtype == jnp.float64)
 
 
-@_triad.defjvp
+@triad_with_witnesses.defjvp
 @default_rules()
-def _triad_jvp(
-    schedule: Schedule | None, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    distances, winners = _on_platform(_distances_and_winners, lax.stop_gradient(*primals), schedule)
+def _triad_jvp(schedule: Schedule | None, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    v, witnesses, n_units = lax.stop_gradient(primals)
 
-    def through_winners(v: Array) -> Array:
-        gram = matmul(centred(v, len(v)), v.T) / v.shape[1]
+    def with_winners(v: Array, chosen: Schedule) -> tuple[Array, Array]:
+        tables = prepare(v, witnesses, n_units, "triad", chosen)
+        return _assemble(lambda at: tile_winners(tables, at, chosen), len(v), chosen)
+
+    distances, winners = _on_platform(with_winners, v, schedule)
+
+    def through_winners(v: Array, witnesses: Array) -> Array:
+        gram = matmul(centred(v, n_units), witnesses.T) / v.shape[1]
         own = jnp.take_along_axis(gram, winners, axis=1)
         terms = jnp.abs(own - own.T) * jnp.sign(distances)
         # The value is the kernel's to the last bit; derivatives of every order are the terms'.
         return distances + (terms - lax.stop_gradient(terms))
 
-    return jax.jvp(through_winners, primals, tangents)
+    return jax.jvp(through_winners, primals[:2], tangents[:2])
 
 
-compiled_triad = jax.jit(_triad, static_argnums=1)
-
-
-def _distances_and_winners(v: Array, schedule: Schedule) -> tuple[Array, Array]:
-    tables = prepare(v, v, len(v), "triad", schedule)
-    return _assemble(lambda at: tile_winners(tables, at, schedule), len(v), schedule)
+@partial(jax.jit, static_argnums=1)
+def compiled_triad(v: Array, schedule: Schedule | None) -> Array:
+    return triad_with_witnesses(v, v, len(v), schedule)
 
 
 def _on_platform(

@@ -1,20 +1,20 @@
 """Step 1: a preliminary slope from the nuclear-norm regularised least squares problem."""
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from tpwd_jax.core.nuclear.huber import spectral_huber
-from tpwd_jax.core.nuclear.lbfgs import minimise
-from tpwd_jax.core.nuclear.newton import newton
-from tpwd_jax.device.linalg import inverse, matmul, orthonormalise, singular_values
+from tpwd_jax.core.nuclear.huber import singular_values, spectral_huber
+from tpwd_jax.device.linalg import inverse, matmul, orthonormalise
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, as_scalar, has_holes, patterns, real_units, residuals
+from tpwd_jax.linear.minimising import minimise
 from tpwd_jax.linear.regression import has_own_variation, least_squares
 
 MAX_STEPS = 1000
@@ -44,21 +44,25 @@ def nnr_objective(beta: ArrayLike, y: ArrayLike, x: ArrayLike, psi: ArrayLike) -
     return spectral_huber(residuals(y, x, beta) / math.sqrt(y.size), as_scalar("psi", psi, y))
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="optimizer")
 @default_rules()
-def nnr(y: ArrayLike, x: ArrayLike, psi: ArrayLike) -> FirstStep:
-    """The minimiser of `nnr_objective`, differentiable by the implicit function theorem."""
+def nnr(y: ArrayLike, x: ArrayLike, psi: ArrayLike, *, optimizer: Any = None) -> FirstStep:
+    """The minimiser of `nnr_objective`, differentiable by the implicit function theorem.
+
+    `optimizer` is any of optax's, in place of L-BFGS. It works where the regressors are
+    orthonormal and the pooled residuals have a length of one, so its steps need no units.
+    """
     y, x = as_panel(y, x)
     psi = as_scalar("psi", psi, y)
-    return _nan_unless(_full_rank(x) & (psi > 0), complete(y, x, None, psi).first_step)
+    return _nan_unless(_full_rank(x) & (psi > 0), complete(y, x, None, psi, optimizer).first_step)
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="optimizer")
 @default_rules()
-def nn(y: ArrayLike, x: ArrayLike) -> FirstStep:
+def nn(y: ArrayLike, x: ArrayLike, *, optimizer: Any = None) -> FirstStep:
     """The slope that minimises the nuclear norm of the residuals: `nnr` as psi falls to zero."""
     y, x = as_panel(y, x)
-    return _nan_unless(_full_rank(x), complete(y, x, None, None).first_step)
+    return _nan_unless(_full_rank(x), complete(y, x, None, None, optimizer).first_step)
 
 
 def _full_rank(x: Array) -> Array:
@@ -71,13 +75,12 @@ def _nan_unless(valid: Array, found: FirstStep) -> FirstStep:
 
 
 def complete(
-    y: Array, x: Array, observed: Array | None, psi: Array | None, by_newton: bool = False
+    y: Array, x: Array, observed: Array | None, psi: Array | None, optimizer: Any = None
 ) -> Completion:
     """`nnr`, or `nn` where `psi` is None, on the observed cells; y and x are 0 in the others.
 
     Minimising over the missing residuals along with the slope is the soft-impute problem, so
-    missing cells only add unknowns to the same convex objective. Without any, and with a psi,
-    it can go `by_newton`, which is quicker, but has no derivative and may fail where psi is tiny.
+    missing cells only add unknowns to the same convex objective.
     """
     # Any fixed change of variables leaves the solution and its derivatives as they are. This one
     # makes the regressors orthonormal and the start the OLS slope, whatever the data's units.
@@ -99,10 +102,7 @@ def complete(
     else:
         scaled_psi = psi.astype(y.dtype) * scale / size
     missing = 1 - patterns(y, observed) if has_holes(observed) else None
-    if by_newton:
-        unknowns, converged, steps = newton(target, regressors, scaled_psi)
-    else:
-        unknowns, converged, steps = _solve(target, regressors, missing, scaled_psi, n_units)
+    unknowns, converged, steps = _solve(optimizer, target, regressors, missing, scaled_psi, n_units)
 
     beta = start + size * matmul(to_slope, unknowns[: x.shape[-1]])
     completed = jax.lax.stop_gradient(_completed(unknowns, target, regressors, missing))
@@ -111,9 +111,9 @@ def complete(
 
 
 def _typical(values: Array, n_units: Array) -> Array:
-    """The median of falling singular values, without the zeros that padding adds."""
+    """The median of rising singular values, without the zeros that padding adds."""
     count = jnp.minimum(n_units.astype(jnp.int32), len(values))
-    return (values[(count - 1) // 2] + values[count // 2]) / 2
+    return (values[-1 - (count - 1) // 2] + values[-1 - count // 2]) / 2
 
 
 def _completed(unknowns: Array, y: Array, x: Array, missing: Array | None) -> Array:
@@ -128,9 +128,9 @@ def _loss(unknowns: Array, y: Array, x: Array, missing: Array | None, psi: Array
     return spectral_huber(_completed(unknowns, y, x, missing), psi)
 
 
-@jax.custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(
-    y: Array, x: Array, missing: Array | None, psi: Array, n_units: Array
+    optimizer: Any, y: Array, x: Array, missing: Array | None, psi: Array, n_units: Array
 ) -> tuple[Array, Array, Array]:
     """The minimiser of `_loss`, then its status and steps as floats, which can carry tangents."""
     start = jnp.zeros(x.shape[-1] + (0 if missing is None else y.size), y.dtype)
@@ -142,17 +142,18 @@ def _solve(
     values = singular_values(y)
     eps = jnp.finfo(y.dtype).eps
     norm = jnp.maximum(jnp.linalg.norm(jnp.minimum(values, psi)), eps * psi)
-    rounding = 10 * eps * values[0] / jnp.maximum(_typical(values, n_units), psi)
+    rounding = 10 * eps * values[-1] / jnp.maximum(_typical(values, n_units), psi)
     tolerance = jnp.clip(rounding, eps ** (2 / 3 if missing is None else 1 / 2), eps**0.25)
-    found = minimise(lambda at: _loss(at, y, x, missing, psi) / norm, start, tolerance, MAX_STEPS)
+    objective = jax.jit(lambda at: _loss(at, y, x, missing, psi) / norm)  # so it is traced once
+    found = minimise(objective, start, tolerance, MAX_STEPS, optimizer)
     return found.point, found.converged.astype(y.dtype), found.steps.astype(y.dtype)
 
 
 @_solve.defjvp
 @default_rules()
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _solve_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # The gradient stays zero along the solution: H d(unknowns) + d(gradient) = 0.
-    unknowns, converged, steps = solution = _solve(*primals)
+    unknowns, converged, steps = solution = _solve(optimizer, *primals)
     gradient, primals, tangents = jax.grad(_loss), primals[:-1], tangents[:-1]
     _, shift = jax.jvp(lambda *data: gradient(unknowns, *data), primals, tangents)
 

@@ -1,33 +1,52 @@
-"""The Huber function of a matrix's singular values, with derivatives that hold at ties.
+"""The Huber function of a matrix's singular values, from the eigenvectors of its cross products.
 
-Autodiff through singular vectors divides by the gaps between singular values. The function is
-smooth there all the same, so its first two derivatives are written out.
+Its gradient in a tall R is R w(R'R), where w is 1 below psi^2 and psi over the root above. Autodiff
+through eigenvectors divides by the gaps between eigenvalues. The function is smooth at ties all the
+same, so the derivative of w is written out, by Daleckii and Krein's divided differences.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tpwd_jax.device.linalg import matmul, svd
+from tpwd_jax.device.linalg import eigh, matmul
 from tpwd_jax.device.strictness import default_rules
 
 
 def spectral_huber(matrix: Array, psi: Array) -> Array:
     """Sum of q(s) over the singular values: s^2 / 2 below `psi`, psi s - psi^2 / 2 above."""
-    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
-    return _huber(tall, jnp.asarray(psi, matrix.dtype))
+    return _huber(_tall(matrix), jnp.asarray(psi, matrix.dtype))
 
 
-def huber(values: Array, psi: Array) -> Array:
-    """`spectral_huber`, from the singular values."""
-    clipped = jnp.minimum(values, psi)
-    return jnp.sum(clipped * (values - clipped / 2))
+def singular_values(matrix: Array) -> Array:
+    """(min(N, T),), rising."""
+    return _rotated(_tall(matrix))[1]
+
+
+def _tall(matrix: Array) -> Array:
+    return matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+
+
+def _rotated(tall: Array) -> tuple[Array, Array, Array]:
+    """U s, s and V. As lengths, the small values keep digits that the eigenvalues have lost."""
+    axes = eigh(matmul(tall.T, tall))[1]
+    rotated = matmul(tall, axes)
+    return rotated, jnp.linalg.norm(rotated, axis=0), axes
+
+
+def _weights(values: Array, psi: Array) -> tuple[Array, Array]:
+    """w at the squared `values`, and its divided differences. No denominator in use can vanish."""
+    raised, above = jnp.maximum(values, psi), values > psi
+    a, b, straddles = raised[:, None], raised, above[:, None] != above
+    gaps = jnp.where(straddles, (values[:, None] - values) * (values[:, None] + values), 1)
+    return psi / raised, -psi / (a * b) * jnp.where(straddles, (a - b) / gaps, above / (a + b))
 
 
 @jax.custom_jvp
 def _huber(tall: Array, psi: Array) -> Array:
-    # The same call as in `_gradients`, so that a value and its gradient share one decomposition.
-    return huber(svd(tall)[1], psi)
+    values = _rotated(tall)[1]
+    clipped = jnp.minimum(values, psi)
+    return jnp.sum(clipped * (values - clipped / 2))
 
 
 @_huber.defjvp
@@ -40,8 +59,12 @@ def _huber_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 @jax.custom_jvp
 def _gradients(tall: Array, psi: Array) -> tuple[Array, Array]:
     """The gradient in the matrix, U min(s, psi) V', and that in psi."""
-    left, values, right = svd(tall)
-    return matmul(left * jnp.minimum(values, psi), right), jnp.sum(jnp.maximum(values - psi, 0))
+    rotated, values, axes = _rotated(tall)
+    weights, differences = _weights(values, psi)
+    # Squaring leaves the axes slightly off. One step of the expansion wins those digits back.
+    off = differences * matmul(rotated.T, rotated)
+    clip = jnp.where(jnp.eye(len(values), dtype=bool), weights, off)
+    return matmul(rotated, matmul(clip, axes.T)), jnp.sum(jnp.maximum(values - psi, 0))
 
 
 @_gradients.defjvp
@@ -50,27 +73,13 @@ def _gradients_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (tall, psi), (d_tall, d_psi) = primals, tangents
-    left, values, right = svd(tall)
-    above = values > psi
-    clipped = jnp.minimum(values, psi)
-
-    # Divided differences of min(s, psi). Between two values on one side of psi they are exactly
-    # 0 or 1, so no denominator that is used can vanish.
-    either, both = above[:, None] | above, above[:, None] & above
-    straddles = either & ~both
-    gaps = jnp.where(straddles, values[:, None] - values, 1)
-    sums = jnp.where(either, values[:, None] + values, 1)
-    on_symmetric = jnp.where(straddles, (clipped[:, None] - clipped) / gaps, ~either)
-    on_skew = jnp.where(either, (clipped[:, None] + clipped) / sums, 1)
-    on_complement = jnp.diagonal(on_skew)
-
-    rotated = matmul(d_tall, right.T)
-    inner = matmul(left.T, rotated)
-    within_span = (
-        on_symmetric * (inner + inner.T) / 2
-        + on_skew * (inner - inner.T) / 2
-        + jnp.diag(above * d_psi)
+    rotated, values, axes = _rotated(tall)
+    (weights, differences), above = _weights(values, psi), values > psi
+    moved = matmul(d_tall, axes)
+    inner = matmul(rotated.T, moved)
+    d_clip = differences * (inner + inner.T) + jnp.diag(above * weights / psi * d_psi)
+    d_by_psi = jnp.sum(above * (jnp.diagonal(inner) * weights / psi - d_psi))
+    return _gradients(tall, psi), (
+        matmul(moved * weights + matmul(rotated, d_clip), axes.T),
+        d_by_psi,
     )
-    d_left = matmul(left, within_span) + (rotated - matmul(left, inner)) * on_complement
-    d_by_psi = jnp.sum(above * (jnp.diagonal(inner) - d_psi))
-    return _gradients(tall, psi), (matmul(d_left, right), d_by_psi)

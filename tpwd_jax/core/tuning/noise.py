@@ -57,6 +57,13 @@ def quantile_under_noise(n_units: int, dimension: int) -> float:
     return middle
 
 
+def quantile_for(n_units: Array, most: int, dimension: int) -> Array:
+    """`quantile_under_noise` for a traced number of units. It is exact at the `most`."""
+    sizes = np.unique(np.maximum(np.array([0, 0.1, 0.25, 0.5, 0.75, 1]) * most, 3).astype(int))
+    table = np.array([quantile_under_noise(int(size), dimension) for size in sizes])
+    return jnp.interp(jnp.log(1.0 * n_units), np.log(sizes), table)
+
+
 def median_variance(sums_of_squares: Array, df: Array) -> Array:
     """The median of (N,) scaled chi-squares with `df` (N,), each over its distribution's median."""
     medians = df * (1 - 2 / (9 * df)) ** 3  # Wilson and Hilferty's approximation

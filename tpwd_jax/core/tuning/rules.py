@@ -6,20 +6,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.linalg import AnyArray, matmul
+from tpwd_jax.options import CHOICES
 
 PAPER_CONSTANT = 1.35
 AUTO_CONSTANT = 0.8
 # Unit effects leave groups only their shapes to differ in, which narrows the margin.
 SHAPES_ONLY = 0.9
+LOW_CONSTANT = 0.65 * AUTO_CONSTANT  # gives small, pure groups
 # The rule is set for a group's average distance; these linkages see its least and its greatest.
-LINKAGE_FACTORS = {"single": 0.55, "complete": 1.6}
+_LINKAGE_FACTORS = {"single": 0.55, "complete": 1.6}
 _PSI_PER_SPREAD = 2.5
 _NOISE_DRAWS = 256
 
 
-def paper_psi(n_units: int, n_periods: int) -> float:
-    return math.log(math.log(n_periods)) / math.sqrt(16 * min(n_units, n_periods))
+def paper_psi(n_units: AnyArray, n_periods: int) -> AnyArray:
+    shorter = (jnp.minimum if isinstance(n_units, Array) else min)(n_units, n_periods)
+    return math.log(math.log(n_periods)) / (16 * shorter) ** 0.5
+
+
+def cut_height(rule: Array, constant: Array, linkage: Array, tuning: str) -> Array:
+    """The `rule`'s threshold with its leading `constant`, for the linkage at this position."""
+    if tuning == "paper":
+        return constant * rule
+    names = CHOICES["linkage"]
+    factors = jnp.array([_LINKAGE_FACTORS.get(name, 1) for name in names], rule.dtype)
+    height = constant * rule * factors[linkage]
+    # The printed rule cuts squared distances at the same height; ours keeps the units right.
+    return jnp.where(linkage == names.index("average_squared"), height**2, height)
 
 
 def paper_threshold(sigma: Array, n_units: Array, n_periods: int, n_terms: int) -> Array:

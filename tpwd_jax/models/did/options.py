@@ -61,5 +61,10 @@ class DidOptions(BaseOptions):
     @property
     def grouping(self) -> Options:
         """The options of the fits that find the groups."""
-        own = {"effects": Effects.GROUP_TIME_UNIT, "refine": True, "min_periods": MIN_PERIODS}
+        own = {
+            "effects": Effects.GROUP_TIME_UNIT,
+            "refine": True,
+            "projection": "ols",
+            "min_periods": MIN_PERIODS,
+        }
         return Options.among(vars(self) | own | {"weights": None})

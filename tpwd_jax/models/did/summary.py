@@ -12,13 +12,13 @@ from tpwd_jax.models.did.frames import breakdown, event_labels
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
-    closing_sections,
     coefficients,
     derived_notes,
     df_note,
     formula,
     group_section,
     panel_facts,
+    warning_section,
 )
 from tpwd_jax.report.tables import describe_errors
 from tpwd_jax.report.text import labels
@@ -32,14 +32,14 @@ def summarise_did(study: DidSolution, estimates: pd.DataFrame) -> Document:
     """`estimates` is the table of `derived.estimates`."""
     notes = [*_error_notes(study)]
     notes += derived_notes(study, estimates)
-    effect = coefficients(estimates, study.df, None, notes)
+    effect = coefficients(estimates, study.df, notes)
     sections = [
         Section(rows=list(_facts(study))),
         replace(effect, title="Average effect on the treated (att)"),
         _test(study),
         *(_section(study, name) for name in ("event_time", "cohort", "group")),
         group_section(study.groups, study.panel.units, "group"),
-        *closing_sections(study),
+        warning_section(study),
     ]
     return Document("Difference in differences within hidden groups (beyond the paper)", sections)
 
@@ -129,7 +129,7 @@ def _section(study: DidSolution, name: str) -> Section:
 
 
 def _table(title: str, heading: str, frame: pd.DataFrame, notes: list[str]) -> Section:
-    plain = coefficients(frame.set_axis(labels(frame.index)), np.ones(1), None, notes)
+    plain = coefficients(frame.set_axis(labels(frame.index)), np.ones(1), notes)
     marks = np.where(frame["inference"] == "placebo", "placebo", "")
     extras = zip(plain.rows, frame["n_units"], marks, strict=True)
     rows = [[*row, f"{n_units:,}", str(mark)] for row, n_units, mark in extras]

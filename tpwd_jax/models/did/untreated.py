@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.trials import BLOCK
+from tpwd_jax.core.linking import BLOCK
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import LEAST_UNITS, Parts, split
 from tpwd_jax.linear.data import project_pooled, to_device

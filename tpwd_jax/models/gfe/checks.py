@@ -1,6 +1,6 @@
 """Refusals: what cannot be estimated, said with its cause and its remedy."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from tpwd_jax.device.memory import OVERRIDE, available_bytes
 from tpwd_jax.errors import TPWDError, counted, first_few
 from tpwd_jax.linear.data import Data, project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.options import MIN_PERIODS, MIN_UNITS
 from tpwd_jax.panel import Panel
@@ -80,11 +79,11 @@ def check_memory(n_clustered: int, options: Options) -> None:
 
 
 def check_regressors(
-    y: np.ndarray, x: np.ndarray, pooled: Regression, panel: Panel, options: Options
+    y: np.ndarray, x: np.ndarray, pooled: Any, panel: Panel, options: Options
 ) -> None:
     """Refuse variables that the effects of even a single group, or other regressors, explain.
 
-    y (N, T) and x (N, T, K) are the units of `panel` that `pooled` was fitted to.
+    y (N, T) and x (N, T, K) are the units of `panel` that the `pooled` fit says are `identified`.
     """
     where = "" if len(y) == len(panel.y) else " in the subsample (try a larger one)"
     if cause := _absorbed(y, options.effects):

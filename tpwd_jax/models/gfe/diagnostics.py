@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.core.clustering import count_groups, cut, threshold_range
-from tpwd_jax.core.rounds import Rounds
-from tpwd_jax.core.trials import Trials
-from tpwd_jax.linear.data import Data
+from tpwd_jax.linear.data import Data, project
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.classification import Assignment
-from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.point import PointEstimate
+from tpwd_jax.models.gfe.point import PointEstimate, Problem
+from tpwd_jax.models.gfe.search import Found
 from tpwd_jax.panel import Panel
 
 THRESHOLD_CHANGE = 0.2
@@ -32,9 +30,9 @@ class Diagnostics:
         between: The units with a chance of 10% or more of belonging to another group.
         misclassified_share: The expected share of units that are in the wrong group.
         threshold_sensitivity: The most that a slope moves, in standard errors, when the threshold
-            changes by 20%. NaN without regressors, with `refine` or with `n_groups`.
+            changes by 20%. NaN but for least squares at a threshold.
         misclassification_bias: The largest estimated bias of a slope from misclassified units, in
-            standard errors. NaN without regressors, and for the soft slope, which allows for them.
+            standard errors. NaN but for least squares.
 
     The standard errors are those that the fit reports, and a slope without one is passed over.
     """
@@ -49,26 +47,23 @@ class Diagnostics:
 
 def diagnose(
     panel: Panel,
-    data: Data,
+    problem: Problem,
     estimate: PointEstimate,
     assignment: Assignment,
     std_errors: np.ndarray,
-    trials: Trials,
-    options: Options,
 ) -> Diagnostics:
-    groups, fit, rounds = estimate.groups, estimate.fit, estimate.rounds
-    low, high = threshold_range(rounds.linkage.tree, int(rounds.groups.max()) + 1)
-    bias = np.nan
-    if estimate.probabilities is None and data.instruments is None:
+    (found, groups, fit, *_), options, data = estimate, problem.options, problem.searched
+    low, high = threshold_range(found.tree, int(found.groups.max()) + 1)
+    bias = sensitivity = np.nan
+    if panel.terms and not (options.is_robust or estimate.is_soft or data.instruments is not None):
         shift = _misclassification_bias(data, groups, fit, assignment, options.effects)
         bias = in_standard_errors(shift, std_errors)
-    by_threshold = panel.terms and not (options.refine or options.n_groups)
+    if panel.terms and not (options.is_robust or options.refine or options.n_groups):
+        sensitivity = _threshold_sensitivity(problem, found, std_errors)
     return replace(
         diagnose_membership(panel, groups, assignment.misclassified),
         threshold_range=(float(low), float(high)),
-        threshold_sensitivity=_threshold_sensitivity(trials, rounds, std_errors)
-        if by_threshold
-        else np.nan,
+        threshold_sensitivity=sensitivity,
         misclassification_bias=bias,
     )
 
@@ -91,18 +86,14 @@ def in_standard_errors(shift: np.ndarray, std_errors: np.ndarray) -> float:
     return float(sizes.max()) if sizes.size else np.nan
 
 
-def _threshold_sensitivity(trials: Trials, rounds: Rounds, std_errors: np.ndarray) -> float:
-    last, tree, shifts = (
-        rounds.history[-1],
-        rounds.linkage.tree,
-        [in_standard_errors(0 * std_errors, std_errors)],
-    )
-    for factor in (1 - THRESHOLD_CHANGE, 1 + THRESHOLD_CHANGE):
-        n_groups = count_groups(tree, factor * last.threshold)
-        if n_groups != len(last.sizes):
-            moved = trials.project(cut(tree, n_groups)).beta - last.beta
-            shifts.append(in_standard_errors(moved, std_errors))
-    return max(shifts)
+def _threshold_sensitivity(problem: Problem, found: Found, std_errors: np.ndarray) -> float:
+    def slope(n_groups: int) -> np.ndarray:
+        return project(problem.clustered, cut(found.tree, n_groups), problem.options.effects).beta
+
+    factors, own = (1 - THRESHOLD_CHANGE, 1 + THRESHOLD_CHANGE), int(found.groups.max()) + 1
+    counts = {count_groups(found.tree, factor * found.partition.threshold) for factor in factors}
+    shifts = [slope(count) - slope(own) for count in counts - {own}]
+    return max(in_standard_errors(shift, std_errors) for shift in [0 * std_errors, *shifts])
 
 
 def _misclassification_bias(

@@ -1,19 +1,19 @@
 """From a panel and options to the groups, the slope and its covariance."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.first_step import Start, uses_within
-from tpwd_jax.core.rounds import AT_REST, Cut
+from tpwd_jax.core.settings import uses_within
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import Parts, with_clusters
-from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.linear.data import Data, known_covariance, project_pooled, to_device
+from tpwd_jax.linear.covariance import Covariance, go_by_cell, known_groups, sandwich
+from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.gfe import checks
 from tpwd_jax.models.gfe.absorption import (
@@ -22,12 +22,12 @@ from tpwd_jax.models.gfe.absorption import (
     leave_out_absorbed_instruments,
 )
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.pilot import to_search
-from tpwd_jax.models.gfe.point import Clustered, PointEstimate, estimate_from, to_cluster
-from tpwd_jax.models.gfe.precompiling import compiling_ahead
+from tpwd_jax.models.gfe.point import PointEstimate, Problem, estimate_all, problem_of
 from tpwd_jax.models.gfe.refits import Refit, refit_parts
-from tpwd_jax.models.gfe.specified import as_specified, folded
-from tpwd_jax.models.gfe.subsampling import draw_sample, sample_size
+from tpwd_jax.models.gfe.robust import rests_on_groups, robust_covariance
+from tpwd_jax.models.gfe.search import Cut
+from tpwd_jax.models.gfe.specified import folded
+from tpwd_jax.models.gfe.subsampling import sample_size
 from tpwd_jax.options import COMMON, SOFT
 from tpwd_jax.panel.clusters import cluster_codes, error_clusters, require_whole_units
 from tpwd_jax.panel.data import Panel
@@ -35,22 +35,12 @@ from tpwd_jax.panel.layout import drop_short_units, drop_singletons
 
 
 class Estimated(NamedTuple):
-    panel: Panel  # as it is fitted, and likewise the options
-    options: Options
-    clusters: np.ndarray | None
-    full: Data
-    searched: Data  # as `to_search` gives it
-    clustered: Clustered
-    start: Start
-    found: PointEstimate  # on the searched data
-    estimate: PointEstimate  # as specified
+    panel: Panel  # as it is fitted, and likewise the options in the problem
+    problem: Problem
+    estimate: PointEstimate
     known: Covariance  # with the groups taken as known
     covariance: Covariance  # as `vcov` says
     parts: Parts[Refit] | None  # None without splits
-
-    @property
-    def converged(self) -> bool:
-        return self.start.converged and self.estimate.rounds.status in AT_REST
 
 
 def prepared(panel: Panel, options: Options) -> tuple[Panel, Options]:
@@ -80,60 +70,83 @@ def _resolved(options: Options, dtype: str) -> Options:
 
 def estimated(panel: Panel, options: Options, at: Cut | None = None) -> Estimated:
     """With `at`, the last dendrogram is cut there, in the whole and in its parts."""
+    with precision(resolve_dtype(options.dtype)), with_all_processes():
+        panel, problem = _set_up(panel, options, at)
+        return _with_errors(panel, problem, *estimate_all([problem]))
+
+
+def estimated_all(fits: Sequence[tuple[Panel, Options, Cut | None]]) -> list[Estimated | TPWDError]:
+    """`estimated` of each, or its error, in shared programs. Call it inside `precision`."""
+    found: list = []
+    for given in fits:
+        try:
+            found.append(_set_up(*given))
+        except TPWDError as error:
+            found.append(error)
+    places = [place for place, made in enumerate(found) if not isinstance(made, TPWDError)]
+    for place, estimate in zip(places, estimate_all([found[p][1] for p in places]), strict=True):
+        try:
+            found[place] = _with_errors(*found[place], estimate)
+        except TPWDError as error:
+            found[place] = error
+    return found
+
+
+def _set_up(panel: Panel, options: Options, at: Cut | None) -> tuple[Panel, Problem]:
     panel, options = prepared(panel, options)
     checks.check_memory(sample_size(len(panel.y), options), options)
-    clusters = cluster_codes(panel)
-    with precision(options.dtype), with_all_processes():
-        full = to_device(panel.y, panel.x, options.dtype, 0, panel.specification)
-        checks.check_specified(panel, full, options)
-        data = to_search(full, options)
-        clustered = to_cluster(data, draw_sample(data, options), options)
-        with compiling_ahead(data, clustered.data, options):
-            _check_identification(panel, data, clustered, options)
-            start = clustered.trials.opening().start
-            found = estimate_from(start.beta, data, clustered, panel.lagged_outcome, options, at)
-            estimate = as_specified(full, data, found, options)
-            if not (fit := estimate.fit).identified.all():
-                term = panel.terms[fit.identified.argmin()]
-                checks.refuse_unidentified(term, estimate.groups, options)
-            given = (full, estimate.groups, options.effects, fit)
-            covariance = known = known_covariance(*given, error_clusters(panel))
-            parts = None
-            if options.covariance == "split":
-                keys = unit_keys(
-                    (clustered.pooled if clustered.sample is None else found.fit).errors
-                )
-                parts = refit_parts(panel, estimate, known, keys, clusters, options, at)
-                slopes = [part.beta for part in parts.fits]
-                covariance = parts.covariance(
-                    slopes,
-                    fit.influence,
-                    with_clusters(known, clusters, len(keys), panel.specification.weights),
-                )
-    return Estimated(
-        panel,
-        options,
-        clusters,
-        full,
-        data,
-        clustered,
-        start,
-        found,
-        estimate,
-        known,
-        covariance,
-        parts,
+    full = to_device(panel.y, panel.x, options.dtype, 0, panel.specification)
+    checks.check_specified(panel, full, options)
+    clusters = cluster_codes(panel), panel.cell_clusters is not None
+    return panel, problem_of(full, options, panel.lagged_outcome, *clusters, at)
+
+
+def _with_errors(panel: Panel, problem: Problem, estimate: PointEstimate) -> Estimated:
+    _check_identification(panel, problem, estimate)
+    fit, robust, options, clusters = (
+        estimate.fit,
+        estimate.robust,
+        problem.options,
+        error_clusters(panel),
     )
+    if robust:
+        known = robust_covariance(robust, fit, clusters)
+    else:
+        known = known_groups(sandwich(fit, clusters), clusters)
+    if go_by_cell(clusters):
+        estimate = estimate._replace(fit=fit._replace(influence=fit.influence.sum(1)))
+    split = np.full(len(fit.beta), options.covariance == "split")
+    if robust and options.vcov == "auto" and options.n_groups != 1:
+        split = rests_on_groups(robust)
+    if not (split.any() or options.covariance == "split"):
+        return Estimated(panel, problem, estimate, known, known, None)
+
+    pooled = project_pooled(problem.searched, options.effects) if problem.sample is None else fit
+    parts = refit_parts(panel, problem, estimate, known, unit_keys(pooled.errors))
+    limited = with_clusters(known, problem.clusters, len(panel.y), panel.specification.weights)
+    cov, df = parts.covariance([part.beta for part in parts.fits], estimate.fit.influence, limited)
+    covariance = Covariance(
+        np.where(split[:, None] & split, cov, known.cov), np.where(split, df, known.df)
+    )
+    return Estimated(panel, problem, estimate, known, covariance, parts)
 
 
-def _check_identification(panel: Panel, data: Data, clustered: Clustered, options: Options) -> None:
-    units = slice(None) if clustered.sample is None else clustered.sample
+def _check_identification(panel: Panel, problem: Problem, estimate: PointEstimate) -> None:
+    options, found = problem.options, estimate.found
+    units = slice(None) if problem.sample is None else problem.sample
     try:
-        checks.check_regressors(panel.y[units], panel.x[units], clustered.pooled, panel, options)
+        checks.check_regressors(panel.y[units], panel.x[units], found, panel, options)
     except TPWDError:
         # What holds in the sample holds in the panel; only a fault needs tracing to its source.
-        pooled = project_pooled(data, options.effects)
+        pooled = project_pooled(problem.searched, options.effects)
         checks.check_regressors(panel.y, panel.x, pooled, panel, options)
         raise
     if panel.terms and uses_within(options):
         checks.check_within_variation(panel.x[units], panel.terms, options.dtype)
+    if estimate.fit is None:
+        raise TPWDError(
+            f"The residuals at the slope {found.partition.linkage.beta.tolist()} are too large to "
+            "compare. Choose another first_step, or change the units of the data."
+        )
+    if not (identified := estimate.identified).all():
+        checks.refuse_unidentified(panel.terms[identified.argmin()], estimate.groups, options)

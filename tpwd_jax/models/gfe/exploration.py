@@ -12,28 +12,29 @@ from scipy.spatial.distance import squareform
 
 from tpwd_jax.core.clustering import Dendrogram, count_groups, cut, threshold_range
 from tpwd_jax.core.first_step import nuclear_first_step
-from tpwd_jax.core.linking import distances, link
+from tpwd_jax.core.linkage import without_padding
+from tpwd_jax.core.linking import distances, link_on_host
 from tpwd_jax.core.paths import sweep
-from tpwd_jax.core.rounds import Cut
-from tpwd_jax.device.batching import batched
+from tpwd_jax.core.settings import Settings
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.linalg import map_rows
 from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import go_by_cell, sandwich
-from tpwd_jax.linear.data import Data, project, to_device
+from tpwd_jax.linear.data import Cells, Data, project, to_device
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.mixture.assignment import informed_posteriors
 from tpwd_jax.mixture.classification import Classifier
 from tpwd_jax.mixture.membership import classifier, judge, probabilities
 from tpwd_jax.mixture.price import group_price
-from tpwd_jax.models.gfe.estimation import estimated
+from tpwd_jax.models.gfe.estimation import estimated_all
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.pilot import to_search
-from tpwd_jax.models.gfe.point import estimate_from, to_cluster
+from tpwd_jax.models.gfe.point import estimate_all, problem_of
 from tpwd_jax.models.gfe.record import Solution
-from tpwd_jax.models.gfe.refinement import refined_probabilities
-from tpwd_jax.models.gfe.specified import as_specified, at_each_cut
+from tpwd_jax.models.gfe.search import Cut, tuning_of
+from tpwd_jax.models.gfe.soft_problem import mixture_of
+from tpwd_jax.models.gfe.specified import at_each_cut
 from tpwd_jax.panel.clusters import error_clusters
 
 
@@ -68,7 +69,7 @@ def standard_errors_at(solution: Solution, group_counts: list[int]) -> np.ndarra
             clusters = clusters[solution.sample]
         cuts = [cut(solution.tree, count) for count in group_counts]
         at_cut = partial(project, data, effects=effects, by_cell=go_by_cell(clusters))
-        fits = batched(at_cut, cuts, data.x.size + data.y.size)
+        fits = map(at_cut, cuts)
         return np.array([np.sqrt(np.diagonal(sandwich(fit, clusters))) for fit in fits])
 
 
@@ -79,14 +80,10 @@ def row_of_path(solution: Solution, n_groups: int) -> Cut:
 
 def refitted_errors(solution: Solution, fits: list[tuple[Options, Cut | None]]) -> np.ndarray:
     """(len(fits), K): the standard errors of whole fits of the panel; NaN where one is refused."""
-
-    def errors(given: tuple[Options, Cut | None]) -> np.ndarray:
-        try:
-            return estimated(solution.panel, *given).covariance.std_errors
-        except TPWDError:
-            return np.full(len(solution.beta), np.nan)
-
-    return np.array(batched(errors, fits, len(solution.tree.order) ** 2))
+    with precision(solution.options.dtype):
+        found = estimated_all([(solution.panel, *given) for given in fits])
+    lost = np.full(len(solution.beta), np.nan)
+    return np.array([lost if isinstance(f, TPWDError) else f.covariance.std_errors for f in found])
 
 
 def first_steps(solution: Solution, psis: np.ndarray) -> FirstSteps:
@@ -98,28 +95,19 @@ def first_steps(solution: Solution, psis: np.ndarray) -> FirstSteps:
         )
     with precision(options.dtype):
         data = solution.clustered_data()
-        values = psis.astype(options.dtype)
-        return run(
-            _first_steps, *data.arrays, values, tuning=options.tuning, effects=options.effects
-        )
+        settings = tuning_of(data, replace(options, first_step="nnr", psi=1.0))[1]
+        return run(_first_steps, data.cells, psis.astype(options.dtype), settings=settings)
 
 
-def refit(solution: Solution, starts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
-    """The groups (N,), slope (K,) and threshold that follow from each preliminary slope (P, K)."""
+def refit(solution: Solution, psis: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
+    """The groups (N,), least squares slope (K,) and threshold that follow from each psi."""
     # A psi stands for the NNR first step, whichever the fit itself began with.
-    options = replace(solution.options, first_step="nnr", psi=1.0)
-    panel = solution.panel
+    panel, options = solution.panel, replace(solution.options.least_squares, first_step="nnr")
     with precision(options.dtype):
         full = to_device(panel.y, panel.x, options.dtype, 0, panel.specification)
-        data = to_search(full, options)
-        clustered = to_cluster(data, solution.sample, options)
-
-        def outcome(start: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-            found = estimate_from(start, data, clustered, panel.lagged_outcome, options)
-            found = as_specified(full, data, found, options)
-            return found.groups, found.fit.beta, found.rounds.history[-1].threshold
-
-        return batched(outcome, list(starts), len(clustered.data.y) ** 2)
+        problem = problem_of(full, options, panel.lagged_outcome)
+        found = estimate_all([problem._replace(options=replace(options, psi=psi)) for psi in psis])
+    return [(each.groups, each.fit.beta, float(each.found.partition.threshold)) for each in found]
 
 
 def surface(
@@ -130,12 +118,14 @@ def surface(
         full, data, options = solution.specified_data(), solution.clustered_data(), solution.options
 
         def row(start: np.ndarray) -> list[np.ndarray]:
-            tree = link(data, start, options).tree
+            tree = without_padding(
+                link_on_host(data, start, *tuning_of(data, options)).tree, data.n_units
+            )
             counts = np.array([count_groups(tree, threshold) for threshold in thresholds])
             cuts = _sweep(full, tree, options.effects)
             return [counts, *(column[data.n_units - counts] for column in cuts)]
 
-        rows = batched(row, list(starts), len(data.y) ** 2)
+        rows = [*map(row, starts)]
     counts, *columns = map(np.concatenate, zip(*rows, strict=True))
     return counts, Cuts(*columns)
 
@@ -151,19 +141,21 @@ def _classifier(solution: Solution) -> Classifier:
 
 def group_probabilities(solution: Solution) -> np.ndarray:
     """(N, G): the probabilities behind the diagnostics."""
-    if solution.soft_probabilities is not None:
-        return solution.soft_probabilities
+    for chances in (solution.soft_probabilities, solution.chances):
+        if chances is not None:
+            return chances
     panel, options, groups = solution.panel, solution.options, solution.groups
     with precision(options.dtype):
         y, specification = panel.y, panel.specification._replace(weights=None, factors=())
         if panel.specification.factors:  # the outcome less the absorbed effects
             y = panel.x @ solution.beta + solution.alpha[groups] + solution.residuals + 0 * y
-        data = to_device(y, panel.x, options.dtype, 0, specification)
-        if options.refine and solution.sample is None:
-            given = (groups, solution.beta, solution.noise, panel.lagged_outcome, options.effects)
-            if (chances := refined_probabilities(data, *given)) is not None:
-                return chances
-        return probabilities(data, _classifier(solution), options.effects)
+        data, effects = to_device(y, panel.x, options.dtype, 0, specification), options.effects
+        is_informed = panel.terms and not panel.lagged_outcome and data.instruments is None
+        if options.refine and solution.sample is None and is_informed:
+            z, mixture, _ = mixture_of(data, groups, solution.beta, solution.noise, effects)
+            given = (z, data.observed, mixture, np.zeros((), z.dtype))
+            return run(informed_posteriors, *given, effects=effects)[: len(y), : groups.max() + 1]
+        return probabilities(data, _classifier(solution), effects)
 
 
 def distance_matrix(solution: Solution, units: np.ndarray) -> np.ndarray:
@@ -173,7 +165,9 @@ def distance_matrix(solution: Solution, units: np.ndarray) -> np.ndarray:
     """
     with precision(solution.options.dtype):
         data = solution.clustered_data()
-        return squareform(distances(data, solution.tree_beta, solution.options, units)[0])
+        return squareform(
+            distances(data, solution.tree_beta, *tuning_of(data, solution.options), units)[0]
+        )
 
 
 def _sweep(data: Data, tree: Dendrogram, effects: Effects) -> Cuts:
@@ -192,17 +186,14 @@ def _sweep(data: Data, tree: Dendrogram, effects: Effects) -> Cuts:
     return Cuts(np.where(identified[:, None], beta, np.nan), ssr, bic)
 
 
-def _first_steps(
-    y: Array, x: Array, observed: Array, psis: Array, tuning: str, effects: Effects
-) -> FirstSteps:
+def _first_steps(cells: Cells, psis: Array, settings: Settings) -> FirstSteps:
     def slope(psi: Array) -> tuple[Array, Any]:
-        completion = nuclear_first_step(y, x, observed, psi, tuning, effects, by_rule=False)[0]
-        rank = jnp.sum(completion.singular_values > psi)
-        return completion.first_step.beta, (rank, completion.first_step.converged)
+        first, completion = nuclear_first_step(cells, psi, settings)
+        return first.beta, (jnp.sum(completion.singular_values > psi), first.converged)
 
     def with_derivative(psi: Array) -> tuple[Array, ...]:
         beta, derivative, others = jax.jvp(slope, (psi,), (jnp.ones_like(psi),), has_aux=True)
         return beta, derivative, *others
 
-    floats = y.size * (x.shape[-1] + 8)
+    floats = cells.y.size * (cells.x.shape[-1] + 8)
     return FirstSteps(*map_rows(with_derivative, (psis,), floats_per_row=floats))

@@ -4,127 +4,118 @@ from dataclasses import replace
 
 import numpy as np
 
-from tpwd_jax.core.rounds import Cut
+from tpwd_jax.core.robust.projection import two_way_slope
+from tpwd_jax.device.compiling import run
 from tpwd_jax.device.precision import precision
 from tpwd_jax.device.sharding import with_all_processes
-from tpwd_jax.inference.instruments import first_stage, instrument_warnings
-from tpwd_jax.inference.splitting import with_clusters
-from tpwd_jax.linear.covariance import no_error_warnings
+from tpwd_jax.device.streaming import is_streamed
+from tpwd_jax.inference.instruments import FirstStage, first_stage
+from tpwd_jax.linear.data import project, project_pooled
 from tpwd_jax.linear.effect_errors import errors_of_effects
-from tpwd_jax.mixture.membership import appraise, with_probabilities
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.mixture.classification import Assignment
+from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.mixture.membership import appraise, assignment_of
 from tpwd_jax.models.gfe.diagnostics import diagnose
-from tpwd_jax.models.gfe.estimation import estimated
+from tpwd_jax.models.gfe.estimation import Estimated, estimated
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.point import PointEstimate, Problem
 from tpwd_jax.models.gfe.record import Solution
-from tpwd_jax.models.gfe.refinement import refined_probabilities
-from tpwd_jax.models.gfe.refits import split_warnings, splits_of
-from tpwd_jax.models.gfe.robust.comparison import compare_slopes
-from tpwd_jax.models.gfe.warnings import (
-    cluster_warnings,
-    design_warnings,
-    fixed_in_time_warnings,
-    is_rare,
-    partition_warnings,
-    precision_warnings,
-    procedure_warnings,
-    refinement_warnings,
-    solution_warnings,
-    weight_warnings,
-)
+from tpwd_jax.models.gfe.refits import Splits, splits_of
+from tpwd_jax.models.gfe.robust import Basis
+from tpwd_jax.models.gfe.search import Cut
+from tpwd_jax.models.gfe.warnings import warnings_of
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.clusters import error_clusters
+
+LEAST_SQUARES, TWO_WAY = "least_squares", "two_way"
 
 
 def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
     """`estimated`, with all that is measured on it, and its warnings."""
-    made = estimated(panel, options, at)
-    (
-        panel,
-        options,
-        clusters,
-        full,
-        data,
-        clustered,
-        start,
-        found,
-        estimate,
-        known,
-        covariance,
-        parts,
-    ) = made
-    (groups, fit, history, rounds, soft_chances), sample = estimate, clustered.sample
+    panel, problem, estimate, known, covariance, _ = made = estimated(panel, options, at)
+    (found, groups, fit, history, chances, *_), options = estimate, problem.options
     with precision(options.dtype), with_all_processes():
-        effects = options.effects
-        alpha_se = errors_of_effects(full, groups, fit, error_clusters(panel), effects)
-        noise, assignment = appraise(data, groups, found.fit, options)
-        stage = first_stage(full, groups, fit.errors, error_clusters(panel), effects)
-        chances = soft_chances
-        if chances is None and options.refine and sample is None:
-            chances = refined_probabilities(
-                data, groups, found.fit.beta, noise, panel.lagged_outcome, effects
-            )
-        if chances is not None:
-            assignment = with_probabilities(chances, groups, assignment)
-        splits = robust = None
-        messages = [*no_error_warnings(panel.terms, known.cov, fit.exact)]
-        if fit.exact and len(fit.alpha) > 1 and is_rare(panel.y):
-            messages = []  # the regressors are not the cause
-        if parts is not None:
-            slopes, labels = ([part[field] for part in parts.fits] for field in (0, 1))
-            splits = splits_of(parts, slopes, labels, groups)
-            limited = with_clusters(known, clusters, len(groups), panel.specification.weights)
-            robust = compare_slopes(panel, fit, parts, limited, clusters)
-            messages += split_warnings(panel.terms, splits, covariance, known)
-        std_errors = covariance.std_errors
-        diagnostics = diagnose(
-            panel,
-            data,
-            found._replace(probabilities=soft_chances),
-            assignment,
-            std_errors,
-            clustered.trials,
-            options,
+        clusters = error_clusters(panel)
+        noise, assignment = _appraised(problem, estimate)
+        solution = Solution(
+            panel=panel,
+            options=options,
+            groups=groups,
+            beta=np.asarray(fit.beta),
+            cov=covariance.cov,
+            alpha=np.array(fit.alpha),
+            alpha_se=errors_of_effects(problem.full, groups, fit, clusters, options.effects),
+            errors=np.asarray(fit.errors),
+            noise=noise,
+            start=found.start,
+            history=tuple(history),
+            status=found.status,
+            threshold=float(found.partition.threshold),
+            sample=problem.sample,
+            tree=found.tree,
+            tree_beta=found.partition.linkage.beta,
+            diagnostics=diagnose(panel, problem, estimate, assignment, covariance.std_errors),
+            warnings=(),
+            df=covariance.df,
+            known_cov=known.cov,
+            splits=splits_in(made),
+            clusters=problem.clusters,
+            first_stage=_first_stage(problem, estimate, clusters),
+            soft_probabilities=chances if estimate.is_soft else None,
+            chances=None if estimate.is_soft else chances,
+            basis=estimate.robust and Basis.of(estimate.robust, problem.kinds),
+            beside=_beside(problem, estimate),
         )
-        # Moving away from the slope of hard labels is what the soft one is for.
-        hard_rounds = history if soft_chances is None else []
-        warnings = (
-            *panel.warnings,
-            *messages,
-            *cluster_warnings(error_clusters(panel)),
-            *weight_warnings(panel, clusters),
-            *instrument_warnings(stage, panel.terms),
-            *design_warnings(panel, data, effects),
-            *fixed_in_time_warnings(panel.terms, clustered, found.fit, data.n_cells, options),
-            *refinement_warnings(hard_rounds, rounds, std_errors),
-            *procedure_warnings(panel, start, rounds, len(fit.alpha), options),
-            *precision_warnings(panel, fit, rounds, options),
-            *partition_warnings(diagnostics, data.n_units, options),
-        )
-    solution = Solution(
-        panel=panel,
-        options=options,
-        groups=groups,
-        beta=np.asarray(fit.beta),
-        cov=covariance.cov,
-        alpha=np.array(fit.alpha),
-        alpha_se=alpha_se,
-        errors=np.asarray(fit.errors),
-        noise=noise,
-        start=start,
-        history=tuple(history),
-        status=rounds.status,
-        threshold=rounds.history[-1].threshold,
-        sample=sample,
-        tree=rounds.linkage.tree,
-        tree_beta=rounds.linkage.beta,
-        diagnostics=diagnostics,
-        warnings=warnings,
-        df=covariance.df,
-        known_cov=known.cov,
-        splits=splits,
-        clusters=clusters,
-        first_stage=stage,
-        soft_probabilities=soft_chances,
-        robust=robust,
-    )
-    return replace(solution, warnings=(*solution_warnings(solution), *warnings))
+        return replace(solution, warnings=(*warnings_of(solution, made),))
+
+
+def splits_in(made: Estimated) -> Splits | None:
+    if (parts := made.parts) is None:
+        return None
+    slopes, labels = ([part[field] for part in parts.fits] for field in (0, 1))
+    return splits_of(parts, slopes, labels, made.estimate.groups)
+
+
+def _appraised(problem: Problem, estimate: PointEstimate) -> tuple[ErrorModel, Assignment]:
+    """The model of the errors, and how surely each unit is in its group."""
+    (_, groups, fit, _, chances, noise, *_), data = estimate, problem.searched
+    if noise is None:
+        if problem.full.factors:  # the outcome less the absorbed effects, as they were fitted last
+            y, seen = np.array(data.y), np.asarray(data.observed)[: data.n_units]
+            fitted = np.asarray(data.x)[: data.n_units] @ fit.beta + fit.alpha[groups]
+            y[: data.n_units] = np.where(seen, fitted + fit.errors, 0)
+            data = data._replace(y=y)
+        noise, assignment = appraise(data, groups, fit, problem.options)
+    return noise, assignment if chances is None else assignment_of(chances, groups)
+
+
+def _first_stage(
+    problem: Problem, estimate: PointEstimate, clusters: np.ndarray | None
+) -> FirstStage | None:
+    """That of the instruments as the slope uses them: under the robust projection, their noise."""
+    data, effects, robust = problem.full, problem.options.effects, estimate.robust
+    if robust and data.instruments is not None:
+        z = np.array(data.instruments)
+        z[: data.n_units, :, -robust.instruments.shape[-1] :] = robust.instruments
+        data = data._replace(instruments=z)
+    return first_stage(data, estimate.groups, estimate.fit.errors, clusters, effects)
+
+
+def _beside(problem: Problem, estimate: PointEstimate) -> dict[str, np.ndarray]:
+    """The paper's least squares, unless that is the fit; and two-way effects."""
+    full, found, effects = problem.full, estimate.found, problem.options.effects
+    if not full.n_terms:
+        return {}
+    if not estimate.robust:
+        if is_streamed(len(full.y)):
+            return {TWO_WAY: project_pooled(full, Effects.TIME_UNIT).beta}
+        return {TWO_WAY: run(two_way_slope, full.cells)}
+    if problem.sample is not None:
+        plain = next(step.beta for step in estimate.history if step.stage == "assign")
+        plain = plain if full is problem.searched else project(full, estimate.groups, effects).beta
+    elif full is problem.searched and not problem.at:
+        plain = found.partition.beta
+    else:
+        plain = project(full, found.groups, effects).beta
+    return {LEAST_SQUARES: plain, TWO_WAY: estimate.robust.two_way}

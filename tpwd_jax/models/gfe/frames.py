@@ -11,6 +11,7 @@ from tpwd_jax.core.clustering import threshold_range
 from tpwd_jax.errors import TPWDError, first_few, warn
 from tpwd_jax.models.gfe import exploration
 from tpwd_jax.models.gfe.record import Fitted, Solution
+from tpwd_jax.models.gfe.refits import Splits
 from tpwd_jax.options import choice, real_number, whole_number
 
 _PATH_ERRORS = ("known_groups", "split")
@@ -55,10 +56,10 @@ def history(solution: Solution) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(stage) + 1, name="round"))
 
 
-def split_slopes(solution: Fitted) -> pd.DataFrame | None:
-    if solution.splits is None:
+def split_slopes(solution: Fitted, splits: Splits | None) -> pd.DataFrame | None:
+    if splits is None:
         return None
-    slopes = solution.splits.slopes
+    slopes = splits.slopes
     index = pd.MultiIndex.from_product(map(range, slopes.shape[:2]), names=["split", "part"])
     terms = pd.Index(solution.panel.terms, name="term")
     return pd.DataFrame(slopes.reshape(len(index), len(terms)).copy(), index, terms)
@@ -80,7 +81,9 @@ def threshold_path(
     if asked:
         errors = np.full(cuts.beta.shape, np.nan)
         if vcov == "split":
-            options = replace(solution.options, vcov=vcov, refine=False, progress=False)
+            options = replace(
+                solution.options.least_squares, vcov=vcov, refine=False, progress=False
+            )
             fits: list = [(options, exploration.row_of_path(solution, count)) for count in asked]
             errors[n_units - np.array(asked)] = exploration.refitted_errors(solution, fits)
         else:
@@ -101,9 +104,11 @@ def psi_path(solution: Solution, psis: Iterable[float], vcov: str | None = None)
             "first_step": "nnr",
             "progress": False,
         }
-        fits: list = [(replace(solution.options, psi=psi, **settings), None) for psi in values]
+        fits: list = [
+            (replace(solution.options.least_squares, psi=psi, **settings), None) for psi in values
+        ]
         errors = _by_term(solution, exploration.refitted_errors(solution, fits), "se({})")
-    groups, beta, threshold = zip(*exploration.refit(solution, first.beta), strict=True)
+    groups, beta, threshold = zip(*exploration.refit(solution, values), strict=True)
     columns = {
         "psi": values,
         "threshold": threshold,

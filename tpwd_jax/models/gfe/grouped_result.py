@@ -8,19 +8,17 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.linear.covariance import count_clusters
 from tpwd_jax.linear.data import Data
-from tpwd_jax.models.gfe import frames
+from tpwd_jax.models.gfe import frames, on_demand
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
+from tpwd_jax.models.gfe.factor_robust import FactorRobust, RobustSolution
 from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Fitted
-from tpwd_jax.models.gfe.robust.comparison import Comparison
-from tpwd_jax.models.gfe.robust.result import FactorRobust, RobustSolution
 from tpwd_jax.models.gfe.slope_paths import slope_paths
 from tpwd_jax.models.gfe.specified_summary import first_stage_table, specification_facts
 from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief
 from tpwd_jax.panel.clusters import error_clusters
 from tpwd_jax.panel.new_units import panel_like
 from tpwd_jax.report.derived import Derived
-from tpwd_jax.report.digits import p_value
 from tpwd_jax.report.result import BaseResult, Description
 from tpwd_jax.report.sections import size_facts
 from tpwd_jax.report.tables import describe_errors
@@ -44,33 +42,31 @@ class GroupedResult(BaseResult):
     # The slope
 
     @property
+    def vcov(self) -> str:
+        """What `std_errors` are: "clustered", "split" or "known_groups"."""
+        return self._solution.vcov
+
+    @property
     def known_groups_std_errors(self) -> pd.Series:
-        """The paper's sandwich, which takes the groups as known. Too small on most real panels."""
+        """The sandwich alone. For least squares it is the paper's, and too small on real panels."""
         return self._by_term(self._solution.known_std_errors, "std_error")
 
     @property
     def split_params(self) -> pd.DataFrame | None:
-        """The slopes of each part of each split, NaN where not identified. None without splits."""
-        return frames.split_slopes(self._solution)
+        """The slopes of each part of each split, NaN where not identified."""
+        return frames.split_slopes(self._solution, on_demand.splits(self._solution))
 
     @property
     def factor_robust(self) -> FactorRobust | None:
-        """The slope without the assumption of exact groups.
-
-        None without splits, and where it does not apply, for which the summary gives the reason.
-        """
-        solution = self._solution
-        if not isinstance(solution.robust, Comparison):
-            return None
-        return FactorRobust(RobustSolution(solution, solution.robust))
+        """The robust projection, whatever the fit's own. None where no groups were sought."""
+        found = on_demand.robust(self._solution)
+        return found and FactorRobust(RobustSolution(self._solution, found))
 
     @property
     def grouping_test(self) -> pd.Series | None:
-        """The statistic, df and pvalue of `params` agreeing with `factor_robust`, or None."""
-        robust = self._solution.robust
-        if not isinstance(robust, Comparison) or robust.test is None:
-            return None
-        return pd.Series(robust.test._asdict(), name="grouping_test")
+        """The statistic, df and pvalue of least squares agreeing with the robust projection."""
+        test = on_demand.grouping_test(self._solution)
+        return test and pd.Series(test._asdict(), name="grouping_test")
 
     @property
     def group_params(self) -> pd.DataFrame:
@@ -148,8 +144,8 @@ class GroupedResult(BaseResult):
 
     @property
     def group_stability(self) -> pd.Series | None:
-        """From 0 to 1: how steadily each unit keeps its companions. None without splits."""
-        splits = self._solution.splits
+        """From 0 to 1: how steadily each unit keeps its companions."""
+        splits = on_demand.splits(self._solution)
         return splits and self._by_unit(splits.stability, "stability")
 
     def _by_group(self, values: np.ndarray) -> pd.DataFrame:
@@ -219,26 +215,32 @@ class GroupedResult(BaseResult):
             "effects": ("Effects", options.effects.description),
             "tuning": ("Tuning", tuning_in_brief(solution)),
             "n_groups": ("Groups", self.n_groups),
+            **({"n_factors": ("Factors", solution.basis.n_factors)} if solution.basis else {}),
             **specification_facts(solution),
             **size_facts(solution.panel),
         }
-        if (test := self.grouping_test) is not None:
-            facts["grouping_test"] = ("Grouping test, p", p_value(test["pvalue"]))
         errors = describe_errors(self.vcov, clustering(solution))
-        if options.without_groups:
+        if options.without_groups or self.vcov == "clustered":
             errors = f"are clustered by {clustering(solution)}"
         unit, time = solution.panel.key_names
         effects = dict.fromkeys([*options.effects.terms(unit, time), *solution.panel.names.factors])
         return Description(facts, errors, list(effects), options.cluster or unit)
 
     def _json(self, derived: Derived) -> dict[str, Any]:
-        solution, parts = self._solution, self.split_params
+        solution = self._solution
+        # Whoever asks for the sandwich alone does not wait for splits.
+        asks = solution.vcov != "known_groups"
+        parts, robust = self.split_params if asks else None, self.factor_robust if asks else None
         n_units, clusters = len(solution.groups), error_clusters(solution.panel)
-        robust, paths = self.factor_robust, slope_paths(solution)
+        paths = slope_paths(solution)
         return {
             "factor_robust": robust and robust._slope_json(derived) | robust._json(derived),
             "no_factor_robust": solution.robust if isinstance(solution.robust, str) else None,
-            "grouping_test": self.grouping_test,
+            "grouping_test": self.grouping_test if asks else None,
+            "rests_on": solution.basis
+            and dict(zip(solution.panel.terms, solution.basis.terms, strict=True)),
+            "n_factors": solution.basis and solution.basis.n_factors,
+            "beside": {name: self._by_term(b, name) for name, b in (solution.beside or {}).items()},
             **self._attributes("known_groups_std_errors", "n_groups", "threshold", "psi"),
             **self._attributes("first_step_params", "converged", "history"),
             "absorbed_effects": solution.panel.names.factors,
@@ -258,7 +260,8 @@ class GroupedResult(BaseResult):
             "periods": solution.panel.periods,
             "group_effects": solution.alpha,
             "group_effects_se": solution.alpha_se,
-            **self._attributes("groups", "group_stability"),
+            "groups": self.groups,
+            "group_stability": self.group_stability if asks else None,
         }
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.options import COMMON, EVERY_SLOPE, MIN_PERIODS, Tuning
+from tpwd_jax.options import COMMON, EVERY_SLOPE, SOFT, Estimator
 
 MOST_SLOPE_GROUPS = 64
 # The options that steer the paper's procedure, and no other.
@@ -14,12 +14,10 @@ _OF_THE_PAPER: tuple[str, ...] = (
 
 
 @dataclass(frozen=True)
-class Options(Tuning):
+class Options(Estimator):
     """See `tpwd_jax.fit` for the meaning of each."""
 
-    refine: bool | str = False
     subsample: str | int | None = "auto"
-    min_periods: int = MIN_PERIODS
     cluster: str | None = None
     slopes: str | tuple[str, ...] = COMMON
     weights: str | None = None
@@ -27,11 +25,27 @@ class Options(Tuning):
 
     @property
     def covariance(self) -> str:
-        """What `vcov` comes to: "split" or "known_groups"."""
+        """What `vcov` comes to: "clustered", "split" or "known_groups"."""
         if self.vcov != "auto":
             return self.vcov
+        if self.is_robust and self.slopes == COMMON:
+            return "clustered"
         nothing_sought = self.without_groups or self.groups is not None
         return "known_groups" if self.tuning == "paper" or nothing_sought else "split"
+
+    def _resolve(self) -> None:
+        if self.projection == "auto" and self.groups is not None:
+            object.__setattr__(self, "projection", "ols")
+        elif self.projection == "auto" and self.slopes != COMMON and self.refine != SOFT:
+            object.__setattr__(self, "projection", "robust")
+        if self.refine == "auto" and self.departure:
+            object.__setattr__(self, "refine", False)
+        super()._resolve()
+
+    @property
+    def least_squares(self) -> "Options":
+        """These options for the paper's projection."""
+        return replace(self, projection="ols", refine=False) if self.is_robust else self
 
     @property
     def without_groups(self) -> bool:
@@ -74,24 +88,6 @@ class Options(Tuning):
         super().__post_init__()
         if self.departure:
             self._check_departure()
-        cuts = [n for n in ("constant", "threshold", "n_groups") if getattr(self, n) is not None]
-        if len(cuts) > 1:
-            raise TPWDError(f"{' and '.join(cuts)} each say where to cut: give only one of them.")
-        if self.psi is not None and self.first_step != "nnr":
-            raise TPWDError('psi is the penalty of first_step="nnr": leave out psi or first_step.')
-        if self.effects.by_unit and self.min_periods < 2:
-            raise TPWDError(
-                "Unit effects absorb a unit's only period: set min_periods to 2 or more."
-            )
-        if not self.effects.levels_only:
-            return
-        if self.distance != "triad":
-            raise TPWDError('effects="group" has a distance of its own: leave out distance.')
-        if self.tuning == "paper" and self.threshold is None and self.n_groups is None:
-            raise TPWDError(
-                'The printed threshold rule does not cover effects="group". '
-                'Use tuning="auto", or give threshold or n_groups.'
-            )
 
     def _check_departure(self) -> None:
         unused, why = _OF_THE_PAPER, "where a mixture finds the groups"
@@ -107,7 +103,8 @@ class Options(Tuning):
             )
             why = f'which has no groups to find unless slopes="{EVERY_SLOPE}"'
         for name in unused:
-            if getattr(self, name) != getattr(Options, name):
+            value = getattr(self, name)
+            if value != getattr(Options, name) and value is not False:
                 raise TPWDError(
                     f"{name} does not apply with {self.departure}, {why}. Leave it out."
                 )

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 
 from tpwd_jax.core.clustering import relabel
-from tpwd_jax.core.first_step import preliminary_slope
 from tpwd_jax.linear.data import Data, for_search, project, project_pooled
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.specification import Factor
 from tpwd_jax.linear.unit_order import spread_over
 from tpwd_jax.mixture.price import group_price
+from tpwd_jax.models.gfe.search import preliminary_slope
 from tpwd_jax.options import Tuning
 
 _COUNTS = (2, 3, 4, 6, 9)  # a few groups hold most of what the paths differ by
@@ -31,7 +31,7 @@ def to_search(full: Data, options: Tuning) -> Data:
     if not (pooled := project_pooled(data, effects)).identified.all() or pooled.exact:
         return data
     some = spread_over(pooled.errors, _MOST_IN_TREE)
-    beta = preliminary_slope(data if len(some) == data.n_units else data.take(some), options).beta
+    beta = preliminary_slope(data if len(some) == data.n_units else data.take(some), options)
     unweighted = full._replace(weights=None)
     best = _settled(unweighted, np.zeros(data.n_units, np.int32), effects)
     for groups in _cuts(data, beta, some, effects):

@@ -1,13 +1,11 @@
 """What a fit of a panel's groups holds, as plain NumPy values."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tpwd_jax.core.clustering import Dendrogram
-from tpwd_jax.core.first_step import Start
-from tpwd_jax.core.partitions import Round
 from tpwd_jax.device.streaming import is_streamed
 from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.covariance import Covariance
@@ -17,8 +15,31 @@ from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.pilot import to_search
 from tpwd_jax.models.gfe.refits import Splits
-from tpwd_jax.models.gfe.robust.comparison import Comparison
+from tpwd_jax.models.gfe.robust import Basis
+from tpwd_jax.models.gfe.search import Round, Start
 from tpwd_jax.panel import Panel
+
+
+class GroupingTest(NamedTuple):
+    statistic: float  # Wald's
+    df: int  # the terms that are compared
+    pvalue: float
+
+
+class Comparison(NamedTuple):
+    """The robust slope, to set beside least squares. NaN for a term that it lacks."""
+
+    beta: np.ndarray  # (K,)
+    cov: np.ndarray  # (K, K)
+    df: np.ndarray  # (K,)
+    n_factors: int
+    two_way: np.ndarray  # (K,): the slope with unit and period effects alone
+    test: GroupingTest | None = None
+    n_units: int | None = None  # that it rests on; None if on all
+
+    @property
+    def covariance(self) -> Covariance:
+        return Covariance(self.cov, self.df)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,7 +61,9 @@ class Fitted:
     known_cov: np.ndarray | None = None  # that takes the groups as known; None if `cov` does
     splits: Splits | None = None
     clusters: np.ndarray | None = None  # (N,); None if each unit is its own
-    robust: Comparison | str | None = None  # or why there is none; None if none was sought
+    robust: Comparison | str | None = None  # of a stored fit by least squares, or why it has none
+    basis: Basis | None = None  # None unless the slope is the robust one
+    beside: dict[str, np.ndarray] | None = None  # other estimators' slopes (K,); None if stored so
     first_stage: FirstStage | None = None
 
     @property
@@ -66,14 +89,18 @@ class Fitted:
         return np.nan_to_num(errors, copy=False)
 
     @property
+    def vcov(self) -> str:
+        return "split" if self.splits is not None else self.options.covariance
+
+    @property
     def known_std_errors(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.cov if self.known_cov is None else self.known_cov))
 
     @property
     def has_unreadable_groups(self) -> bool:
         """Whether they average under three units, or most companions change across splits."""
-        shifting = self.splits is not None and bool(np.mean(self.splits.stability) < 0.5)
-        return len(self.alpha) > 1 and (shifting or 3 * len(self.alpha) > len(self.groups))
+        shifting = self.splits is not None and self.splits.by_group(self.groups).mean() < 0.5
+        return len(self.alpha) > 1 and bool(shifting or 3 * len(self.alpha) > len(self.groups))
 
     @property
     def distinct_slopes(self) -> dict[int | None, tuple[np.ndarray, Covariance]]:
@@ -93,11 +120,12 @@ class Solution(Fitted):
     noise: ErrorModel
     start: Start
     history: tuple[Round, ...]
-    status: str  # as in `Rounds`
+    status: str  # as in `Found`
     threshold: float  # of the last round that cut the dendrogram
     tree: Dendrogram  # of the clustered units
     tree_beta: np.ndarray  # the slope at which `tree` was built
     soft_probabilities: np.ndarray | None = None  # (N, G); None unless the slope is the soft one
+    chances: np.ndarray | None = None  # (N, G), of the refinement; None if they follow from `noise`
 
     @property
     def clustered_units(self) -> np.ndarray:

@@ -1,16 +1,14 @@
 """The whole estimator, tuning included, on parts of a panel's units."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.first_step import uses_within
-from tpwd_jax.core.rounds import Cut
-from tpwd_jax.device.batching import in_batch
+from tpwd_jax.core.settings import uses_within
 from tpwd_jax.device.buckets import bucket
 from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.inference.splitting import (
@@ -28,10 +26,8 @@ from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.specification import PLAIN, Specification
 from tpwd_jax.models.gfe.checks import explained_by, varies_within
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.pilot import to_search
-from tpwd_jax.models.gfe.point import PointEstimate, estimate_from, to_cluster
-from tpwd_jax.models.gfe.specified import as_specified
-from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.models.gfe.point import PointEstimate, Problem, estimate_all, problem_of
+from tpwd_jax.models.gfe.search import Cut
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
 
@@ -44,47 +40,56 @@ class Splits(NamedTuple):
     slopes: np.ndarray  # (shuffles, parts, K); NaN where a part does not identify one
     stability: np.ndarray  # (N,)
 
+    def by_group(self, groups: np.ndarray) -> np.ndarray:
+        """(G,): the mean stability in each. Over all units, a large group would hide small ones."""
+        return np.bincount(groups, self.stability) / np.bincount(groups)
+
 
 class Refit(NamedTuple):
     beta: np.ndarray  # (K,)
     groups: np.ndarray | None  # None if the part could not be fitted
 
 
+class Part(NamedTuple):
+    """Some units' y (n, T) and x (n, T, K), and how to fit them."""
+
+    y: np.ndarray
+    x: np.ndarray
+    lagged_outcome: bool
+    options: Options
+    specification: Specification = PLAIN
+    at: Cut | None = None
+    least_rows: int = 0  # to pad them to, so as to share a larger panel's programs
+    is_ranked: bool = False  # as for `draw_sample`
+
+
 def refit_parts(
-    panel: Panel,
-    estimate: PointEstimate,
-    known: Covariance,
-    keys: np.ndarray,
-    clusters: np.ndarray | None,
-    options: Options,
-    at: Cut | None,
+    panel: Panel, problem: Problem, estimate: PointEstimate, known: Covariance, keys: np.ndarray
 ) -> Parts[Refit]:
-    options, at = with_own_start(options), at and Cut(at.height)
+    options, at = with_own_start(problem.options), problem.at and Cut(problem.at.height)
     least_rows = shared_rows(*panel.y.shape)
 
-    def on_part(units: np.ndarray, n_clustered: int) -> Refit:
+    def part_of(units: np.ndarray, n_clustered: int) -> Part:
         given = (for_part(options, n_clustered), panel.specification.units(units), at, least_rows)
         y, x = panel.y.take(units, 0), panel.x.take(units, 0)
-        return refit(y, x, panel.lagged_outcome, *given, is_ranked=True)
+        return Part(y, x, panel.lagged_outcome, *given, is_ranked=True)
 
     def needed(parts: Parts[Refit]) -> float:
         slopes = [part.beta for part in parts.fits]
         return splits_needed(parts, slopes, estimate.fit.influence, known)
 
-    sizes = len(estimate.rounds.groups), len(estimate.fit.alpha)
-    most = most_splits(len(keys), panel.y[0].size + panel.x[0].size)
-    return split(on_part, keys, clusters, options, *sizes, needed=needed, most=most)
+    sizes = len(estimate.found.groups), len(estimate.fit.alpha)
+    how: Any = {"needed": needed, "most": most_splits(len(keys), panel.y[0].size + panel.x[0].size)}
+    return split(part_of, keys, problem.clusters, options, *sizes, **how, together=refit_all)
 
 
 def shared_rows(n_units: int, n_periods: int) -> int:
     """The `least_rows` for parts of such a panel, if they are to run in the whole's programs.
 
-    Those of a small panel run padded sooner than programs of their own compile, but for the many
-    that a batch of whole fits has. With fewer rows than periods, holes are filled in another way,
-    and padding must not decide that.
+    Those of a small panel run padded sooner than programs of their own compile. With fewer rows
+    than periods, holes are filled in another way, and padding must not decide that.
     """
-    is_small = n_units <= _PADDED_UP_TO and n_periods <= bucket(1)
-    return n_units if is_small and not in_batch() else 0
+    return n_units if n_units <= _PADDED_UP_TO and n_periods <= bucket(1) else 0
 
 
 def with_own_start(options: Options) -> Options:
@@ -113,75 +118,77 @@ def splits_of(parts: Parts, slopes: Any, labels: Any, groups: np.ndarray) -> Spl
     return Splits(parts.by_shuffle(slopes), stability(groups, labelled))
 
 
-def refit(
-    y: np.ndarray,
-    x: np.ndarray,
-    lagged_outcome: bool,
-    options: Options,
-    specification: Specification = PLAIN,
-    at: Cut | None = None,
-    least_rows: int = 0,
-    is_ranked: bool = False,
-) -> Refit:
-    """The point estimate of y (n, T) on x (n, T, K), for as many slopes as these units identify.
+def refit(*arguments: Any, **keywords: Any) -> Refit:
+    """`refit_all` of one `Part`."""
+    return refit_all([Part(*arguments, **keywords)])[0]
+
+
+def refit_all(parts: Sequence[Part]) -> list[Refit]:
+    """The point estimate of each part, for as many slopes as its units identify.
 
     A regressor without variation of its own gives way to noise, which leaves the other slopes alone
     and needs no new program. Its slope is NaN, as are those of regressors that stand in for it.
-    Units are padded to `least_rows`, so as to share a larger panel's programs. `is_ranked` is as
-    for `draw_sample`.
     """
-    failed, seen = Refit(np.full(x.shape[-1], np.nan), None), ~np.isnan(y).all(0)
-    if len(y) < max(LEAST_UNITS, options.n_groups or 0) or seen.sum() < MIN_PERIODS:
-        return failed
-    if not seen.all():
-        y, x = y.compress(seen, 1), x.compress(seen, 1)
-        specification = specification.map(lambda values: values.compress(seen, 1))
-    lost = np.zeros(x.shape[-1], bool)
-    for attempt in range(len(lost) + 1):
-        try:
-            given = (options, specification, at, least_rows, is_ranked)
-            found = _estimate_or_lost_terms(y, x, lagged_outcome, *given)
-        except TPWDError:
-            break
-        if isinstance(found, PointEstimate):
-            return Refit(np.where(lost, np.nan, found.fit.beta), found.groups)
-        lost[found] = True
-        if lost.all():
-            break
-        x = x.copy()
-        x[..., found[0]] = 0 * y + np.random.RandomState(attempt).standard_normal(y.shape)
-    return failed
+    n_terms = parts[0].x.shape[-1]
+    fits, lost = (
+        [Refit(np.full(n_terms, np.nan), None)] * len(parts),
+        np.zeros((len(parts), n_terms), bool),
+    )
+    left = {place: usable for place, part in enumerate(parts) if (usable := _usable(part))}
+    for attempt in range(n_terms + 1):
+        problems = {place: _problem_or_lost_terms(part) for place, part in left.items()}
+        ready = {place: made for place, made in problems.items() if isinstance(made, Problem)}
+        for (place, problem), found in zip(
+            ready.items(), estimate_all([*ready.values()]), strict=True
+        ):
+            problems[place] = _lost_terms(left[place].x, problem, found)
+            if not problems[place] and found.fit is not None:
+                fits[place] = Refit(np.where(lost[place], np.nan, found.fit.beta), found.groups)
+        for place, terms in problems.items():
+            part, lost[place, terms] = left.pop(place), True
+            if terms and not lost[place].all():
+                left[place] = part = part._replace(x=part.x.copy())
+                noise = np.random.RandomState(attempt).standard_normal(part.y.shape)
+                part.x[..., terms[0]] = 0 * part.y + noise
+    return fits
 
 
-def _estimate_or_lost_terms(
-    y: np.ndarray,
-    x: np.ndarray,
-    lagged_outcome: bool,
-    options: Options,
-    specification: Specification,
-    at: Cut | None,
-    least_rows: int,
-    is_ranked: bool,
-) -> PointEstimate | list[int]:
-    """Else the first regressor that is not identified, followed by those that explain it."""
-    full = to_device(y, x, options.dtype, least_rows, specification)
-    if full.factors and not (identified := project_pooled(full, options.effects).identified).all():
-        return [int(identified.argmin())]
-    data = to_search(full, options)
-    clustered = to_cluster(data, sample := draw_sample(data, options, is_ranked), options)
-    identified = clustered.pooled.identified
-    if not identified.all():
-        term = int(identified.argmin())
-        return [term, *explained_by(x if sample is None else x[sample], term, options)]
-    if data.n_terms and uses_within(options):
-        identified = varies_within(x, options.dtype)
-    if identified.all():
-        start = clustered.trials.opening().start
-        estimate = estimate_from(start.beta, data, clustered, lagged_outcome, options, at)
-        estimate = as_specified(full, data, estimate, options)
-        if (identified := estimate.fit.identified).all():
-            return estimate
-    return [int(identified.argmin())]
+def _usable(part: Part) -> Part | None:
+    """Without the periods that it lacks; None if it is too small."""
+    seen = ~np.isnan(part.y).all(0)
+    if len(part.y) < max(LEAST_UNITS, part.options.n_groups or 0) or seen.sum() < MIN_PERIODS:
+        return None
+    if seen.all():
+        return part
+    kept = partial(np.compress, seen, axis=1)
+    return part._replace(y=kept(part.y), x=kept(part.x), specification=part.specification.map(kept))
+
+
+def _problem_or_lost_terms(part: Part) -> Any:
+    """A `Problem`; or else a list as from `_lost_terms`, which is empty if nothing can be done."""
+    y, x, lagged_outcome, options, specification, at, least_rows, is_ranked = part
+    try:
+        full = to_device(y, x, options.dtype, least_rows, specification)
+        identified = np.ones(full.n_terms, bool)
+        if full.factors:
+            identified = project_pooled(full, options.effects).identified
+        elif full.n_terms and uses_within(options):
+            identified = varies_within(x, options.dtype)
+        if not identified.all():
+            return [int(identified.argmin())]
+        return problem_of(full, options, lagged_outcome, at=at, is_ranked=is_ranked)
+    except TPWDError:
+        return []
+
+
+def _lost_terms(x: np.ndarray, problem: Problem, estimate: PointEstimate) -> list[int]:
+    """The first regressor that is not identified, if any, followed by those that explain it."""
+    if estimate.identified.all():
+        return []
+    term, sample = int(estimate.identified.argmin()), problem.sample
+    if estimate.found.identified.all():
+        return [term]
+    return [term, *explained_by(x if sample is None else x[sample], term, problem.options)]
 
 
 def split_warnings(

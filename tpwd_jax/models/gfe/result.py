@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.core.clustering import Dendrogram, count_groups
-from tpwd_jax.core.first_step import Start
-from tpwd_jax.core.partitions import Round
-from tpwd_jax.core.rounds import AT_REST
 from tpwd_jax.errors import TPWDError, warn
 from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.data import Data
 from tpwd_jax.mixture.error_model import ErrorModel
-from tpwd_jax.models.gfe import exploration, frames
+from tpwd_jax.models.gfe import exploration, frames, on_demand
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.grouped_result import GroupedResult
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import Splits
+from tpwd_jax.models.gfe.robust import Basis
+from tpwd_jax.models.gfe.search import AT_REST, Round, Start
 from tpwd_jax.models.gfe.summary import summarise
 from tpwd_jax.options import real_number, whole_number
 from tpwd_jax.report.derived import Derived, estimates
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-register(solution=Solution, options=Options, diagnostics=Diagnostics, splits=Splits)
+register(solution=Solution, options=Options, diagnostics=Diagnostics, splits=Splits, basis=Basis)
 register(law=ErrorModel, start=Start, round=Round, dendrogram=Dendrogram, first_stage=FirstStage)
 
 
@@ -92,7 +91,7 @@ class Result(GroupedResult, wraps=Solution):
     # Further questions
 
     def at(self, *, n_groups: int | None = None, threshold: float | None = None) -> "Result":
-        """The whole result at a row of `threshold_path()`, unrefined. Errors follow `vcov`."""
+        """The whole result at a row of `threshold_path()`: least squares, unrefined."""
         solution = self._of_the_paper("at")
         if (n_groups is None) == (threshold is None):
             raise TPWDError("Give at either n_groups or threshold, as in at(n_groups=4).")
@@ -100,7 +99,7 @@ class Result(GroupedResult, wraps=Solution):
             n_groups = count_groups(solution.tree, real_number("threshold", threshold, zero=True))
         if (n_groups := whole_number("n_groups", n_groups, 1)) > len(solution.tree.order):
             raise TPWDError(f"The path has from 1 to {len(solution.tree.order):,} groups.")
-        options = replace(solution.options, refine=False)
+        options = replace(solution.options.least_squares, refine=False)
         result = Result(solve(solution.panel, options, exploration.row_of_path(solution, n_groups)))
         warn(*result.warnings)
         return result
@@ -108,7 +107,7 @@ class Result(GroupedResult, wraps=Solution):
     def threshold_path(
         self, std_errors_at: Iterable[int] | int = (), *, vcov: str = "known_groups"
     ) -> pd.DataFrame:
-        """A row for every cut of the last round's dendrogram, from the lowest threshold up.
+        """Least squares at every cut of the last round's dendrogram, from the lowest up.
 
         Thresholds from `threshold` up to `threshold_upper` give the row's `n_groups`, slopes, `ssr`
         and `bic`, which are NaN where the slope is not identified. `std_errors_at` lists the
@@ -118,7 +117,7 @@ class Result(GroupedResult, wraps=Solution):
         return frames.threshold_path(self._of_the_paper("threshold_path"), std_errors_at, vcov)
 
     def psi_path(self, psis: Iterable[float], *, vcov: str | None = None) -> pd.DataFrame:
-        """A row a psi: what this fit gives with it, and its first step.
+        """A row a psi: the least squares that this fit gives with it, and its first step.
 
         `first_step(term)` is the NNR slope, `d_first_step(term)` its derivative in psi, `rank`
         that of the low-rank part, and `converged` the first step's status. With `vcov`, "split" or
@@ -132,13 +131,13 @@ class Result(GroupedResult, wraps=Solution):
 
     # Text and pictures
 
-    def summary(self, derived: Derived = None) -> Document:
-        """The whole fit on a page: print it, or show it in a notebook.
+    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
+        """The fit at a glance: print it, or show it in a notebook. `details` adds the search's.
 
         `derived` adds rows to the coefficients: "long_run", "name=expression" in the terms, a list
         of those, or a dict from names to expressions or to functions as for `delta`.
         """
-        return summarise(self._solution, estimates(self._solution, derived))
+        return summarise(self._solution, estimates(self._solution, derived), details)
 
     def plot_groups(
         self, ax: "Axes | None" = None, *, groups: Iterable[int] | None = None
@@ -172,7 +171,7 @@ class Result(GroupedResult, wraps=Solution):
         """Each unit's `group_stability`, by group."""
         from tpwd_jax.models.gfe.plots.stability import plot_stability
 
-        return plot_stability(self._solution, ax)
+        return plot_stability(replace(self._solution, splits=on_demand.splits(self._solution)), ax)
 
     def plot_dendrogram(self, ax: "Axes | None" = None) -> "Axes":
         """The last round's dendrogram with its cut; only its top if there are many units."""

@@ -10,21 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.core.clustering import Dendrogram, cut, relabel
-from tpwd_jax.core.rounds import Rounds
-from tpwd_jax.core.trials import Trials
+from tpwd_jax.core.clustering import Dendrogram, count_groups, cut, relabel
+from tpwd_jax.core.linkage import without_padding
+from tpwd_jax.core.linking import link_on_host
+from tpwd_jax.core.refinement import START_HEIGHT, first_count, noise_variance
 from tpwd_jax.linear.covariance import covariance_of
 from tpwd_jax.linear.data import Data, project
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.ascent import maximise, posteriors, slope_and_influence
 from tpwd_jax.mixture.covariates import inverse_root
 from tpwd_jax.mixture.em import Limits, Mixture
+from tpwd_jax.mixture.error_model import VARIANCE_FLOOR
 from tpwd_jax.mixture.membership import error_model
-from tpwd_jax.mixture.merging import ROOM, Candidate, Search, merge_paths, search
+from tpwd_jax.mixture.merging import ROOM, Candidate, Search, merge_paths, search, starting_sizes
 from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.refinement import first_cuts, limits_of, mixture_of
-from tpwd_jax.models.gfe.soft_problem import Problem, soft_problem, within_groups
+from tpwd_jax.models.gfe.search import Found, tuning_of
+from tpwd_jax.models.gfe.soft_problem import Problem, mixture_of, soft_problem, within_groups
 from tpwd_jax.progress import progress_bar
 
 
@@ -42,6 +44,7 @@ _LEAST_LOG_N = 6.0  # a spare group gains about 2 a parameter, however few the u
 _LEAST_WEIGHT = 0.1
 _STRIDE_FROM = 6
 _PATIENCE = 2.0
+_TOLERANCE = 0.002  # of BIC's price for one group
 
 
 class Softened(NamedTuple):
@@ -59,48 +62,57 @@ class Mixtures(NamedTuple):
 
 
 def find_mixtures(
-    data: Data, trials: Trials, rounds: Rounds, lagged_outcome: bool, options: Options
+    data: Data, found: Found, fit: Regression, lagged_outcome: bool, options: Options
 ) -> Mixtures:
-    """Merge down from a low cut of the dendrogram."""
-    effects, fit = options.effects, trials.project(rounds.groups)
-    noise = error_model(fit.errors, data.observed, rounds.groups, options)
-    limits = limits_of(data, rounds, noise, lagged_outcome, effects)
-    problem, _ = soft_problem(data, rounds.groups, fit, noise, limits, effects)
+    """Merge down from a low cut of the dendrogram. `fit` is that of the `found` groups."""
+    effects, n_groups, (linkage, threshold, *_) = options.effects, len(fit.alpha), found.partition
+    noise = error_model(fit.errors, data.observed, found.groups, options)
+    variance = noise_variance(linkage, fit.ssr, data.n_cells * (1 - n_groups / data.n_units))
+    least = VARIANCE_FLOOR * variance * (1 - noise.correlation**2)
+    numbers = np.array([_TOLERANCE * group_price(data, effects), least], data.y.dtype)
+    # With a lagged outcome, least squares is consistent only for serially uncorrelated errors.
+    limits = Limits(numbers[0], numbers[1], np.bool_(not lagged_outcome))
+    problem, _ = soft_problem(data, found.groups, fit, noise, limits, effects)
+    count = int(first_count(count_groups(found.tree, START_HEIGHT * threshold), n_groups))
 
     def descend(tree: Dendrogram, beta: np.ndarray) -> list[Candidate]:
-        for n_start in first_cuts(rounds, options.n_groups):
+        for n_start in starting_sizes(count, max(data.n_units // 2, options.n_groups or 1)):
             start = mixture_of(data, cut(tree, n_start), beta, noise, effects)[1]
             # More components take a larger program, so fewer go first where they should be ample.
-            ample = len(fit.alpha) < ROOM and (options.n_groups or 0) <= ROOM < n_start
+            ample = n_groups < ROOM and (options.n_groups or 0) <= ROOM < n_start
             for n_first in (ROOM, n_start) if ample else (n_start,):
-                found = _search(problem, start, n_first, options)
-                if options.n_groups or _ranked(found)[0].n_components < n_first:
-                    return found
-        return found
+                tried = _search(problem, start, n_first, options)
+                if options.n_groups or _ranked(tried)[0].n_components < n_first:
+                    return tried
+        return tried
 
-    candidates = descend(rounds.linkage.tree, fit.beta)
+    candidates = descend(found.tree, fit.beta)
     if problem.responds.any():
         # Too steep a slope on a lagged outcome hides the groups' levels, which keeps it steep.
         flatter = np.where(problem.responds, fit.beta / 2, fit.beta)
-        candidates += descend(trials.link(flatter).tree, flatter)
+        tree = link_on_host(data, flatter, *tuning_of(data, options)).tree
+        candidates += descend(without_padding(tree, data.n_units), flatter)
     return Mixtures(_ranked(candidates), problem)
 
 
-def generous_groups(mixtures: Mixtures, trials: Trials) -> np.ndarray:
+def generous_groups(mixtures: Mixtures) -> np.ndarray:
     """(N,) labels with a group to spare, which more units may show to be real."""
-    more = mixtures.candidates[0].n_components + 1
+    (data, objective, *_), more = mixtures.problem, mixtures.candidates[0].n_components + 1
     for candidate in sorted(mixtures.candidates, key=lambda each: each.n_components != more):
         groups = relabel(candidate.fit.groups)
-        if trials.project(groups).identified.all():
+        if project(data, groups, objective.effects).identified.all():
             break
     return groups
 
 
 def on_all_units(
-    data: Data, groups: np.ndarray, fit: Regression, limits: Limits, options: Options
+    data: Data, groups: np.ndarray, fit: Regression, of_sample: Mixtures, options: Options
 ) -> Mixtures:
     """Merge down from the `groups` that every unit was assigned to, and their `fit`."""
-    noise = error_model(fit.errors, data.observed, groups, options)
+    noise, limits = (
+        error_model(fit.errors, data.observed, groups, options),
+        of_sample.problem.objective.limits,
+    )
     problem, start = soft_problem(data, groups, fit, noise, limits, options.effects)
     return Mixtures(_ranked(_search(problem, start, len(fit.alpha), options)), problem)
 

@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tpwd_jax.device.buckets import padded, room
+from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.ascent import Objective, in_blocks
 from tpwd_jax.mixture.covariates import covariates, responds_to_errors
-from tpwd_jax.mixture.em import Limits, Mixture
+from tpwd_jax.mixture.em import Limits, Mixture, start_mixture
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.mixture.likelihood import Units
+from tpwd_jax.mixture.merging import ROOM
 from tpwd_jax.mixture.preconditioning import Moments, inverse_covariance
-from tpwd_jax.models.gfe.refinement import mixture_of
 
 
 class Problem(NamedTuple):
@@ -49,6 +51,13 @@ def soft_problem(
     return Problem(
         data, Objective(blocks, data.n_units, sums, limits, effects), to_slope, responds
     ), start
+
+
+def mixture_of(
+    data: Data, groups: np.ndarray, beta: np.ndarray, noise: ErrorModel, effects: Effects
+) -> tuple[np.ndarray, Mixture, np.ndarray]:
+    slots, labels = room(int(groups.max()) + 1, ROOM), padded(groups, len(data.y))
+    return run(start_mixture, *data.arrays, labels, beta, noise, max_groups=slots, effects=effects)
 
 
 def within_groups(data: Data, groups: np.ndarray, fit: Regression, effects: Effects) -> np.ndarray:

@@ -5,9 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tpwd_jax.core.clustering import Dendrogram, cut
-from tpwd_jax.core.partitions import record
 from tpwd_jax.core.paths import Sweep
-from tpwd_jax.device.batching import batched
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import cluster_sums
@@ -17,8 +15,6 @@ from tpwd_jax.linear.nesting import conditioned, nests_in
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.membership import classifier, error_model, probabilities
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.point import PointEstimate
-from tpwd_jax.options import SOFT
 from tpwd_jax.panel.data import Panel
 
 _LEAST_CHANCE = 1e-4  # of a group, from which a unit counts in it
@@ -51,29 +47,21 @@ def folded(panel: Panel, options: Options) -> tuple[Panel, Options]:
     return replace(panel, specification=specification), replace(options, effects=effects)
 
 
-def as_specified(
-    full: Data, searched: Data, estimate: PointEstimate, options: Options
-) -> PointEstimate:
-    """The `estimate` on the `searched` data, with the slope that the `full` data give."""
-    groups, fit, chances = estimate.groups, estimate.fit, estimate.probabilities
-    is_soft = options.refine == SOFT and full.n_terms and not fit.exact
-    if (
-        full.specification.is_plain
-        or not fit.identified.all()
-        or (full is searched and not is_soft)
-    ):
-        return estimate
-    if is_soft and chances is None:
+def softly_specified(
+    full: Data,
+    searched: Data,
+    groups: np.ndarray,
+    fit: Regression,
+    chances: np.ndarray | None,
+    options: Options,
+) -> tuple[Regression, np.ndarray]:
+    """The soft slope that the `full` data give, and its chances, from the `searched` data's fit."""
+    if chances is None:
         noise = error_model(fit.errors, searched.observed, groups, options)
         model = classifier(fit.beta, fit.alpha, np.bincount(groups), noise)
         chances = probabilities(searched, model, options.effects)
-    if chances is None:
-        fit = project(full, groups, options.effects)
-    else:
-        copies, labels, units = soft_copies(full, groups, chances)
-        fit = by_unit(project(copies, labels, options.effects), units)
-    history = [*estimate.history, record("specification", np.nan, groups, fit)]
-    return estimate._replace(fit=fit, history=history, probabilities=chances)
+    copies, labels, units = soft_copies(full, groups, chances)
+    return by_unit(project(copies, labels, options.effects), units), chances
 
 
 def soft_copies(
@@ -105,5 +93,5 @@ def at_each_cut(data: Data, tree: Dendrogram, effects: Effects) -> Sweep:
         fit = project(data, cut(tree, count), effects)
         return fit.beta, fit.ssr, fit.identified.all()
 
-    columns = zip(*batched(row, counts, data.x.size + data.y.size), strict=True)
+    columns = zip(*map(row, counts), strict=True)
     return Sweep._make(padded(np.array(column), data.n_units)[::-1] for column in columns)

@@ -28,6 +28,12 @@ def specification_rows(solution: Fitted) -> Iterator[Fact]:
         yield "Absorbed", ", ".join(factors)
     if weights := solution.options.weights:
         yield "Weights", f"{weights}, in the regression and not in the search for groups"
+    if stage := solution.first_stage:
+        strength = ", ".join(figure(f, 3) for f in stage.f)
+        yield (
+            "Instruments",
+            f"{first_few(solution.panel.names.instruments)}; first-stage F {strength}",
+        )
 
 
 def specification_facts(solution: Fitted) -> dict[str, tuple[str, str]]:

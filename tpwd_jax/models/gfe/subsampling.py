@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from tpwd_jax.core.clustering import agglomerate, cut, relabel
-from tpwd_jax.core.trials import MANY_UNITS
+from tpwd_jax.core.settings import MANY_UNITS
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.data import Data, project, project_pooled, to_device

@@ -1,25 +1,26 @@
 """What the summary of a fit says."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import counted
+from tpwd_jax.errors import counted, first_few
 from tpwd_jax.linear.covariance import count_clusters
+from tpwd_jax.models.gfe import on_demand
 from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE
-from tpwd_jax.models.gfe.record import Fitted, Solution
-from tpwd_jax.models.gfe.robust.verdict import verdict
+from tpwd_jax.models.gfe.record import Comparison, Fitted, Solution
 from tpwd_jax.models.gfe.slope_paths import slope_path_sections
 from tpwd_jax.models.gfe.specified_summary import first_stage_section, specification_rows
 from tpwd_jax.options import SOFT
 from tpwd_jax.panel.clusters import error_clusters
-from tpwd_jax.report.digits import figure
+from tpwd_jax.report.digits import estimate_format, figure
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
     OURS,
     Fact,
-    closing_sections,
+    at_a_glance,
     coefficients,
     count_and_names,
     derived_notes,
@@ -27,8 +28,21 @@ from tpwd_jax.report.sections import (
     formula,
     group_section,
     panel_facts,
+    warning_section,
 )
 
+_TITLE = "Grouped fixed effects by triad pairwise differencing (TPWD)"
+_BASES = {
+    "lag": "corrected for the bias of a short panel",
+    "policy": "the mean effect since adoption, which may build over time",
+    "trend": "smooth in time, so the slope rests on exact groups",
+    "level": "fixed in time, so the slope rests on comparisons within groups",
+}
+_OTHERS = {
+    "least_squares": "The paper's least squares",
+    "robust": "Robust projection",
+    "two_way": "Two-way effects",
+}
 _SOFT_NOTE = (
     f"The slope is the mixture's: each unit counts in each group by its probability ({OURS})."
 )
@@ -55,20 +69,28 @@ _ENDINGS = {
 }
 
 
-def summarise(solution: Solution, estimates: pd.DataFrame) -> Document:
+def summarise(solution: Solution, estimates: pd.DataFrame, details: bool) -> Document:
     """`estimates` is the table of `derived.estimates`."""
+    notes = [*_basis_notes(solution), *error_notes(solution), *derived_notes(solution, estimates)]
     sections = [
         Section(rows=list(model_facts(solution))),
-        _coefficients(solution, estimates),
+        warning_section(solution),
+        coefficients(estimates, solution.covariance.df, notes),
+        _comparison(solution),
+    ]
+    groups = partial(
+        group_section, solution.groups, solution.panel.units, "group", _group_notes(solution)
+    )
+    if not details:
+        return at_a_glance(_TITLE, sections, groups)
+    sections += [
         *slope_path_sections(solution),
-        verdict(solution),
         first_stage_section(solution),
-        group_section(solution.groups, solution.panel.units, "group"),
+        groups(),
         Section("Tuning", list(_tuning(solution))),
         Section(f"Diagnostics ({OURS})", list(_diagnostics(solution))),
-        *closing_sections(solution),
     ]
-    return Document("Grouped fixed effects by triad pairwise differencing (TPWD)", sections)
+    return Document(_TITLE, sections)
 
 
 def groups_at_cut(solution: Solution) -> int:
@@ -78,19 +100,49 @@ def groups_at_cut(solution: Solution) -> int:
 
 def model_facts(solution: Fitted) -> Iterator[Fact]:
     yield "Model", formula(solution)
-    yield "Effects", solution.options.effects.description
+    effects, basis = solution.options.effects.description, solution.basis
+    if basis:
+        effects += "" if solution.options.effects.by_unit else "; for the slope, unit levels"
+        effects += f" and {counted(basis.n_factors, 'factor')}" * bool(basis.n_factors)
+    yield "Effects", effects
     yield from specification_rows(solution)
     yield from panel_facts(solution.panel)
 
 
-def _coefficients(solution: Solution, estimates: pd.DataFrame) -> Section:
-    is_split = solution.options.covariance == "split"
-    known = solution.known_std_errors if is_split else None
-    notes = [*error_notes(solution), "The errors of the group effects take the groups as known."]
-    if solution.soft_probabilities is not None:
-        notes.insert(0, _SOFT_NOTE)
-    notes += derived_notes(solution, estimates)
-    return coefficients(estimates, solution.covariance.df, known, notes)
+def _basis_notes(solution: Fitted) -> Iterator[str]:
+    """What a slope rests on, where that is not its regressor's short-run changes."""
+    if isinstance(solution, Solution) and solution.soft_probabilities is not None:
+        yield _SOFT_NOTE
+    for basis, text in _BASES.items() if solution.basis else ():
+        bases = solution.basis.terms if solution.basis else ()
+        if named := [t for t, b in zip(solution.panel.terms, bases, strict=True) if b == basis]:
+            yield f"{first_few(named)}: {text}."
+
+
+def _comparison(solution: Fitted) -> Section:
+    beside, robust = solution.beside or {}, solution.robust
+    if isinstance(robust, Comparison):
+        beside = {"robust": robust.beta, "two_way": robust.two_way}
+    styles = map(estimate_format, solution.beta, solution.covariance.std_errors)
+    rows = [
+        [
+            term,
+            *(
+                "-" if np.isnan(slopes[k]) else format(slopes[k], style)
+                for slopes in beside.values()
+            ),
+        ]
+        for k, (term, style) in enumerate(zip(solution.panel.terms, styles, strict=True))
+    ]
+    header = ["For comparison", *(_OTHERS[name] for name in beside)]
+    return Section("", rows if beside else (), "l".ljust(len(header), "r"), header)
+
+
+def _group_notes(solution: Fitted) -> list[str]:
+    if solution.has_unreadable_groups:
+        return ["These groups only absorb trends: do not read them as kinds of unit."]
+    share = solution.diagnostics.misclassified_share
+    return [f"About {share:.0%} of the units may belong to another group."] * (share >= 0.05)
 
 
 def clustering(solution: Fitted) -> str:
@@ -106,26 +158,15 @@ def cluster_level(solution: Fitted) -> str:
 
 
 def error_notes(solution: Fitted) -> Iterator[str]:
-    level, splits = cluster_level(solution), solution.splits
-    freedom = df_note(solution.covariance.df)
-    is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
-    if solution.options.covariance == "known_groups":
-        known = "the mixture as right" if is_soft else "the groups as known"
-        yield f"Standard errors are clustered by {level}, and take {known}.{freedom}"
-        return
-    how = ""
-    if splits is not None:
+    errors, splits = f"Errors are clustered by {cluster_level(solution)}", solution.splits
+    if solution.vcov == "known_groups" and not solution.basis:
+        is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
+        errors += f", and take {'the mixture as right' if is_soft else 'the groups as known'}"
+    elif splits is not None:
         n_shuffles, n_parts, _ = splits.slopes.shape
         parts = "halves" if n_parts == 2 else f"{n_parts} parts"
-        how = f", by refitting {counted(n_shuffles, 'split')} into {parts}"
-    yield (
-        f"Standard errors are clustered by {level}, and count the uncertainty of the groups{how} "
-        f"({OURS}). Tests, intervals and stars use them.{freedom}"
-    )
-    if is_soft:
-        yield "Known: the mixture's own standard error, without the splits."
-    else:
-        yield "Known: the standard error if the groups were known, as in the paper."
+        errors += f", and widened by refitting {counted(n_shuffles, 'split')} into {parts} ({OURS})"
+    yield f"{errors}.{df_note(solution.covariance.df)}"
 
 
 def _tuning(solution: Solution) -> Iterator[Fact]:
@@ -155,7 +196,9 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
 
     steps = solution.history
     rounds = [
-        len(step.sizes) for step in steps if step.stage not in ("refine", "assign", "specification")
+        len(step.sizes)
+        for step in steps
+        if step.stage not in ("refine", "assign", "specification", "robust")
     ]
     n_warm = sum(step.stage.endswith(("warm-up", "restart")) for step in steps)
     warm_up = f", {n_warm} of them to warm up" if n_warm else ""
@@ -169,6 +212,8 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
         if step.stage == "refine":
             change = f"from {counted(rounds[-1], 'group')} to {len(step.sizes):,}"
             yield "Refinement", f"by likelihood, {change} ({OURS})"
+    if (basis := solution.basis) and basis.own_groups:
+        yield "Slope's groups", f"{basis.n_groups:,}, sought so that they cannot take up a slope"
     yield from subsample_facts(solution)
 
 
@@ -199,9 +244,9 @@ def membership_facts(solution: Fitted) -> Iterator[Fact]:
     alone = f"{count_and_names(found.singletons)}, whose effects have no standard errors"
     yield "Groups of one", alone if len(found.singletons) else "none"
     yield "Between groups", count_and_names(found.between) if len(found.between) else "none"
-    if solution.splits is not None:
-        steadiness = np.mean(solution.splits.stability)
-        yield "Stability", f"{steadiness:.0%} of a unit's companions recur across splits"
+    if (splits := on_demand.splits(solution)) is not None:
+        shares = [f"{share:.0%}" for share in splits.by_group(solution.groups)]
+        yield "Stability", f"by group, {first_few(shares, 12)} of companions recur across splits"
     share = f"{found.misclassified_share:.1%} of the units, by estimate"
     yield (
         "Misclassified",
@@ -233,5 +278,6 @@ def tuning_in_brief(solution: Fitted) -> str:
         cut = "groups given"
     elif options.threshold is not None:
         cut = f"threshold {options.threshold:g}"
+    cut += ", robust" * bool(solution.basis)
     cut += ", soft" if is_soft else ", refined" * bool(options.refine)
     return cut + ", subsample" * (solution.sample is not None)

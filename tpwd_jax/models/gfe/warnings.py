@@ -1,187 +1,95 @@
-"""The warnings that a fit raises (ours), each with its cause and what to try."""
+"""The warnings that a fit raises (ours): facts about the data, each with what the user can do."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from tpwd_jax.core.first_step import Start
-from tpwd_jax.core.fixed_in_time import fixed_terms, rivals
-from tpwd_jax.core.partitions import Round
-from tpwd_jax.core.rounds import Rounds
-from tpwd_jax.core.trials import trials_on
+from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.errors import counted, first_few
+from tpwd_jax.inference.instruments import instrument_warnings
 from tpwd_jax.linear.cells import has_holes
-from tpwd_jax.linear.covariance import cluster_sums, count_clusters
+from tpwd_jax.linear.covariance import cluster_sums, count_clusters, no_error_warnings
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
-from tpwd_jax.mixture.price import group_price
-from tpwd_jax.models.gfe.diagnostics import (
-    MUCH_BIAS,
-    THRESHOLD_CHANGE,
-    Diagnostics,
-    in_standard_errors,
-)
+from tpwd_jax.models.gfe.diagnostics import Diagnostics
+from tpwd_jax.models.gfe.estimation import Estimated
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.point import Clustered
 from tpwd_jax.models.gfe.record import Solution
-from tpwd_jax.models.gfe.robust.slope import moves_in_steps
-from tpwd_jax.models.gfe.robust.verdict import grouping_warnings
-from tpwd_jax.options import SOFT
+from tpwd_jax.models.gfe.refits import split_warnings
+from tpwd_jax.models.gfe.robust import kinds_in
+from tpwd_jax.models.gfe.search import Found
 from tpwd_jax.panel import Panel
+from tpwd_jax.panel.clusters import error_clusters
 
 POORLY_SEPARATED = 0.1  # share misclassified
-_RARE = 0.15  # of the cells
 _FEW_CLUSTERS = 9.5
-_UNSETTLED = 0.25  # standard errors
 _FLOAT32_ERROR = 2e-3  # relative rounding error at which float32 is doubted
 _ABSORBED = 0.2  # the share of a regressor's variance that the groups take up
-_AS_GOOD = 2 / 3  # of BIC's price for a group: the most by which a rival slope fits worse
 
 
-def solution_warnings(solution: Solution) -> Iterator[str]:
-    """What the finished fit shows of its slope and its groups. A cause comes before its effects."""
-    rare = list(_rare_outcome(solution))
-    yield from rare
-    yield from _policies(solution.panel, solution.options.effects)
-    yield from grouping_warnings(solution)
-    if solution.has_unreadable_groups and not rare:
-        n_groups, n_units, splits = len(solution.alpha), len(solution.groups), solution.splits
-        steadiness = ""
-        if splits is not None:
-            share = np.mean(splits.stability)
-            steadiness = f", and {share:.0%} of a unit's companions recur across splits"
+def warnings_of(solution: Solution, made: Estimated) -> Iterator[str]:
+    """A cause comes before its effects."""
+    panel, problem, (found, _, fit, *_), known, covariance, parts = made
+    options, n_groups = problem.options, len(fit.alpha)
+    yield from panel.warnings
+    if panel.terms:
+        yield from kind_warnings(panel, problem.kinds or kinds_in(problem.full), options, n_groups)
+    yield from no_error_warnings(panel.terms, known.cov, fit.exact)
+    if parts is not None:
+        yield from split_warnings(panel.terms, solution.splits, covariance, known)
+    yield from cluster_warnings(error_clusters(panel))
+    yield from weight_warnings(panel, problem.clusters)
+    yield from instrument_warnings(solution.first_stage, panel.terms)
+    yield from design_warnings(panel, problem.searched, options.effects)
+    yield from _fixed_in_time_warnings(made)
+    if not found.start.converged:
         yield (
-            f"The groups only absorb trends: there are {n_groups:,} for {n_units:,} units"
-            f"{steadiness}. Do not read them as kinds of unit."
-            + " For fewer, try refine=True."
-            * (not solution.options.refine)
+            f"The first step did not converge in {counted(found.start.steps, 'step')}, as happens "
+            "when the outcome is nearly of low rank. Check the groups against history."
         )
+    if found.status == "mixture cap":
+        yield "The soft slope's mixture was still changing when its steps ran out: groups overlap."
+    if options.n_groups not in (None, n_groups) and not problem.at:
+        yield f"The refinement left {n_groups} of the {options.n_groups} groups with members."
+    yield from precision_warnings(panel, fit, found, options)
+    yield from partition_warnings(solution.diagnostics, len(panel.y), options)
 
 
-def is_rare(y: np.ndarray) -> bool:
-    """Whether the outcome (N, T) is nearly always at its least or at its greatest value."""
-    counts = (np.count_nonzero(y == bound) for bound in (np.nanmin(y), np.nanmax(y)))
-    return bool(max(counts) > (1 - _RARE) * np.count_nonzero(~np.isnan(y)))
-
-
-def _rare_outcome(solution: Solution) -> Iterator[str]:
-    panel = solution.panel
-    if len(solution.alpha) > 1 and is_rare(panel.y):
-        usual = np.nanmedian(panel.y)
-        share = np.mean(panel.y[panel.observed] != usual)
-        yield (
-            f"The outcome is rare: it differs from {usual:g} in only {share:.1%} of the cells. "
-            f"Units are then grouped by the periods of their few events, so the "
-            f"{len(solution.alpha):,} groups may be chance, and they pull the slope towards zero. "
-            "Use n_groups=1, or pool periods until events are common."
-        )
-
-
-def _policies(panel: Panel, effects: Effects) -> Iterator[str]:
-    steps = [repr(term) for k, term in enumerate(panel.terms) if moves_in_steps(panel.x[..., k])]
-    if steps and effects.has_paths:
-        yield (
-            f"Switches on and stays on, as a policy does: {first_few(steps)}. If its effect builds "
-            "up or differs between units, the groups follow the treated and absorb much of it. "
-            "For the effect of a policy use tpwd.did, which finds groups in the untreated cells."
-        )
+def kind_warnings(panel: Panel, kinds: Kinds, options: Options, n_groups: int) -> Iterator[str]:
+    """What the projection does not allow for. Only a user's choice makes it least squares."""
+    if options.is_robust:
+        if panel.lagged_outcome and not any(kinds.lags):
+            yield (
+                "A regressor is made from earlier outcomes, but is no multiple of one, so its bias "
+                "of order 1/T stands. Lag the outcome as it is, as in log(y) ~ lag(log(y))."
+            )
+        return
+    finds_paths = options.effects.has_paths and n_groups > 1 and options.groups is None
+    steps = [repr(term) for term, on in zip(panel.terms, kinds.policies, strict=False) if on]
+    faults = {
+        f"a lagged outcome beside unit effects is off by the order of 1/{len(panel.periods)}": (
+            options.effects.by_unit and panel.lagged_outcome
+        ),
+        f"the groups can follow the units that adopt {first_few(steps)}": finds_paths and steps,
+        "the groups copy the patterns of a binary outcome": finds_paths and kinds.binary,
+    }
+    for fault in (text for text, holds in faults.items() if holds):
+        yield f'The slope that you asked for is biased: {fault}. projection="robust" allows for it.'
 
 
 def partition_warnings(diagnostics: Diagnostics, n_units: int, options: Options) -> Iterator[str]:
+    """The robust slope needs no sure groups, and the summary says how sure they are."""
     if len(diagnostics.singletons) > n_units / 2:
-        cause = (
-            "The groups may be too many" if options.departure else "The threshold may be too low"
-        )
         yield (
             f"Most units are alone: {len(diagnostics.singletons):,} of {n_units:,} form a group of "
-            f"one and tell nothing about the slope. {cause}, or the units may "
-            "not fall into groups."
+            "one and tell nothing about the slope. The units may not fall into groups."
         )
-    if diagnostics.misclassified_share > POORLY_SEPARATED:
-        known = options.covariance == "known_groups" and options.refine != SOFT
-        ignored = ", which the standard errors do not allow for" if known else ""
+    if diagnostics.misclassified_share > POORLY_SEPARATED and options.covariance != "clustered":
         yield (
             f"The groups are poorly separated: about {diagnostics.misclassified_share:.0%} of the "
-            f"units may be in the wrong one{ignored}. "
-            + (
-                "More periods would help."
-                if options.refine or options.departure
-                else "Try refine=True, or more periods."
-            )
+            "units may be in the wrong one. More periods would help."
         )
-    if diagnostics.threshold_sensitivity > 2:
-        size = diagnostics.threshold_sensitivity
-        moves = f"moves by {size:.1f} standard errors" if np.isfinite(size) else "is unidentified"
-        yield (
-            f"The slope {moves} when the threshold changes by {THRESHOLD_CHANGE:.0%}. "
-            "Look at threshold_path()."
-        )
-    if diagnostics.misclassification_bias > MUCH_BIAS:
-        yield (
-            "N is large for T: misclassified units bias the slope by about "
-            f"{diagnostics.misclassification_bias:.1f} standard errors, so its interval is too "
-            'narrow. Try refine="soft". More periods would help; more units would not.'
-        )
-
-
-def procedure_warnings(
-    panel: Panel, start: Start, rounds: Rounds, n_groups: int, options: Options
-) -> Iterator[str]:
-    if not start.converged:
-        yield (
-            f"The first step did not converge in {counted(start.steps, 'step')}. Check that "
-            'first_step="nn" or another psi gives the same groups.'
-        )
-    if rounds.status in ("cycle", "cap") and not options.refine and _still_moving(rounds):
-        how = "cycles between partitions" if rounds.status == "cycle" else "was still changing"
-        yield (
-            f"The iteration {how} after {counted(len(rounds.history), 'round')}; the result is the "
-            "last of them. Compare the slopes in history, and try more iterations or refine=True."
-        )
-    if rounds.status == "mixture cap":
-        yield (
-            "The soft slope's mixture was still changing when its steps ran out; the result is the "
-            "last of them. Compare it with refine=True, or ask for fewer groups with n_groups."
-        )
-    if options.n_groups not in (None, n_groups):
-        yield f"The refinement left {n_groups} of the {options.n_groups} groups with members."
-    yield from nickell_warnings(panel, options.effects)
-
-
-def nickell_warnings(panel: Panel, effects: Effects) -> Iterator[str]:
-    if effects.by_unit and panel.lagged_outcome:
-        yield (
-            "A lagged outcome with unit effects has a short-T (Nickell) bias of order 1/T, and T "
-            f"is {len(panel.periods)}. The standard errors do not allow for it."
-        )
-
-
-def _still_moving(rounds: Rounds) -> bool:
-    """Whether the slope, and not just a few borderline units, differs among the last rounds.
-
-    The yardstick takes the groups as known. Split errors are wider, and would hide a slow drift.
-    """
-    last, *earlier = rounds.history[:-4:-1]
-    shifts = [other.beta - last.beta for other in earlier if other.stage == last.stage]
-    return any(in_standard_errors(shift, last.std_errors) > _UNSETTLED for shift in shifts)
-
-
-def refinement_warnings(
-    history: list[Round], rounds: Rounds, std_errors: np.ndarray
-) -> Iterator[str]:
-    """BIC merges groups that are close, and a regressor that follows them takes up the gap."""
-    unrefined = rounds.history[-1]
-    for refined in (outcome for outcome in history if outcome.stage == "refine"):
-        widest = np.max([std_errors, refined.std_errors, unrefined.std_errors], axis=0)
-        shift = in_standard_errors(refined.beta - unrefined.beta, widest)
-        if shift > 2 and len(refined.sizes) < len(unrefined.sizes):
-            yield (
-                f"Refinement merges {len(unrefined.sizes)} groups into {len(refined.sizes)} and "
-                f"moves the slope by {shift:.1f} standard errors. The slope depends on the "
-                "number of groups: look at threshold_path(), and follow the default fit's summary."
-            )
 
 
 def cluster_warnings(clusters: np.ndarray | None) -> Iterator[str]:
@@ -214,36 +122,24 @@ def design_warnings(panel: Panel, data: Data, effects: Effects) -> Iterator[str]
             )
 
 
-def fixed_in_time_warnings(
-    terms: tuple[str, ...], clustered: Clustered, fit: Regression, n_cells: int, options: Options
-) -> Iterator[str]:
+def _fixed_in_time_warnings(made: Estimated) -> Iterator[str]:
     """Name each regressor fixed in time that the groups take up, or that has a rival slope."""
-    _, data, trials = clustered
-    if not (fixed := fixed_terms(data, options.effects)):
+    panel, (options, full, _, _, clustered, *_), (found, _, fit, *_), *_ = made
+    if options.effects.by_unit or not options.effects.has_paths or full.instruments is not None:
         return
-    if options.tuning != "auto":
-        options = replace(options, tuning="auto")
-        trials = trials_on(data, options)
-
-    def in_doubt(term: int) -> bool:
-        pooled = clustered.pooled.bread[term, term] * data.n_cells / n_cells
-        if 1 - pooled / fit.bread[term, term] > _ABSORBED:
-            return True
-        others = rivals(data, trials, fit.beta, term, options)
-        margin = _AS_GOOD * group_price(data, options.effects)
-        return any(rival.gains.mean() > -margin for rival in others)
-
-    if named := [repr(terms[k]) for k in fixed if in_doubt(k)]:
+    x = panel.x if clustered is full else panel.x[:: max(len(panel.x) // clustered.n_units, 1)]
+    fixed = ~np.any(np.fmax.reduce(x, 1) > np.fmin.reduce(x, 1), 0)
+    pooled = found.pooled_bread.diagonal() * clustered.n_cells / full.n_cells
+    doubted = fixed & (found.rivalled | (pooled < (1 - _ABSORBED) * fit.bread.diagonal()))
+    if named := [repr(panel.terms[k]) for k in np.flatnonzero(doubted)]:
         yield (
-            f"Fixed in time and related to the groups: {first_few(named)}. The effect of such a "
-            "regressor can pass for differences between groups, and its slope then depends on the "
-            'start. Compare other values of first_step, or use effects="group_time+unit" in its '
-            "place."
+            f"Fixed in time and related to the groups: {first_few(named)}. The data cannot well "
+            "tell the effect of such a regressor from differences between groups."
         )
 
 
 def precision_warnings(
-    panel: Panel, fit: Regression, rounds: Rounds | None, options: Options
+    panel: Panel, fit: Regression, found: Found | None, options: Options
 ) -> Iterator[str]:
     """Where rounding to float32 could have changed the slope or the groups."""
     if options.dtype != "float32":
@@ -252,9 +148,9 @@ def precision_warnings(
     sizes = np.sqrt(np.nansum(panel.x**2, axis=(0, 1)))
     explained = np.sqrt(np.nansum(panel.y**2)) + sizes @ np.abs(fit.beta)
     near_merge = False
-    if rounds is not None:
-        threshold = rounds.history[-1].threshold
-        near_merge = np.abs(rounds.linkage.tree.heights - threshold).min() < 100 * eps * threshold
+    if found is not None:
+        threshold = found.partition.threshold
+        near_merge = np.abs(found.tree.heights - threshold).min() < 100 * eps * threshold
     if eps * explained > _FLOAT32_ERROR * np.linalg.norm(fit.errors):
         cause = "the residuals are tiny beside the outcome or the regressors"
     elif np.any(eps * sizes * np.sqrt(np.diagonal(fit.bread)) > _FLOAT32_ERROR / 10):

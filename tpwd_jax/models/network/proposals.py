@@ -10,7 +10,7 @@ from tpwd_jax.core.clustering import Dendrogram, agglomerate, cut, relabel
 from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.schedule import plan
 from tpwd_jax.core.distances.square import square_distances
-from tpwd_jax.core.linking import ONE_PROGRAM_UP_TO
+from tpwd_jax.core.linking import BLOCK
 from tpwd_jax.device.buckets import bucket, padded
 from tpwd_jax.device.compiling import run_loop
 from tpwd_jax.models.network.coclustering import Candidate, Coclustering
@@ -104,7 +104,7 @@ def _denoised(residuals: np.ndarray) -> list[np.ndarray]:
 def _distances(profiles: np.ndarray) -> np.ndarray:
     """Condensed. A small network's are a step that a batch can share."""
     n_units, n_rows = len(profiles), bucket(len(profiles))
-    if n_rows > ONE_PROGRAM_UP_TO:
+    if n_rows > BLOCK:
         return condensed_distances(profiles, profiles, "triad")
     rows, schedule = padded(profiles, n_rows), plan(n_rows, _RANK, on_cpu=True)
     square = run_loop(

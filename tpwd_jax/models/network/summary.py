@@ -14,13 +14,13 @@ from tpwd_jax.report.digits import figure
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
     Fact,
-    closing_sections,
     coefficients,
     derived_notes,
     df_note,
     formula,
     group_section,
-    panel_facts,
+    left_out_facts,
+    warning_section,
 )
 from tpwd_jax.report.text import labels
 
@@ -44,14 +44,17 @@ def offset_of(solution: NetworkSolution) -> str | None:
 def summarise_network(solution: NetworkSolution, estimates: pd.DataFrame) -> Document:
     """`estimates` is the table of `derived.estimates`."""
     layout = solution.layout
-    sections = [Section(rows=list(_facts(solution))), _coefficients(solution, estimates)]
+    sections = [
+        Section(rows=[*_facts(solution), *left_out_facts(solution.panel)]),
+        _coefficients(solution, estimates),
+    ]
     if solution.groups.counts != (1, 1):
         sections += [
             group_section(solution.sender_groups, layout.senders, "sender group"),
             group_section(solution.receiver_groups, layout.receivers, "receiver group"),
             _paths(solution) if solution.options.time else _blocks(solution),
         ]
-    sections += closing_sections(solution)
+    sections.append(warning_section(solution))
     return Document("Flows between hidden groups, by Poisson pseudo-likelihood", sections)
 
 
@@ -79,7 +82,10 @@ def _facts(solution: NetworkSolution) -> Iterator[Fact]:
     yield "Senders", f"{len(layout.senders):,} ({layout.senders.name})"
     yield "Receivers", f"{len(layout.receivers):,} ({layout.receivers.name})"
     if options.time:
-        yield "Periods", dict(panel_facts(panel))["Periods"]
+        yield (
+            "Periods",
+            f"{len(periods := labels(panel.periods)):,}, from {periods[0]} to {periods[-1]}",
+        )
         yield "Pairs", f"{len(panel.units):,}"
         yield "Effects", "pair; and sender, receiver and block by period"
     yield "Observations" if options.time else "Pairs", rows
@@ -107,8 +113,7 @@ def _coefficients(solution: NetworkSolution, estimates: pd.DataFrame) -> Section
             "the groups alone."
         )
     notes += derived_notes(solution, estimates)
-    known = solution.known_std_errors if is_split else None
-    return coefficients(estimates, solution.df, known, notes)
+    return coefficients(estimates, solution.df, notes)
 
 
 def _factor(value: float) -> str:

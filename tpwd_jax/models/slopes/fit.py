@@ -18,11 +18,12 @@ from tpwd_jax.models.gfe.estimation import prepared
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.refits import split_warnings
+from tpwd_jax.models.gfe.robust import kinds_in
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.models.gfe.warnings import (
     cluster_warnings,
     design_warnings,
-    nickell_warnings,
+    kind_warnings,
     precision_warnings,
     weight_warnings,
 )
@@ -116,7 +117,7 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
             *weight_warnings(panel, clusters),
             *instrument_warnings(stage, panel.terms),
             *design_warnings(panel, data, effects),
-            *nickell_warnings(panel, effects),
+            *kind_warnings(panel, kinds_in(data), options.least_squares, 1),
             *precision_warnings(panel, pooled, None, options),
             *about_groups(membership, diagnostics, equality, options),
         )

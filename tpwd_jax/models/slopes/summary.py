@@ -26,10 +26,10 @@ from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
     OURS,
     Fact,
-    closing_sections,
     coefficients,
     df_note,
     group_section,
+    warning_section,
 )
 
 _RIVALS = 3
@@ -52,7 +52,7 @@ def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
     elif solution.options.groups:
         title, df = "Grouped fixed effects, with known groups", solution.covariance.df
         sections += [
-            coefficients(estimates(solution, derived), df, None, [*error_notes(solution), _GIVEN]),
+            coefficients(estimates(solution, derived), df, [*error_notes(solution), _GIVEN]),
             group_section(solution.groups, solution.panel.units, "group"),
         ]
     else:
@@ -60,13 +60,13 @@ def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
         note = f"Standard errors are clustered by {cluster_level(solution)}"
         note += ", and widened by the splits." if solution.splits else "."
         df = solution.covariance.df
-        sections += [coefficients(estimates(solution, derived), df, None, [note + df_note(df)])]
+        sections += [coefficients(estimates(solution, derived), df, [note + df_note(df)])]
     if not any(solution.own):
         sections[2:2] = slope_path_sections(solution)
     if solution.splits is not None:
         note = "There is no factor-robust slope and no test of the groups, since they check a "
         sections.append(Section(notes=[f"{note}fit with groups and common slopes."]))
-    return Document(title, [*sections, first_stage_section(solution), *closing_sections(solution)])
+    return Document(title, [*sections, first_stage_section(solution), warning_section(solution)])
 
 
 def _group_slopes(solution: SlopeSolution, derived: Derived) -> Section:
@@ -75,11 +75,9 @@ def _group_slopes(solution: SlopeSolution, derived: Derived) -> Section:
         notes.append("Each unit counts in each group by its probability.")
     if solution.splits is not None:
         notes.append("Each split looks for as many groups, which are matched by their members.")
-    known = solution.group_known_errors[:, own].T.ravel()
-    known_or_none = known if solution.options.covariance == "split" else None
     table, df = by_group(solution, derived), solution.group_df[:, own]
     notes = [" ".join([*notes, df_note(df).strip()]).strip()]
-    section = coefficients(table, df, known_or_none, [note for note in notes if note])
+    section = coefficients(table, df, [note for note in notes if note])
     rows: list[list[str]] = []
     for (name, group), (_, *cells) in zip(table.index, section.rows, strict=True):
         rows += [[name, *[""] * len(cells)]] * (group == 0) + [[f"  group {group}", *cells]]
@@ -93,8 +91,7 @@ def _mean_slopes(solution: SlopeSolution, derived: Derived) -> Section:
         notes[0] += f" Common to all groups: {', '.join(common)}."
     if len(table) > len(terms):
         notes.append(f"At the mean slopes: {', '.join(table.index[len(terms) :])}.")
-    known = solution.known_std_errors if solution.options.covariance == "split" else None
-    section = coefficients(table, solution.covariance.df, known, notes)
+    section = coefficients(table, solution.covariance.df, notes)
     return replace(section, title="Mean slopes")
 
 

@@ -10,8 +10,7 @@ from tpwd_jax.errors import counted
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.record import Fitted
-from tpwd_jax.models.gfe.robust.comparison import Comparison, GroupingTest
+from tpwd_jax.models.gfe.record import Comparison, Fitted, GroupingTest
 from tpwd_jax.models.gfe.specified_summary import specification_facts
 from tpwd_jax.panel import Panel
 from tpwd_jax.report.derived import Derived, estimates_of
@@ -57,7 +56,7 @@ register(robust=RobustSolution, robust_comparison=Comparison, grouping_test=Grou
 
 
 class FactorRobust(BaseResult, wraps=RobustSolution):
-    """The slope without the assumption of exact groups. NaN for a term that is only a control."""
+    """The slope without the assumption of exact groups."""
 
     __slots__ = ()
     _solution: RobustSolution
@@ -91,7 +90,7 @@ class FactorRobust(BaseResult, wraps=RobustSolution):
         notes = [note, *derived_notes(solution, table)]
         sections = [
             Section(rows=[*facts, *panel_facts(solution.panel)]),
-            coefficients(table, solution.robust.df, None, notes),
+            coefficients(table, solution.robust.df, notes),
         ]
         return Document(f"The factor-robust slope ({OURS})", sections)
 

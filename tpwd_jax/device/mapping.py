@@ -1,0 +1,83 @@
+"""One step on many panels: in turn on a CPU, under `vmap` on an accelerator; on all devices."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from tpwd_jax.device.buckets import room
+from tpwd_jax.device.compiler_options import Effort
+from tpwd_jax.device.compiling import fetch, program, run_often, shapes_of
+from tpwd_jax.device.sharding import AXIS, on_cpu, row_of_devices
+from tpwd_jax.device.threads import concurrently
+
+MOST_LINKED = 1024  # rows that one program clusters; more get their distances from all devices
+_FLOATS_ON_A_DEVICE = 2**24
+_MOST_ON_A_DEVICE = 256
+
+
+class Call(NamedTuple):
+    """The arguments of `run_often`."""
+
+    step: Callable[..., Any]
+    arrays: tuple  # the first is (N, T)
+    static: dict[str, Hashable]
+
+    def run(self) -> Any:
+        return run_often(self.step, *self.arrays, **self.static)
+
+
+def mapped(calls: Sequence[Call]) -> list[Any]:
+    """What each of the `calls` gives."""
+    if len(calls) < 2:
+        return [call.run() for call in calls]
+    if (mesh := row_of_devices()).size == 1 and on_cpu():
+        # No member of a batch then waits for the slowest, and a single fit's program serves.
+        return list(concurrently(Call.run, calls))
+    found, alike = {}, defaultdict(list)
+    for position, (step, arrays, static) in enumerate(calls):
+        alike[step, *static.items(), *shapes_of(arrays)].append(position)
+    for positions in alike.values():
+        leaves = jax.tree.leaves(calls[positions[0]].arrays)
+        # A step may take room for the distances between its N rows.
+        floats = sum(map(np.size, leaves)) + min(len(leaves[0]), MOST_LINKED) ** 2
+        most = min(max(_FLOATS_ON_A_DEVICE // floats, 1), _MOST_ON_A_DEVICE)
+        size = mesh.size * min(most, room(-(-len(positions) // mesh.size), 1))
+        for first in range(0, len(positions), size):
+            share = positions[first : first + size]
+            results = _as_stack([calls[position] for position in np.resize(share, size)], mesh)
+            for row, position in enumerate(share):
+                found[position] = jax.tree.map(itemgetter(row), results)
+    return [found[position] for position in range(len(calls))]
+
+
+def _as_stack(calls: list[Call], mesh: Mesh) -> Any:
+    def dealt(*leaves: Any) -> jax.Array:
+        stack, sharding = np.stack(leaves), NamedSharding(mesh, PartitionSpec(AXIS))
+        return jax.make_array_from_callback(stack.shape, sharding, lambda index: stack[index])
+
+    step, _, static = calls[0]
+    sharded = program(_sharded, Effort.BRISK, one=step, static=(*static.items(),), mesh=mesh)
+    return fetch(sharded(jax.tree.map(dealt, *[call.arrays for call in calls])))
+
+
+def _sharded(stacks: tuple, one: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
+    """Every process gets all the results, and so draws the same conclusions from them."""
+    step, gathers = partial(one, **dict(static)), mesh.is_multi_process
+
+    def own_share(stacks: tuple) -> Any:
+        in_turn = mesh.devices.flat[0].platform == "cpu"
+        found = lax.map(lambda own: step(*own), stacks) if in_turn else jax.vmap(step)(*stacks)
+        return lax.all_gather(found, AXIS, tiled=True) if gathers else found
+
+    spec = PartitionSpec(AXIS)
+    out = PartitionSpec() if gathers else spec
+    return jax.shard_map(own_share, mesh=mesh, in_specs=spec, out_specs=out, check_vma=False)(
+        stacks
+    )
