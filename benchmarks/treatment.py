@@ -113,6 +113,13 @@ def speed(n_units, _):
     return {"seconds": seconds, "synthetic": peer, "ratio": seconds / peer}
 
 
+def length(n_periods, _):
+    """A warm default call on 90 units, of which a fifth are treated in the last 30% of periods."""
+    frame = tpwd.simulate(90, n_periods, 3, paths="random").to_frame()
+    frame["d"] = (frame["unit"] % 5 == 0) & (frame["time"] > 0.7 * n_periods)
+    return {"seconds": cpu_seconds(lambda: tpwd.did("y ~ x", frame, "unit", "time", "d"), 1)}
+
+
 # Each table's measure, and its rows.
 TABLES = {
     "published": (accuracy, placebos.designs(placebos.PUBLISHED)),
@@ -127,6 +134,7 @@ TABLES = {
     "power": (power, {"drift": (0.1, 0.2, 0.3), "zigzag": (0.2, 0, -0.2)}),
     "noise": (groups, NOISE),
     "speed": (speed, {f"{n_units} units": n_units for n_units in (90, 1000, 10_000, 100_000)}),
+    "length": (length, {f"{n_periods} periods": n_periods for n_periods in (20, 200)}),
 }
 
 

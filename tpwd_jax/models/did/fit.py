@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError
@@ -65,6 +66,12 @@ class DidSolution:
 
 
 def run_study(panel: Panel, adoption: Adoption, asked: DidOptions) -> DidSolution:
+    # Between many small factorisations, NumPy's and SciPy's threads spin against each other.
+    with threadpool_limits(1, "blas"):
+        return _run_study(panel, adoption, asked)
+
+
+def _run_study(panel: Panel, adoption: Adoption, asked: DidOptions) -> DidSolution:
     asked = replace(asked, dtype=resolve_dtype(asked.dtype))
     options, event_times, onsets = asked.grouping, adoption.event_times, adoption.onsets
     treated = panel.observed & (event_times >= 0)

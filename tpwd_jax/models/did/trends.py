@@ -79,7 +79,8 @@ class _Projection(FixedEffects):
 
         Where no member informs a path, it moves with that of all units.
         """
-        sums = cluster_sums(self.scores(v), self.groups, len(self.information)) @ self.roots.root
+        members = self.groups == np.arange(len(self.information))[:, None]
+        sums = members @ self.scores(v) @ self.roots.root
         pooled = _least_norm(self.information.sum(0), sums.sum(0))
         own = map(_least_norm, self.information, sums - self.information @ pooled)
         paths = (pooled + np.array([*own])) @ self.roots.root.T
