@@ -59,9 +59,9 @@ class _Columns(NamedTuple):
         """(K, L): turns the instruments' equations into ones whose Jacobian is the identity."""
         of_x = moments[:, : self.n_terms]
         if len(of_x) == self.n_terms:
-            return inverse(of_x)
-        first_stage = solve(moments[:, self.exogenous], of_x).T
-        return solve(matmul(first_stage, of_x), first_stage)
+            return inverse(_regular(of_x))
+        first_stage = solve(_regular(moments[:, self.exogenous]), of_x).T
+        return solve(_regular(matmul(first_stage, of_x)), first_stage)
 
     def errors(self, beta: Array) -> Array:
         return residuals(self.within[..., -1], self.within[..., : self.n_terms], beta)
@@ -76,8 +76,13 @@ def project_robustly(
     effects: Effects,
     n_endogenous: int = 0,
     by_cell: bool = False,
+    variables: tuple[int, ...] = (),
 ) -> Robust:
-    """Given `groups` (N,) below `max_groups`, and `clusters` (N,) of units, if any."""
+    """Given `groups` (N,) below `max_groups`, and `clusters` (N,) of units, if any.
+
+    Exogenous columns with one number in `variables` (L,) are one variable times the dummies of
+    sets of units, and share its factors. Only those that are not identified are then NaN.
+    """
     (y, x, observed, _, given, absorbed), kinds = cells, kinds.arrays()
     n_terms, weights, seen = x.shape[-1], presence(y, cells.mass), presence(y, observed)
     split = n_terms - n_endogenous
@@ -91,10 +96,18 @@ def project_robustly(
 
     # With lengths of one, the equations are well scaled whatever the data's units.
     within, paths, converged = fixed.absorb(raw)
-    levels = within if effects.by_unit else _beside_paths(cells, groups, max_groups, raw)
+    levels = within
+    if effects != Effects.GROUP_TIME_UNIT:
+        levels = cells.fixed(groups, max_groups, effects).absorb(raw).within
     scales = lax.stop_gradient(jnp.sqrt(nonzero(jnp.sum(weights[..., None] * levels**2, (0, 1)))))
     floors = fixed.negligible(raw) / scales
     within, paths, levels = within / scales, paths / scales, levels / scales
+    identified = independent_columns(levels[..., :n_terms], weights, floors[:n_terms])
+    if variables:
+        varies = independent_columns(levels[..., exogenous], weights, floors[exogenous])
+        used = jnp.concatenate([identified, varies[split:], np.ones(1, bool)])
+        raw, within, paths, levels = (part * used for part in (raw, within, paths, levels))
+        sums = jnp.where(np.eye(max(variables) + 1)[[*variables]], scales[exogenous, None], 0)
     building = kinds.policies[:n_terms] & (np.arange(n_terms) < split)
 
     def less_build_up() -> Array:
@@ -166,13 +179,24 @@ def project_robustly(
         usable &= independent_columns(instruments * usable, weights, _NO_NOISE * lengths)
         return jnp.where(usable, instruments, plain), usable
 
-    views = views_of(own, paths[..., exogenous])
+    def summed(parts: Array) -> Array:
+        """(..., V) from (..., L)."""
+        return matmul(parts, sums) if variables else parts
+
+    def on_cells(rows: Array) -> Array:
+        """(N, T, L) from (V, N, T)."""
+        values = masked(jnp.moveaxis(rows, 0, -1), observed)
+        if not variables:
+            return values
+        return values[..., variables] * raw[..., exogenous].any(1, keepdims=True) / sums.sum(1)
+
+    views = views_of(summed(own), summed(paths[..., exogenous]))
     noise, weighted = jax.vmap(own_noise, 1)(views)
-    _, is_noisy = with_noise(_on_cells(noise, observed), moves & ~is_lag & ~is_policy)
-    start = solved(jnp.where(is_noisy, _on_cells(weighted, observed), plain), fixed)[0]
+    _, is_noisy = with_noise(on_cells(noise), moves & ~is_lag & ~is_policy)
+    start = solved(jnp.where(is_noisy, on_cells(weighted), plain), fixed)[0]
 
     # A lag needs no factor of the regressors out, and in a short panel each would cost it dearly.
-    shares = is_noisy & ~is_lag.any()
+    shares = (summed(is_noisy.astype(y.dtype)) > 0) & ~is_lag.any()
     shares = jnp.append(shares / nonzero(shares.sum()), 1).astype(y.dtype)
     of_errors = residuals(paths[..., -1], paths[..., :n_terms], start)
     residual = views_of(columns.errors(start)[..., None], of_errors[..., None])
@@ -196,9 +220,7 @@ def project_robustly(
         fitted = matmul(loadings, slopes_on(loadings, rows, weights.mean(1, keepdims=True)))
         return masked((rows - fitted).reshape(own.shape), observed)
 
-    wanted = jnp.where(
-        is_lag, when(is_lag.any(), less_loadings, own), _on_cells(weighted, observed)
-    )
+    wanted = jnp.where(is_lag, when(is_lag.any(), less_loadings, own), on_cells(weighted))
     cleaned, _, also = fixed.absorb(jnp.concatenate([wanted, within], -1) if by_cell else wanted)
     instruments, is_clean = with_noise(cleaned[..., : len(exogenous)], is_noisy | (is_lag & moves))
     beta, combination, means = solved(instruments, fixed)
@@ -233,7 +255,7 @@ def project_robustly(
     bases = jnp.where(is_clean, jnp.where(is_lag, LAG, NOISE), jnp.where(is_policy, POLICY, TREND))
     bases = jnp.where(moves, bases, LEVEL)
     bases = jnp.concatenate([bases[:split], bases[split:].max(initial=0).repeat(n_endogenous)])
-    identified = independent_columns(levels[..., :n_terms], weights, floors[:n_terms]).all()
+    identified = identified if variables else identified.all()
     return Robust(
         beta=jnp.where(identified, beta * scales[-1] / scales[:n_terms], jnp.nan),
         influence=matmul(scores if by_cell else scores.sum(1), combination.T),
@@ -264,10 +286,6 @@ def two_way_slope(cells: Cells) -> Array:
     return jnp.where(beta == 0, jnp.nan, beta)
 
 
-def _beside_paths(cells: Cells, groups: Array, max_groups: int, z: Array) -> Array:
-    return cells.fixed(groups, max_groups, Effects.GROUP_TIME).absorb(z).within
-
-
-def _on_cells(rows: Array, observed: Array) -> Array:
-    """(N, T, C) from (C, N, T)."""
-    return masked(jnp.moveaxis(rows, 0, -1), observed)
+def _regular(moments: Array) -> Array:
+    """With a one on the diagonal for each column of zeros."""
+    return moments + jnp.diag(jnp.diagonal(moments) == 0)

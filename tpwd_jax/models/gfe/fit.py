@@ -9,7 +9,7 @@ from tpwd_jax.device.compiling import run
 from tpwd_jax.device.precision import precision
 from tpwd_jax.device.sharding import with_all_processes
 from tpwd_jax.device.streaming import is_streamed
-from tpwd_jax.inference.instruments import FirstStage, first_stage
+from tpwd_jax.inference.instruments import first_stage
 from tpwd_jax.linear.data import project, project_pooled
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.linear.effects import Effects
@@ -22,7 +22,7 @@ from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import PointEstimate, Problem
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import Splits, splits_of
-from tpwd_jax.models.gfe.robust import Basis
+from tpwd_jax.models.gfe.robust import Basis, as_instrumented
 from tpwd_jax.models.gfe.search import Cut
 from tpwd_jax.models.gfe.warnings import warnings_of
 from tpwd_jax.panel import Panel
@@ -37,6 +37,7 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
     (found, groups, fit, history, chances, *_), options = estimate, problem.options
     with precision(options.dtype), with_all_processes():
         clusters = error_clusters(panel)
+        instrumented = as_instrumented(problem.full, estimate.robust)
         noise, assignment = _appraised(problem, estimate)
         solution = Solution(
             panel=panel,
@@ -61,7 +62,7 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
             known_cov=known.cov,
             splits=splits_in(made),
             clusters=problem.clusters,
-            first_stage=_first_stage(problem, estimate, clusters),
+            first_stage=first_stage(instrumented, groups, fit.errors, clusters, options.effects),
             soft_probabilities=chances if estimate.is_soft else None,
             chances=None if estimate.is_soft else chances,
             basis=estimate.robust and Basis.of(estimate.robust, problem.kinds),
@@ -88,18 +89,6 @@ def _appraised(problem: Problem, estimate: PointEstimate) -> tuple[ErrorModel, A
             data = data._replace(y=y)
         noise, assignment = appraise(data, groups, fit, problem.options)
     return noise, assignment if chances is None else assignment_of(chances, groups)
-
-
-def _first_stage(
-    problem: Problem, estimate: PointEstimate, clusters: np.ndarray | None
-) -> FirstStage | None:
-    """That of the instruments as the slope uses them: under the robust projection, their noise."""
-    data, effects, robust = problem.full, problem.options.effects, estimate.robust
-    if robust and data.instruments is not None:
-        z = np.array(data.instruments)
-        z[: data.n_units, :, -robust.instruments.shape[-1] :] = robust.instruments
-        data = data._replace(instruments=z)
-    return first_stage(data, estimate.groups, estimate.fit.errors, clusters, effects)
 
 
 def _beside(problem: Problem, estimate: PointEstimate) -> dict[str, np.ndarray]:

@@ -51,6 +51,15 @@ def robust_without_padding(robust: Robust, n_units: int) -> Robust:
     return robust._replace(influence=robust.influence[:n_units], instruments=instruments)
 
 
+def as_instrumented(data: Data, robust: Robust | None) -> Data:
+    """With the instruments as the slope uses them: under the robust projection, their noise."""
+    if not robust or data.instruments is None:
+        return data
+    z = np.array(data.instruments)
+    z[: data.n_units, :, -robust.instruments.shape[-1] :] = robust.instruments
+    return data._replace(instruments=z)
+
+
 def rests_on_groups(robust: Robust) -> np.ndarray:
     """(K,): the terms whose sandwich is too small, as that of least squares on found groups is."""
     return robust.bases >= TREND

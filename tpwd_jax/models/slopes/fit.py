@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tpwd_jax.core.clustering import relabel
+from tpwd_jax.core.robust.kinds import Kinds
+from tpwd_jax.core.robust.projection import two_way_slope
+from tpwd_jax.device.compiling import run
 from tpwd_jax.device.precision import precision
 from tpwd_jax.inference.instruments import first_stage, instrument_warnings
 from tpwd_jax.linear.covariance import Covariance, go_by_cell
@@ -15,10 +18,11 @@ from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.gfe import checks
 from tpwd_jax.models.gfe.diagnostics import Diagnostics, diagnose_membership, in_standard_errors
 from tpwd_jax.models.gfe.estimation import prepared
+from tpwd_jax.models.gfe.fit import LEAST_SQUARES, TWO_WAY
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.refits import split_warnings
-from tpwd_jax.models.gfe.robust import kinds_in
+from tpwd_jax.models.gfe.robust import Basis, as_instrumented, kinds_in, robust_covariance
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.models.gfe.warnings import (
     cluster_warnings,
@@ -31,6 +35,7 @@ from tpwd_jax.models.slopes.equality import Equality, equality_test
 from tpwd_jax.models.slopes.options import Model, own_terms
 from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped, searched, softening
 from tpwd_jax.models.slopes.prediction import Placer
+from tpwd_jax.models.slopes.robust import robustly
 from tpwd_jax.models.slopes.std_errors import Covariances, known_covariances, split_covariances
 from tpwd_jax.models.slopes.warnings import about_groups, lost_in_splits, lost_slopes
 from tpwd_jax.options import SOFT
@@ -91,14 +96,30 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
         )
         n_groups = options.n_groups if any(model.own) else 1
         estimate = estimate_grouped(data, model, options, n_groups, known_labels)
-        fit, membership = estimate.fit, estimate.membership
+        kinds, of_errors, beside = kinds_in(data), error_clusters(panel), {}
+        if options.is_robust and panel.terms and not estimate.fit.exact:
+            beside = {LEAST_SQUARES: estimate.mean, TWO_WAY: run(two_way_slope, data.cells)}
+            given: tuple = (kinds, options, clusters, go_by_cell(of_errors))
+            estimate = robustly(data, estimate, model, *given)
+        fit, membership, robust = estimate.fit, estimate.membership, estimate.robust
         covariances = known = known_covariances(estimate, model, clusters)
-        if go_by_cell(of_errors := error_clusters(panel)):  # all slopes are then common
-            common = known_covariance(data, membership.groups, effects, fit, of_errors)
+        if go_by_cell(of_errors):  # all slopes are then common
+            common = (
+                robust_covariance(robust, fit, of_errors)
+                if robust
+                else known_covariance(data, membership.groups, effects, fit, of_errors)
+            )
             covariances = known = Covariances(common, [common] * len(known.by_group))
         splits, messages = None, [*lost_slopes(panel.terms, estimate, model, known)]
         if options.covariance == "split":
-            given = (estimate, model, unit_keys(pooled.errors), known, clusters)
+            given = (
+                estimate,
+                model,
+                kinds if robust else None,
+                unit_keys(pooled.errors),
+                known,
+                clusters,
+            )
             covariances, splits = split_covariances(panel, *given, options)
             messages += split_warnings(panel.terms, splits, covariances.mean, known.mean)
             if splits is not None:
@@ -108,7 +129,9 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
         if any(model.own) and panel.groups is None:
             some, sought = searched(data, model)
             equality = _test(some, sought, draw_sample(some, options), clusters)
-        stage = first_stage(data, membership.groups, fit.errors, of_errors, effects)
+        stage = first_stage(
+            as_instrumented(data, robust), membership.groups, fit.errors, of_errors, effects
+        )
         diagnostics = _diagnose(panel, data, estimate, model, covariances, options)
         warnings = (
             *panel.warnings,
@@ -117,7 +140,7 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
             *weight_warnings(panel, clusters),
             *instrument_warnings(stage, panel.terms),
             *design_warnings(panel, data, effects),
-            *kind_warnings(panel, kinds_in(data), options.least_squares, 1),
+            *kind_warnings(panel, kinds, options, len(fit.alpha)),
             *precision_warnings(panel, pooled, None, options),
             *about_groups(membership, diagnostics, equality, options),
         )
@@ -139,6 +162,8 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
         splits=splits,
         clusters=clusters,
         first_stage=stage,
+        basis=_basis(estimate, kinds, options),
+        beside=beside,
         own=model.own,
         slopes=fit.beta[estimate.places],
         identified=fit.identified[estimate.places],
@@ -152,6 +177,15 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
         converged=membership.converged,
         equality=equality,
     )
+
+
+def _basis(estimate: GroupedEstimate, kinds: Kinds, options: Options) -> Basis | None:
+    """A term rests on what it does in the group in which it is best placed."""
+    if not (robust := estimate.robust):
+        return None
+    basis = Basis.of(robust._replace(bases=robust.bases[estimate.places].min(0)), kinds)
+    are_sought = options.groups is None and options.effects.by_group
+    return basis._replace(own_groups=basis.own_groups and are_sought)
 
 
 def _with_common_errors(group: Covariance, mean: Covariance, model: Model) -> Covariance:
@@ -183,7 +217,7 @@ def _diagnose(
 ) -> Diagnostics:
     groups, chances = estimate.membership.groups, estimate.membership.chances
     found = diagnose_membership(panel, groups, 1 - chances[np.arange(len(groups)), groups])
-    if options.refine == SOFT or options.groups or data.instruments is not None:
+    if options.refine == SOFT or options.groups or data.instruments is not None or estimate.robust:
         return found
     errors = np.array([covariance.std_errors for covariance in covariances.by_group])
     shifts = (estimate.fit.bread @ softening(data, estimate, model))[estimate.places]

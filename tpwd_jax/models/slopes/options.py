@@ -43,3 +43,9 @@ def own_terms(panel: Panel, slopes: str | tuple[str, ...]) -> tuple[bool, ...]:
             )
         own |= named
     return tuple(own.tolist())
+
+
+def own_instruments(own: tuple[bool, ...], n_endogenous: int, count: int) -> tuple[bool, ...]:
+    """(L,), the exogenous terms first. The others differ by group if an endogenous slope does."""
+    exogenous = own[:-n_endogenous]
+    return exogenous + (any(own[-n_endogenous:]),) * (count - len(exogenous))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.core.clustering import relabel
+from tpwd_jax.core.robust.projection import Robust
 from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.compiling import run
 from tpwd_jax.linear.covariance import cluster_sums
@@ -17,7 +18,7 @@ from tpwd_jax.mixture.regressions import RegressionsFit
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.specified import by_unit, soft_copies
 from tpwd_jax.models.gfe.subsampling import draw_sample
-from tpwd_jax.models.slopes.options import Model
+from tpwd_jax.models.slopes.options import Model, own_instruments
 from tpwd_jax.models.slopes.prediction import Placer
 from tpwd_jax.models.slopes.search import Descent
 from tpwd_jax.options import SOFT
@@ -43,6 +44,7 @@ class GroupedEstimate(NamedTuple):
     interacted: Interacted
     places: np.ndarray  # (G, K), as `positions`
     sample: np.ndarray | None  # positions of the units that were searched; None if all were
+    robust: Robust | None = None  # of the coefficients; `fit` is then at its slopes
 
     @property
     def fit(self) -> Regression:
@@ -114,11 +116,9 @@ def searched(full: Data, model: Model) -> tuple[Data, Model]:
 
 
 def _own_instruments(data: Data, model: Model) -> tuple[bool, ...]:
-    """Instruments differ by group if an endogenous slope does."""
-    if not (n_endogenous := data.specification.n_endogenous):
+    if data.instruments is None:
         return ()
-    excluded = (any(model.own[-n_endogenous:]),) * data.specification.instruments.shape[-1]
-    return model.own[:-n_endogenous] + excluded
+    return own_instruments(model.own, data.specification.n_endogenous, data.instruments.shape[-1])
 
 
 def project_by_group(
@@ -207,7 +207,7 @@ def softening(data: Data, estimate: GroupedEstimate, model: Model) -> np.ndarray
 
     Groups chosen for their slopes are further apart than the true ones, and it draws them back.
     """
-    (groups, chances, *_), (fit, *_), places, _ = estimate
+    (groups, chances, *_), (fit, *_), places, *_ = estimate
     gradient = np.zeros(len(fit.beta))
     for group, place in enumerate(places):
         change = chances[:, group] - (groups == group)

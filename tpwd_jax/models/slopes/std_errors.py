@@ -7,10 +7,12 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tpwd_jax.core.clustering import relabel
+from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.inference.splitting import split, with_clusters
 from tpwd_jax.linear.covariance import (
     Covariance,
     cluster_sums,
+    count_clusters,
     covariance_of,
     known_groups,
     sandwich,
@@ -21,6 +23,7 @@ from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.refits import Splits, splits_of
 from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped
+from tpwd_jax.models.slopes.robust import robustly
 from tpwd_jax.panel import Panel
 
 # Up to this many units, a part padded to the size of the whole costs less than compiling for it.
@@ -36,7 +39,7 @@ def known_covariances(
     estimate: GroupedEstimate, model: Model, clusters: np.ndarray | None
 ) -> Covariances:
     """The sandwich, with the groups and their sizes taken as known."""
-    fit, groups = estimate.fit, estimate.membership.groups
+    fit, groups, robust = estimate.fit, estimate.membership.groups, estimate.robust
     (_, by_unit, by_group), noise = estimate.interacted, fit.ssr / fit.errors.size
     lost = ~fit.identified | np.isnan(np.diagonal(sandwich(fit, clusters)))
     # A group's scores can cancel while the common slopes still lend its slopes some variance.
@@ -53,12 +56,21 @@ def known_covariances(
             np.diagonal(without_zeros(covariance_of(scores), yardstick, False))
         )
 
-    def covariance(influence: np.ndarray, missing: np.ndarray) -> Covariance:
-        known = known_groups(covariance_of(influence, clusters), clusters)
-        return known._replace(cov=known.without(missing).cov)
+    def covariance(shares: np.ndarray, missing: np.ndarray) -> Covariance:
+        """Of the K sums of the coefficients with these `shares` (K, P)."""
+        cov, df = known_groups(covariance_of(fit.influence @ shares.T, clusters), clusters)
+        if robust:
+            cov = cov + shares @ robust.hidden @ shares.T
+            # Satterthwaite's count, as if the groups were independent.
+            parts = shares**2 * (np.sum(fit.influence**2, 0) + robust.hidden.diagonal())
+            parts /= np.maximum(parts.sum(1, keepdims=True), np.finfo(float).tiny)
+            most = count_clusters(clusters, len(groups)) - 1
+            df = 1 / np.maximum(parts**2 @ (1 / robust.df), 1 / most)
+        return Covariance(Covariance(cov, df).without(missing).cov, df)
 
-    of_mean = np.sum(fit.influence[:, estimate.places] * estimate.weights, axis=1)
-    of_groups = [covariance(fit.influence[:, place], lost[place]) for place in estimate.places]
+    picks = np.eye(len(fit.beta))[estimate.places]
+    of_mean = np.sum(picks * estimate.weights[..., None], axis=0)
+    of_groups = list(map(covariance, picks, lost[estimate.places]))
     return Covariances(covariance(of_mean, lost[estimate.places].all(0)), of_groups)
 
 
@@ -66,6 +78,7 @@ def split_covariances(
     panel: Panel,
     estimate: GroupedEstimate,
     model: Model,
+    kinds: Kinds | None,
     keys: np.ndarray,
     known: Covariances,
     clusters: np.ndarray | None,
@@ -91,6 +104,9 @@ def split_covariances(
             scaled = replace(scaled, subsample=max(n_searched, wanted))
         given = None if panel.groups is None else relabel(groups[units])
         part = estimate_grouped(data, model, scaled, wanted, given)
+        if kinds:  # the clusters change only errors, but spare a compilation
+            within = None if clusters is None else np.zeros(len(units), np.int32)
+            part = robustly(data, part, model, kinds, options, within)
         matched = match(groups[units], part.membership.groups, part.slopes, n_groups)
         return np.vstack([matched, part.mean]), part.membership.groups
 
@@ -108,8 +124,9 @@ def split_covariances(
     influence, weights = estimate.fit.influence, estimate.weights
     of_shares = np.nan_to_num(estimate.slopes - estimate.mean) * weights
     of_mean = np.sum(influence[:, estimate.places] * weights, axis=1)
+    hidden = known.mean.cov - covariance_of(of_mean, clusters)  # zero for least squares
     of_mean += (of_shares / np.bincount(groups)[:, None])[groups]
-    floor = known.mean._replace(cov=covariance_of(of_mean, clusters) + 0 * known.mean.cov)
+    floor = known.mean._replace(cov=covariance_of(of_mean, clusters) + hidden)
     mean = widened(-1, of_mean, floor if any(model.own) else known.mean, slice(None))
     by_group = [
         widened(g, influence[:, place], known.by_group[g], groups == g)
