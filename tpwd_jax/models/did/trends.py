@@ -142,7 +142,7 @@ def fit_trends(
     gaps, roots = gaps_of(seen), Roots.of(steps)
     projection = _Projection(gaps, groups, trust, roots)
     if n_early is not None:
-        quiet = _unit_weights(projection, projection.fit(v)[1], seen[:, :n_early])
+        quiet = _unit_weights(projection, projection.fit(v)[1], roots, seen[:, :n_early])
         projection = _Projection(gaps, groups, trust * quiet, roots)
     unweighted, sizes = projection, np.ones(len(v))
     if weights is not None:
@@ -159,7 +159,7 @@ def fit_trends(
     if weights is not None:
         centres, residuals = unweighted.fit(v - columns @ fit.beta)
         if n_early is None:  # otherwise the units' weights allow for their noise already
-            noise = 1 / _unit_weights(unweighted, residuals, seen)
+            noise = 1 / _unit_weights(unweighted, residuals, roots, seen)
             sizes *= noise / noise.mean()
     telling = seen & ((seen.sum(1) > 1) & (trust > 0))[:, None]
     return Trends(
@@ -236,8 +236,9 @@ def _covariance(
         return steps
     most_factors = (n_early - 1) // _STEPS_FOR_A_FACTOR
     n_steps = _EM_STEPS if has_factors else _EM_STEPS_FOR_A_SHAPE
+    roots = Roots.of(steps)
     for step in range(1, n_steps):
-        projection = _Projection(gaps, groups, weights, Roots.of(steps))
+        projection = _Projection(gaps, groups, weights, roots)
         residuals = projection.fit(v)[1]
         hidden, unseen = projection.kriging.uncertainty(np.ones(len(v)), np.zeros_like(groups))
         moments = residuals.T @ (weights[:, None] * residuals)
@@ -250,8 +251,11 @@ def _covariance(
                 shape = persistence.shape_and_factors(sample, df, most_factors)
                 strength = persistence.prior_strength(sample, shape, df)
             steps = shape + df / (df + strength) * (sample - shape)
-        if step % 2 and step < n_steps - 1:
-            weights = _unit_weights(projection, residuals, seen[:, :n_early])
+        if step == n_steps - 1:
+            break
+        roots = Roots.of(steps)
+        if step % 2:
+            weights = _unit_weights(projection, residuals, roots, seen[:, :n_early])
     return steps
 
 
@@ -266,12 +270,14 @@ def _tail(distances: np.ndarray, dimension: np.ndarray) -> float:
     return max(1 + 2 / max(excess, 1 / _NEARLY_NORMAL), TAIL)
 
 
-def _unit_weights(projection: _Projection, residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _unit_weights(
+    projection: _Projection, residuals: np.ndarray, roots: Roots, seen: np.ndarray
+) -> np.ndarray:
     """(N,) with a mean of one: the Student weights of the early periods, `seen` (N, n_early)."""
     n_early, telling = seen.shape[1], seen.sum(1) > 1
     groups, weights = projection.groups, np.ones(len(seen))
     if telling.any():
-        whitening = projection.roots.whitening[:n_early, : n_early - 1]
+        whitening = roots.whitening[:n_early, : n_early - 1]
         kriging = Kriging(whitening @ whitening.T, gaps_of(seen[telling]))
         early = kriging.distances(residuals[telling, :n_early])
         # A unit draws its group's path toward itself, and so seems less noisy than it is.
