@@ -9,26 +9,15 @@ from tpwd_jax.cli.destination import Destination
 from tpwd_jax.options import BaseOptions
 
 if TYPE_CHECKING:
-    from tpwd_jax.report.document import Document
     from tpwd_jax.report.result import BaseResult
 
 COMMON_FILES = ("coefficients.csv", "summary.txt", "result.json", "table.md", "table.tex")
 
 
-def summary_in_flags(result: "BaseResult", derive: tuple[str, ...] = ()) -> "Document":
-    """The summary, with the advice in its warnings and verdict worded for the command."""
-    from tpwd_jax.models.gfe.robust.verdict import TITLE as VERDICT
-
+def in_flags(result: "BaseResult") -> "BaseResult":
+    """The result, with the advice in its warnings worded for the command."""
     solution: Any = result._solution
-    reworded = replace(solution, warnings=tuple(map(console.in_flags, solution.warnings)))
-    summary = type(result)(reworded).summary(derive)
-    sections = [
-        replace(section, notes=list(map(console.in_flags, section.notes)))
-        if section.title == VERDICT
-        else section
-        for section in summary.sections
-    ]
-    return replace(summary, sections=sections)
+    return type(result)(replace(solution, warnings=(*map(console.in_flags, solution.warnings),)))
 
 
 def deliver(
@@ -43,7 +32,7 @@ def deliver(
     `own_files` makes the model's further files from the table that was read and the result.
     """
     file, out, derive, as_json = map(settings.pop, ("file", "out", "derive", "as_json"))
-    overwrite = settings.pop("overwrite")
+    overwrite, details = map(settings.pop, ("overwrite", "details"))
     destination = out and Destination(out, names, overwrite, file)
     data = flags.read(file, settings, options)
     from tpwd_jax import api
@@ -51,20 +40,18 @@ def deliver(
     from tpwd_jax.report.tables import table
 
     result = getattr(api, function)(data=data, **settings)
-    summary = summary_in_flags(result, derive)
+    reworded = in_flags(result)
     text = result.to_json(derive) if destination or as_json else ""
     # Files first: a reader that closes the pipe early must not cost them.
     if destination:
-        robust = getattr(result, "factor_robust", None)
-        columns: Any = {"Grouped": result, "Factor-robust": robust} if robust else result
         files: dict[str, str | bytes] = {
             "coefficients.csv": to_csv(result._estimates(derive).reset_index()),
-            "summary.txt": f"{summary}\n",
+            "summary.txt": f"{reworded.summary(derive, details=True)}\n",
             "result.json": f"{text}\n",
-            "table.md": table(columns, "markdown", derived=derive) + "\n",
-            "table.tex": table(columns, "latex", derived=derive) + "\n",
+            "table.md": table(reworded, "markdown", derived=derive) + "\n",
+            "table.tex": table(reworded, "latex", derived=derive) + "\n",
         }
         destination.write(files | own_files(data, result))
-    console.say(text if as_json else summary)
+    console.say(text if as_json else reworded.summary(derive, details=details))
     if not as_json:
         console.already_shown(result.warnings)

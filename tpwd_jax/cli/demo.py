@@ -6,15 +6,16 @@ from dataclasses import replace
 import click
 
 from tpwd_jax.cli import console, flags
-from tpwd_jax.cli.delivery import summary_in_flags
+from tpwd_jax.cli.delivery import in_flags
 
 _UNITS, _PERIODS, _GROUPS = 90, 20, 3
 
 
 @click.command(short_help="Fit a simulated panel, and show the estimate beside the truth.")
 @click.option("--seed", default=0, show_default=True, help="Another seed draws another panel.")
+@flags.details
 @flags.as_json
-def demo(seed: int, as_json: bool) -> None:
+def demo(seed: int, details: bool, as_json: bool) -> None:
     """Simulate a panel of the paper's design, fit it, and show the estimate beside the truth."""
     import numpy as np
 
@@ -47,7 +48,7 @@ def demo(seed: int, as_json: bool) -> None:
         "--out panel.csv",
         'tpwd fit panel.csv "y ~ x" --unit unit --time time --out results',
     ]
-    report = summary_in_flags(result)
+    report = in_flags(result).summary(details=details)
     closing = [
         Section("The estimate beside the truth", rows, "lrr", ("", "Estimate", "Truth"), [verdict]),
         Section("The same from a file, with tables and plots", notes=commands),

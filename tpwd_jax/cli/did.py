@@ -36,6 +36,7 @@ FILES = (
         help="Or the column with each unit's first treated period. Never is 0, empty or inf.",
     ),
     flags.derive,
+    flags.details,
     flags.output,
     flags.options_of(DidOptions),
     flags.reading,

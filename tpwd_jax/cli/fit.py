@@ -31,7 +31,9 @@ FILES = (
 
 
 @click.command(short_help="Estimate the groups and the slope from a file.")
-@flags.together(flags.model, flags.derive, flags.output, flags.options_of(Options), flags.reading)
+@flags.together(
+    flags.model, flags.derive, flags.details, flags.output, flags.options_of(Options), flags.reading
+)
 def fit(**settings: Any) -> None:
     """Estimate the groups, their number and the slope.
 

@@ -127,6 +127,7 @@ derive = click.option(
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not text.")
 overwrite = click.option("--overwrite", is_flag=True, help="Let --out replace existing files.")
+details = click.option("--details", is_flag=True, help="Print the whole summary, however long.")
 output = together(
     as_json,
     click.option(

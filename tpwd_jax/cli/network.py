@@ -45,6 +45,7 @@ _N_GROUPS = {
     click.option("--sender", required=True, metavar="COL", help="The column of the senders."),
     click.option("--receiver", required=True, metavar="COL", help="The column of the receivers."),
     flags.derive,
+    flags.details,
     flags.output,
     flags.options_of(NetworkOptions, n_groups=_N_GROUPS),
     flags.reading,

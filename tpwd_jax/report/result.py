@@ -64,7 +64,7 @@ class BaseResult:
 
     # What each model supplies
 
-    def summary(self, derived: Derived = None) -> Document:
+    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
         raise NotImplementedError
 
     def _headline(self) -> str:
@@ -221,7 +221,8 @@ class BaseResult:
 
     def __table_column__(self) -> Column:
         facts, errors, *_ = self._description()
-        return Column(self._solution.panel, self._estimates, dict(facts.values()), errors)
+        panel = self._solution.panel
+        return Column(panel, self._estimates, dict(facts.values()), errors, self.warnings)
 
     # The plug-in format of the package maketables
 

@@ -21,10 +21,10 @@ _LONGEST_NAME = 32
 Fact = tuple[str, str]
 
 
-def at_a_glance(title: str, sections: list[Section], groups: Callable[..., Section]) -> Document:
-    """The `sections`, and as many rows of `group_section` as fit on a screen."""
+def at_a_glance(title: str, sections: list[Section], *groups: Callable[..., Section]) -> Document:
+    """The `sections`, and as many rows of each `group_section` as fit on a screen."""
     for most in range(_MOST_GROUPS, -1, -1):
-        document = Document(title, [*sections, groups(most=most)])
+        document = Document(title, [*sections, *(each(most=most) for each in groups)])
         if repr(document).count("\n") < _SCREEN:
             break
     return document

@@ -13,7 +13,7 @@ from tpwd_jax.panel import Panel
 from tpwd_jax.panel.formula_parts import split_outside_brackets
 from tpwd_jax.report.derived import LONG_RUN, Derived, resolve_each
 from tpwd_jax.report.digits import with_error
-from tpwd_jax.report.document import text_width
+from tpwd_jax.report.document import WIDTH, text_width, wrap
 from tpwd_jax.report.text import Latex, for_latex, for_markdown
 
 IN_GROUP = re.compile(r" \[group \d+]$")
@@ -29,6 +29,7 @@ class Column(NamedTuple):
     estimates: Callable[[Derived], pd.DataFrame]  # as `derived.estimates`
     facts: dict[str, Any]  # by title
     errors: str  # from `describe_errors`
+    warnings: tuple[str, ...] = ()
 
 
 @runtime_checkable
@@ -61,6 +62,7 @@ def table(
     labels: Mapping[str, str] | None = None,
     decimals: int | None = None,
     stars: bool = False,
+    warnings: bool = True,
 ) -> str:
     """The source of a table with a column a result.
 
@@ -74,6 +76,7 @@ def table(
             Labels and headings are text, unless they are given as `Latex`.
         decimals: By default each figure has the digits that its standard error calls for.
         stars: Mark the estimates whose p-values lie below 0.1, 0.05 and 0.01.
+        warnings: Print the fits' warnings under the table.
     """
     formats = {"markdown": _markdown, "latex": _latex}
     if format not in formats:
@@ -89,8 +92,12 @@ def table(
     for title in _titles(columns):
         values = [column.facts.get(title, "") for column in columns]
         facts.append([title, *(f"{v:,}" if isinstance(v, int) else str(v) for v in values)])
-    notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars
-    return formats[format](["", *headings], slopes, facts, notes if slopes else [])
+    notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars if slopes else []
+    raised = _where(headings, [column.warnings for column in columns]) if warnings else {}
+    for text, some in raised.items():
+        note = f"Warning{f' for {some}' * (len(columns) > 1)}: {text}"
+        notes += wrap(note, WIDTH) if format == "latex" else [note]  # a tabular breaks no lines
+    return formats[format](["", *headings], slopes, facts, notes)
 
 
 def side_by_side(
@@ -137,14 +144,21 @@ def _titles(columns: list[Column]) -> list[str]:
     return titles
 
 
-def _error_notes(headings: list[str], columns: list[Column]) -> list[str]:
+def _where(headings: list[str], texts: list[tuple[str, ...]]) -> dict[str, str]:
+    """For each text, the columns that have it."""
     where: dict[str, list[str]] = {}
-    for number, (heading, column) in enumerate(zip(headings, columns, strict=True), 1):
+    for number, (heading, own) in enumerate(zip(headings, texts, strict=True), 1):
         name = f"column {number}" if isinstance(heading, Latex) else heading  # a note is text
-        where.setdefault(column.errors, []).append(name)
+        for text in own:
+            where.setdefault(text, []).append(name)
+    return {text: ", ".join(names) for text, names in where.items()}
+
+
+def _error_notes(headings: list[str], columns: list[Column]) -> list[str]:
+    where = _where(headings, [(column.errors,) for column in columns])
     if len(where) == 1:
         return [f"Standard errors in parentheses {columns[0].errors}."]
-    return [f"Standard errors in {', '.join(some)} {errors}." for errors, some in where.items()]
+    return [f"Standard errors in {some} {errors}." for errors, some in where.items()]
 
 
 def _columns(results: Any) -> tuple[list[str], list[Column]]:

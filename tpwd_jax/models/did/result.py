@@ -108,9 +108,12 @@ class DidResult(BaseResult, wraps=DidSolution):
         """Each unit's group, treated or not, from 0: the largest first."""
         return self._by_unit(self._solution.groups, "group")
 
-    def summary(self, derived: Derived = None) -> Document:
-        """The whole study on a page. `derived` adds rows, as in "percent=100 * (exp(att) - 1)"."""
-        return summarise_did(self._solution, estimates(self._solution, derived))
+    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
+        """The study at a glance. `details` adds the leads, and effects by time, cohort and group.
+
+        `derived` adds rows, as in "percent=100 * (exp(att) - 1)".
+        """
+        return summarise_did(self._solution, estimates(self._solution, derived), details)
 
     def plot_event_study(self, ax: "Axes | None" = None) -> "Axes":
         """Leads and effects, with 95% intervals, the band, and the number of units in each."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ from tpwd_jax.errors import counted
 from tpwd_jax.models.did.fit import DidSolution
 from tpwd_jax.models.did.frames import breakdown, event_labels
 from tpwd_jax.options import MIN_PERIODS
+from tpwd_jax.report.digits import with_error
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
+    at_a_glance,
     coefficients,
     derived_notes,
     df_note,
@@ -23,25 +26,27 @@ from tpwd_jax.report.sections import (
 from tpwd_jax.report.tables import describe_errors
 from tpwd_jax.report.text import labels
 
+_TITLE = "Difference in differences within hidden groups (beyond the paper)"
 _MOST_ROWS = 15
 _WEIGHTS = {"fitted": "fitted to how the errors persist", "equal": "equal"}
 _CONTROLS = {"not_yet": "units never treated, or not yet", "never": "units never treated"}
 
 
-def summarise_did(study: DidSolution, estimates: pd.DataFrame) -> Document:
+def summarise_did(study: DidSolution, estimates: pd.DataFrame, details: bool) -> Document:
     """`estimates` is the table of `derived.estimates`."""
-    notes = [*_error_notes(study)]
-    notes += derived_notes(study, estimates)
+    notes = [*_error_notes(study), *derived_notes(study, estimates)]
     effect = coefficients(estimates, study.df, notes)
     sections = [
         Section(rows=list(_facts(study))),
-        replace(effect, title="Average effect on the treated (att)"),
-        _test(study),
-        *(_section(study, name) for name in ("event_time", "cohort", "group")),
-        group_section(study.groups, study.panel.units, "group"),
         warning_section(study),
+        replace(effect, title="Average effect on the treated (att)"),
+        _test(study, details),
     ]
-    return Document("Difference in differences within hidden groups (beyond the paper)", sections)
+    groups = partial(group_section, study.groups, study.panel.units, "group")
+    if not details:
+        return at_a_glance(_TITLE, sections, groups)
+    parts = (_section(study, name) for name in ("event_time", "cohort", "group"))
+    return Document(_TITLE, [*sections, *parts, groups()])
 
 
 def errors_in_brief(study: DidSolution) -> str:
@@ -86,7 +91,7 @@ def _error_notes(study: DidSolution) -> Iterator[str]:
     yield f"Standard errors {errors_in_brief(study)}.{df_note(study.df)}"
 
 
-def _test(study: DidSolution) -> Section:
+def _test(study: DidSolution, details: bool) -> Section:
     title, leads = "Test of earlier trends", breakdown(study, "lead")
     if leads.empty:
         why = "holdout is 0" if study.options.holdout == 0 else "there are too few earlier periods"
@@ -97,15 +102,22 @@ def _test(study: DidSolution) -> Section:
     if len(tested) > 1:
         frame = pd.concat([frame, breakdown(study, "pretrend").set_axis(["mean"])])
         which = f"leads {tested[0]} to {tested[-1]}"
-    notes = [
+    notes = []
+    if (joint := study.joint_test) is not None:
+        found = f"F = {joint.statistic:.2f} on {counted(joint.df, 'lead')}, p = {joint.pvalue:.3f}"
+        notes.append(f"Joint test: {'too few units' if np.isnan(joint.pvalue) else found}.")
+    if not details:
+        last = breakdown(study, "pretrend").iloc[0]
+        size = " ".join(with_error(last.estimate, last.std_error))
+        return Section(
+            title, notes=[f"Mean of held-out {which}: {size}, near 0 if the method works.", *notes]
+        )
+    notes.append(
         "Each lead is held out of the fit that predicts it, groups included, and is near 0 if the "
         f"method works here. The tests use {which}, forecast from earlier periods."
         + " The other leads are predicted from later ones."
         * (study.n_far > 0)
-    ]
-    if (joint := study.joint_test) is not None:
-        found = f"F = {joint.statistic:.2f} on {counted(joint.df, 'lead')}, p = {joint.pvalue:.3f}"
-        notes.append(f"Joint test: {'too few units' if np.isnan(joint.pvalue) else found}.")
+    )
     if (rest := len(leads) - _MOST_ROWS) > 0:
         notes.append(f"And {rest:,} earlier, in pretrends.")
     return _table(title, "Event time", frame, notes)

@@ -24,6 +24,7 @@ from tpwd_jax.report.sections import (
     formula,
     panel_facts,
     size_facts,
+    warning_section,
 )
 from tpwd_jax.report.storage import register
 from tpwd_jax.report.tables import Column
@@ -33,7 +34,7 @@ from tpwd_jax.report.tables import Column
 class RobustSolution:
     fit: Fitted
     robust: Comparison  # the fit's
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # those of the fit that bear on this slope
 
     @property
     def panel(self) -> Panel:
@@ -82,7 +83,7 @@ class FactorRobust(BaseResult, wraps=RobustSolution):
         table = estimates_of(solution.panel, beta, solution.covariance, derived, level)
         return table.where(table["std_error"].notna())
 
-    def summary(self, derived: Derived = None) -> Document:
+    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
         solution, table = self._solution, self._estimates(derived)
         facts = [("Model", formula(solution)), ("Effects", self._effects())]
         facts += specification_facts(solution.fit).values()
@@ -90,6 +91,7 @@ class FactorRobust(BaseResult, wraps=RobustSolution):
         notes = [note, *derived_notes(solution, table)]
         sections = [
             Section(rows=[*facts, *panel_facts(solution.panel)]),
+            warning_section(solution),
             coefficients(table, solution.robust.df, notes),
         ]
         return Document(f"The factor-robust slope ({OURS})", sections)

@@ -59,8 +59,9 @@ class GroupedResult(BaseResult):
     @property
     def factor_robust(self) -> FactorRobust | None:
         """The robust projection, whatever the fit's own. None where no groups were sought."""
-        found = on_demand.robust(self._solution)
-        return found and FactorRobust(RobustSolution(self._solution, found))
+        fit, found = self._solution, on_demand.robust(self._solution)
+        warnings = fit.warnings if fit.basis else fit.panel.warnings
+        return found and FactorRobust(RobustSolution(fit, found, warnings))
 
     @property
     def grouping_test(self) -> pd.Series | None:

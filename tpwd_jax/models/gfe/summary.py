@@ -40,6 +40,7 @@ _BASES = {
 }
 _OTHERS = {
     "least_squares": "The paper's least squares",
+    "given_groups": "Least squares",
     "robust": "Robust projection",
     "two_way": "Two-way effects",
 }
@@ -71,15 +72,15 @@ _ENDINGS = {
 
 def summarise(solution: Solution, estimates: pd.DataFrame, details: bool) -> Document:
     """`estimates` is the table of `derived.estimates`."""
-    notes = [*_basis_notes(solution), *error_notes(solution), *derived_notes(solution, estimates)]
+    notes = [*basis_notes(solution), *error_notes(solution), *derived_notes(solution, estimates)]
     sections = [
         Section(rows=list(model_facts(solution))),
         warning_section(solution),
         coefficients(estimates, solution.covariance.df, notes),
-        _comparison(solution),
+        comparison(solution),
     ]
     groups = partial(
-        group_section, solution.groups, solution.panel.units, "group", _group_notes(solution)
+        group_section, solution.groups, solution.panel.units, "group", group_notes(solution)
     )
     if not details:
         return at_a_glance(_TITLE, sections, groups)
@@ -103,13 +104,14 @@ def model_facts(solution: Fitted) -> Iterator[Fact]:
     effects, basis = solution.options.effects.description, solution.basis
     if basis:
         effects += "" if solution.options.effects.by_unit else "; for the slope, unit levels"
+        effects += "" if solution.options.effects.by_period else ", with period effects"
         effects += f" and {counted(basis.n_factors, 'factor')}" * bool(basis.n_factors)
     yield "Effects", effects
     yield from specification_rows(solution)
     yield from panel_facts(solution.panel)
 
 
-def _basis_notes(solution: Fitted) -> Iterator[str]:
+def basis_notes(solution: Fitted) -> Iterator[str]:
     """What a slope rests on, where that is not its regressor's short-run changes."""
     if isinstance(solution, Solution) and solution.soft_probabilities is not None:
         yield _SOFT_NOTE
@@ -119,10 +121,12 @@ def _basis_notes(solution: Fitted) -> Iterator[str]:
             yield f"{first_few(named)}: {text}."
 
 
-def _comparison(solution: Fitted) -> Section:
+def comparison(solution: Fitted) -> Section:
     beside, robust = solution.beside or {}, solution.robust
     if isinstance(robust, Comparison):
         beside = {"robust": robust.beta, "two_way": robust.two_way}
+    if solution.options.departure:  # where no round of the paper's has run
+        beside = {"given_groups" if k == "least_squares" else k: v for k, v in beside.items()}
     styles = map(estimate_format, solution.beta, solution.covariance.std_errors)
     rows = [
         [
@@ -138,7 +142,7 @@ def _comparison(solution: Fitted) -> Section:
     return Section("", rows if beside else (), "l".ljust(len(header), "r"), header)
 
 
-def _group_notes(solution: Fitted) -> list[str]:
+def group_notes(solution: Fitted) -> list[str]:
     if solution.has_unreadable_groups:
         return ["These groups only absorb trends: do not read them as kinds of unit."]
     share = solution.diagnostics.misclassified_share

@@ -111,9 +111,12 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
         """Whether the Poisson fit converged, and the search for groups came to rest."""
         return self._solution.converged
 
-    def summary(self, derived: Derived = None) -> Document:
-        """The whole fit on a page. `derived` adds rows, as in "percent=100 * (exp(rta) - 1)"."""
-        return summarise_network(self._solution, estimates(self._solution, derived))
+    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
+        """The fit at a glance. `details` adds the block effects.
+
+        `derived` adds rows, as in "percent=100 * (exp(rta) - 1)".
+        """
+        return summarise_network(self._solution, estimates(self._solution, derived), details)
 
     def plot_residuals(self, ax: "Axes | None" = None, *, period: Any = None) -> "Axes":
         """Each flow over its prediction without the blocks, ordered by group.

@@ -1,6 +1,7 @@
 """What the summary of a network says."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from tpwd_jax.report.digits import figure
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
     Fact,
+    at_a_glance,
     coefficients,
     derived_notes,
     df_note,
@@ -24,6 +26,7 @@ from tpwd_jax.report.sections import (
 )
 from tpwd_jax.report.text import labels
 
+_TITLE = "Flows between hidden groups, by Poisson pseudo-likelihood"
 _CLUSTERS = {"two_way": "sender and by receiver", "robust": "pair"}
 _MOST_BLOCKS = 8  # a side
 _MOST_PATHS, _MOST_PERIODS = 12, 7
@@ -41,21 +44,24 @@ def offset_of(solution: NetworkSolution) -> str | None:
     return text and text.removeprefix("I(").removesuffix(") ~ 1")
 
 
-def summarise_network(solution: NetworkSolution, estimates: pd.DataFrame) -> Document:
+def summarise_network(
+    solution: NetworkSolution, estimates: pd.DataFrame, details: bool
+) -> Document:
     """`estimates` is the table of `derived.estimates`."""
     layout = solution.layout
     sections = [
-        Section(rows=[*_facts(solution), *left_out_facts(solution.panel)]),
+        Section(rows=[*_facts(solution, details), *left_out_facts(solution.panel)]),
+        warning_section(solution),
         _coefficients(solution, estimates),
     ]
-    if solution.groups.counts != (1, 1):
-        sections += [
-            group_section(solution.sender_groups, layout.senders, "sender group"),
-            group_section(solution.receiver_groups, layout.receivers, "receiver group"),
-            _paths(solution) if solution.options.time else _blocks(solution),
-        ]
-    sections.append(warning_section(solution))
-    return Document("Flows between hidden groups, by Poisson pseudo-likelihood", sections)
+    if solution.groups.counts == (1, 1):
+        return Document(_TITLE, sections)
+    senders = partial(group_section, solution.sender_groups, layout.senders, "sender group")
+    receivers = partial(group_section, solution.receiver_groups, layout.receivers, "receiver group")
+    if not details:
+        return at_a_glance(_TITLE, sections, senders, receivers)
+    blocks = _paths(solution) if solution.options.time else _blocks(solution)
+    return Document(_TITLE, [*sections, senders(), receivers(), blocks])
 
 
 def interactions(solution: NetworkSolution) -> np.ndarray:
@@ -72,7 +78,7 @@ def largest_blocks(solution: NetworkSolution) -> list[tuple[int, int]]:
     return [divmod(int(at), sizes.shape[1]) for at in np.argsort(-sizes.ravel(), kind="stable")]
 
 
-def _facts(solution: NetworkSolution) -> Iterator[Fact]:
+def _facts(solution: NetworkSolution, details: bool) -> Iterator[Fact]:
     panel, layout, options = solution.panel, solution.layout, solution.options
     how = [" (given)" if given else " (found)" for given in options.n_groups]
     counts, zeros = solution.groups.counts, np.count_nonzero(panel.y == 0)
@@ -97,7 +103,8 @@ def _facts(solution: NetworkSolution) -> Iterator[Fact]:
     yield "Groups", groups + plain * (counts == (1, 1) and not any(solution.n_factors))
     if options.is_robust:
         yield "Factors", "{} of senders, {} of receivers, taken out".format(*solution.n_factors)
-    yield "Converged", "yes" if solution.converged else "NO"
+    if details or not solution.converged:
+        yield "Converged", "yes" if solution.converged else "NO"
     model = "the paper's model" + " over time" * bool(options.time)
     yield "Method", f"{model}, with an estimator beyond the paper"
 
@@ -106,7 +113,6 @@ def _coefficients(solution: NetworkSolution, estimates: pd.DataFrame) -> Section
     options, is_split = solution.options, solution.options.vcov == "split"
     how = f", by refitting {options.splits} splits into halves" if is_split else ""
     notes = [f"Standard errors {describe_errors(options)}{how}.{df_note(solution.df)}"]
-    notes += ["Known: the standard error before the halves add to it."] * is_split
     if solution.noiseless:
         notes.append(
             f"Factors cannot be told from {first_few(solution.noiseless)}, whose slope rests on "

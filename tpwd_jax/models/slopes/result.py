@@ -76,8 +76,8 @@ class SlopesResult(Result, wraps=SlopeSolution):
         names = pd.Index([in_group(*pair) for pair in rows.index], name="term")
         return pd.concat([table, rows.set_axis(names)])
 
-    def summary(self, derived: Derived = None) -> Document:
-        return summarise_slopes(self._solution, derived)
+    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
+        return summarise_slopes(self._solution, derived, details)
 
     def plot_slopes(
         self,

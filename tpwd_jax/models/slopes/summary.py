@@ -7,13 +7,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError
+from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.models.gfe.slope_paths import slope_path_sections
 from tpwd_jax.models.gfe.specified_summary import first_stage_section
 from tpwd_jax.models.gfe.summary import (
+    basis_notes,
     cluster_level,
+    comparison,
     error_notes,
+    group_notes,
     membership_facts,
     model_facts,
     subsample_facts,
@@ -21,83 +24,97 @@ from tpwd_jax.models.gfe.summary import (
 from tpwd_jax.models.slopes.fit import SlopeSolution
 from tpwd_jax.options import SOFT
 from tpwd_jax.report.derived import Derived, estimates, estimates_of, resolve
-from tpwd_jax.report.digits import p_value
+from tpwd_jax.report.digits import p_value, with_error
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.sections import (
     OURS,
     Fact,
+    at_a_glance,
     coefficients,
+    derived_notes,
     df_note,
     group_section,
     warning_section,
 )
 
-_RIVALS = 3
+_RIVALS, _SIDE_BY_SIDE = 3, 4
 _GIVEN = "If the groups were estimated from these data, the errors are too small: leave groups out."
 
 
-def summarise_slopes(solution: SlopeSolution, derived: Derived) -> Document:
-    title = f"Groups with slopes of their own ({OURS})"
-    sections = [Section(rows=list(model_facts(solution)))]
-    if any(solution.own):
+def summarise_slopes(solution: SlopeSolution, derived: Derived, details: bool) -> Document:
+    options, differ = solution.options, any(solution.own)
+    title = "Grouped fixed effects, with known groups"
+    if differ:
+        title = f"Groups with slopes of their own ({OURS})"
+    elif options.without_groups:
+        title = f"{'Two' if options.effects.by_period else 'One'}-way fixed effects"
+    sections = [
+        Section(rows=list(model_facts(solution))),
+        warning_section(solution),
+        _mean_slopes(solution, derived),
+    ]
+    if differ:
+        sections.append(_group_slopes(solution, derived, details))
+    sections.append(comparison(solution))
+    notes = [_GIVEN] if options.groups else group_notes(solution)
+    groups = [partial(group_section, solution.groups, solution.panel.units, "group", notes)]
+    groups *= not options.without_groups
+    if not details:
+        return at_a_glance(title, sections, *groups)
+    sections += [*slope_path_sections(solution), first_stage_section(solution)]
+    sections += [each() for each in groups]
+    if differ and not options.groups:
         sections += [
-            _group_slopes(solution, derived),
-            _mean_slopes(solution, derived),
-            *slope_path_sections(solution),
             _equality(solution),
-            group_section(solution.groups, solution.panel.units, "group"),
             Section("Search", list(_search(solution))),
             Section("Diagnostics", list(membership_facts(solution))),
         ]
-    elif solution.options.groups:
-        title, df = "Grouped fixed effects, with known groups", solution.covariance.df
-        sections += [
-            coefficients(estimates(solution, derived), df, [*error_notes(solution), _GIVEN]),
-            group_section(solution.groups, solution.panel.units, "group"),
-        ]
-    else:
-        title = f"{'Two' if solution.options.effects.by_period else 'One'}-way fixed effects"
-        note = f"Standard errors are clustered by {cluster_level(solution)}"
-        note += ", and widened by the splits." if solution.splits else "."
-        df = solution.covariance.df
-        sections += [coefficients(estimates(solution, derived), df, [note + df_note(df)])]
-    if not any(solution.own):
-        sections[2:2] = slope_path_sections(solution)
-    if solution.splits is not None:
-        note = "There is no factor-robust slope and no test of the groups, since they check a "
-        sections.append(Section(notes=[f"{note}fit with groups and common slopes."]))
-    return Document(title, [*sections, first_stage_section(solution), warning_section(solution)])
+    return Document(title, sections)
 
 
-def _group_slopes(solution: SlopeSolution, derived: Derived) -> Section:
-    own, notes = list(solution.own), []
-    if solution.options.refine == SOFT:
-        notes.append("Each unit counts in each group by its probability.")
-    if solution.splits is not None:
-        notes.append("Each split looks for as many groups, which are matched by their members.")
-    table, df = by_group(solution, derived), solution.group_df[:, own]
-    notes = [" ".join([*notes, df_note(df).strip()]).strip()]
-    section = coefficients(table, df, [note for note in notes if note])
-    rows: list[list[str]] = []
-    for (name, group), (_, *cells) in zip(table.index, section.rows, strict=True):
-        rows += [[name, *[""] * len(cells)]] * (group == 0) + [[f"  group {group}", *cells]]
-    return replace(section, title="Slopes by group", rows=rows)
+def _group_slopes(solution: SlopeSolution, derived: Derived, details: bool) -> Section:
+    """With `details`, a row for each term and group. Otherwise groups stand side by side."""
+    table, df, title = (
+        by_group(solution, derived),
+        solution.group_df[:, list(solution.own)],
+        "Slopes by group",
+    )
+    notes = ["Each unit counts in each group by its probability."] * (
+        solution.options.refine == SOFT
+    )
+    if details:
+        names = [in_group(*pair) for pair in table.index]
+        notes += df_note(df).strip().splitlines()
+        return replace(coefficients(table.set_axis(names), df, notes), title=title)
+    if (test := solution.equality) and not np.isnan(test.pvalue):
+        notes.append(
+            f"The test of equal slopes, blind to these groups, has a p of {p_value(test.pvalue)}."
+        )
+    n_groups = len(solution.slopes)
+    if n_groups > _SIDE_BY_SIDE:
+        notes.append(f"The other {counted(n_groups - _SIDE_BY_SIDE, 'group')}: see the details.")
+    shown = range(min(n_groups, _SIDE_BY_SIDE))
+    rows = [
+        [name, *(" ".join(with_error(*table.loc[(name, g), :].iloc[:2])) for g in shown)]
+        for name in table.index.unique("term")
+    ]
+    header = [title, *(f"Group {g}" for g in shown)]
+    return Section("", rows, "l".ljust(len(header), "r"), header, notes)
 
 
 def _mean_slopes(solution: SlopeSolution, derived: Derived) -> Section:
-    table, terms = estimates(solution, derived), solution.panel.terms
-    notes = ["Groups are weighted by their numbers of units.", *error_notes(solution)]
-    if common := [term for term, own in zip(terms, solution.own, strict=True) if not own]:
-        notes[0] += f" Common to all groups: {', '.join(common)}."
-    if len(table) > len(terms):
-        notes.append(f"At the mean slopes: {', '.join(table.index[len(terms) :])}.")
-    section = coefficients(table, solution.covariance.df, notes)
-    return replace(section, title="Mean slopes")
+    table, df = estimates(solution, derived), solution.covariance.df
+    errors = [f"Errors are clustered by {cluster_level(solution)}.{df_note(df)}"]
+    if solution.splits or not solution.options.without_groups:
+        errors = list(error_notes(solution))
+    section = coefficients(
+        table, df, [*basis_notes(solution), *errors, *derived_notes(solution, table)]
+    )
+    title = "Mean slopes, over the units" if any(solution.own) else section.title
+    return replace(section, title=title)
 
 
 def _equality(solution: SlopeSolution) -> Section:
-    if solution.options.groups:
-        return Section()
     test, title = solution.equality, "Test of equal slopes"
     if test is None or np.isnan(test.pvalue):
         note = "None: it needs residuals, and four clusters whose regressors differ within groups."
@@ -115,9 +132,6 @@ def _equality(solution: SlopeSolution) -> Section:
 
 def _search(solution: SlopeSolution) -> Iterator[Fact]:
     options = solution.options
-    if options.groups:
-        yield "Groups", f"given. {_GIVEN}"
-        return
     if options.n_groups is not None:
         yield "Groups", f"{options.n_groups:,}, as asked"
     elif solution.criteria:
