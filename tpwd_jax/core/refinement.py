@@ -21,8 +21,8 @@ from tpwd_jax.mixture.price import group_price
 
 START_HEIGHT = 0.6  # of the threshold
 _LEAST_START = 12
-# Slots cost little beside the distances while they are an eighth of the units.
-_FEWEST_SLOTS, _MOST_SLOTS = 32, 128
+# Slots cost little beside the distances while they are a sixth of the units.
+_FEWEST_SLOTS, _MOST_SLOTS = 16, 128
 _STRIDE_FROM, _STRIDE = 16, 0.8  # of more components, several pairs merge at a time
 _FIRST_FITS = 3  # before any merge, for the error model to settle
 
@@ -57,7 +57,7 @@ def refine(
     and they are more.
     """
     (y, x, observed, *_), (linkage, threshold, groups, beta, ssr) = cells, partition
-    slots, n_groups = min(max(len(y) // 8, _FEWEST_SLOTS), _MOST_SLOTS), groups.max() + 1
+    slots, n_groups = min(max(len(y) // 6, _FEWEST_SLOTS), _MOST_SLOTS), groups.max() + 1
     n_start = first_count(count_at(linkage.tree, START_HEIGHT * threshold), n_groups)
     n_start = jnp.minimum(n_start, jnp.maximum(cells.n_units // 2, 1))
     n_start = jnp.minimum(jnp.maximum(n_start, wanted), slots)
