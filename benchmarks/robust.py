@@ -1,106 +1,90 @@
-"""The figures on the grouping test: `python benchmarks/robust.py [SECTION ...] [--draws N]`."""
+"""The default call on confounded designs: its RMSE, and how often its 5% test rejects the truth.
+
+python benchmarks/robust.py static specified lags policies binary paper [--draws 100]
+"""
 
 import argparse
 import warnings
-from contextlib import suppress
-from functools import partial
-from itertools import product
 
-import confounded_designs as designs
+import confounded_designs as confounded
+import dynamic_designs as dynamic
 import numpy as np
 import pandas as pd
-from scipy import stats
-from tpwd_jax.models.gfe.robust.slope import Inapplicable, robust_slope
+from designs import CELLS
 
 import tpwd_jax as tpwd
 
-MAIN = designs.EXACT | designs.BY_DEGREE | designs.PLACEBOS
-REFINEMENTS = {"default": False, "refined": True, "soft": "soft"}
-
-
-def oracle(draw):
-    """Least squares on the true groups; NaN where there are none."""
-    if draw.groups is None:
-        return np.nan
-    x = pd.DataFrame(draw.x[..., 0])
-    x = (x - x.groupby(draw.groups).transform("mean")).to_numpy()
-    return np.vdot(x, draw.y) / np.vdot(x, x)
-
-
-def rmse(errors):
-    return np.sqrt(pd.Series(errors).pow(2).mean())
-
-
-def verdicts(draws, refine=False):
-    """A star is a p-value below 5%, and each is false. The RMSEs are of the first term."""
-    rows = []
-    for draw in draws:
-        result = tpwd.fit_arrays(draw.y, draw.x, refine=refine)
-        robust, test = result.factor_robust, result.grouping_test
-        rejects = test is not None and test["pvalue"] < 0.05
-        warned = any("grouping test" in message for message in result.warnings)
-        star = (result.pvalues < 0.05).mean()
-        rows.append(
-            {
-                "grouped": result.params.iloc[0],
-                "reported": (robust if warned else result).params.iloc[0],
-                "star": star,
-                "test_rejects": rejects,
-                "star_and_no_rejection": star * (not rejects),
-                "warned": warned,
-                "star_and_no_warning": star * (not warned),
-            }
-        )
-    table = pd.DataFrame(rows).astype(float)
-    return {**table.iloc[:, :2].apply(rmse), **table.iloc[:, 2:].mean()}
-
-
-def accuracy(draws):
-    """The RMSE of each estimator. It runs no splits."""
-    found = {}
-    for (name, refine), unit in product(REFINEMENTS.items(), ("", "+unit")):
-        options = {"refine": refine, "effects": f"group_time{unit}", "vcov": "known_groups"}
-        fits = (tpwd.fit_arrays(draw.y, draw.x, **options) for draw in draws)
-        found[name + unit] = rmse([result.params.iloc[0] for result in fits])
-    return found | {"robust": robust_alone(draws)["robust"]}
-
-
-def robust_alone(draws):
-    """It needs no fit of groups, so many draws are cheap."""
-    slopes, stars = [], []
-    for draw in draws:
-        with suppress(Inapplicable):
-            found = robust_slope(draw.y, draw.x)
-            reach = stats.t.isf(0.025, found.df) * np.linalg.norm(found.influence, axis=0)
-            slopes.append(found.beta[0])
-            stars.append(np.mean(np.abs(found.beta) > reach))
-    return {
-        "robust": rmse(slopes),
-        "over_oracle": rmse(slopes) / rmse([oracle(draw) for draw in draws]),
-        "robust_star": np.mean(stars),
-        "no_robust": 1 - len(slopes) / len(draws),
-    }
-
-
 SECTIONS = {
-    "test": (verdicts, MAIN),
-    "further": (verdicts, designs.FURTHER),
-    "soft": (partial(verdicts, refine="soft"), MAIN),
-    "robust": (robust_alone, MAIN | designs.FURTHER),
-    "accuracy": (accuracy, MAIN),
+    "static": confounded.EXACT | confounded.BY_DEGREE | confounded.PLACEBOS | confounded.FURTHER,
+    "specified": confounded.SPECIFIED,
+    "lags": dynamic.LAGS,
+    "policies": dynamic.POLICIES,
+    "binary": confounded.BINARY,
+    "paper": {str(cell): lambda s, c=cell: confounded.exact_groups(c, s) for cell in CELLS},
 }
 
-if __name__ == "__main__":
+
+def intervals(draws, **options):
+    """The estimates (B, K) and their 95% intervals (B, K, 2)."""
+    y, x = np.array([draw.y for draw in draws]), np.array([draw.x for draw in draws])
+    if draws[0].weights is not None:
+        options["weights"] = np.array([draw.weights[:, None] + 0 * draw.y for draw in draws])
+    if draws[0].instrument is None:
+        fits = tpwd.fit_many(y, x, **options)
+        return fits.params, fits.conf_int()
+    cells = pd.MultiIndex.from_product(map(range, y.shape[1:]), names=["unit", "time"])
+    tables = [
+        pd.DataFrame({"y": d.y.ravel(), "x": d.x.ravel(), "z": d.instrument.ravel()}, cells)
+        for d in draws
+    ]
+    fits = [tpwd.fit("y ~ 1 | 0 | x ~ z", table, **options) for table in tables]
+    return np.array([fit.params for fit in fits]), np.array([fit.conf_int() for fit in fits])
+
+
+def measure(design, n_draws, beside):
+    draws = [design(seed) for seed in range(n_draws)]
+    truth = np.array([draw.truth + np.zeros(draw.x.shape[-1]) for draw in draws])
+    estimates, bounds = intervals(draws)
+    row = {
+        "bias": np.nanmean(estimates - truth, 0),
+        "rmse": np.sqrt(np.nanmean((estimates - truth) ** 2, 0)),
+        "reach": np.nanmedian(np.diff(bounds)[..., 0], 0) / 2,
+        "rejects": np.mean((truth < bounds[..., 0]) | (truth > bounds[..., 1]), 0),
+        "failed": np.isnan(bounds[..., 0]).mean(0),
+    }
+    if beside:
+        plain = intervals(draws, projection="ols", vcov="known_groups")[0]
+        row["ols"] = np.sqrt(np.nanmean((plain - truth) ** 2, 0))
+    return pd.DataFrame(row)
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--draws", type=int, default=40)
+    parser.add_argument("sections", nargs="+", choices=SECTIONS)
+    parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--only", default="", help="Designs with one of these |-parted words.")
+    parser.add_argument("--alone", action="store_true", help="Without least squares beside it.")
     given = parser.parse_args()
     warnings.simplefilter("ignore", tpwd.TPWDWarning)
-    for section in given.sections or SECTIONS:
-        measure, cases = SECTIONS[section]
-        found = []
-        for name, design in cases.items():
-            found.append(measure([design(seed) for seed in range(given.draws)]))
-            shown = (f"{key} {value:.3g}" for key, value in found[-1].items())
-            print(section, name, *shown, sep="  ", flush=True)
-        print(pd.DataFrame(found).agg(["mean", "max"]).round(3).to_string(), flush=True)
+    for section in given.sections:
+        tables = []
+        for name, design in SECTIONS[section].items():
+            if any(word in name for word in given.only.split("|")):
+                tables.append(table := measure(design, given.draws, not given.alone))
+                shown = (
+                    f"{key} {' '.join(f'{v:.3g}' for v in table[key].round(4))}" for key in table
+                )
+                print(f"{name:36}", *shown, sep="  ", flush=True)
+        if tables:
+            whole = pd.concat(tables)
+            line = (
+                f"{section}: rejects {whole.rejects.mean():.1%}, at most {whole.rejects.max():.0%}"
+            )
+            if not given.alone:
+                ratios = whole.rmse / whole.ols
+                line += f"; RMSE over that of least squares {np.exp(np.log(ratios).mean()):.2f}"
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -3,6 +3,7 @@
 Rows of padding follow the real units. They join last, one at a time, at an infinite height.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -19,31 +20,43 @@ _LINKAGES = CHOICES["linkage"]
 
 
 def dendrogram(distances: Array, n_units: Array, linkage: Array, clustering: str) -> Dendrogram:
-    """From `distances` (N, N), by the linkage at this position. It has no derivative."""
-    # Callers turn distances that are not finite into a failure.
-    distances = jnp.nan_to_num(lax.stop_gradient(distances), posinf=0)
+    """From `distances` (N, N), by the linkage at this position. It has no derivative.
+
+    Its heights are NaN if the distances are not finite.
+    """
+    distances = lax.stop_gradient(distances)
     if clustering == "device":
-        return _by_mutual_neighbours(distances, n_units, linkage)
-    size, counts = len(distances), jnp.stack([n_units, linkage])
-    like = jnp.zeros((4, size), jnp.int32), distances[0, 1:]
-    layout, heights = on_host(_by_scipy, like, distances, counts)
-    return Dendrogram(layout[0], *layout[1:, :-1], heights)
+        tree = _by_mutual_neighbours(jnp.nan_to_num(distances, posinf=0), n_units, linkage)
+        return tree._replace(heights=tree.heights + 0 * distances[0, 1])
+    # One array each way costs least. Floats hold these whole numbers exactly.
+    counts = jnp.stack([n_units, linkage]).astype(distances.dtype)
+    found = on_host(
+        _by_scipy, (5, len(distances)), lax.dynamic_update_slice(distances, counts[None], (1, 0))
+    )
+    layout = found[:4].astype(jnp.int32)
+    return Dendrogram(layout[0], *layout[1:, :-1], found[4, :-1])
 
 
-def _by_scipy(distances: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    n_units, linkage = max(counts[0], 2), _LINKAGES[counts[1]]
-    condensed = squareform(distances[:n_units, :n_units].astype(float), checks=False)
-    tree = with_padding(agglomerate(condensed, linkage), len(distances))
-    layout = np.zeros((4, len(distances)), np.int32)
-    layout[0], layout[1:, :-1] = tree.order, tree[1:4]
-    return layout, tree.heights
+def _by_scipy(distances: np.ndarray) -> np.ndarray:
+    """(5, N): the dendrogram. Two places outside the upper triangle hold the counts."""
+    n_units, linkage = max(int(distances[1, 0]), 2), _LINKAGES[int(distances[1, 1])]
+    condensed = squareform(distances[:n_units, :n_units], checks=False).astype(float, copy=False)
+    tree, found = (
+        padded_dendrogram(condensed, linkage, len(distances)),
+        np.zeros((5, len(distances))),
+    )
+    found[0], found[1:, :-1] = tree.order, tree[1:]
+    return found
 
 
-def with_padding(tree: Dendrogram, n_rows: int) -> Dendrogram:
-    """A dendrogram of the host's, as a program with `n_rows` takes it."""
+def padded_dendrogram(condensed: np.ndarray, linkage: str, n_rows: int) -> Dendrogram:
+    """SciPy's, for a program with `n_rows`. The kernel spoils all distances or none."""
+    is_lost = not math.isfinite(condensed[0])
+    tree = agglomerate(np.zeros_like(condensed) if is_lost else condensed, linkage)
     rest = np.arange(len(tree.order), n_rows, dtype=np.int32)
     more = (rest, 0 * rest, rest, rest + 1, np.full(len(rest), np.inf))
-    return Dendrogram._make(map(np.concatenate, zip(tree, more, strict=True)))
+    tree = Dendrogram._make(map(np.concatenate, zip(tree, more, strict=True)))
+    return tree._replace(heights=tree.heights * np.nan) if is_lost else tree
 
 
 def without_padding(tree: Dendrogram, n_units: int) -> Dendrogram:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.core.clustering import Dendrogram, agglomerate
+from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.square import distances_here
-from tpwd_jax.core.linkage import count_at, dendrogram, labels_at, with_padding
+from tpwd_jax.core.linkage import count_at, dendrogram, labels_at, padded_dendrogram
 from tpwd_jax.core.settings import Settings, Values
 from tpwd_jax.core.tuning.noise import quantile_for
 from tpwd_jax.core.tuning.profiles import Profiles, Scales, profiles
@@ -34,7 +34,7 @@ def link(cells: Cells, beta: Array, values: Values, settings: Settings) -> Linka
     rows, witnesses, scales = profiles_at(cells, beta, values, settings)
     square = distances_here(rows, witnesses, cells.n_units, _kind(settings))
     tree = dendrogram(square, cells.n_units, values.linkage, settings.clustering)
-    return Linkage(beta, tree._replace(heights=tree.heights + 0 * square[0, 1]), scales)
+    return Linkage(beta, tree, scales)
 
 
 def profiles_at(cells: Cells, beta: Array, values: Values, settings: Settings) -> Profiles:
@@ -81,10 +81,8 @@ def link_on_host(
     """`link` for many units: their distances come a few tiles at a time, from all devices."""
     everyone = np.arange(data.n_units)
     condensed, scales = distances(data, beta, values, settings, everyone, advance)
-    lost = 0 * condensed[0]  # the kernel spoils all of them or none
-    tree = agglomerate(np.nan_to_num(condensed, copy=False), CHOICES["linkage"][values.linkage])
-    tree = with_padding(tree, len(data.y))
-    return Linkage(beta, tree._replace(heights=(tree.heights + lost).astype(beta.dtype)), scales)
+    tree = padded_dendrogram(condensed, CHOICES["linkage"][values.linkage], len(data.y))
+    return Linkage(beta, tree._replace(heights=tree.heights.astype(beta.dtype)), scales)
 
 
 def distances(

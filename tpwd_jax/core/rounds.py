@@ -80,8 +80,8 @@ class Rounds(NamedTuple):
     order: AnyArray  # (N,), as `unit_order`; None unless there are blocks
     starts: Starts | None
     rivalled: AnyArray  # (K,): whether a start along a term ends elsewhere, and fits about as well
-    run: Run
-    best: Run  # once the `run` is no longer running, the result
+    run: Any  # a `Run`; None once all have ended
+    best: Run
 
     @property
     def running(self) -> AnyArray:
@@ -101,7 +101,10 @@ def iterate(cells: Cells, values: Values, settings: Settings) -> Rounds:
         early = partial(in_blocks, cells, values=values, settings=settings)
         return lax.cond(rounds.run.stage == FULL, over_all_pairs, early, rounds)
 
-    return lax.while_loop(lambda rounds: rounds.running, one_round, begin(cells, values, settings))
+    rounds = begin(cells, values, settings)
+    return lax.while_loop(lambda rounds: rounds.running, one_round, rounds)._replace(
+        run=None, starts=None
+    )
 
 
 def begin(cells: Cells, values: Values, settings: Settings) -> Rounds:

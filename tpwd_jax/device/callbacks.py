@@ -6,40 +6,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
 
 
-def on_host(function: Callable[..., Any], results: Any, *arrays: Any) -> Any:
-    """`jax.pure_callback`, for a function from trees of NumPy arrays to one like `results`.
+def on_host(
+    function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], given: Array
+) -> Array:
+    """`function` of a float array, for a result of this `shape` in the same type. No derivative.
 
-    The callback's thread is outside any `jax.enable_x64` scope of the caller, and JAX would round
-    64-bit values there. So they cross as 32-bit words.
+    Its thread is outside any `jax.enable_x64` scope of the caller, where JAX would round 64-bit
+    values. So on a CPU it works on the program's own memory, and elsewhere on 32-bit words.
     """
+    dtype, n_words = given.dtype, given.dtype.itemsize // 4
 
-    def is_wide(like: Any) -> bool:
-        return np.dtype(like.dtype).itemsize == 8
+    def in_place(_: Any, found: Any, values: Any) -> None:
+        np.asarray(found)[...] = function(np.asarray(values))
 
-    def from_words(words: Any, like: Any) -> np.ndarray:
-        words = np.asarray(words, order="C")
-        return words.view(like.dtype)[..., 0] if is_wide(like) else words
+    def on_words(words: Any) -> np.ndarray:
+        found = function(np.asarray(words, order="C").view(dtype)[..., 0])
+        return np.asarray(found, dtype, order="C")[..., None].view(np.uint32)
 
-    def to_words(values: Any, like: Any) -> np.ndarray:
-        values = np.asarray(values, like.dtype, order="C")
-        return values[..., None].view(np.uint32) if is_wide(like) else values
+    def by_copy(values: Array) -> Array:
+        words = lax.bitcast_convert_type(values, jnp.uint32).reshape(*values.shape, n_words)
+        like = jax.ShapeDtypeStruct((*shape, n_words), jnp.uint32)
+        found = jax.pure_callback(on_words, like, words, vmap_method="sequential")
+        return lax.bitcast_convert_type(found, dtype).reshape(shape)
 
-    given = jax.tree.map(lambda array: jax.ShapeDtypeStruct((), array.dtype), arrays)
-    found = jax.pure_callback(
-        lambda *words: jax.tree.map(
-            to_words, function(*jax.tree.map(from_words, words, given)), results
-        ),
-        jax.tree.map(
-            lambda r: jax.ShapeDtypeStruct((*r.shape, 2), jnp.uint32) if is_wide(r) else r, results
-        ),
-        *jax.tree.map(
-            lambda a: lax.bitcast_convert_type(a, jnp.uint32) if is_wide(a) else a, arrays
-        ),
-        vmap_method="sequential",
-    )
-    return jax.tree.map(
-        lambda f, r: lax.bitcast_convert_type(f, r.dtype) if is_wide(r) else f, found, results
-    )
+    direct = buffer_callback(in_place, jax.ShapeDtypeStruct(shape, dtype), vmap_method="sequential")
+    return lax.platform_dependent(given, cpu=direct, default=by_copy)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tpwd_jax.device.buckets import room
 from tpwd_jax.device.compiler_options import Effort
-from tpwd_jax.device.compiling import fetch, program, run_often, shapes_of
+from tpwd_jax.device.compiling import fetch, program, run, run_often, shapes_of
 from tpwd_jax.device.sharding import AXIS, on_cpu, row_of_devices
 from tpwd_jax.device.threads import concurrently
 
@@ -23,23 +23,24 @@ _MOST_ON_A_DEVICE = 256
 
 
 class Call(NamedTuple):
-    """The arguments of `run_often`."""
+    """The arguments of `run`."""
 
     step: Callable[..., Any]
     arrays: tuple  # the first is (N, T)
     static: dict[str, Hashable]
 
-    def run(self) -> Any:
-        return run_often(self.step, *self.arrays, **self.static)
 
+def mapped(calls: Sequence[Call], is_study: bool = True) -> list[Any]:
+    """What each of the `calls` gives. In a study they are so many that they repay optimisation."""
 
-def mapped(calls: Sequence[Call]) -> list[Any]:
-    """What each of the `calls` gives."""
+    def one(call: Call) -> Any:
+        return (run_often if is_study else run)(call.step, *call.arrays, **call.static)
+
     if len(calls) < 2:
-        return [call.run() for call in calls]
+        return [*map(one, calls)]
     if (mesh := row_of_devices()).size == 1 and on_cpu():
         # No member of a batch then waits for the slowest, and a single fit's program serves.
-        return list(concurrently(Call.run, calls))
+        return list(concurrently(one, calls))
     found, alike = {}, defaultdict(list)
     for position, (step, arrays, static) in enumerate(calls):
         alike[step, *static.items(), *shapes_of(arrays)].append(position)

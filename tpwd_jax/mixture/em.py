@@ -27,7 +27,7 @@ from tpwd_jax.mixture.error_model import (
     update_error_model,
 )
 
-_STEPS = 4
+_STEPS = 3
 
 
 class Mixture(NamedTuple):
@@ -52,7 +52,7 @@ class Limits(NamedTuple):
 class Expectation(NamedTuple):
     posteriors: Array  # (N, G); zero for padding
     weights: Array  # (N, G): the posteriors times the Student weights
-    best: Array  # (N,): each unit's most probable component
+    best: AnyArray  # (N,): each unit's most probable component
     log_likelihood: Array
 
 
@@ -103,29 +103,32 @@ def start_mixture(
 def improve(
     z: Array, observed: Array | None, mixture: Mixture, limits: Limits, effects: Effects
 ) -> tuple[Mixture, Array]:
-    """A few steps for the paths, the sizes and the slope, and then one for the error model.
+    """A few steps for the paths and the sizes, and then one for the slope and the error model.
 
     The second value is the log likelihood before the last of them.
     """
     free_level, noise, least = effects.by_unit, mixture.noise, limits.least(mixture.noise)
     present, real = patterns(z, observed), real_units(z, observed)[:, None]
-    metric = Metric(present, noise.correlation, free_level)
+    metric, (v, paths) = (
+        Metric(present, noise.correlation, free_level),
+        net_of_regressors(z, mixture),
+    )
 
     def step(_: Any, carry: Any) -> Any:
-        current = carry[0]
-        distances = metric.distances(*net_of_regressors(z, current), least)
-        found = expect(distances, metric, noise, current.sizes / real.sum(), real)
-        means = _weighted_paths(z, observed, found.weights, current.paths, effects)
-        beta = _weighted_slope(z, found.weights, means, metric, current.beta)
-        following = Mixture(beta, means, found.posteriors.sum(0), noise)
-        return following, found.posteriors, found.log_likelihood
+        paths, sizes, _ = carry
+        found = expect(metric.distances(v, paths, least), metric, noise, sizes / real.sum(), real)
+        paths = _weighted_paths(v[..., None], observed, found.weights, paths[..., None], effects)
+        return paths[..., 0], found.posteriors.sum(0), found._replace(best=None)
 
-    empty = jnp.zeros((len(z), len(mixture.sizes)), z.dtype)
-    mixture, posteriors, fit = jax.lax.fori_loop(0, _STEPS, step, (mixture, empty, empty[0, 0]))
-    given = (*net_of_regressors(z, mixture), present, posteriors, free_level, least)
-    noise = update_error_model(noise, *given)
+    empty = jnp.zeros((len(z), len(paths)), z.dtype)
+    unscored = Expectation(empty, empty, None, empty[0, 0])
+    paths, sizes, found = jax.lax.fori_loop(0, _STEPS, step, (paths, mixture.sizes, unscored))
+    noise = update_error_model(noise, v, paths, present, found.posteriors, free_level, least)
     noise = noise._replace(correlation=jnp.where(limits.serial, noise.correlation, 0))
-    return mixture._replace(noise=noise), fit
+    of_x = _weighted_paths(z[..., :-1], observed, found.weights, mixture.paths[..., :-1], effects)
+    means = stacked(paths + jnp.sum(of_x * mixture.beta, -1), of_x)
+    beta = _weighted_slope(z, found.weights, means, metric, mixture.beta)
+    return Mixture(beta, means, sizes, noise), found.log_likelihood
 
 
 def net_of_regressors(z: Array, mixture: Mixture) -> tuple[Array, Array]:

@@ -107,9 +107,10 @@ def solve_many(
         with_all_processes(),
         progress_bar("Panels", progress) as advance,
     ):
-        step = max(_UNITS_AT_ONCE // n_units, 1)
-        for first in range(0, n_fits, step):
-            rows, together = range(first, min(first + step, n_fits)), {}
+        for rows in np.array_split(
+            range(n_fits), min(-(-n_fits * n_units // _UNITS_AT_ONCE), n_fits)
+        ):
+            together = {}
             for row in rows:
                 try:
                     if options[row].departure:

@@ -25,6 +25,8 @@ from tpwd_jax.models.gfe.specified import softly_specified
 from tpwd_jax.models.gfe.subsampling import assign_all, draw_sample
 from tpwd_jax.options import SOFT
 
+_STUDY = 64  # fits
+
 
 class Problem(NamedTuple):
     options: Options
@@ -82,7 +84,12 @@ def problem_of(
 
 def estimate_all(problems: Sequence[Problem]) -> list[PointEstimate]:
     """`core.fit`'s two programs on each; with steps on the host for a sample or a soft slope."""
-    found = search_all([(problem.clustered, problem.options) for problem in problems])
+    if not problems:
+        return []
+    # Splits run in the whole's programs, so a fit that is to have them counts as many.
+    options = problems[0].options
+    is_study = len(problems) >= _STUDY or (options.covariance == "split" and not options.is_robust)
+    found = search_all([(problem.clustered, problem.options) for problem in problems], is_study)
     done, calls, in_stages = {}, {}, []
     for place, problem in enumerate(problems):
         if not found[place].history or np.isnan(found[place].partition.threshold):
@@ -93,7 +100,7 @@ def estimate_all(problems: Sequence[Problem]) -> list[PointEstimate]:
             calls[place] = _call(problem, found[place])
         else:
             in_stages.append(place)
-    for place, conclusion in zip(calls, mapped([*calls.values()]), strict=True):
+    for place, conclusion in zip(calls, mapped([*calls.values()], is_study), strict=True):
         done[place] = _concluded(problems[place], found[place], conclusion)
     each = map if len(in_stages) == 1 else concurrently
     done |= zip(

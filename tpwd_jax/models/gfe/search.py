@@ -102,7 +102,7 @@ def preliminary_slope(data: Data, options: Tuning) -> np.ndarray:
     return run(opening, data.cells, values, settings=settings).beta
 
 
-def search_all(panels: Sequence[tuple[Data, Tuning]]) -> list[Found]:
+def search_all(panels: Sequence[tuple[Data, Tuning]], is_study: bool) -> list[Found]:
     """Small panels are one program each, and may share one. Large ones take a loop on the host."""
     tunings, calls, large = [tuning_of(*panel) for panel in panels], {}, []
     for place, ((data, _), (values, settings)) in enumerate(zip(panels, tunings, strict=True)):
@@ -110,7 +110,7 @@ def search_all(panels: Sequence[tuple[Data, Tuning]]) -> list[Found]:
             calls[place] = Call(rounds.iterate, (data.cells, values), {"settings": settings})
         else:
             large.append(place)
-    found = dict(zip(calls, mapped([*calls.values()]), strict=True))
+    found = dict(zip(calls, mapped([*calls.values()], is_study), strict=True))
     each = map if len(large) == 1 else concurrently
     found |= zip(large, each(lambda at: _in_steps(*panels[at], *tunings[at]), large), strict=True)
     return [_as_found(found[at], *panel, tunings[at][1]) for at, panel in enumerate(panels)]
@@ -133,7 +133,7 @@ def _as_found(state: rounds.Rounds, data: Data, options: Tuning, settings: Setti
     first, best = state.first, state.best
     psi = None if np.isnan(first.psi) else options.psi or float(first.psi)
     start = Start(first.beta, settings.first_step, psi, bool(first.converged), int(first.steps))
-    is_along = state.starts is not None and best.start >= state.starts.first_along
+    is_along = best.start > (0 if first.others is None else len(first.others))
     warm_up = "restart" if is_along else _WARM_UPS[best.start]
     history = []
     for stage, threshold, sizes, beta, cov, ssr, _, exact in zip(
