@@ -122,6 +122,23 @@ EQUAL = {
 }
 
 
+def weak_factor(seed):
+    """The slope is 0 for all. One factor is strong in the regressor, and weak in the outcome."""
+    rng = np.random.default_rng(seed)
+    common = np.outer(rng.standard_normal(100), rng.standard_normal(20))
+    u, e = rng.standard_normal((2, *common.shape))
+    return Draw(0.2 * common + e, (common + u)[..., None], np.zeros(100, int), np.zeros((1, 1)))
+
+
+_LEVELS = partial(draw, levels=1.0, lag=True)
+CONFOUNDED = {
+    "a weak factor": ("group_time", weak_factor),
+    "a lag, unit levels": ("unit", partial(_LEVELS, slopes=_DYNAMIC)),
+    "a lag, levels left out": ("group_time", partial(_LEVELS, slopes=_DYNAMIC)),
+    "one lag for all, T = 8": ("group_time", partial(_LEVELS, n_periods=8, slopes=[[0.5, 1]] * 3)),
+}
+
+
 def curves(seed, n_units=50, n_periods=50, grouped=True):
     """The second design of the R package PAGFL: a long table, and the true slopes (G, T).
 

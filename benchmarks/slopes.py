@@ -1,15 +1,17 @@
 """The figures of docs/slopes.md: `python benchmarks/slopes.py [SECTION ...] [--draws N]`."""
 
 import argparse
+import re
 import time
 import warnings
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import real_panels
 from scipy.optimize import linear_sum_assignment
-from slope_designs import DIFFERENT, EQUAL, curves, su_shi_phillips
+from slope_designs import CONFOUNDED, DIFFERENT, EQUAL, Draw, curves, su_shi_phillips
 
 import tpwd_jax as tpwd
 from tpwd_jax.device.precision import precision
@@ -36,7 +38,7 @@ def oracle(drawn, effects):
     model = Model(effects, (True,) * drawn.x.shape[-1], False)
     with precision("float64"):
         fit = project_by_group(to_device(drawn.y, drawn.x, "float64"), drawn.groups, model)
-    return fit.coefficients.reshape(drawn.slopes.shape)
+    return fit.fit.beta.reshape(drawn.slopes.shape)
 
 
 def scores(design, effects, draws, **options):
@@ -91,9 +93,30 @@ def placebo(draws, names=real_panels.FOUR):
     for name, effects in product(names, ["unit", "time+unit", "group_time", "group_time+unit"]):
         # The test is the same for any number of groups, and quickest for one.
         panels = (real_panels.placebo(name, seed) for seed in range(draws))
-        fits = (tpwd.fit_arrays(*two, effects=effects, n_groups=1, **QUICK) for two in panels)
+        options = QUICK | {"effects": effects, "n_groups": 1, "projection": "ols"}
+        fits = (tpwd.fit_arrays(*two, **options) for two in panels)
         rejects = [fit.equal_slopes_test["pvalue"] < 0.05 for fit in fits]
         yield {"panel": name, "effects": effects, "test_rejects": np.mean(rejects)}
+
+
+def size(draws, only=""):
+    """The first mean slope of the default call, and how often a 5% test rejects its true value."""
+
+    def dealt(name, seed):
+        y, x = real_panels.placebo(name, seed)
+        return Draw(y, x[..., None], np.zeros(len(y), int), np.zeros((1, 1)))
+
+    placebos = {f"placebo on {n}": ("group_time", partial(dealt, n)) for n in real_panels.FOUR}
+    for name, (effects, design) in (CONFOUNDED | placebos | DIFFERENT).items():
+        rows = []
+        for drawn in map(design, range(draws) if re.search(only, name) else ()):
+            result = tpwd.fit_arrays(drawn.y, drawn.x, effects=effects, slopes="group")
+            truth, (lower, upper) = drawn.slopes[drawn.groups, 0].mean(), result.conf_int().iloc[0]
+            slopes = np.array([result.params.iloc[0], result._solution.beside["least_squares"][0]])
+            rows.append([*(slopes - truth) ** 2, not lower <= truth <= upper])
+        if rows:
+            robust, plain, rejects = np.mean(rows, 0)
+            yield {"design": name, "rmse": robust**0.5, "ols": plain**0.5, "rejects": rejects}
 
 
 def coverage(draws):
@@ -153,6 +176,7 @@ SECTIONS = {
     "equal_slopes": equal_slopes,
     "placebo": placebo,
     "other_panels": lambda draws: placebo(draws, real_panels.OTHERS),
+    "size": lambda draws: size(draws, given.only),
     "coverage": coverage,
     "in_time": in_time,
     "speed": speed,
@@ -162,6 +186,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--only", default="", help="a pattern for the designs of size")
     given = parser.parse_args()
     warnings.simplefilter("ignore", tpwd.TPWDWarning)
     for section in given.sections or SECTIONS:

@@ -11,12 +11,13 @@ from jax import Array, lax
 from tpwd_jax.core.linkage import count_at, labels_at
 from tpwd_jax.core.linking import Linkage
 from tpwd_jax.device.linalg import AnyArray, namespace
-from tpwd_jax.linear.cells import nonzero, residuals
+from tpwd_jax.linear.cells import residuals
 from tpwd_jax.linear.data import Cells
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.assignment import informed_posteriors
-from tpwd_jax.mixture.em import Limits, Mixture, improve, start_mixture
+from tpwd_jax.mixture.em import Limits, improve, start_mixture
 from tpwd_jax.mixture.error_model import VARIANCE_FLOOR, ErrorModel, gaussian_errors
+from tpwd_jax.mixture.merging import merge_closest
 from tpwd_jax.mixture.price import group_price
 
 START_HEIGHT = 0.6  # of the threshold
@@ -107,18 +108,3 @@ def noise_variance(linkage: Linkage, ssr: AnyArray, spare_cells: AnyArray) -> An
     xp, (sigma, _, rounding) = namespace(ssr), linkage.scales
     variance = xp.minimum(sigma**2, ssr / xp.maximum(spare_cells, 1))
     return xp.maximum(variance, rounding**2 / VARIANCE_FLOOR).astype(ssr.dtype)
-
-
-def merge_closest(mixture: Mixture, free_level: bool) -> Mixture:
-    """Join the pair of components that Ward's criterion finds cheapest."""
-    _, paths, sizes, _ = mixture
-    alpha = residuals(paths[..., -1], paths[..., :-1], mixture.beta)
-    alpha = alpha - alpha.mean(1, keepdims=True) if free_level else alpha
-    slots, a, b = jnp.arange(len(sizes)), sizes[:, None], sizes
-    costs = jnp.sum((alpha[:, None] - alpha) ** 2, -1) * a * b / nonzero(a + b)
-    costs = jnp.where((a > 0) & (b > 0) & (slots[:, None] < slots), jnp.nan_to_num(costs), jnp.inf)
-    kept, gone = jnp.divmod(costs.argmin(), len(sizes))
-    total = sizes[kept] + sizes[gone]
-    path = (sizes[kept] * paths[kept] + sizes[gone] * paths[gone]) / total
-    sizes = jnp.where(slots == gone, 0, jnp.where(slots == kept, total, sizes))
-    return mixture._replace(paths=paths.at[kept].set(path), sizes=sizes)

@@ -1,4 +1,4 @@
-"""Conjugate gradients, for fixed effects that cross and so have no closed form."""
+"""Conjugate gradients: for fixed effects that cross, and for a mixture's Hessian."""
 
 from collections.abc import Callable
 from typing import Any
@@ -28,26 +28,7 @@ def solve_normal_equations(
     reciprocals, squares = lax.stop_gradient((reciprocals, squares))
 
     def descend(normal: Callable[[Any], Any], sums: Any, floor: Array | None) -> tuple[Any, Array]:
-        def step(state: tuple) -> tuple:
-            count, found, rest, direction, size = state
-            image, active = normal(direction), size > floor
-            curvature = _dot(direction, image)
-            active &= curvature > 0
-            length = jnp.where(active, size / nonzero(curvature), 0)
-            found, rest = _moved(found, length, direction), _moved(rest, -length, image)
-            scaled = jax.tree.map(jnp.multiply, rest, reciprocals)
-            next_size = jnp.where(active, _dot(rest, scaled), 0)
-            direction = _moved(scaled, next_size / nonzero(size), direction)
-            return count + 1, found, rest, direction, next_size
-
-        first = jax.tree.map(jnp.multiply, sums, reciprocals)
-        floor = eps * _dot(sums, first) if floor is None else floor
-        _, found, rest, *_ = lax.while_loop(
-            lambda state: (state[0] < _STEPS_PER_EFFECT * most_steps) & (state[-1] > floor).any(),
-            step,
-            (0, jax.tree.map(jnp.zeros_like, sums), sums, first, _dot(sums, first)),
-        )
-        return found, _dot(rest, jax.tree.map(jnp.multiply, rest, reciprocals))
+        return conjugate_gradients(normal, sums, reciprocals, floor, _STEPS_PER_EFFECT * most_steps)
 
     def for_tangents(normal: Callable[[Any], Any], sums: Any) -> Any:
         return lax.custom_linear_solve(
@@ -62,6 +43,46 @@ def solve_normal_equations(
         has_aux=True,
     )
     return found, ~(left > eps ** (2 * ACCURACY) * squares)
+
+
+def conjugate_gradients(
+    times: Callable[[Any], Any],
+    sides: Any,
+    reciprocals: Any,
+    floor: Any,
+    most_steps: int,
+    flattest: Any = None,
+) -> tuple[Any, Array]:
+    """Solve P symmetric systems with right `sides`, a tree of (P, ...), and say what is left (P,).
+
+    That is the residual's square under the preconditioner's `reciprocals`. A system ends when it
+    falls to the `floor`, by default of rounding, or at a direction without curvature. Given a
+    diagonal that is the `flattest` allowed, a flatter direction takes that one's step, and is last.
+    """
+
+    def scaled(values: Any, by: Any = reciprocals) -> Any:
+        return jax.tree.map(jnp.multiply, values, by)
+
+    def step(state: tuple) -> tuple:
+        count, found, rest, direction, size = state
+        image, active = times(direction), size > floor
+        curvature = _dot(direction, image)
+        least = 0 if flattest is None else _dot(direction, scaled(direction, flattest))
+        length = size / nonzero(jnp.maximum(jnp.abs(curvature), least))
+        length = jnp.where(active & ((curvature > 0) | (least > 0)), length, 0)
+        found, rest = _moved(found, length, direction), _moved(rest, -length, image)
+        next_size = jnp.where(active & (curvature > least), _dot(rest, scaled(rest)), 0)
+        direction = _moved(scaled(rest), next_size / nonzero(size), direction)
+        return count + 1, found, rest, direction, next_size
+
+    size = _dot(sides, scaled(sides))
+    floor = jnp.finfo(size.dtype).eps * size if floor is None else floor
+    _, found, rest, *_ = lax.while_loop(
+        lambda state: (state[0] < most_steps) & (state[-1] > floor).any(),
+        step,
+        (0, jax.tree.map(jnp.zeros_like, sides), sides, scaled(sides), size),
+    )
+    return found, _dot(rest, scaled(rest))
 
 
 def _dot(a: Any, b: Any) -> Array:

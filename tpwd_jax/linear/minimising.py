@@ -13,6 +13,7 @@ class Minimum(NamedTuple):
     point: Array
     converged: Array
     steps: Array
+    gradient: Array
 
 
 def minimise(
@@ -35,17 +36,19 @@ def minimise(
     solver = optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=search))
 
     def step(carry: Any) -> Any:
-        point, state, *_, steps = carry
+        (point, _, steps, _), state, _ = carry
         value, gradient = jax.value_and_grad(objective)(point)
         updates, state = solver.update(
             gradient, state, point, value=value, grad=gradient, value_fn=objective
         )
         converged = jnp.linalg.norm(gradient) <= tolerance
         following = jnp.where(converged, point, point + updates)
-        return following, state, converged, jnp.any(jnp.abs(following - point) > 0), steps + 1
+        moves = jnp.any(jnp.abs(following - point) > 0) & (steps + 1 < max_steps)
+        return (
+            Minimum(jnp.where(moves, following, point), converged, steps + 1, gradient),
+            state,
+            moves,
+        )
 
-    carry = (start, solver.init(start), jnp.array(False), jnp.array(True), jnp.int32(-1))
-    point, _, converged, _, steps = jax.lax.while_loop(
-        lambda carry: carry[3] & (carry[4] < max_steps), step, carry
-    )
-    return Minimum(point, converged, steps)
+    carry = (Minimum(start, jnp.array(False), jnp.int32(-1), start), solver.init(start), True)
+    return jax.lax.while_loop(lambda carry: carry[2], step, carry)[0]

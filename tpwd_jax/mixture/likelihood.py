@@ -18,9 +18,10 @@ from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.linear.cells import patterns, real_units
+from tpwd_jax.linear.conjugate import conjugate_gradients
+from tpwd_jax.linear.minimising import minimise
 from tpwd_jax.mixture.em import Mixture, net_of_regressors, posteriors_of
 from tpwd_jax.mixture.error_model import MAX_CORRELATION, Metric, log_density, tail_fits
-from tpwd_jax.mixture.quasi_newton import descend
 
 _UNUSED = -1e30  # the log share of an empty slot
 _MAX_STEPS = 100
@@ -77,12 +78,10 @@ def maximise(
     Where groups overlap, or the regressors give them away, EM would take far more steps.
     """
 
-    def loss(point: Array) -> tuple[Array, Array]:
-        each, gradient = _loss_gradient(blocks, preconditioner, point, free_level)
-        return penalty(preconditioner, point) - each.sum(), gradient
-
-    point, gradient = descend(loss, jnp.zeros_like(preconditioner.steps), tolerance)
-    return point, -gradient
+    loss = partial(_loss, blocks, preconditioner, free_level)
+    start = jnp.zeros_like(preconditioner.steps)
+    found = minimise(lambda point: loss(point)[0], start, tolerance, _MAX_STEPS)
+    return found.point, -found.gradient
 
 
 def outcome(
@@ -106,26 +105,17 @@ def inverse_row(
 ) -> tuple[Array, Array]:
     """Minus the Hessian's inverse times `side` (P,), and the units' scores (B, N) along that.
 
-    By conjugate gradients, which end at a direction in which the likelihood is all but flat, as it
-    can be for a spare group. The group moves only so far, which the Hessian does not know.
+    For a spare group the likelihood can be all but flat. The group moves only so far, which the
+    Hessian does not know, so no direction counts as flatter than the `flattest`.
     """
-    gradient = partial(_loss_gradient, blocks, preconditioner, free_level=free_level)
+    loss = partial(_loss, blocks, preconditioner, free_level)
 
-    def advance(state: tuple) -> tuple:
-        row, influence, residual, direction, count, _ = state
-        scores, product = jax.jvp(gradient, (point,), (direction,))[1]
-        concavity = jnp.sum(direction * product)
-        least, before = jnp.sum(preconditioner.flattest * direction**2), jnp.sum(residual**2)
-        step = before / jnp.maximum(jnp.abs(concavity), least)
-        row, influence = row + step * direction, influence + step * scores
-        residual -= step * product
-        length = jnp.sum(residual**2)
-        goes_on = (length >= _RESIDUAL**2) & (concavity > least) & (count < _MAX_STEPS)
-        return row, influence, residual, residual + length / before * direction, count + 1, goes_on
+    def hessian(rows: Array) -> Array:
+        return jax.jvp(jax.grad(lambda at: loss(at)[0]), (point,), (rows[0],))[1][None]
 
-    none = jnp.zeros_like(side), jnp.zeros(blocks.z.shape[:2], side.dtype)
-    first = (*none, side, side, jnp.int32(1), jnp.array(True))
-    return jax.lax.while_loop(lambda state: state[-1], advance, first)[:2]
+    given = (jnp.ones_like(side), _RESIDUAL**2, _MAX_STEPS, preconditioner.flattest)
+    row = conjugate_gradients(hessian, side[None], *given)[0][0]
+    return row, jax.jvp(lambda at: loss(at)[1], (point,), (row,))[1]
 
 
 def penalty(preconditioner: Preconditioner, point: AnyArray) -> AnyArray:
@@ -133,18 +123,20 @@ def penalty(preconditioner: Preconditioner, point: AnyArray) -> AnyArray:
     return (preconditioner.ridge * point**2).sum() / 2
 
 
-def _loss_gradient(
-    blocks: Units, preconditioner: Preconditioner, point: Array, free_level: bool
+def _loss(
+    blocks: Units, preconditioner: Preconditioner, free_level: bool, point: Array
 ) -> tuple[Array, Array]:
-    """The units' log likelihoods (B, N), and the gradient of the penalty less their sum."""
+    """The penalty less the log likelihood, and the units' log likelihoods (B, N)."""
 
-    def total(point: Array, units: Units) -> tuple[Array, Array]:
+    def of_block(units: Units) -> Array:
         joint = _evaluate(units, preconditioner, point, free_level)[0]
-        each = real_units(units.z, units.observed) * jax.nn.logsumexp(joint, axis=1)
-        return each.sum(), each
+        return real_units(units.z, units.observed) * jax.nn.logsumexp(joint, axis=1)
 
-    gradients, each = jax.lax.map(partial(jax.grad(total, has_aux=True), point), blocks)
-    return each, preconditioner.ridge * point - gradients.sum(0)
+    if len(blocks.z) == 1:
+        each = of_block(Units._make(part[0] for part in blocks))[None]
+    else:
+        each = jax.lax.map(jax.checkpoint(of_block), blocks)
+    return penalty(preconditioner, point) - each.sum(), each
 
 
 def _evaluate(

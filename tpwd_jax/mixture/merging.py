@@ -4,10 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.spatial.distance import pdist, squareform
-
-from tpwd_jax.device.buckets import padded, room
+from tpwd_jax.device.linalg import AnyArray, namespace
 from tpwd_jax.linear.cells import residuals
 from tpwd_jax.mixture.em import Mixture
 
@@ -77,34 +74,23 @@ def starting_sizes(n_start: int, most: int) -> Iterator[int]:
     yield most
 
 
-def merged(costs: np.ndarray, n_left: int, sizes: np.ndarray | None = None) -> np.ndarray:
-    """(G, `n_left`) indicators: join the pair with the least of `costs` (G, G), again and again.
-
-    Given the components' `sizes`, the costs are Ward's. Otherwise a union costs what the dearer of
-    its parts does.
-    """
-    costs, joined = costs + np.diag(np.full(len(costs), np.inf)), np.arange(len(costs))
-    for _ in range(len(costs) - n_left):
-        kept, gone = pair = list(divmod(int(costs.argmin()), len(costs)))
-        union = costs[pair].max(0)
-        if sizes is not None:  # by Lance and Williams's formula
-            mass = np.bincount(joined, sizes, len(costs))
-            union = ((mass[pair, None] + mass) * costs[pair]).sum(0) - mass * costs[kept, gone]
-            union /= mass[pair].sum() + mass
-        costs[kept] = costs[:, kept] = union
-        costs[gone] = costs[:, gone] = np.inf
-        joined[joined == gone] = kept
-    return joined[:, None] == np.unique(joined)
+def closest_pair(paths: AnyArray, sizes: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Of `paths` (G, T) with `sizes` above zero, the two that Ward's criterion joins first."""
+    xp = namespace(paths, sizes)
+    slots, a, b = xp.arange(len(sizes)), sizes[:, None], sizes
+    are_pairs = (a > 0) & (b > 0) & (slots[:, None] < slots)
+    costs = xp.sum((paths[:, None] - paths) ** 2, -1) * a * b / xp.where(are_pairs, a + b, 1)
+    return xp.divmod(xp.where(are_pairs, xp.nan_to_num(costs), xp.inf).argmin(), len(sizes))
 
 
-def merge_paths(mixture: Mixture, n_components: int, free_level: bool) -> Mixture:
-    """Merge the components with the closest paths until `n_components` are left."""
-    used = mixture.sizes > 0
-    paths, sizes = mixture.paths[used], mixture.sizes[used]
-    alpha = residuals(paths[..., -1], paths[..., :-1], mixture.beta)
-    alpha = alpha - alpha.mean(1, keepdims=True) if free_level else alpha
-    costs = squareform(pdist(alpha, "sqeuclidean")) / (1 / sizes[:, None] + 1 / sizes)
-    members = merged(costs, n_components, sizes) * sizes[:, None]
-    paths, sizes = np.tensordot(members / members.sum(0), paths, (0, 0)), members.sum(0)
-    slots = room(len(sizes), ROOM)
-    return mixture._replace(paths=padded(paths, slots), sizes=padded(sizes, slots))
+def merge_closest(mixture: Mixture, free_level: bool) -> Mixture:
+    """With one slot fewer in use, on the host or on the device."""
+    _, paths, sizes, _ = mixture
+    xp, alpha = namespace(paths, sizes), residuals(paths[..., -1], paths[..., :-1], mixture.beta)
+    kept, gone = closest_pair(alpha - alpha.mean(1, keepdims=True) if free_level else alpha, sizes)
+    slots, total = xp.arange(len(sizes)), sizes[kept] + sizes[gone]
+    path = (sizes[kept] * paths[kept] + sizes[gone] * paths[gone]) / total
+    return mixture._replace(
+        paths=xp.where(slots[:, None, None] == kept, path, paths),
+        sizes=xp.where(slots == gone, 0, xp.where(slots == kept, total, sizes)),
+    )

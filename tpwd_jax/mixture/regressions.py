@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from tpwd_jax.device.buckets import padded, room
 from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.linear.cells import has_holes, patterns, real_units
 from tpwd_jax.linear.effects import Effects
@@ -25,7 +23,6 @@ from tpwd_jax.mixture.error_model import (
     log_density,
     update_error_model_by,
 )
-from tpwd_jax.mixture.merging import ROOM, merged
 from tpwd_jax.mixture.weighted_moments import Moments, component_distances
 
 _SETTLING_STEPS, _MAX_STEPS = 10, 200
@@ -67,11 +64,6 @@ class RegressionsFit(NamedTuple):
     chances: AnyArray  # (N, G), that they give: the mixture's posteriors, unless those are hard
     log_likelihood: AnyArray  # with the paths integrated out
     converged: AnyArray
-
-
-def initial_error_model(variance: np.floating) -> ErrorModel:
-    """An error model to start from, on the host."""
-    return ErrorModel._make([variance, 0 * variance, np.int32(0)])
 
 
 def run_regressions(
@@ -151,20 +143,3 @@ def _outright(found: Expectation, density: Array, real: Array) -> tuple[Array, A
     """The posteriors, weights, shrinkage and log likelihood under `Rules.hard`."""
     members = real * jax.nn.one_hot(found.best, density.shape[1], dtype=real.dtype)
     return members, members, jnp.array(jnp.finfo(real.dtype).eps), jnp.sum(members * density)
-
-
-def merge_closest(mixture: Regressions, n_components: int) -> Regressions:
-    """Join the pairs whose members lose least, until at most `n_components` are in use."""
-    used = np.flatnonzero(mixture.posteriors.any(0))
-    if len(used) <= n_components:
-        return mixture
-    losses = mixture.losses[np.ix_(used, used)].astype(float)
-    rises = np.maximum(losses - np.diagonal(losses)[:, None], np.finfo(float).eps)
-    # Where losses are quadratic, this is Ward's cost of meeting in between.
-    into = merged(1 / (1 / rises + 1 / rises.T), n_components).astype(mixture.weights.dtype)
-    into = padded(into.T, room(n_components, ROOM)).T
-    return mixture._replace(
-        posteriors=mixture.posteriors[:, used] @ into,
-        weights=mixture.weights[:, used] @ into,
-        losses=0 * into.T @ into,
-    )

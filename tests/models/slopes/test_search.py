@@ -11,7 +11,8 @@ from tests.models.slopes.samples import QUICK, SLOPES, N, T, drawn, fitted, tabl
 from tests.warned import may_warn
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.interactions import regress_by_group
-from tpwd_jax.mixture.regressions import Regressions, Rules, initial_error_model, run_regressions
+from tpwd_jax.mixture.error_model import gaussian_errors
+from tpwd_jax.mixture.regressions import Regressions, Rules, run_regressions
 from tpwd_jax.models.slopes import fit as slope_solution
 from tpwd_jax.models.slopes.standardising import standardise
 from tpwd_jax.models.slopes.std_errors import match
@@ -179,7 +180,7 @@ def test_the_steps_lower_for_accelerators():
 
     y, x, seen, own = floats(8, 4), floats(8, 4, 2), np.ones((8, 4), bool), (True, False)
     start = Regressions(
-        floats(8, 3), floats(8, 3), initial_error_model(np.float32(1)), floats(), floats(3, 3)
+        floats(8, 3), floats(8, 3), gaussian_errors(np.float32(1)), floats(), floats(3, 3)
     )
     rules = Rules(floats(), floats(), np.True_, np.True_, np.True_, np.False_)
 

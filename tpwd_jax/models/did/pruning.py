@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from tpwd_jax.core.clustering import relabel
+from tpwd_jax.mixture.merging import closest_pair
 from tpwd_jax.mixture.price import price
 from tpwd_jax.models.did.trends import log_densities
 
@@ -21,7 +22,8 @@ def pruned(v: np.ndarray, groups: np.ndarray) -> np.ndarray:
         return groups
     best, paths = _criterion(v, groups)
     while groups.max() > 1:
-        found = _criterion(v, merged := _merged(groups, paths))
+        kept, gone = closest_pair(paths, np.bincount(groups))
+        found = _criterion(v, merged := relabel(np.where(groups == gone, kept, groups)))
         if found[0] > best:
             break
         groups, (best, paths) = merged, found
@@ -36,11 +38,3 @@ def _criterion(v: np.ndarray, groups: np.ndarray) -> tuple[float, np.ndarray]:
     spare = n_units - len(sizes) - 1
     cost = price(n_periods * len(sizes), n_units) * n_units / spare if spare > 0 else np.inf
     return cost - 2 * logsumexp(densities, axis=1, b=sizes / n_units).sum(), paths
-
-
-def _merged(groups: np.ndarray, paths: np.ndarray) -> np.ndarray:
-    """With the two groups joined that are nearest by Ward's measure."""
-    sizes, (first, second) = np.bincount(groups), np.triu_indices(len(paths), 1)
-    gaps = np.sum((paths[first] - paths[second]) ** 2, axis=1)
-    pair = np.argmin(gaps / (1 / sizes[first] + 1 / sizes[second]))
-    return relabel(np.where(groups == second[pair], first[pair], groups))

@@ -22,7 +22,7 @@ from tpwd_jax.mixture.covariates import inverse_root
 from tpwd_jax.mixture.em import Limits, Mixture
 from tpwd_jax.mixture.error_model import VARIANCE_FLOOR
 from tpwd_jax.mixture.membership import error_model
-from tpwd_jax.mixture.merging import ROOM, Candidate, Search, merge_paths, search, starting_sizes
+from tpwd_jax.mixture.merging import ROOM, Candidate, Search, merge_closest, search, starting_sizes
 from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.search import Found, tuning_of
@@ -185,7 +185,11 @@ def _search(problem: Problem, start: Mixture, n_start: int, options: Options) ->
         """Each path takes up a unit's worth of noise, which is a growing share of what is left."""
         return -objective.n_units * math.log1p(-n_components / (objective.n_units + 1))
 
-    merge = partial(merge_paths, free_level=objective.free_level)
+    def merge(mixture: Mixture, n_components: int) -> Mixture:
+        for _ in range(np.count_nonzero(mixture.sizes) - n_components):
+            mixture = merge_closest(mixture, objective.free_level)
+        return mixture
+
     how = Search(partial(maximise, objective), merge, price, _STRIDE_FROM, _PATIENCE)
     with progress_bar("Refining", options.progress) as advance:
         candidates = search(

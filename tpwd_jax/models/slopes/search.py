@@ -5,22 +5,20 @@ from functools import cached_property, partial
 from operator import attrgetter
 
 import numpy as np
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 
 from tpwd_jax.core.clustering import Dendrogram, agglomerate, cut
 from tpwd_jax.device.buckets import room
 from tpwd_jax.device.compiling import keep, run, run_loop
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.unit_order import ranking, unit_keys
-from tpwd_jax.mixture.error_model import VARIANCE_FLOOR
+from tpwd_jax.mixture.error_model import VARIANCE_FLOOR, ErrorModel
 from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search, starting_sizes
 from tpwd_jax.mixture.price import price
 from tpwd_jax.mixture.regressions import (
     Regressions,
     RegressionsFit,
     Rules,
-    initial_error_model,
-    merge_closest,
     run_regressions,
 )
 from tpwd_jax.models.gfe.options import MOST_SLOPE_GROUPS
@@ -80,7 +78,7 @@ class Descent:
         slots, number = room(int(labels.max()) + 1, least_room), self._float
         members, losses = (np.zeros((rows, slots), number) for rows in (len(self._z), slots))
         members[units, labels] = 1
-        noise = initial_error_model(number(np.mean(self.ready.within[..., -1] ** 2)))
+        noise = ErrorModel(number(np.mean(self.ready.within[..., -1] ** 2)), number(0), np.int32(0))
         return Regressions(members, members, noise, number(_FIRST_SHRINKAGE), losses)
 
     @cached_property
@@ -139,7 +137,7 @@ class Descent:
         self, rules: Rules, start: Regressions, n_start: int, wanted: int | None
     ) -> list[Candidate]:
         """The candidates, best first."""
-        how = Search(partial(self.maximise, rules), merge_closest, self.price, _STRIDE_FROM)
+        how = Search(partial(self.maximise, rules), _merged, self.price, _STRIDE_FROM)
         found = search(how, start, n_start, wanted, lambda _: None)
         return found[-1:] if wanted else sorted(found, key=_criterion)
 
@@ -190,3 +188,20 @@ class Descent:
         elif self.model.effects.path_length(self.data.n_periods):
             portraits.append(left / math.sqrt(self.data.n_periods))
         return agglomerate(pdist(np.column_stack(portraits)), "ward")
+
+
+def _merged(mixture: Regressions, n_components: int) -> Regressions:
+    """Join those whose members lose least, until at most `n_components` are in use."""
+    used = np.flatnonzero(mixture.posteriors.any(0))
+    if len(used) <= n_components:
+        return mixture
+    losses = mixture.losses[np.ix_(used, used)].astype(float)
+    rises = np.maximum(losses - np.diagonal(losses)[:, None], np.finfo(float).eps)
+    # Where losses are quadratic, this is Ward's cost of meeting in between.
+    tree = agglomerate(squareform(1 / (1 / rises + 1 / rises.T), checks=False), "complete")
+    into = np.eye(room(n_components, ROOM), dtype=mixture.weights.dtype)[cut(tree, n_components)]
+    return mixture._replace(
+        posteriors=mixture.posteriors[:, used] @ into,
+        weights=mixture.weights[:, used] @ into,
+        losses=0 * into.T @ into,
+    )
