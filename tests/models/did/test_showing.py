@@ -32,7 +32,7 @@ EVERY_OPTION = PLAIN | {
 
 def test_the_summary_and_the_table_show_the_effect():
     result = study()
-    text, shown = str(result.summary("double=2 * att")), f"{result.att:.3f}"
+    text, shown = str(result.summary("double=2 * att", details=True)), f"{result.att:.3f}"
     assert max(map(len, text.splitlines())) <= 80
     for part in (shown, "double", "Test of earlier trends", "By cohort", "By group", "placebo"):
         assert part in text
@@ -109,7 +109,7 @@ def test_a_stored_event_study_still_opens():
     for name in ("by_event_time", "by_cohort", "pretrends"):
         assert_frame_equal(getattr(stored, name).iloc[:, :1], getattr(fresh, name).iloc[:, :1])
     assert stored.joint_pretrend_test["df"] == fresh.joint_pretrend_test["df"]
-    assert "<=-5" in str(stored.summary())
+    assert "<=-5" in str(stored.summary(details=True))
 
 
 def test_every_option_is_a_flag_and_is_shown(tmp_path):

@@ -67,7 +67,7 @@ def test_it_finds_the_groups_and_is_the_regression_on_their_dummies(stored):
     table, result = years(), pickle.loads(STORED.read_bytes()) if stored else fitted()
     assert finds_the_groups(result, table)
     check(result, table, ["it", "jt", "ij", "ght"], table.i * 100 + table.j)
-    assert "Block effects, over each period's mean" in str(result.summary())
+    assert "Block effects, over each period's mean" in str(result.summary(details=True))
 
 
 @pytest.mark.slow

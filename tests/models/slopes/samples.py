@@ -11,7 +11,7 @@ import tpwd_jax as tpwd
 N, T = 45, 12
 SLOPES = np.array([[0.0, 1.0], [2.0, -1.0], [4.0, 1.0]])
 FORMULA = "y ~ x1 + x2"
-QUICK = {"effects": "unit", "slopes": "group", "vcov": "known_groups"}
+QUICK = {"effects": "unit", "slopes": "group", "vcov": "known_groups", "projection": "ols"}
 
 
 def drawn(seed=0, **changes):
@@ -26,7 +26,7 @@ def table():
 
 @cache
 def fitted(**options):
-    return tpwd.fit(FORMULA, table(), "unit", "time", effects="unit", slopes="group", **options)
+    return tpwd.fit(FORMULA, table(), "unit", "time", **QUICK | {"vcov": "auto"} | options)
 
 
 def dummy_regression(y, x, groups, effects, own, clusters=None):

@@ -65,7 +65,7 @@ def test_each_group_has_its_curve_in_the_table_the_summary_and_the_plot():
         assert ax.collections[group].get_paths()[0].vertices[:, 1].max() == pytest.approx(
             expected[:, 3].max()
         )
-    assert "Slope of x over time" in str(result.summary())
+    assert "Slope of x over time" in str(result.summary(details=True))
     assert json.loads(result.to_json())["slope_paths"][-1]["period"] == "2011"
     with pytest.raises(tpwd.TPWDError, match="those of x"):
         result.plot_slope_paths(term="z")
@@ -80,7 +80,7 @@ def test_with_splits_the_band_widens_by_what_a_stiff_curve_misses():
 
 
 def test_a_spline_without_an_intercept_is_pointed_out():
-    summary = fit("y ~ x:bs(year, df=4)", groups="group").summary()
+    summary = fit("y ~ x:bs(year, df=4)", groups="group").summary(details=True)
     assert "holds it at zero in 2000" in str(summary)
 
 

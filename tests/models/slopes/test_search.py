@@ -135,7 +135,7 @@ def test_a_trend_that_the_model_lacks_does_not_pass_for_unequal_slopes():
     assert tpwd.fit_arrays(y, x, n_groups=1, **QUICK).equal_slopes_test["pvalue"] > 0.01
 
 
-@may_warn("N is large for T", "The groups are poorly")
+@may_warn("The groups are poorly")
 def test_one_group_is_found_where_there_is_one_and_more_come_with_a_warning():
     truth = drawn(slope=[1.0, 1.0])
     assert tpwd.fit_arrays(truth.y, truth.x, **QUICK).n_groups == 1
@@ -148,7 +148,7 @@ def test_four_groups_of_democracies_fit_nearly_as_well_as_the_published_ones(
 ):
     monkeypatch.setattr(slope_solution, "equality_test", lambda *_: None)  # to spare compiling it
     formula = "democracy ~ lag(democracy) + lag(log_income)"
-    options = {"slopes": "group", "n_groups": 4, "vcov": "known_groups"}
+    options = QUICK | {"effects": "group_time", "n_groups": 4}
     result = tpwd.fit(formula, democracy_csv, "country", "year", **options)
     assert 13.539 < (result.resids**2).sum() < 1.02 * 13.540
     assert result.diagnostics.misclassified_share > 0.01

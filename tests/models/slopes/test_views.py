@@ -29,9 +29,10 @@ def test_tidy_the_summary_and_tables_show_each_groups_slopes():
     for row in rows.itertuples():
         estimate, error = with_error(row.estimate, row.std_error)
         assert f"{estimate} {error}" in str(result.summary())
+        assert f"{estimate} {error}" in str(result.summary(details=True))
         assert f"${estimate}$" in source
     assert source.count("Price") == 4
-    assert "Test of equal slopes" in result._repr_html_()
+    assert "test of equal slopes" in result._repr_html_()
 
 
 def test_a_derived_quantity_is_given_for_each_group():
@@ -74,6 +75,7 @@ def test_the_command_writes_the_slopes_by_group(tmp_path):
     table().to_csv(tmp_path / "panel.csv", index=False)
     model = (tmp_path / "panel.csv", FORMULA, "--unit", "unit", "--time", "time")
     flags = ("--effects", "unit", "--slopes", "x1, x2", "--vcov", "known_groups")
+    flags += ("--projection", "ols")
     record = strict_json(run("fit", *model, *flags, "--json", "--out", tmp_path / "out").stdout)
     result = fitted(vcov="known_groups")
     assert_allclose(pd.DataFrame(record["group_params"]), result.group_params)
