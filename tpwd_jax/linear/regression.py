@@ -44,8 +44,6 @@ class Design:
     include the exogenous regressors.
     """
 
-    passes = 1
-
     def __init__(
         self, x: Absorbed, fixed: FixedEffects, negligible: AnyArray, instruments: Any = None
     ) -> None:
@@ -90,16 +88,9 @@ def _least_norm_basis(columns: AnyArray, negligible: AnyArray) -> tuple[AnyArray
     scales = xp.where(negligible > 0, negligible, 1)
     basis, lengths, axes = svd((columns / scales).reshape(-1, size))
     kept = lengths > 1
-    return (basis * kept).reshape(columns.shape), *inverse_root_along(axes.T, lengths, kept, scales)
-
-
-def inverse_root_along(
-    axes: AnyArray, lengths: AnyArray, kept: AnyArray, scales: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """`to_slope` and `identified`, from the `lengths` of scaled columns along `axes` (P, P)."""
-    xp = namespace(axes)
-    to_slope = axes / scales[:, None] / xp.where(kept, lengths, xp.inf)
-    return to_slope, xp.where(kept, 0, axes**2).sum(1) < xp.finfo(axes.dtype).eps ** 0.5
+    to_slope = axes.T / scales[:, None] / xp.where(kept, lengths, xp.inf)
+    identified = xp.where(kept, 0, axes.T**2).sum(1) < xp.finfo(axes.dtype).eps ** 0.5
+    return (basis * kept).reshape(columns.shape), to_slope, identified
 
 
 def regress(
@@ -129,13 +120,10 @@ def regress(
     exogenous = None if instruments is None else (of_z.within, least_of_z)
     regressors = design(of_x[0], fixed, of_x[1], exogenous)
 
-    coordinates, errors = 0, of_y.within
-    for _ in range(regressors.passes):
-        coordinates = coordinates + regressors.scores(errors).sum(0)
-        errors = of_y.within - regressors.fitted(coordinates)
+    coordinates = regressors.scores(of_y.within).sum(0)
     if correction is not None:
         coordinates += matmul(correction, regressors.to_slope)
-        errors = of_y.within - regressors.fitted(coordinates)
+    errors = of_y.within - regressors.fitted(coordinates)
     beta = matmul(regressors.to_slope, coordinates)
     if slope is not None:
         beta, errors = slope, residuals(of_y.within, of_x[0].within, slope)

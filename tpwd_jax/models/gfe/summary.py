@@ -103,8 +103,9 @@ def model_facts(solution: Fitted) -> Iterator[Fact]:
     yield "Model", formula(solution)
     effects, basis = solution.options.effects.description, solution.basis
     if basis:
-        effects += "" if solution.options.effects.by_unit else "; for the slope, unit levels"
-        effects += "" if solution.options.effects.by_period else ", with period effects"
+        own = solution.options.effects
+        added = ["unit levels"] * (not own.by_unit) + ["period effects"] * (not own.by_period)
+        effects += f"; for the slope, {', '.join(added)}" * bool(added)
         effects += f" and {counted(basis.n_factors, 'factor')}" * bool(basis.n_factors)
     yield "Effects", effects
     yield from specification_rows(solution)
@@ -163,7 +164,7 @@ def cluster_level(solution: Fitted) -> str:
 
 def error_notes(solution: Fitted) -> Iterator[str]:
     errors, splits = f"Errors are clustered by {cluster_level(solution)}", solution.splits
-    if solution.vcov == "known_groups" and not solution.basis:
+    if solution.vcov == "known_groups" and (solution.options.departure or not solution.basis):
         is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
         errors += f", and take {'the mixture as right' if is_soft else 'the groups as known'}"
     elif splits is not None:

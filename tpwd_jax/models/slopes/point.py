@@ -6,8 +6,8 @@ import numpy as np
 
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.core.robust.projection import Robust
-from tpwd_jax.device.buckets import padded, room
-from tpwd_jax.device.compiling import run
+from tpwd_jax.device.buckets import padded
+from tpwd_jax.device.compiling import SMALL_CELLS, run
 from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.data import Data, for_search, project_pooled, to_device, unpadded
 from tpwd_jax.linear.effects import Effects
@@ -121,12 +121,21 @@ def _own_instruments(data: Data, model: Model) -> tuple[bool, ...]:
     return own_instruments(model.own, data.specification.n_endogenous, data.instruments.shape[-1])
 
 
+def slots_for(data: Data, n_groups: int) -> int:
+    """Each slot has columns of its own, so there are spare ones only where compiling is dearer."""
+    return (
+        max(1 << (n_groups - 1).bit_length(), _FEW_SLOTS)
+        if data.y.size <= SMALL_CELLS
+        else n_groups
+    )
+
+
 def project_by_group(
     data: Data, groups: np.ndarray, model: Model, correction: np.ndarray | None = None
 ) -> Interacted:
     """`regress_by_group` for labels (N,) from 0 to G - 1, as NumPy arrays without padding."""
     n_groups = int(groups.max()) + 1
-    slots = room(n_groups, _FEW_SLOTS)
+    slots = slots_for(data, n_groups)
     size, n_used = (positions(model.own, n).max(initial=-1) + 1 for n in (slots, n_groups))
     correction = padded(np.zeros(0) if correction is None else correction, size, data.y.dtype)
     given = (*data.given(groups), correction)

@@ -12,7 +12,7 @@ from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.core.robust.projection import Robust, project_robustly
 from tpwd_jax.core.settings import Settings, Values
 from tpwd_jax.device.buckets import padded
-from tpwd_jax.device.compiling import SMALL_CELLS, run_loop
+from tpwd_jax.device.compiling import run_loop
 from tpwd_jax.linear.cells import residuals
 from tpwd_jax.linear.data import Cells, Data, for_search, group_slots, unpadded
 from tpwd_jax.linear.interactions import positions
@@ -21,9 +21,7 @@ from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.robust import robust_without_padding
 from tpwd_jax.models.gfe.search import tuning_of
 from tpwd_jax.models.slopes.options import Model, own_instruments
-from tpwd_jax.models.slopes.point import GroupedEstimate
-
-_FEW_SLOTS = 4
+from tpwd_jax.models.slopes.point import GroupedEstimate, slots_for
 
 
 def robustly(
@@ -37,9 +35,7 @@ def robustly(
 ) -> GroupedEstimate:
     """`estimate` with the robust slopes in place of those of least squares."""
     groups, plain, n_groups = estimate.membership.groups, estimate.fit, len(estimate.places)
-    slots = n_groups if any(model.own) else 1
-    if any(model.own) and data.y.size <= SMALL_CELLS:  # where compiling takes the time
-        slots = max(1 << (n_groups - 1).bit_length(), _FEW_SLOTS)
+    slots = slots_for(data, n_groups) if any(model.own) else 1
     are_sought = options.groups is None and model.effects.by_group
     searched = None
     if are_sought and kinds.mislead_the_search:

@@ -1,4 +1,4 @@
-"""The warnings that only a fit with grouped slopes raises, each with its cause and what to try."""
+"""The warnings that only a fit with grouped slopes raises, each with its cause."""
 
 from collections.abc import Iterator
 
@@ -43,13 +43,12 @@ def lost_slopes(
         yield (
             f"No slope for {_named(terms, missing & own, sizes)}: the group is too small, or the "
             "regressor does not vary within it apart from the effects and the other regressors. "
-            "Such a slope is NaN, and left out of the mean. Lower n_groups, or list in slopes only "
-            "the other terms."
+            "Such a slope is NaN, and left out of the mean."
         )
     if absorbed := [repr(terms[k]) for k in np.flatnonzero(missing[0] & ~own)]:
         yield (
             f"No slope for {first_few(absorbed)}: the groups' effects and slopes leave it no "
-            "variation of its own, so it is NaN. Remove it, or lower n_groups."
+            "variation of its own, so it is NaN."
         )
     estimated = np.flatnonzero(np.isfinite(estimate.mean))
     cov = known.mean.cov[np.ix_(estimated, estimated)]
@@ -57,7 +56,7 @@ def lost_slopes(
     if (lost := _lacks_error(known) & ~missing & np.isfinite(np.diagonal(known.mean.cov))).any():
         yield (
             f"No standard error for {_named(terms, lost)}: too few of the group's clusters vary "
-            "in it, so the formula would give zero. Add units, or lower n_groups."
+            "in it, so the formula would give zero."
         )
 
 
@@ -67,7 +66,7 @@ def lost_in_splits(
     if (lost := _lacks_error(split) & ~_lacks_error(known) & model.own).any():
         yield (
             f"No standard error for {_named(terms, lost)}: too few parts of the units identify "
-            "it, as happens in a small group. Raise splits, or lower n_groups."
+            "it, as happens in a small group."
         )
 
 
@@ -77,20 +76,17 @@ def about_groups(
     n_units, n_groups = membership.chances.shape
     yield from partition_warnings(diagnostics, n_units, options)
     if options.n_groups not in (None, n_groups):
-        yield f"Only {n_groups} of the {options.n_groups} groups have members. Lower n_groups."
+        yield f"Only {n_groups} of the {options.n_groups} groups have members."
     if options.n_groups is None and n_groups == MOST_SLOPE_GROUPS:
         yield (
             f"The search ends at {MOST_SLOPE_GROUPS} groups, and chose that many. The units may "
-            "not fall into groups: set n_groups."
+            "not fall into groups."
         )
     if not membership.converged:
-        yield (
-            "The mixture was still changing when its steps ran out, as happens when groups "
-            "overlap. Compare the fit with one group fewer."
-        )
+        yield "The mixture was still changing when its steps ran out: groups overlap."
     if equality and n_groups > 1 and equality.pvalue > _TEST_LEVEL:
         yield (
             f"The test of equal slopes does not reject (p = {equality.pvalue:.2f}). Groups that "
             "are chosen for their slopes always look different, so do not read these differences "
-            'as real. Compare slopes="common".'
+            "as real. The mean slopes stand."
         )
