@@ -4,15 +4,73 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tpwd_jax.core.robust.columns import Columns, Solved
+from tpwd_jax.core.robust.factors import Room
+from tpwd_jax.core.robust.instruments import Instruments
+from tpwd_jax.core.robust.kinds import when
 from tpwd_jax.device.linalg import einsum, matmul, sum_by_label
-from tpwd_jax.linear.cells import nonzero
+from tpwd_jax.linear.cells import demean, nonzero
+from tpwd_jax.linear.covariance import covariance_of
 
-# Satterthwaite's count for the sandwich and `hidden` together is never less, however few clusters
+# Satterthwaite's count for the sandwich and `_hidden` together is never less, however few clusters
 # carry a term.
 _LEAST_DF = 4
 
 
-def kept_variance(mass: Array, groups: Array, max_groups: int) -> Array:
+def errors_of(
+    columns: Columns,
+    instruments: Instruments,
+    solved: Solved,
+    room: Room,
+    clusters: Array | None,
+    by_cell: bool,
+) -> tuple[Array, Array, Array]:
+    """The influence, (N, K) or `by_cell` (N, T, K); the covariance that it misses; and the df."""
+    (beta, combination, means), cells, grouping = solved, columns.cells, columns.grouping
+    errors = columns.errors(beta)
+    by_term = jnp.where(
+        columns.moves, errors[..., None], columns.errors(beta, columns.levels)[..., None]
+    )
+    if by_cell:  # the factors cancel in a unit's sum, but not in one cell
+        free = instruments.fixed.absorb(errors[..., None]).within
+        by_term = jnp.where(instruments.are_clean, free, by_term)
+
+    # The factors follow the slope, and so let it stray further than if they were known. So do the
+    # groups that are sought in a dynamic outcome.
+    count = jnp.where(instruments.are_clean, instruments.n_factors, 0)
+    sought = jnp.minimum(room.units[0] - room.units[1], room.most) * columns.is_lag.any()
+    count, n_periods = jnp.maximum(count, sought), cells.n_cells / cells.n_units
+    spare = (1 - count / (n_periods - 1)) * (1 - count / nonzero(room.units[1]))
+    combination /= jnp.sqrt(spare * (1 - columns.fixed.n_shared_effects() / cells.n_cells))
+
+    mass = columns.weights.sum(1) / nonzero(columns.seen.sum(1))
+    kept = _kept_variance(mass, grouping.groups, grouping.max_groups)[:, None]
+    undone, weighted = (
+        (kept > 0) / jnp.sqrt(nonzero(kept)),
+        instruments.values * columns.weights[..., None],
+    )
+    scores = (weighted * by_term - means) * undone[..., None]
+    influence = matmul(scores if by_cell else scores.sum(1), combination.T)
+    multipliers = matmul(weighted, combination.T)
+    hidden, df = _hidden(multipliers, errors * undone, columns.seen * (kept > 0), clusters)
+
+    def with_paths() -> Array:
+        """Groups that are sought beside a policy's effect confirm whichever effect they are given.
+
+        So half of what their paths would add to its variance counts, up to as much again.
+        """
+        paths = columns.errors(beta, columns.paths)[grouping.groups, :, None]
+        paths = demean(paths, columns.seen > 0, 0)
+        taken = covariance_of(jnp.sum(multipliers * paths, 1), clusters) / 2
+        own = jnp.diagonal(covariance_of(matmul(scores.sum(1), combination.T), clusters) + hidden)
+        shares = jnp.sqrt(jnp.minimum(nonzero(own) / nonzero(jnp.diagonal(taken)), 1))
+        shares *= columns.kinds.policies[: columns.n_terms]
+        return hidden + taken * jnp.outer(shares, shares)
+
+    return influence, when(columns.is_policy.any(), with_paths, hidden), df
+
+
+def _kept_variance(mass: Array, groups: Array, max_groups: int) -> Array:
     """(N,): the share of a unit's variance that stays beside its group's mean, given its `mass`."""
     shares = mass / nonzero(sum_by_label(mass, groups, max_groups))[groups]
     others = sum_by_label(shares**2, groups, max_groups)[groups] - shares**2
@@ -20,7 +78,7 @@ def kept_variance(mass: Array, groups: Array, max_groups: int) -> Array:
     return jnp.where((mass > 0) & (kept > 100 * jnp.finfo(kept.dtype).eps), kept, 0)
 
 
-def hidden(
+def _hidden(
     multipliers: Array, errors: Array, counted: Array, clusters: Array | None
 ) -> tuple[Array, Array]:
     """The covariance (K, K) that the sandwich misses, and the degrees of freedom (K,).

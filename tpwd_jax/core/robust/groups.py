@@ -30,7 +30,7 @@ MOST_GROUPS = 128
 _MOST_SOUGHT = 4 * BLOCK  # units; any others go to the nearest group
 _POLICY_ROUNDS = 3
 _LEAST_LEFT = 0.02  # of a regressor's variation beside two-way effects
-_SHARE_OF_PRICE = 0.5  # a spare group costs the slope less than a lost one
+_SHARE_OF_PRICE = 0.75  # a spare group costs the slope less than a lost one
 _EFFECTS = Effects.GROUP_TIME_UNIT
 
 

@@ -140,12 +140,11 @@ class Result(GroupedResult, wraps=Solution):
         return summarise(self._solution, estimates(self._solution, derived), details)
 
     def plot_groups(
-        self, ax: "Axes | None" = None, *, groups: Iterable[int] | None = None
+        self, ax: "Axes | None" = None, *, groups: Iterable[int] | None = None, panels: bool = False
     ) -> "Axes":
         """Each group's path with its 95% band, over the paths of its members.
 
-        `groups` lists those to bring out, the rest being grey: by default all, or the five largest
-        of more than ten, which then have no bands.
+        `groups` lists those to bring out, the rest being grey. With `panels`, each has its own.
         """
         from tpwd_jax.models.gfe.plots.groups import plot_groups
 
@@ -155,7 +154,7 @@ class Result(GroupedResult, wraps=Solution):
                 f'With effects="{effects}" groups have no paths of their own to draw. Where their '
                 "slopes differ, use plot_slopes()."
             )
-        return plot_groups(self._solution, groups, ax)
+        return plot_groups(self._solution, groups, ax, panels)
 
     def plot_slopes(
         self,
