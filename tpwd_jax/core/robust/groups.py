@@ -45,8 +45,7 @@ def groups_for_slope(cells: Cells, kinds: Kinds, values: Values, settings: Setti
     wanted = jnp.where(values.n_groups <= MOST_GROUPS, values.n_groups, 0)
     values = values._replace(linkage=jnp.int32(0), n_groups=wanted)
 
-    def sought(within: Array) -> Array:
-        slopes = slopes_on(within[..., :-1], within[..., -1:], seen)
+    def sought(slopes: Array) -> Array:
         index = matmul(columns[..., :-n_terms], slopes[:-n_terms])
         search = Cells(jnp.where(binary, index[..., 0], y), index * ~binary, observed)
         first_lags = (lags == 1) & ~cumulates & ~binary
@@ -64,17 +63,25 @@ def groups_for_slope(cells: Cells, kinds: Kinds, values: Values, settings: Setti
         number, groups, before, two_way = state
         fixed = Crossed(Grouping(groups, MOST_GROUPS, observed, _EFFECTS, y), ())
         within = fixed.varying(stacked(y, columns))
-        sizes = jnp.sum(within[..., :n_terms] ** 2, (0, 1))
+        slopes = slopes_on(within[..., :-1], within[..., -1:], seen)
+        left = within[..., -1:] - matmul(within[..., :-1], slopes)
+        sizes = jnp.sum(stacked(left[..., 0], within[..., :n_terms]) ** 2, (0, 1))
         two_way = jnp.where(number == 0, sizes, two_way)
         # A unit that alone adopts a policy must not be alone in its group.
-        is_usable = jnp.all(sizes >= _LEAST_LEFT * two_way)
+        is_usable = jnp.all(sizes[:-1] >= _LEAST_LEFT * two_way[:-1])
+        # Groups in the regressors only cost variation, unless by Akaike they explain the outcome.
+        gain = (cells.n_cells - cells.n_units) * jnp.log(two_way[-1] / sizes[-1])
+        n_effects = jnp.sum(fixed.grouping.counts > 0) - y.shape[1]
+        is_usable &= ~binary | (gain >= 2 * n_effects)
         goes_on = is_usable & (number < jnp.where(building.any(), _POLICY_ROUNDS, 1))
         kept = jnp.where(is_usable, groups, before)
-        found = lax.cond(goes_on, lambda: sought(within), lambda: kept)
+        found = lax.cond(goes_on, lambda: sought(slopes), lambda: kept)
         return jnp.where(goes_on, number + 1, -1), found, groups, two_way
 
     one = jnp.zeros(len(y), jnp.int32)
-    return lax.while_loop(lambda s: s[0] >= 0, one_round, (jnp.int32(0), one, one, x[0, 0]))[1]
+    return lax.while_loop(
+        lambda s: s[0] >= 0, one_round, (one[0], one, one, jnp.zeros(n_terms + 1, y.dtype))
+    )[1]
 
 
 def _extended(cells: Cells, before: Array) -> Cells:
