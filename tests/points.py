@@ -4,5 +4,5 @@ from functools import partial
 
 import tpwd_jax as tpwd
 
-fit = partial(tpwd.fit, vcov="known_groups")
-fit_arrays = partial(tpwd.fit_arrays, vcov="known_groups")
+fit = partial(tpwd.fit, vcov="known_groups", projection="ols")
+fit_arrays = partial(tpwd.fit_arrays, vcov="known_groups", projection="ols")

@@ -11,18 +11,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tests import points
 from tpwd_jax import core
-from tpwd_jax.core import first_step, linking
 from tpwd_jax.core.clustering import Dendrogram
+from tpwd_jax.core.distances.square import distances_here
+from tpwd_jax.core.estimator import conclude
 from tpwd_jax.core.paths import sweep
+from tpwd_jax.core.robust.kinds import Kinds
+from tpwd_jax.core.rounds import iterate
+from tpwd_jax.core.settings import Settings, settings_of, values_of
+from tpwd_jax.linear.data import Cells
 from tpwd_jax.linear.effect_errors import effect_variances
-from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.regression import regress_given_groups
 from tpwd_jax.mixture import likelihood
-from tpwd_jax.mixture.assignment import informed_posteriors
 from tpwd_jax.mixture.classification import Classifier, classify, fit_error_model, group_chances
-from tpwd_jax.mixture.em import Limits, Mixture, run_em, start_mixture
+from tpwd_jax.mixture.em import Mixture
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe import exploration
+from tpwd_jax.options import Estimator
 
 N, T, K, G = 20, 6, 2, 4
 
@@ -36,25 +39,22 @@ WHOLE = np.ones((N, 1), bool)
 NOISE = ErrorModel(floats(), floats(), np.int32(0))
 
 
-def device_steps(observed, effects, tuning):
-    effects = Effects(effects)
-    data, level = (Y, X, observed), effects.by_unit
-    settings = {"tuning": tuning, "effects": effects, "distance": "triad"}
+def device_steps(observed, effects, **options):
+    options = Estimator(effects=effects, dtype="float32", **options)
+    effects, cells = options.effects, Cells(Y, X, observed)
+    settings, values = settings_of(options, N, K, 0, "device"), values_of(options, N, T, K)
+    found = iterate(cells, jax.tree.map(jax.numpy.asarray, values), settings).best
+    kinds = Kinds((1, 0), (False, False), (False, True), False) if options.is_robust else None
+    data, level = cells[:3], effects.by_unit
     tree = Dendrogram(LABELS, LABELS[1:], LABELS[1:], LABELS[1:], None)
-    mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), NOISE)
     return [
-        first_step.nuclear_first_step(*data, PSI, tuning, effects, True),
-        first_step.first_steps(*data, PSI, tuning, effects, True, observed.shape[1] == 1),
-        first_step.within_first_step(*data),
-        linking.one_round(*data, LABELS, None, BETA, np.ones(2, bool), PSI, **settings),
+        conclude(
+            cells, cells, found.partition, LABELS, True, values, kinds, settings, options.refine
+        ),
         effect_variances(Y, observed, LABELS, floats(N, K), floats(G, T, K), None, None, effects),
-        regress_given_groups(*data, LABELS, max_groups=G, effects=effects),
         sweep(*data, tree, effects),
         fit_error_model(Y, observed, floats(N), level),
         classify(*data, LABELS, Classifier(BETA, floats(T), floats(G, T), floats(G), NOISE), level),
-        start_mixture(*data, LABELS, BETA, NOISE, G, effects),
-        run_em(floats(N, T, K + 1), observed, mixture, Limits(PSI, PSI, np.True_), effects),
-        informed_posteriors(floats(N, T, K + 1), observed, mixture, PSI, effects),
     ]
 
 
@@ -81,15 +81,14 @@ def public_steps():
         jax.hessian(core.nnr_objective)(BETA, Y, X, PSI),
         jax.grad(lambda y: core.nn(y, X).beta[0])(Y),
         core.project(Y, X, LABELS, G),
-        exploration._first_steps(
-            Y, X, jax.numpy.asarray(WHOLE), floats(3), "auto", Effects.GROUP_TIME
-        ),
+        exploration._first_steps(Cells(Y, X, jax.numpy.asarray(WHOLE)), floats(3), Settings()),
     ]
 
 
 def check_lowering(text):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
+    assert not re.search("gesdd|gesvd", text)
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
     assert not re.search(r"\bf64\b|xf64", text)
 
@@ -99,33 +98,27 @@ def check_lowering(text):
     [
         public_steps,
         soft_steps,
-        lambda: device_steps(jax.numpy.asarray(WHOLE), "group_time", "paper"),
-        lambda: device_steps(jax.numpy.ones((N, T), bool), "group_time+unit", "auto"),
-        lambda: device_steps(jax.numpy.asarray(WHOLE), "group", "auto"),
+        lambda: device_steps(jax.numpy.asarray(WHOLE), "group_time", tuning="paper"),
+        lambda: device_steps(jax.numpy.ones((N, T), bool), "group_time+unit"),
+        lambda: device_steps(jax.numpy.asarray(WHOLE), "group"),
     ],
     ids=["core", "soft", "paper", "unbalanced with unit effects", "time-invariant"],
 )
 def test_steps_lower_at_full_precision_without_float64(program):
-    check_lowering(jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])().mlir_module())
-
-
-def test_the_whole_estimate_lowers_around_its_callbacks(monkeypatch):
-    crossing = []
-
-    def stand_in(_, results, *arguments, **options):
-        # A callback lowers only for a device that is present.
-        crossing.append([value.shape for value in arguments])
-        return jax.tree.map(lambda result: np.zeros(result.shape, result.dtype), results)
-
-    monkeypatch.setattr(jax, "pure_callback", stand_in)
-    both = jax.jit(
-        lambda y: (
-            core.estimate.__wrapped__(y, X, PSI, PSI),
-            jax.grad(lambda c: core.smooth_estimate.__wrapped__(y, X, PSI, c, PSI).beta[0])(PSI),
-        )
+    assert "callback" not in (
+        text := jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])().mlir_module()
     )
-    check_lowering(jax.export.export(both, platforms=["cuda", "tpu"])(Y).mlir_module())
-    assert crossing == [[(N, N), ()], [(N, N)]]
+    check_lowering(text)
+
+
+def test_the_distances_take_an_accelerators_tiles_there():
+    def loops(platform):
+        triads = jax.jit(lambda v: distances_here(v, v, np.int32(4096), "triad"))
+        v = jax.ShapeDtypeStruct((4096, 20), np.float32)
+        return jax.export.export(triads, platforms=[platform])(v).mlir_module()
+
+    assert "x512x512x" in loops("cuda")
+    assert "x512x512x" not in loops("cpu")
 
 
 @pytest.mark.parametrize("refine", [False, True])

@@ -1,15 +1,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from tpwd_jax.core.nuclear.lbfgs import minimise
 
 import tpwd_jax as tpwd
 from tests import naive
 from tpwd_jax import core
 from tpwd_jax.core.nuclear.completion import complete
+from tpwd_jax.linear.minimising import minimise
 
 pytestmark = pytest.mark.usefixtures("x64")
 PSI = 0.08
@@ -29,18 +30,23 @@ def test_nnr_equals_the_papers_algorithm(shape):
     assert_allclose(found.beta, naive.soft_impute_slope(y, x, PSI), atol=1e-8)
 
 
-@pytest.mark.parametrize(("shape", "n_terms"), [((24, 8), 2), ((6, 11), 2), ((24, 8), 1)])
-def test_newtons_method_gets_there_in_a_few_steps_or_says_that_it_cannot(shape, n_terms):
-    y, x = panel(*shape)
-    x = x[..., :n_terms]
-    solve = jax.jit(lambda y, psi: complete(y, x, None, psi, by_newton=True).first_step)
-    for psi in (0.02, PSI, 0.3):
-        found = solve(y, psi)
-        assert found.converged
-        assert found.steps <= 8  # a wrong curvature would converge too, but slowly
-        assert_allclose(found.beta, naive.soft_impute_slope(y, x, psi), atol=1e-8)
-    # Beside so large a factor, cross products have lost the digits of the small singular values.
-    assert not solve(y + 1e6 * np.arange(len(y))[:, None], PSI).converged
+def test_a_factor_that_dwarfs_the_noise_costs_the_cross_products_no_digits():
+    y, x = panel()
+    y = y + 1e4 * np.outer(np.arange(len(y)), np.ones(8))
+    found = core.nnr(y, x, PSI)
+    left, values, right = np.linalg.svd((y - x @ found.beta) / np.sqrt(y.size), False)
+    gradient = np.einsum("it,itk->k", left * np.minimum(values, PSI) @ right, x)
+    assert found.converged
+    assert_allclose(gradient, 0, atol=1e-7)
+
+
+def test_a_users_optimiser_finds_the_same_slope_or_says_that_it_has_not():
+    y, x = panel()
+    found = core.nnr(y, x, PSI, optimizer=optax.sgd(0.3, momentum=0.5))
+    assert found.converged
+    assert found.steps > core.nnr(y, x, PSI).steps
+    assert_allclose(found.beta, naive.soft_impute_slope(y, x, PSI), atol=1e-8)
+    assert not core.nn(y, x, optimizer=optax.sgd(1e-9)).converged
 
 
 def test_missing_cells_give_the_soft_impute_slope_and_its_derivative():

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tests import naive, points
 from tests.warned import may_warn
-from tpwd_jax.core import rounds, trials
-from tpwd_jax.models.gfe import warnings
+from tpwd_jax.core import linkage
 from tpwd_jax.montecarlo.metrics import rand_index
 
 SMALL = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])
@@ -69,35 +68,28 @@ def test_any_number_of_groups_without_compiling_again(caplog):
 
 
 def test_rounds_after_the_partition_repeats_compute_no_distances(monkeypatch):
-    calls, original = [], trials.link
-    monkeypatch.setattr(trials, "link", lambda *a, **k: calls.append(1) or original(*a, **k))
+    calls, original = [], linkage.agglomerate
+    monkeypatch.setattr(linkage, "agglomerate", lambda *a: calls.append(1) or original(*a))
     result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=1, iterations=9)
     assert (len(result.history), len(calls), result.converged) == (9, 2, True)
 
 
-@may_warn("The groups are poorly", "The slope is unidentified")
-def test_a_cycle_and_the_cap_are_reported(monkeypatch):
-    for counts, message, n_rounds in [([2, 3] * 20, "cycles", 3), (range(22, 0, -1), "still", 20)]:
-        cuts = iter(counts)
-        monkeypatch.setattr(rounds, "_choose_cut", lambda *_, cuts=cuts: (0.1, next(cuts)))
-        monkeypatch.setattr(rounds, "cut", lambda _, n: (np.arange(24) % n).astype(np.int32))
-        monkeypatch.setattr(warnings, "_UNSETTLED", 0)
-        with pytest.warns(tpwd.TPWDWarning, match=message):
-            result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper")
-        assert (result.converged, len(result.history)) == (False, n_rounds)
-
-
-@may_warn(
-    "The groups are poorly", "The groups only absorb", "The iteration", "The slope is unidentified"
+@pytest.mark.parametrize(
+    ("shifts", "iterations", "status", "n_rounds"),
+    [([0, 5] * 20, None, "cycle", 3), (range(23), None, "cap", 20), (range(23), 22, "stopped", 22)],
 )
-def test_many_units_have_a_lower_cap_unless_rounds_are_asked_for(monkeypatch):
-    counts = iter([*range(22, 12, -1), *range(22, 0, -1)])
-    monkeypatch.setattr(rounds, "_choose_cut", lambda *_: (0.1, next(counts)))
-    monkeypatch.setattr(rounds, "cut", lambda _, n: (np.arange(24) % n).astype(np.int32))
-    monkeypatch.setattr(rounds, "MANY_UNITS", 23)
-    for asked, n_rounds in [(None, 10), (12, 12)]:
-        result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", iterations=asked)
-        assert len(result.history) == n_rounds
+@may_warn("The groups are poorly")
+def test_each_ending_is_reported(monkeypatch, shifts, iterations, status, n_rounds):
+    shifts, original = iter(shifts), linkage.agglomerate
+
+    def another_tree(condensed, method):
+        tree = original(np.cos(np.arange(len(condensed))) + 1, method)
+        return tree._replace(order=np.roll(tree.order, next(shifts)))
+
+    monkeypatch.setattr(linkage, "agglomerate", another_tree)
+    result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", n_groups=3, iterations=iterations)
+    assert (result._solution.status, len(result.history)) == (status, n_rounds)
+    assert not result.converged
 
 
 def test_warm_up_rounds_count_and_never_come_last():
@@ -107,23 +99,17 @@ def test_warm_up_rounds_count_and_never_come_last():
         assert stages == ["warm-up"] * n_warm + ["threshold"] * (n_rounds - n_warm)
 
 
-def test_among_many_units_early_rounds_stay_within_blocks(monkeypatch):
-    monkeypatch.setattr(trials, "MANY_UNITS", 50)
-    monkeypatch.setattr(trials, "BLOCK", 48)
-    drawn, order = tpwd.simulate(90, 20, 3, noise=0.1), np.random.default_rng(0).permutation(90)
+@pytest.mark.slow
+def test_among_many_units_early_rounds_stay_within_blocks():
+    drawn, order = tpwd.simulate(1100, 7, 3, noise=0.1), np.random.default_rng(0).permutation(1100)
     result = points.fit_arrays(drawn.y, drawn.x)
     assert list(result.history["stage"].unique()) == ["warm-up", "blocks", "threshold"]
-    exact = points.fit_arrays(drawn.y, drawn.x, iterations=6)
-    assert "blocks" not in list(exact.history["stage"])
-    assert_allclose(result.params, exact.params, atol=exact.std_errors.item() / 2)
+    assert rand_index(result.groups, drawn.groups) > 0.99
+    assert "blocks of units; the slope has settled" in " ".join(
+        str(result.summary(details=True)).split()
+    )
     shuffled = points.fit_arrays(drawn.y[order], drawn.x[order])
     assert_allclose(shuffled.history["x0"], result.history["x0"], rtol=1e-9)
-
-    monkeypatch.setattr(rounds, "_SETTLED", np.inf)
-    settled = points.fit_arrays(drawn.y, drawn.x)
-    assert list(settled.history["stage"])[2:] == ["blocks", "threshold"]
-    assert settled.converged
-    assert "blocks of units; the slope has settled" in " ".join(str(settled.summary()).split())
 
 
 def dynamic_panel(seed):

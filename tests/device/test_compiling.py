@@ -3,7 +3,6 @@ from collections import OrderedDict
 from itertools import count
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tpwd_jax.device import compiling
@@ -41,14 +40,3 @@ def test_the_traces_and_pages_of_dropped_programs_are_given_back(monkeypatch):
     for length in range(1, 9):
         compiling.run(doubled, np.ones(length))
     assert purges == ["pages", "traces", "pages", "traces", "pages"]
-
-
-def test_a_step_compiled_ahead_runs_later_without_the_compiler(caplog):
-    def step(values):
-        return jnp.cos(values)
-
-    with jax.log_compiles():
-        with compiling.only_compiling():
-            np.testing.assert_array_equal(compiling.run(step, np.zeros(3)), [0, 0, 0])
-        np.testing.assert_array_equal(compiling.run(step, np.zeros(3)), [1, 1, 1])
-    assert caplog.text.count("Finished XLA compilation of jit(step)") == 1

@@ -60,10 +60,9 @@ def orthonormal_by_jax(x):
         (linalg.inverse, jnp.linalg.inv, (3, 3)),
         (lambda a: linalg.solve(a, a[0] ** 2), lambda a: jnp.linalg.solve(a, a[0] ** 2), (3, 3)),
         (linalg.orthonormalise, orthonormal_by_jax, (5, 3)),
-        (linalg.svd, lambda a: jnp.linalg.svd(a, full_matrices=False), (5, 3)),
-        (linalg.svd, lambda a: jnp.linalg.svd(a, full_matrices=False), (3, 5)),
+        (lambda a: linalg.eigh(a.T @ a), lambda a: jnp.linalg.eigh(a.T @ a), (5, 3)),
     ],
-    ids=["inverse", "solve", "orthonormalise", "tall svd", "wide svd"],
+    ids=["inverse", "solve", "orthonormalise", "eigh"],
 )
 def test_values_and_derivatives_are_those_of_jax(x64, ours, theirs, shape):
     stack = np.random.default_rng(0).normal(size=(2, *shape))
@@ -75,11 +74,13 @@ def test_values_and_derivatives_are_those_of_jax(x64, ours, theirs, shape):
         assert_allclose(one, other, rtol=1e-9, atol=1e-11)
 
 
-def test_the_singular_values_of_a_tall_matrix_take_no_square_factor():
-    tall = np.zeros((5000, 3), np.float32)
-    for function in (linalg.singular_values, linalg.svd):
-        exported = jax.export.export(jax.jit(function), platforms=["cpu", "cuda", "tpu"])(tall)
-        assert "5000x5000" not in exported.mlir_module()
+def test_many_rows_get_no_matrix_of_indicators_on_an_accelerator():
+    values, labels = jax.ShapeDtypeStruct((10**6, 2), "f4"), jax.ShapeDtypeStruct((10**6,), "i4")
+    total = jax.jit(lambda values, labels: linalg.sum_by_label(values, labels, 128))
+    assert (
+        "1000000x128"
+        not in jax.export.export(total, platforms=["cuda"])(values, labels).mlir_module()
+    )
 
 
 def test_an_accelerator_sums_a_few_groups_by_a_product(x64):

@@ -12,7 +12,7 @@ from tpwd_jax.linear.data import project, to_device
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.specification import Specification
-from tpwd_jax.models.gfe.robust import comparison
+from tpwd_jax.models.gfe import robust
 
 
 @pytest.mark.parametrize(
@@ -40,17 +40,18 @@ def test_blocks_give_the_regression_of_the_whole(x64, monkeypatch, effects, miss
 def test_a_streamed_fit_is_the_same_and_keeps_data_of_its_own(monkeypatch):
     drawn = tpwd.simulate(180, 20, 3)
     y, x = drawn.y.copy(), drawn.x.copy()
-    expected = tpwd.fit_arrays(y, x, subsample=90, splits=2)
+    expected = tpwd.fit_arrays(y, x, subsample=90)
     monkeypatch.setattr(streaming, "UNITS_IN_BLOCK", 32)
-    monkeypatch.setattr(comparison, "_MOST_CELLS", y.size - 1)
-    result = tpwd.fit_arrays(y, x, subsample=90, splits=2)
+    result = tpwd.fit_arrays(y, x, subsample=90)
     y[:], x[:] = 0, 0
     result = pickle.loads(pickle.dumps(result))
     assert_array_equal(result.groups, expected.groups)
     assert_allclose(result.tidy(), expected.tidy())
     for name in ("resids", "fitted_values", "group_probabilities", "group_effects_se"):
         assert_allclose(getattr(result, name), getattr(expected, name), atol=1e-10)
-    assert "a random 90 of the units" in " ".join(str(result.summary()).split())
-    assert_allclose(
-        result.factor_robust.std_errors, 2**0.5 * expected.factor_robust.std_errors, 0.2
-    )
+
+    monkeypatch.setattr(robust, "_LEAST_BLOCK", 90)
+    monkeypatch.setattr(robust, "_VALUES_IN_BLOCK", 1)
+    pooled = tpwd.fit_arrays(drawn.y, drawn.x, subsample=90)
+    assert 0 < abs(pooled.params - expected.params).item() < expected.std_errors.item() / 2
+    assert_allclose(pooled.std_errors, expected.std_errors, rtol=0.1)

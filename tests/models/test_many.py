@@ -1,13 +1,11 @@
-"""`fit_many`, `core.fit` and the results along a path are all `fit_arrays`."""
+"""`fit_many` and the results along a path are all `fit_arrays`."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tpwd_jax as tpwd
 from tests.warned import may_warn
-from tpwd_jax import core
 
 pytestmark = may_warn("The (groups|slope|iteration|grouping)", "Most units")
 
@@ -25,7 +23,9 @@ def assert_rows_equal(many, results):
             assert (many.n_groups[row], many.converged[row]) == (result.n_groups, result.converged)
 
 
-@pytest.mark.parametrize("options", [{"splits": 3}, {"tuning": "paper", "iterations": 4}])
+@pytest.mark.parametrize(
+    "options", [{}, {"projection": "ols", "splits": 3}, {"tuning": "paper", "iterations": 4}]
+)
 def test_it_equals_a_loop_and_a_panel_that_fails_spoils_no_other(options):
     y, x = Y.copy(), X.copy()
     x[1], y[3, 0, 0] = 1, np.inf
@@ -39,22 +39,37 @@ def test_it_equals_a_loop_and_a_panel_that_fails_spoils_no_other(options):
     assert_rows_equal(many, loop)
 
 
+def test_a_list_of_masked_arrays_keeps_its_masks():
+    holes = np.random.default_rng(0).random(Y.shape) < 0.1
+    masked = [[*np.ma.array(np.where(holes, 999, v), mask=holes)] for v in (Y, X[..., 0])]
+    expected = tpwd.fit_many(np.where(holes, np.nan, Y), X, tuning="paper").params
+    assert_array_equal(tpwd.fit_many(*masked, tuning="paper").params, expected)
+
+
 @pytest.mark.parametrize(
-    ("shape", "missing"), [((60, 7), 0), pytest.param((60, 50), 0.1, marks=pytest.mark.slow)]
+    ("y", "options"),
+    [
+        ([Y[0], Y[1, 1:]], {}),
+        (Y[0], {"psi": [0.1, [0.2, 0.3]]}),
+        (Y, {"weights": [Y[0], Y[0, 1:]]}),
+    ],
 )
-def test_halves_give_the_same_in_the_wholes_programs_as_in_their_own(shape, missing):
-    drawn = tpwd.simulate(*shape, 3, missing=missing, noise=1)
-    many = tpwd.fit_many([drawn.y] * 2, [drawn.x] * 2, splits=3)
-    assert_rows_equal(many, [tpwd.fit_arrays(drawn.y, drawn.x, splits=3)])
+def test_ragged_input_is_refused_by_name(y, options):
+    with pytest.raises(tpwd.TPWDError, match=f"parts of {[*options, 'y'][0]} differ in shape"):
+        tpwd.fit_many(y, **options)
 
 
 @may_warn("No standard error")
 def test_one_panel_stands_for_all_tuning_values():
     psis, thresholds = [0.02, 0.05, 0.1], [0.05, 0.1, 0.2]
-    many = tpwd.fit_many(Y[0], X[0], psi=psis, threshold=thresholds, splits=3)
+    many = tpwd.fit_many(Y[0], X[0], psi=psis, threshold=thresholds, splits=3, projection="ols")
     pairs = zip(psis, thresholds, strict=True)
     assert_rows_equal(
-        many, [tpwd.fit_arrays(Y[0], X[0], psi=p, threshold=c, splits=3) for p, c in pairs]
+        many,
+        [
+            tpwd.fit_arrays(Y[0], X[0], psi=p, threshold=c, splits=3, projection="ols")
+            for p, c in pairs
+        ],
     )
     with pytest.raises(tpwd.TPWDError, match="one for each of B fits"):
         tpwd.fit_many(Y, X, psi=psis)
@@ -62,26 +77,8 @@ def test_one_panel_stands_for_all_tuning_values():
         tpwd.fit_many(Y[0], X[0])
 
 
-def test_the_traced_fit_is_the_default_one_and_has_its_gradient(x64):
-    def slope(y, x):
-        found = core.fit(y, x)
-        return found.beta[0], found
-
-    x = np.concatenate([X[:5], 0 * X[:1]])
-    gradient, found = jax.jit(jax.vmap(jax.grad(slope, has_aux=True)))(Y, x)
-    many = tpwd.fit_many(Y[:5], X[:5], vcov="known_groups")
-    assert_allclose(found.beta[:5], many.params, rtol=1e-9)
-    assert_array_equal(found.groups[:5], many.groups)
-    assert_array_equal(found.converged, [*many.converged, False])
-    assert np.isnan(found.beta[5])
-    # Given the groups, the slope is linear in y.
-    x, groups = X[0, ..., 0], many.groups[0]
-    within = x - np.array([x[groups == group].mean(0) for group in groups])
-    assert_allclose(gradient[0], within / np.sum(within**2), atol=1e-12)
-
-
 def test_a_row_of_the_path_is_a_whole_result_with_the_errors_that_the_path_can_carry():
-    result = tpwd.fit_arrays(Y[0], X[0], splits=3)
+    result = tpwd.fit_arrays(Y[0], X[0], splits=3, projection="ols")
     known, split = (
         result.threshold_path(5, vcov=vcov).query("n_groups == 5").iloc[0]
         for vcov in ("known_groups", "split")

@@ -59,8 +59,8 @@ def nuclear_first_step(cells: Cells, psi: Array, settings: Settings) -> tuple[Op
         rule = rules.auto_psi(pooled, cells.n_cells, rule)
     psi, penalised = jnp.where(jnp.isnan(psi), rule, psi), settings.first_step == "nnr"
     given = (observed, psi if penalised else None, settings.optimizer)
-    (beta, *status), _ = found = complete(z[..., -1], z[..., :-1], *given)
-    return Opening(beta, psi if penalised else jnp.nan * psi, *status, others, pull), found
+    (beta, converged, steps), _ = found = complete(z[..., -1], z[..., :-1], *given)
+    return Opening(beta, psi if penalised else jnp.nan * psi, converged, steps, others, pull), found
 
 
 def _indirect_slope(cells: Cells, values: Values, settings: Settings) -> Opening:

@@ -34,7 +34,7 @@ def dendrogram(distances: Array, n_units: Array, linkage: Array, clustering: str
         _by_scipy, (5, len(distances)), lax.dynamic_update_slice(distances, counts[None], (1, 0))
     )
     layout = found[:4].astype(jnp.int32)
-    return Dendrogram(layout[0], *layout[1:, :-1], found[4, :-1])
+    return Dendrogram._make([layout[0], *layout[1:, :-1], found[4, :-1]])
 
 
 def _by_scipy(distances: np.ndarray) -> np.ndarray:

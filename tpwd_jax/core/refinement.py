@@ -3,6 +3,7 @@
 The components live in a fixed number of slots, and an empty slot has a prior of zero.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -54,8 +55,7 @@ def refine(
 ) -> Refined:
     """The mixture with the best BIC, or with a `wanted` number of components.
 
-    The groups of the `partition` stand if the best mixture has every component that it began with,
-    and they are more.
+    The groups of the `partition` stand if they outnumber the slots and have the better BIC.
     """
     (y, x, observed, *_), (linkage, threshold, groups, beta, ssr) = cells, partition
     slots, n_groups = min(max(len(y) // 6, _FEWEST_SLOTS), _MOST_SLOTS), groups.max() + 1
@@ -75,7 +75,7 @@ def refine(
         mixture, count, number, best = state
         mixture, log_likelihood = improve(z, observed, mixture, limits, effects)
         criterion = price * count - 2 * log_likelihood
-        found = (criterion, count, mixture)
+        found = (criterion, mixture)
         best = lax.cond((criterion < best[0]) | (wanted > 0), lambda: found, lambda: best)
         fewer = jnp.where(count > _STRIDE_FROM, jnp.int32(_STRIDE * count), count - 1)
         fewer = jnp.where(count > wanted, jnp.maximum(fewer, wanted), 0)
@@ -87,12 +87,17 @@ def refine(
         )
         return mixture, fewer, number + 1, best
 
-    state = (mixture, n_start, 0, (jnp.inf + price, n_start, mixture))
-    criterion, count, mixture = lax.while_loop(lambda state: state[1] > 0, level, state)[-1]
+    state = (mixture, n_start, 0, (jnp.inf + price, mixture))
+    criterion, mixture = lax.while_loop(lambda state: state[1] > 0, level, state)[-1]
     # A lagged outcome holds errors that the likelihood has counted.
     given = (limits.least(mixture.noise), effects, jnp.logical_not(has_lag))
     chances = informed_posteriors(z, observed, mixture, *given)
-    stands = ((count == n_start) & (n_groups > count)) | ~jnp.isfinite(criterion)
+    n_free = cells.n_cells - effects.by_unit * cells.n_units
+    own = n_free * jnp.log(2 * jnp.pi * jnp.e * ssr / n_free) + price * n_groups
+    own += cells.n_units * (2 * jnp.log(n_groups) + effects.by_unit * math.log(y.shape[1]))
+    stands = (
+        ((n_groups > n_start) & (own < criterion)) | (wanted > slots) | ~jnp.isfinite(criterion)
+    )
     groups = jnp.where(stands, groups, chances.argmax(1).astype(groups.dtype))
     return Refined(groups, jnp.where(stands, jnp.nan, chances), mixture.noise)
 

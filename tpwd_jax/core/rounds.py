@@ -115,7 +115,7 @@ def begin(cells: Cells, values: Values, settings: Settings) -> Rounds:
         labels[0], zero, labels, first.beta, pooled.bread, zero, jnp.uint32(0), pooled.exact
     )
     history = jax.tree.map(lambda a: jnp.zeros((settings.room, *a.shape), a.dtype), one)
-    tree = Dendrogram(labels, *[labels[1:]] * 3, jnp.zeros(n_rows - 1, dtype))
+    tree = Dendrogram._make([labels, *[labels[1:]] * 3, jnp.zeros(n_rows - 1, dtype)])
     warms_up = settings.tuning == "auto" and settings.first_step in ("nnr", "nn")
     run = Run(
         start=labels[0],

@@ -120,9 +120,10 @@ def fit(
         optimizer=optimizer
     )
     has_holes, kinds = None, None
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in (y, x, weights)):
+    # Under `jit` a constant is no tracer, but its copy is.
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in (jnp.copy(y), x, weights)):
         # What is known already spares the program its branches for other panels.
-        seen = np.asarray(_seen(*jax.device_get((y, x, weights)), min_periods))
+        seen = np.asarray(_seen(y, x, weights, min_periods))
         has_holes = bool((seen != seen[:, :1]).any())
         kinds = kinds_of(np.where(seen, y, 0), np.where(seen[..., None], x, 0), seen)
     is_robust = options.is_robust and x.shape[-1] > 0

@@ -43,11 +43,6 @@ def options_for(effort: Effort) -> dict[str, Any] | None:
     return cpu_options(**OPTIONS[effort] | (_WHOLE_SUMS if has_whole_sums else {}))
 
 
-def compiles_on_all_cores() -> bool:
-    """Whether one program keeps the cores busy as it compiles, as with XLA's newer CPU emitters."""
-    return cpu_options(**_LEAN) == {}
-
-
 @cache
 def cpu_options(**options: Any) -> dict[str, Any] | None:
     """The `options`, or None on another backend.

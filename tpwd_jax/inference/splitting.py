@@ -68,7 +68,7 @@ class Parts(Generic[Value]):
 
 
 def split(
-    estimator: Callable[[np.ndarray, int], Any],
+    estimator: Callable[[np.ndarray, int], Value | Any],
     keys: np.ndarray,
     clusters: np.ndarray | None,
     options: BaseOptions,

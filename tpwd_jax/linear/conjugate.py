@@ -32,7 +32,7 @@ def solve_normal_equations(
 
     def for_tangents(normal: Callable[[Any], Any], sums: Any) -> Any:
         return lax.custom_linear_solve(
-            normal, sums, lambda *s: descend(*s, None)[0], symmetric=True
+            normal, sums, lambda times, right: descend(times, right, None)[0], symmetric=True
         )
 
     found, left = lax.custom_root(

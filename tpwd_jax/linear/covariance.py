@@ -41,7 +41,7 @@ def cluster_sums(values: AnyArray, clusters: np.ndarray | None, least: int = 0) 
     return np.reshape([np.bincount(clusters, column, size) for column in values.T], (-1, size)).T
 
 
-def covariance_of(influence: AnyArray, clusters: np.ndarray | None = None) -> AnyArray:
+def covariance_of(influence: AnyArray, clusters: AnyArray = None) -> AnyArray:
     """(K, K) from what each unit adds to K estimates (N, K), with no small-sample factor.
 
     `clusters` (N,) hold whole units. Or they are codes (N, T, W) of the cells in one or two ways,

@@ -14,7 +14,7 @@ def _swept(moments: Array, floors: Array) -> tuple[Array, Array]:
     size, eps = moments.shape[-1], jnp.finfo(moments.dtype).eps
     least = jnp.maximum(floors**2, 1000 * eps * jnp.diagonal(moments, 0, -2, -1))
 
-    def sweep(transform: Array, j: Array) -> tuple[Array, Array]:
+    def sweep(transform: Array, j: Array | int) -> tuple[Array, Array]:
         column, places = transform[..., j], jnp.arange(size)
         crossed = jnp.sum(jnp.sum(moments * column[..., None, :], -1)[..., None] * transform, -2)
         kept = crossed[..., j] > least[..., j]

@@ -25,9 +25,9 @@ VARIANCE_FLOOR = 0.25
 
 
 class ErrorModel(NamedTuple):
-    variance: Array  # of the innovations, at a Student weight of one
-    correlation: Array
-    tail: Array  # position in the grid of degrees of freedom
+    variance: AnyArray  # of the innovations, at a Student weight of one
+    correlation: AnyArray
+    tail: AnyArray  # position in the grid of degrees of freedom
 
     @property
     def df(self) -> Array:

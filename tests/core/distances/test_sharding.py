@@ -3,12 +3,10 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-from tpwd_jax.device.stacking import Stack
 
 from tests.core.distances.reference import PANELS, TILED, N, T
 from tests.core.distances.worker import batch_and_blocks
@@ -16,8 +14,6 @@ from tests.core.test_accelerators import check_lowering
 from tpwd_jax.core.distances import condensed_distances
 from tpwd_jax.core.distances.kernel import prepare
 from tpwd_jax.core.distances.sharding import sharded_tiles
-from tpwd_jax.core.linking import one_round
-from tpwd_jax.device.compiler_options import compiles_on_all_cores
 from tpwd_jax.device.sharding import row_of_devices
 from tpwd_jax.linear import streamed
 from tpwd_jax.linear.effects import Effects
@@ -68,11 +64,8 @@ def test_two_processes_share_rounds_batches_and_blocks(tmp_path, on_one_device):
     both = run_workers([[tmp_path / f"{i}.npz", port, i] for i in (0, 1)], devices_each=1)
     for saved in both:
         assert_equal_on(2, saved, on_one_device)
-    # One round is shared. The precompiling, four halves and the first process's plot are not.
-    expected = [[1] * 6 + [2], [1] * 5 + [2]]
-    if compiles_on_all_cores():  # then nothing is compiled ahead
-        expected = [sizes[1:] for sizes in expected]
-    assert [sorted(saved["sharers"]) for saved in both] == expected
+    # One round is shared, and the first process's plot is not.
+    assert [sorted(saved["sharers"]) for saved in both] == [[1, 2], [2]]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -92,22 +85,16 @@ def test_the_sharded_program_lowers_for_accelerators_in_float32(x64, kind, platf
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_a_stack_of_rounds_and_of_blocks_lowers_for_accelerators(platform):
-    devices = np.array([SimpleNamespace(platform=platform)])
-    mesh = SimpleNamespace(size=1, devices=devices, is_multi_process=False)
-    y, x, seen = np.ones((8, 5), "f4"), np.ones((8, 5, 2), "f4"), np.ones((8, 5), bool)
-    labels, beta, effects = np.zeros(8, np.int32), np.ones(2, "f4"), Effects.GROUP_TIME_UNIT
+def test_the_steps_on_blocks_lower_for_accelerators(platform):
+    y, x, seen = np.ones((3, 8, 5), "f4"), np.ones((3, 8, 5, 2), "f4"), np.ones((3, 8, 5), bool)
+    labels, beta, effects = np.zeros((3, 8), np.int32), np.ones(2, "f4"), Effects.GROUP_TIME_UNIT
 
     def steps(*data):
-        given = (*data, None, beta, np.ones(2, bool), beta[0])
         whole = streamed.block_totals(*data, 4, effects)
         return (
-            one_round(*given, tuning="auto", effects=effects, distance="triad"),
             streamed._reduced(*data, whole, effects),
             streamed._residuals(*data, whole, beta, np.outer(beta, beta), effects),
         )
 
-    leaves, layout = jax.tree.flatten((y, x, seen, labels))
-    stack = Stack(steps, layout, leaves, 3, mesh)
-    exported = jax.export.export(jax.jit(stack), platforms=[platform])(*stack.arguments([leaves]))
+    exported = jax.export.export(jax.jit(jax.vmap(steps)), platforms=[platform])(y, x, seen, labels)
     check_lowering(exported.mlir_module())

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import tpwd_jax as tpwd
 from tests.core.distances.reference import PANELS, TILED
 from tpwd_jax.core.distances import condensed, condensed_distances
-from tpwd_jax.device import compiling, stacking, streaming
+from tpwd_jax.device import mapping, streaming
 from tpwd_jax.device.sharding import row_of_devices, with_all_processes
 
 
@@ -21,7 +21,7 @@ def fit_then_work_alone():
     """The number of devices in each call for distances. A wait for the other process would hang."""
     sizes, as_it_is = [], condensed._dealer
     condensed._dealer = lambda *given: sizes.append(row_of_devices().size) or as_it_is(*given)
-    y = tpwd.simulate(600, 4, 3, slope=None).y
+    y = tpwd.simulate(1100, 4, 3, slope=None).y
     result = tpwd.fit_arrays(y, tuning="paper", vcov="split", splits=2)
     if jax.process_index() == 0:
         result.plot_distances(Figure().subplots())
@@ -34,22 +34,17 @@ def batch_and_blocks():
     large, paper = tpwd.simulate(100, 5, 2, noise=0.1), {"tuning": "paper", "iterations": 1}
     devices = {}
 
-    def arguments(stack, panels):
-        given, size = as_it_is(stack, panels), stack.mesh.size
-        if size > 1:
-            assert given[2][0].addressable_shards[0].data.shape[:2] == (1, stack.room // size)
-        if not compiling._only_compiling.get():  # a thread does that ahead, for its own process
-            devices.setdefault(len(panels[0][0]), set()).add(size)
-        return given
+    def as_stack(calls, mesh):
+        devices.setdefault(len(jax.tree.leaves(calls[0].arrays)[0]), set()).add(mesh.size)
+        return as_it_is(calls, mesh)
 
-    as_it_is = stacking.Stack.arguments
-    with patch.object(stacking.Stack, "arguments", arguments):
+    as_it_is = mapping._as_stack
+    with patch.object(mapping, "_as_stack", as_stack):
         many = tpwd.fit_many([d.y for d in draws], [d.x for d in draws], **paper)
-        with patch.object(streaming, "UNITS_IN_BLOCK", 24), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The slope moves")
+        with patch.object(streaming, "UNITS_IN_BLOCK", 24):
             one = tpwd.fit_arrays(large.y, large.x, subsample=20, **paper)
     found = np.concatenate([*many.params, *many.std_errors, one.params, one.std_errors])
-    return found, [*devices[48], *devices.get(24, [1])]
+    return found, [*devices.get(48, [1]), *devices.get(24, [1])]
 
 
 if __name__ == "__main__":

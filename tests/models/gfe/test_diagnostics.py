@@ -1,15 +1,9 @@
 import numpy as np
 import pytest
-from tpwd_jax.core.partitions import record
-from tpwd_jax.core.trials import trials_on
 
 import tpwd_jax as tpwd
 from tests import points
 from tests.warned import may_warn
-from tpwd_jax.core.rounds import iterate
-from tpwd_jax.linear.data import to_device
-from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.warnings import refinement_warnings
 
 
 def test_well_separated_groups_raise_no_warning():
@@ -53,20 +47,20 @@ def test_lone_units_warn_and_have_no_standard_errors():
     assert result.group_effects_se.isna().all(axis=1).sum() == len(alone) > 45
 
 
-def test_a_threshold_near_a_merge_of_real_groups_warns():
+def test_a_threshold_near_a_merge_of_real_groups_shows():
     drawn = tpwd.simulate(90, 20, 3)
     options = {"first_step": 1.0, "iterations": 1}
     _, merge = points.fit_arrays(
         drawn.y, drawn.x, n_groups=3, **options
     ).diagnostics.threshold_range
-    with pytest.warns(tpwd.TPWDWarning, match="when the threshold changes by 20%"):
-        points.fit_arrays(drawn.y, drawn.x, threshold=0.95 * merge, **options)
+    result = points.fit_arrays(drawn.y, drawn.x, threshold=0.95 * merge, **options)
+    assert result.diagnostics.threshold_sensitivity > 2
 
 
-def test_many_units_with_overlapping_groups_warn_of_bias():
+def test_many_units_with_overlapping_groups_show_the_bias():
     drawn = tpwd.simulate(10_000, 20, 3, noise=0.6)
-    with pytest.warns(tpwd.TPWDWarning, match="N is large for T"):
-        result = points.fit_arrays(drawn.y, drawn.x, subsample=90, refine=True)
+    result = points.fit_arrays(drawn.y, drawn.x, subsample=90, refine=True)
+    assert result.diagnostics.misclassification_bias > 1
     table = np.histogram2d(result.groups, drawn.groups, bins=(result.n_groups, 3))[0]
     wrong = 1 - table.max(1).sum() / 10_000
     assert result.diagnostics.misclassified_share == pytest.approx(wrong, rel=0.3)
@@ -88,19 +82,6 @@ def test_a_dummy_that_the_groups_take_up_warns():
     dummy = np.repeat((drawn.groups == 0) ^ (np.arange(90) % 15 == 0), 20).reshape(90, 20)
     with pytest.warns(tpwd.TPWDWarning, match="Fixed in time and related to the groups: 'x1'"):
         points.fit_arrays(drawn.y, np.dstack([drawn.x, dummy]), first_step=[1, 0])
-
-
-def test_a_refinement_that_moves_the_slope_warns():
-    drawn = tpwd.simulate(90, 20, 3)
-    data, options = to_device(drawn.y, drawn.x, "float32"), Options(dtype="float32")
-    trials = trials_on(data, options)
-    rounds = iterate(data, trials, np.ones(1, np.float32), options)
-    partitions = (np.minimum(drawn.groups, most) for most in (2, 1))
-    kept, merged = (record("refine", np.nan, p, trials.project(p)) for p in partitions)
-    assert not list(refinement_warnings([kept], rounds, kept.std_errors))
-    assert "into 2 and moves the slope" in next(
-        refinement_warnings([merged], rounds, kept.std_errors)
-    )
 
 
 @pytest.mark.slow

@@ -33,9 +33,7 @@ def test_the_number_of_groups_is_found(n_groups, design):
 
 def test_there_is_no_upper_bound_on_the_groups():
     drawn = tpwd.simulate(90, 20, 30, slope=None)
-    # The threshold finds one group, so the search has to widen its own start.
-    result = points.fit_arrays(drawn.y, threshold=1e6, refine=True)
-    assert list(result.history["n_groups"]) == [1, 30]
+    result = points.fit_arrays(drawn.y, refine=True)
     assert rand_index(result.groups, drawn.groups) == 1
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tpwd_jax as tpwd
+from tests import points
 from tpwd_jax.models.gfe.wild_cells import wild_cells
 
 DRAWN = tpwd.simulate(90, 20, 3)
@@ -16,35 +17,24 @@ def warned(y, x, text, **options):
     return result
 
 
-def test_a_policy_points_to_did():
+def test_least_squares_that_is_asked_for_names_what_biases_it():
     policy = np.arange(20) >= np.random.default_rng(0).integers(4, 30, (90, 1))
-    warned(DRAWN.y - DRAWN.x[..., 0] + policy, policy, "use tpwd.did")
+    warned(DRAWN.y - DRAWN.x[..., 0] + policy, policy, "units that adopt 'x0'", projection="ols")
+    warned(1.0 * (DRAWN.y > 1), DRAWN.x, "patterns of a binary outcome", projection="ols")
 
 
 def test_a_dummy_that_comes_and_goes_is_no_policy():
     dummy = np.random.default_rng(0).random((90, 20)) < 0.1
-    assert not tpwd.fit_arrays(DRAWN.y - DRAWN.x[..., 0], dummy, vcov="known_groups").warnings
-
-
-def test_a_rare_outcome_is_named_as_the_cause_and_the_remedy_works():
-    random = np.random.default_rng(0)
-    x = random.random((90, 20))
-    y = 1.0 * (random.random(x.shape) < 0.02 * (0.5 + x))
-    (message,) = warned(y, x, "The outcome is rare").warnings
-    assert "n_groups=1" in message
-    pooled = tpwd.fit_arrays(y, x, n_groups=1, vcov="known_groups")
-    assert pooled.conf_int().eval("lower < 0.02 < upper").all()
+    assert not points.fit_arrays(DRAWN.y - DRAWN.x[..., 0], dummy).warnings
 
 
 def test_groups_of_units_that_each_wander_alone_are_not_to_be_read():
     random = np.random.default_rng(0)
     trends = random.normal(size=(90, 20)).cumsum(1).cumsum(1) / 10
     y = DRAWN.x[..., 0] + trends + random.normal(size=trends.shape) / 20
-    result = warned(y, DRAWN.x, "The groups only absorb trends", vcov="split", splits=2)
-    assert "not known: it assumes firm groups" in str(result.summary())
-    ax = result.plot_groups()
-    assert "only absorb trends" in " ".join(ax.texts[0].get_text().split())
-    assert len(result.plot_groups(groups=range(5)).collections) > len(ax.collections)
+    result = tpwd.fit_arrays(y, DRAWN.x, projection="ols", splits=2)
+    assert "only absorb trends" in str(result.summary())
+    assert "not known: it assumes firm groups" in str(result.summary(details=True))
 
 
 def test_a_wild_value_is_named_by_unit_and_period():

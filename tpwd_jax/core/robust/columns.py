@@ -90,8 +90,8 @@ class Columns:
     def solve(self, instruments: Array, fixed: Crossed) -> Solved:
         """With `instruments` (N, T, L), of which the lags' are free of the `fixed` effects."""
         weighted = instruments * self.weights[..., None]
-        moments = [einsum("itl,itc->lc", weighted, z) for z in (self.within, self.levels)]
-        moments = jnp.where(self.moves[:, None], *moments)
+        within, levels = (einsum("itl,itc->lc", weighted, z) for z in (self.within, self.levels))
+        moments = jnp.where(self.moves[:, None], within, levels)
         of_x = moments[:, : self.n_terms]
         if len(of_x) == self.n_terms:
             combination = inverse(_regular(of_x))

@@ -31,7 +31,7 @@ class Factors(NamedTuple):
 
     paths: Array  # (T, R), orthonormal once they are `whitened`
     correlation: Array
-    count: Array
+    rank: Array
 
     def removed_from(self, rows: Array) -> Array:
         """`rows` (..., T) less their generalised least squares fit on the paths."""

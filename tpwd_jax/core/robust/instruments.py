@@ -105,7 +105,7 @@ def instruments_of(columns: Columns, room: Room, variables: tuple[int, ...]) -> 
     )
     are_clean = with_noise(cleaned, is_noisy | (is_lag & columns.moves))
     values = jnp.where(are_clean, cleaned, columns.plain)
-    return Instruments(values, are_clean, fixed, joint.count, converged)
+    return Instruments(values, are_clean, fixed, joint.rank, converged)
 
 
 def _views(columns: Columns, within: Array, paths: Array) -> Array:

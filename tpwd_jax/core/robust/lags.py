@@ -42,7 +42,7 @@ def feedback(
     on_recent = (reach == kinds.lags) | (kinds.cumulates & (reach > kinds.lags))
     links = jnp.concatenate([on_recent, kinds.cumulates[None]]).astype(errors.dtype)
 
-    def period(past: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+    def period(past: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
         """`past` (depth + 1, N, R): how the outcomes have answered the errors' parts."""
         answers = einsum("dir,dc->icr", past, links) * slopes[..., None]
         outcome = now[0] + jnp.sum(answers[:, : len(beta)] * beta[:, None], 1)

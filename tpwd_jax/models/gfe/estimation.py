@@ -86,7 +86,8 @@ def estimated_all(fits: Sequence[tuple[Panel, Options, Cut | None]]) -> list[Est
     places = [place for place, made in enumerate(found) if not isinstance(made, TPWDError)]
     for place, estimate in zip(places, estimate_all([found[p][1] for p in places]), strict=True):
         try:
-            found[place] = _with_errors(*found[place], estimate)
+            panel, problem = found[place]
+            found[place] = _with_errors(panel, problem, estimate)
         except TPWDError as error:
             found[place] = error
     return found

@@ -8,7 +8,6 @@ import numpy as np
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.core.estimator import Conclusion, conclude
 from tpwd_jax.core.refinement import refine
-from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.core.robust.projection import Robust
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import run_loop
@@ -35,7 +34,7 @@ class Problem(NamedTuple):
     sample: np.ndarray | None  # the positions of the units to cluster; None for all
     clustered: Data
     has_lag: bool
-    kinds: Kinds | None  # None unless the projection is the robust one
+    kinds: Any  # the `Kinds`; None unless the projection is the robust one
     clusters: np.ndarray | None  # (N,)
     by_cell: bool  # whether the errors' clusters part a unit's periods
     at: Cut | None  # where to cut the last dendrogram
