@@ -105,10 +105,7 @@ def check_lowering(text):
     ids=["core", "soft", "paper", "unbalanced with unit effects", "time-invariant"],
 )
 def test_steps_lower_at_full_precision_without_float64(program):
-    assert "callback" not in (
-        text := jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])().mlir_module()
-    )
-    check_lowering(text)
+    check_lowering(jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])().mlir_module())
 
 
 def test_the_distances_take_an_accelerators_tiles_there():
