@@ -93,7 +93,7 @@ def placebo(draws, names=real_panels.FOUR):
     for name, effects in product(names, ["unit", "time+unit", "group_time", "group_time+unit"]):
         # The test is the same for any number of groups, and quickest for one.
         panels = (real_panels.placebo(name, seed) for seed in range(draws))
-        options = QUICK | {"effects": effects, "n_groups": 1, "projection": "ols"}
+        options = QUICK | {"effects": effects, "n_groups": 1}
         fits = (tpwd.fit_arrays(*two, **options) for two in panels)
         rejects = [fit.equal_slopes_test["pvalue"] < 0.05 for fit in fits]
         yield {"panel": name, "effects": effects, "test_rejects": np.mean(rejects)}
@@ -137,7 +137,8 @@ def in_time(draws):
         formula, rows = f"y ~ x:bs(t, df={df}, include_intercept=True) | unit", []
         for seed in range(draws):
             table, true = curves(seed, grouped=slopes == "group")
-            result = tpwd.fit(formula, table, "unit", "t", slopes=slopes, splits=12)
+            options = QUICK | {"slopes": slopes, "vcov": "split", "splits": 12}
+            result = tpwd.fit(formula, table, "unit", "t", **options)
             groups = table.groupby("unit").group.first()
             paths = result.slope_paths()[["estimate", "lower", "upper"]].to_numpy()
             paths = paths.reshape(-1, true.shape[1], 3)[result.groups * (slopes == "group")]
@@ -158,7 +159,7 @@ def speed(_):
     """Every time includes the test of equal slopes."""
     savings = pd.read_csv(real_panels.DEMOCRACY.with_name("savings.csv"))
     for vcov in ("known_groups", "split"):
-        options = {"effects": "unit", "slopes": "group", "vcov": vcov}
+        options = QUICK | {"effects": "unit", "vcov": vcov}
         seconds, _ = warm(lambda o=options: tpwd.fit(SAVINGS, savings, "country", "year", **o))
         yield {"panel": "savings", "vcov": vcov, "seconds": seconds}
     before = np.nan
@@ -187,7 +188,9 @@ if __name__ == "__main__":
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--only", default="", help="a pattern for the designs of size")
+    parser.add_argument("--projection", default="auto", help="for all sections but size")
     given = parser.parse_args()
+    QUICK["projection"] = given.projection
     warnings.simplefilter("ignore", tpwd.TPWDWarning)
     for section in given.sections or SECTIONS:
         for row in SECTIONS[section](given.draws):

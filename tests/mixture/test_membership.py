@@ -12,7 +12,7 @@ DRAWN = tpwd.simulate(90, 7, 3)
 
 
 def test_probabilities_follow_bayes_rule(x64):
-    result = points.fit_arrays(DRAWN.y, DRAWN.x)
+    result = points.fit_arrays(DRAWN.y, DRAWN.x, projection="ols")
     noise, v = result._solution.noise, DRAWN.y - DRAWN.x @ result.params.to_numpy()
     shape = (
         toeplitz(noise.correlation ** np.arange(7)) * noise.variance / (1 - noise.correlation**2)

@@ -43,7 +43,9 @@ def earlier(function):
 CASES = {
     "fit": lambda: tpwd.fit("y ~ x", panel(), *KEYS, splits=12),
     "paper": lambda: tpwd.fit("y ~ x", panel(), *KEYS, tuning="paper"),
-    "slopes": lambda: tpwd.fit("y ~ x", panel(slope=[[1], [2]]), *KEYS, slopes="group"),
+    "slopes": lambda: tpwd.fit(
+        "y ~ x", panel(slope=[[1], [2]]), *KEYS, slopes="group", **earlier(tpwd.fit)
+    ),
     "did": lambda: tpwd.did("y ~ x", treated(), *KEYS, "d"),
     "plain_did": lambda: tpwd.did("y ~ x", treated(), *KEYS, "d", period_weights="equal"),
     "network": lambda: tpwd.fit_network("y ~ x", pairs(), "i", "j", **earlier(tpwd.fit_network)),

@@ -35,7 +35,7 @@ from tpwd_jax.models.slopes.equality import Equality, equality_test
 from tpwd_jax.models.slopes.options import Model, own_terms
 from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped, searched, softening
 from tpwd_jax.models.slopes.prediction import Placer
-from tpwd_jax.models.slopes.robust import robustly
+from tpwd_jax.models.slopes.robust import given_for, robustly
 from tpwd_jax.models.slopes.std_errors import Covariances, known_covariances, split_covariances
 from tpwd_jax.models.slopes.warnings import about_groups, lost_in_splits, lost_slopes
 from tpwd_jax.options import SOFT
@@ -96,11 +96,11 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
         )
         n_groups = options.n_groups if any(model.own) else 1
         estimate = estimate_grouped(data, model, options, n_groups, known_labels)
-        kinds, of_errors, beside = kinds_in(data), error_clusters(panel), {}
+        kinds, of_errors, told, beside = kinds_in(data), error_clusters(panel), None, {}
         if options.is_robust and panel.terms and not estimate.fit.exact:
             beside = {LEAST_SQUARES: estimate.mean, TWO_WAY: run(two_way_slope, data.cells)}
-            given: tuple = (kinds, options, clusters, go_by_cell(of_errors))
-            estimate = robustly(data, estimate, model, *given)
+            told = given_for(data, estimate.membership.groups, model, kinds, clusters, options)
+            estimate = robustly(data, estimate, model, told, go_by_cell(of_errors))
         fit, membership, robust = estimate.fit, estimate.membership, estimate.robust
         covariances = known = known_covariances(estimate, model, clusters)
         if go_by_cell(of_errors):  # all slopes are then common
@@ -115,7 +115,7 @@ def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
             given = (
                 estimate,
                 model,
-                kinds if robust else None,
+                told,
                 unit_keys(pooled.errors),
                 known,
                 clusters,

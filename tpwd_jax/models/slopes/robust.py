@@ -3,16 +3,19 @@
 Each regressor is cleaned of its factors among all units, and only then multiplied by the dummies.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.core.robust.groups import MOST_GROUPS, groups_for_slope
+from tpwd_jax.core.clustering import relabel
+from tpwd_jax.core.robust.groups import groups_for_slope
 from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.core.robust.projection import Robust, project_robustly
 from tpwd_jax.core.settings import Settings, Values
 from tpwd_jax.device.buckets import padded
-from tpwd_jax.device.compiling import run_loop
+from tpwd_jax.device.compiling import run_often
 from tpwd_jax.linear.cells import residuals
 from tpwd_jax.linear.data import Cells, Data, for_search, group_slots, unpadded
 from tpwd_jax.linear.interactions import positions
@@ -24,37 +27,62 @@ from tpwd_jax.models.slopes.options import Model, own_instruments
 from tpwd_jax.models.slopes.point import GroupedEstimate, slots_for
 
 
-def robustly(
+class Given(NamedTuple):
+    """What the projection is told besides the slopes' groups. Parts of the units keep it."""
+
+    kinds: Kinds
+    paths: np.ndarray | None  # (N,): the groups whose paths come out; None for the slopes' own
+    clusters: np.ndarray | None  # (N,)
+
+    def units(self, chosen: np.ndarray) -> "Given":
+        labels = (None if a is None else relabel(a[chosen]) for a in self[1:])
+        return Given(self.kinds, *labels)
+
+
+def given_for(
     data: Data,
-    estimate: GroupedEstimate,
+    groups: np.ndarray,
     model: Model,
     kinds: Kinds,
+    clusters: np.ndarray | None,
     options: Options,
-    clusters: np.ndarray | None = None,
-    by_cell: bool = False,
+) -> Given:
+    """Paths are sought anew where the `groups` that fit the outcome best would bias a slope."""
+    if options.groups or not (model.effects.by_group and kinds.mislead_the_search):
+        # As for a binary outcome, no search has followed the slope, so the errors allow for none.
+        return Given(
+            kinds._replace(binary=True), None if model.effects.by_group else 0 * groups, clusters
+        )
+    values, settings = tuning_of(data, options)
+    paths = run_often(
+        _paths,
+        Cells(*for_search(data, model.effects).arrays),
+        padded(groups, len(data.y), np.int32),
+        values._replace(n_groups=np.int32(0)),
+        own=model.own,
+        slots=slots_for(data, int(groups.max()) + 1),
+        kinds=kinds,
+        settings=settings.after_rounds,
+    )
+    return Given(kinds, relabel(paths[: data.n_units]), clusters)
+
+
+def robustly(
+    data: Data, estimate: GroupedEstimate, model: Model, given: Given, by_cell: bool = False
 ) -> GroupedEstimate:
     """`estimate` with the robust slopes in place of those of least squares."""
     groups, plain, n_groups = estimate.membership.groups, estimate.fit, len(estimate.places)
-    slots = slots_for(data, n_groups) if any(model.own) else 1
-    are_sought = options.groups is None and model.effects.by_group
-    searched = None
-    if are_sought and kinds.mislead_the_search:
-        searched = for_search(data, model.effects).cells
-    else:  # nothing is then searched that could follow the slope
-        kinds = kinds._replace(binary=True)
-    values, settings = tuning_of(data, options)
-    labels = (a if a is None else padded(a, len(data.y), np.int32) for a in (groups, clusters))
-    robust, fit = run_loop(
+    slots, paths = slots_for(data, n_groups), groups if given.paths is None else given.paths
+    labels = (groups, paths, given.clusters)
+    robust, fit = run_often(
         _projected,
         data.cells,
-        searched,
-        *labels,
-        values._replace(n_groups=np.int32(0)),
+        *(a if a is None else padded(a, len(data.y), np.int32) for a in labels),
         model=model,
         slots=slots,
-        max_groups=group_slots(n_groups, len(data.y)),
-        kinds=kinds,
-        settings=settings.after_rounds,
+        max_groups=group_slots(max(n_groups, int(paths.max()) + 1), len(data.y)),
+        kinds=given.kinds,
+        n_endogenous=data.specification.n_endogenous,
         by_cell=by_cell,
     )
     robust, fit = (
@@ -89,43 +117,52 @@ def _columns(own: tuple[bool, ...], slots: int) -> tuple[np.ndarray, np.ndarray]
     return terms, np.arange(len(terms)) - np.searchsorted(terms, terms)
 
 
+def _interacted(columns: Array, groups: Array, own: tuple[bool, ...], slots: int) -> Array:
+    terms, of_group = _columns(own, slots)
+    applies = (groups[:, None] == of_group) | ~np.array(own)[terms]
+    return jnp.where(applies[:, None], columns[..., terms], 0)
+
+
+def _repeated(kinds: Kinds, columns: np.ndarray) -> Kinds:
+    return Kinds._make([*(tuple(part[k] for k in columns) for part in kinds[:3]), kinds.binary])
+
+
+def _paths(
+    cells: Cells,
+    groups: Array,
+    values: Values,
+    own: tuple[bool, ...],
+    slots: int,
+    kinds: Kinds,
+    settings: Settings,
+) -> Array:
+    cells = cells._replace(x=_interacted(cells.x, groups, own, slots))
+    return groups_for_slope(cells, _repeated(kinds, _columns(own, slots)[0]), values, settings)
+
+
 def _projected(
     cells: Cells,
-    searched: Cells | None,
     groups: Array,
+    paths: Array,
     clusters: Array | None,
-    values: Values,
     model: Model,
     slots: int,
     max_groups: int,
     kinds: Kinds,
-    settings: Settings,
+    n_endogenous: int,
     by_cell: bool,
 ) -> tuple[Robust, Regression]:
-    """With the effects and residuals at its slopes. Paths are sought anew in the `searched`."""
-
-    def interacted(columns: Array, own: tuple[bool, ...]) -> Array:
-        terms, of_group = _columns(own, slots)
-        applies = (groups[:, None] == of_group) | ~np.array(own)[terms]
-        return jnp.where(applies[:, None], columns[..., terms], 0)
-
-    own, n_exogenous = model.own, len(model.own) - settings.n_endogenous
+    """With the effects and residuals at its slopes."""
+    own, n_exogenous = model.own, len(model.own) - n_endogenous
     terms = variables = _columns(own, slots)[0]
-    cells, excluded = cells._replace(x=interacted(cells.x, own)), terms[:0]
+    cells, excluded = cells._replace(x=_interacted(cells.x, groups, own, slots)), terms[:0]
     if cells.instruments is not None:
-        marks = own_instruments(own, settings.n_endogenous, cells.instruments.shape[-1])
-        cells = cells._replace(instruments=interacted(cells.instruments, marks))
+        marks = own_instruments(own, n_endogenous, cells.instruments.shape[-1])
+        cells = cells._replace(instruments=_interacted(cells.instruments, groups, marks, slots))
         variables = _columns(marks, slots)[0]
-        excluded = variables[variables >= n_exogenous] + settings.n_endogenous
-    by_column = (tuple(part[k] for k in [*terms, *excluded]) for part in kinds[:3])
-    kinds = Kinds._make([*by_column, kinds.binary])
-
-    paths, room = groups * model.effects.by_group, max_groups
-    if searched is not None:
-        searched = Cells(searched.y, interacted(searched.x, own), searched.observed)
-        paths = groups_for_slope(searched, kinds, values, settings)
-        room = min(MOST_GROUPS, len(groups))
-    given = (room, model.effects, int(np.sum(terms >= n_exogenous)), by_cell)
+        excluded = variables[variables >= n_exogenous] + n_endogenous
+    kinds = _repeated(kinds, np.concatenate([terms, excluded]))
+    given = (max_groups, model.effects, int(np.sum(terms >= n_exogenous)), by_cell)
     robust = project_robustly(cells, paths, clusters, kinds, *given, tuple(variables.tolist()))
 
     left = residuals(cells.y, cells.x, jnp.nan_to_num(robust.beta))

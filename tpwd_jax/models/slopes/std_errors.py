@@ -7,7 +7,6 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tpwd_jax.core.clustering import relabel
-from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.inference.splitting import split, with_clusters
 from tpwd_jax.linear.covariance import (
     Covariance,
@@ -23,7 +22,7 @@ from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.refits import Splits, splits_of
 from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped
-from tpwd_jax.models.slopes.robust import robustly
+from tpwd_jax.models.slopes.robust import Given, robustly
 from tpwd_jax.panel import Panel
 
 # Up to this many units, a part padded to the size of the whole costs less than compiling for it.
@@ -78,7 +77,7 @@ def split_covariances(
     panel: Panel,
     estimate: GroupedEstimate,
     model: Model,
-    kinds: Kinds | None,
+    told: Given | None,
     keys: np.ndarray,
     known: Covariances,
     clusters: np.ndarray | None,
@@ -104,9 +103,8 @@ def split_covariances(
             scaled = replace(scaled, subsample=max(n_searched, wanted))
         given = None if panel.groups is None else relabel(groups[units])
         part = estimate_grouped(data, model, scaled, wanted, given)
-        if kinds:  # the clusters change only errors, but spare a compilation
-            within = None if clusters is None else np.zeros(len(units), np.int32)
-            part = robustly(data, part, model, kinds, options, within)
+        if told:
+            part = robustly(data, part, model, told.units(units))
         matched = match(groups[units], part.membership.groups, part.slopes, n_groups)
         return np.vstack([matched, part.mean]), part.membership.groups
 
