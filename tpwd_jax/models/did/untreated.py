@@ -93,7 +93,8 @@ def _fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) 
         scaled = refits.for_part(options, n_clustered)
         return fit_untreated(cells.units(units), trends.beta, scaled, is_part=True)
 
-    keys, parts = unit_keys(pooled.scores), None
+    keys = unit_keys(pooled.scores)
+    parts: Parts | None = None
     if options.covariance == "split":
         # Refining large halves takes far longer than refining blocks.
         sizes = sample_size(n_units, options), len(trends.paths)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tpwd_jax.core.clustering import relabel
-from tpwd_jax.inference.splitting import split, with_clusters
+from tpwd_jax.inference.splitting import Parts, split, with_clusters
 from tpwd_jax.linear.covariance import (
     Covariance,
     cluster_sums,
@@ -108,7 +108,7 @@ def split_covariances(
         matched = match(groups[units], part.membership.groups, part.slopes, n_groups)
         return np.vstack([matched, part.mean]), part.membership.groups
 
-    parts = split(
+    parts: Parts = split(
         on_part, keys, clusters, options, len(groups if sample is None else sample), n_groups
     )
     clusters = np.arange(n_units) if clusters is None else clusters
