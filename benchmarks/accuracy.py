@@ -32,7 +32,7 @@ WARNINGS = {
 
 
 def fitted(draw, seed, **options):
-    return tpwd.fit_arrays(draw.y, draw.x, vcov="known_groups", **options)
+    return tpwd.fit_arrays(draw.y, draw.x, vcov="known_groups", projection="ols", **options)
 
 
 def oracle(draw, seed, effects="group_time"):

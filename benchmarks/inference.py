@@ -21,7 +21,7 @@ def scores(panels, truth, always_split, **options):
     """
     rows = []
     for index, (y, x) in enumerate(panels):
-        fit = partial(tpwd.fit_arrays, y, x, splits=12, **options)
+        fit = partial(tpwd.fit_arrays, y, x, splits=12, projection="ols", **options)
         result = fit() if index < always_split else fit(vcov="known_groups")
         error, known = result.params.iloc[0] - truth, result.known_groups_std_errors.iloc[0]
         if index >= always_split and not abs(error) <= 1.96 * known:

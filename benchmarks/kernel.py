@@ -13,14 +13,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 from timing import timed
-from tpwd_jax.device.batching import batched
 
 from tpwd_jax.cli.agreement import distance_error, row_by_formula
 from tpwd_jax.core.distances import condensed_distances, triad_distances
-from tpwd_jax.core.distances.schedule import plan
-from tpwd_jax.core.distances.square import square_distances
-from tpwd_jax.device import compiling
-from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.precision import resolve_dtype
 from tpwd_jax.montecarlo.designs import simulate
 
@@ -68,19 +63,11 @@ def run(quick: bool) -> list[dict]:
 
 
 def _batches(dtype, n_panels=256):
-    """Panels of 90 x 7, as `fit_many` stacks them and under a user's `vmap`."""
+    """Panels of 90 x 7, under a user's `vmap`."""
     panels = np.array([simulate(90, 7, 3, seed, slope=None).y for seed in range(n_panels)], dtype)
-    grams, n_units = panels @ panels.mT / 7, np.int32(90)
+    grams = panels @ panels.mT / 7
     peer_seconds = timed(lambda: [pdist(gram, "chebyshev") for gram in grams], 3, budget=1)[0]
-    settings = {"kind": "triad", "schedule": plan(96, 7, on_cpu=True)}
-
-    def one(v):
-        return compiling.run_often(square_distances, v, v, n_units, **settings)[:90, :90]
-
-    routes = {
-        "batched": partial(batched, one, [padded(v, 96) for v in panels], 0),
-        "vmap(triad_distances)": partial(jax.jit(jax.vmap(triad_distances)), panels),
-    }
+    routes = {"vmap(triad_distances)": partial(jax.jit(jax.vmap(triad_distances)), panels)}
     rows = []
     for route, call in routes.items():
         with jax.enable_x64(dtype == "float64"):

@@ -18,7 +18,7 @@ from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.result import Result
 from tpwd_jax.models.gfe.wild_cells import checking_wild_cells
-from tpwd_jax.models.many import ManyResults, solve_many, stacks_of
+from tpwd_jax.models.many import ManyResults, solve_many, stack_of, stacks_of
 from tpwd_jax.models.network.fit import solve_network
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.result import NetworkResult
@@ -203,6 +203,7 @@ def fit_many(
     given = locals() | _named(cluster=cluster, weights=weights, groups=groups) | {"progress": False}
     ys, xs, own = stacks_of(y, x, given)
     options = [Options.among(given | each) for each in (own if own[0] else own[:1])]
+    weights = None if weights is None else stack_of("weights", weights)
     if np.ndim(weights) == 3 and len(weights) != len(own):
         raise TPWDError(f"weights has {len(weights):,} panels. Give one for each of {len(own):,}.")
 

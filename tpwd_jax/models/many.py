@@ -47,8 +47,10 @@ class ManyResults:
 
 def stacks_of(y: Any, x: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[dict[str, Any]]]:
     """y (B, N, T) and x (B, N, T, K) as views, and each fit's own values among the `options`."""
-    y, x = _stack("y", y), None if x is None else _stack("x", x)
-    varying = {name: _stack(name, options[name]) for name in VARYING if np.iterable(options[name])}
+    y, x = stack_of("y", y), None if x is None else stack_of("x", x)
+    varying = {
+        name: stack_of(name, options[name]) for name in VARYING if np.iterable(options[name])
+    }
     if y.ndim == 2 and varying:
         y, x = y[None], None if x is None else x[None]
     if y.ndim != 3 or not len(y) or (x is not None and (x.shape[:3] != y.shape or x.ndim > 4)):
@@ -66,7 +68,7 @@ def stacks_of(y: Any, x: Any, options: Mapping[str, Any]) -> tuple[Any, Any, lis
     return y, [None] * len(own) if x is None else x, own
 
 
-def _stack(name: str, values: Any) -> np.ndarray:
+def stack_of(name: str, values: Any) -> np.ndarray:
     """As one array, which keeps the masks of any parts that have them."""
     if isinstance(values, np.ndarray):
         return values
