@@ -60,9 +60,12 @@ def corrected(
     """The slope (K,) that its own `bias` would move to `beta`, and the Jacobian (K, K) of that map.
 
     It is the first root from lags without effect; beyond lies a second, explosive one. In a short
-    panel the two can meet and vanish, and the answer is then the point that comes closest. The map
-    is flat there, though its curvature keeps the estimate from straying far. So its slope is taken
-    to be at least that of the chord over which it falls by the `noise` (K,) of `beta`.
+    panel the two can meet and vanish, and the answer is then the point that comes closest.
+
+    The map flattens towards that point, so its tangent would make an interval too short on that
+    side. The Jacobian takes the chord over which it rises by twice the `noise` (K,) of `beta`, or
+    to its top. Curvature also keeps an estimate at the top from straying far, so the slope is at
+    least that of the chord over which the map falls from there by the noise.
     """
     noise = lax.stop_gradient(nonzero(noise))
 
@@ -95,7 +98,12 @@ def corrected(
     flat *= jnp.where(jnp.sum(flat * noise * is_lag) > 0, -1, 1)
     slope, here = jnp.sum(flat * matmul(jacobian, flat)), gap(point)
     bend = lax.stop_gradient(jnp.sum(flat * (here - gap(point + flat))) - slope)
-    jacobian += jnp.maximum(jnp.sqrt(nonzero(bend)) * (bend > 0) - slope, 0) * jnp.outer(flat, flat)
+    bend, along = jnp.maximum(bend, 0), jnp.outer(flat, flat)
+    falling = jnp.sqrt(bend)
+    rising = (slope + jnp.sqrt(jnp.maximum(slope**2 - 8 * bend, 0))) / 2
     # A step of length zero, which carries the root's derivative.
-    point += solve(jacobian, here - lax.stop_gradient(here))
+    point += solve(
+        jacobian + jnp.maximum(falling - slope, 0) * along, here - lax.stop_gradient(here)
+    )
+    jacobian += (jnp.maximum(rising, falling) - slope) * along
     return point * noise, jacobian * noise[:, None] / noise
