@@ -11,7 +11,18 @@ MODELS = ["gfe", "slopes", "did", "network"]
 # Each may import from those before it.
 LAYERS = [
     *("errors", "progress", "device", "linear", "options", "mixture", "core", "inference"),
-    *("reading", "panel", "report", *MODELS, "many", "results", "api", "comparators", "montecarlo"),
+    *(
+        "reading",
+        "panel",
+        "report",
+        *MODELS,
+        "counts",
+        "many",
+        "results",
+        "api",
+        "comparators",
+        "montecarlo",
+    ),
     *("cli", "__main__"),
 ]
 MODULES = sorted(

@@ -10,6 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tpwd_jax.errors import TPWDError, warn
+from tpwd_jax.models.counts.fit import solve_counts
+from tpwd_jax.models.counts.result import CountResult
 from tpwd_jax.models.did.adoption import treated_panel
 from tpwd_jax.models.did.fit import run_study
 from tpwd_jax.models.did.options import DidOptions
@@ -43,6 +45,7 @@ def fit(
     time: str | None = None,
     *,
     na_values: NaValues = None,
+    family: str = "gaussian",
     tuning: str = "auto",
     constant: float | None = None,
     threshold: float | None = None,
@@ -78,6 +81,8 @@ def fit(
             those two; or a dict of them by column.
 
     Options, with the default first:
+        family: `"gaussian"`, or `"poisson"` for counts: the model is then that of log E y, with
+            unit effects, and a term such as `offset(log(population))` has a slope of one.
         tuning: `"auto"`, a rule for psi and the threshold that is free of the data's units, or
             `"paper"`, the rule as printed.
         constant: The threshold rule's leading factor.
@@ -125,7 +130,8 @@ def fit(
     """
     options = Options.among(locals() | ({} if isinstance(groups, str) else _named(groups=groups)))
     columns = {"weights": options.weights, "cluster": options.cluster, "groups": groups}
-    return fit_panel(panel_from_table(formula, data, unit, time, na_values, **columns), options)
+    given = (formula, data, unit, time, na_values)
+    return fit_panel(panel_from_table(*given, **columns, takes_offset=options.is_poisson), options)
 
 
 @suggests_options
@@ -133,6 +139,8 @@ def fit_arrays(
     y: Any,
     x: Any = None,
     *,
+    family: str = "gaussian",
+    offset: Any = None,
     tuning: str = "auto",
     constant: float | None = None,
     threshold: float | None = None,
@@ -159,10 +167,13 @@ def fit_arrays(
 ) -> Result:
     """`fit` for y (N, T) and x (N, T, K), (N, T) or None. NaN marks a missing cell.
 
-    `cluster` and `groups` have a label for each row of y. `weights` is (N,) or (N, T).
+    `cluster` and `groups` have a label for each row of y. `weights` is (N,) or (N, T), as is the
+    `offset` of a Poisson fit.
     """
     options = Options.among(locals() | _named(cluster=cluster, weights=weights, groups=groups))
-    return fit_panel(_panel_of(y, x, weights, cluster, groups), options)
+    if offset is not None and not options.is_poisson:
+        raise TPWDError('offset needs family="poisson". In a linear model, subtract it from y.')
+    return fit_panel(_panel_of(y, x, weights, cluster, groups, offset), options)
 
 
 @suggests_options
@@ -349,6 +360,8 @@ def fit_network(
 def fit_panel(panel: Panel, options: Options) -> Result:
     """The model that the options call for."""
     solver, result = (solve_slopes, SlopesResult) if options.departure else (solve, Result)
+    if options.is_poisson:
+        solver, result = solve_counts, CountResult
     found = checking_wild_cells(partial(solver, options=options), panel).lean()
     # Only now, when the work's own arrays are gone, are the caller's copied.
     return with_warnings(result(replace(found, panel=found.panel.owned())))
@@ -365,8 +378,8 @@ def _named(**values: Any) -> dict[str, str | None]:
     return {name: None if value is None else name for name, value in values.items()}
 
 
-def _panel_of(y: Any, x: Any, weights: Any, cluster: Any, groups: Any) -> Panel:
-    panel = panel_from_arrays(y, x, weights, borrow=True)
+def _panel_of(y: Any, x: Any, weights: Any, cluster: Any, groups: Any, offset: Any = None) -> Panel:
+    panel = panel_from_arrays(y, x, weights, borrow=True, offset=offset)
     if cluster is not None:
         panel = replace(panel, clusters=by_unit_from_labels(panel, cluster, "cluster"))
     if groups is not None:

@@ -19,6 +19,7 @@ CHOICES = {
     "distance": ("triad", "triad_mean", "euclidean"),
     "linkage": ("average", "complete", "single", "average_squared"),
     "effects": tuple(effects.value for effects in Effects),
+    "family": ("gaussian", "poisson"),
     "projection": ("auto", "robust", "ols"),
     "vcov": ("auto", "split", "known_groups"),
     "dtype": ("float64", "float32"),

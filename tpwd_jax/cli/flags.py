@@ -15,6 +15,7 @@ READING = ("encoding", "delimiter", "decimal", "header_row", "sheet")
 _KEYS = ("unit", "time", "sender", "receiver")  # the flags for the columns that identify a row
 
 _HELP = {
+    "family": "poisson: for counts, with effects on the logarithm of the mean.",
     "tuning": "The rule for psi and the threshold: free of units, or as printed.",
     "constant": "The threshold rule's leading factor.",
     "threshold": "Cut the dendrogram at this height.",

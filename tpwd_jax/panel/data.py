@@ -70,9 +70,9 @@ class Panel:
     absorbed: tuple[str, ...] = ()  # the regressors that this check left out
     specification: Specification = PLAIN
     names: SpecificationNames = field(default_factory=SpecificationNames)
-    clusters: pd.Series | None = None  # by unit, also for units that were left out since
+    clusters: pd.Series | None = None  # by unit, even if left out since; in a network, by input row
     groups: pd.Series | None = None  # likewise, if the user knows them
-    offset: np.ndarray | None = None  # (N, T); only in a network, whose `clusters` go by input row
+    offset: np.ndarray | None = None  # (N, T); only in a Poisson model
     # (N, T, W): codes in each of W ways, where one set of whole units does not describe the
     # clusters. `clusters` then has the coarsest way that nests the units, if one does.
     cell_clusters: np.ndarray | None = None

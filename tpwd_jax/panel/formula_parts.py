@@ -63,9 +63,12 @@ def formula_parts(text: Any) -> FormulaParts:
 
 
 def with_offset(text: Any) -> FormulaParts:
-    """A network's formula, whose terms offset(...) are added up apart from the regressors."""
+    """A Poisson formula, whose terms offset(...) are added up apart from the regressors."""
+    text = (parts := formula_parts(text)).regression
+    if parts.instruments:
+        raise TPWDError('family="poisson" does not cover instruments. Leave them out.')
     if not isinstance(text, str) or len(sides := split_outside_brackets(text, "~")) != 2:
-        return FormulaParts(text)
+        return parts
     terms, offsets = [], []
     for term in split_outside_brackets(sides[1], "+"):
         call, *removed = split_outside_brackets(term, "-")
@@ -75,8 +78,9 @@ def with_offset(text: Any) -> FormulaParts:
             term = " - ".join(["1", *removed])
         terms.append(term)
     if not offsets:
-        return FormulaParts(text)
-    return FormulaParts(f"{sides[0]} ~ {' + '.join(terms)}", offset=f"I({' + '.join(offsets)}) ~ 1")
+        return parts
+    regression = f"{sides[0]} ~ {' + '.join(terms)}"
+    return parts._replace(regression=regression, offset=f"I({' + '.join(offsets)}) ~ 1")
 
 
 def _effect(name: str) -> Effect:

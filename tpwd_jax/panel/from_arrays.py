@@ -15,21 +15,27 @@ from tpwd_jax.panel.specified import ZERO_WEIGHT, check_weights
 _SCREENED_UNITS = 200
 
 
-def panel_from_arrays(y: Any, x: Any = None, weights: Any = None, borrow: bool = False) -> Panel:
+def panel_from_arrays(
+    y: Any, x: Any = None, weights: Any = None, borrow: bool = False, offset: Any = None
+) -> Panel:
     """The panel of y (N, T) and x (N, T, K), (N, T) or None, in which NaN marks a missing cell.
 
-    Units and periods are labelled by their positions in the arrays. `weights` is (N,) or (N, T).
-    With `borrow`, the panel may hold the caller's own y and x, and must not outlive the call.
+    Units and periods are labelled by their positions in the arrays. `weights` and `offset` are
+    (N,) or (N, T). With `borrow`, the panel may hold the caller's own y and x, and must not outlive
+    the call.
     """
     y, x = checked_arrays(y, x, borrow)
-    if weights is not None:
-        weights = float_copy(weights, "weights")
-        if weights.shape not in (y.shape, y.shape[:1]):
+
+    def on_cells(values: Any, name: str) -> np.ndarray | None:
+        if values is None:
+            return None
+        if (values := float_copy(values, name)).shape not in (y.shape, y.shape[:1]):
             raise TPWDError(
-                f"weights has shape {weights.shape}. Give {y.shape[:1]}, one a unit, or {y.shape}."
+                f"{name} has shape {values.shape}. Give {y.shape[:1]}, one a unit, or {y.shape}."
             )
-        weights = weights.reshape(len(y), -1) + np.zeros(y.shape)
-    return lay_out_arrays(y, x, weights=weights)
+        return values.reshape(len(y), -1) + np.zeros(y.shape)
+
+    return lay_out_arrays(y, x, None, on_cells(weights, "weights"), on_cells(offset, "offset"))
 
 
 def checked_arrays(y: Any, x: Any, borrow: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -101,6 +107,7 @@ def lay_out_arrays(
     x: np.ndarray,
     periods: np.ndarray | None = None,
     weights: np.ndarray | None = None,
+    offset: np.ndarray | None = None,
 ) -> Panel:
     """The panel of checked arrays, on the given positions of periods or on those with data."""
     n, t, k = x.shape
@@ -110,6 +117,8 @@ def lay_out_arrays(
         yield "missing value in y", np.isnan(y)
         for j, term in enumerate(terms):
             yield f"missing value in {term}", np.isnan(x[:, :, j])
+        if offset is not None:
+            yield "missing value in offset", np.isnan(offset)
         if periods is not None:
             yield UNKNOWN_PERIOD, ~np.isin(np.arange(t), periods)
         if weights is not None:
@@ -134,6 +143,7 @@ def lay_out_arrays(
         lagged_outcome=holds_lagged_outcome(y, x),
         array_shape=(n, t),
         specification=Specification(weights),
+        offset=offset,
     )
     return keep_cells(whole, usable, periods)
 

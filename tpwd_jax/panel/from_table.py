@@ -11,7 +11,7 @@ from tpwd_jax.panel.clusters import given_groups, with_clusters
 from tpwd_jax.panel.curves import curves_of
 from tpwd_jax.panel.data import Panel, Source
 from tpwd_jax.panel.formula import parse_formula
-from tpwd_jax.panel.formula_parts import FormulaParts, formula_parts
+from tpwd_jax.panel.formula_parts import FormulaParts, formula_parts, with_offset
 from tpwd_jax.panel.from_arrays import holds_lagged_outcome
 from tpwd_jax.panel.grid import (
     Grid,
@@ -41,6 +41,7 @@ def panel_from_table(
     weights: str | None = None,
     cluster: str | None = None,
     groups: Any = None,
+    takes_offset: bool = False,
 ) -> Panel:
     """The panel that `formula` makes of a pandas or polars frame, or of a file.
 
@@ -49,11 +50,12 @@ def panel_from_table(
     """
     require_formula_first(formula, data, "fit")
     table = Table(data, na_values, keys=(unit, time))
-    parse_formula(formula_parts(formula).regression, table.names)  # its faults come first
+    parts = with_offset(formula) if takes_offset else formula_parts(formula)
+    parse_formula(parts.regression, table.names)  # its faults come first
     unit, time = key_names(table, unit=unit, time=time)
     with naming_stray_rows(table, (unit, time)):
         grid, timeline = grid_of(table, unit, time)
-        panel = evaluate(formula, PanelRows(table, grid), timeline, weights)
+        panel = evaluate(formula, PanelRows(table, grid), timeline, weights, parts)
     panel = panel if cluster is None else with_clusters(panel, table, cluster)
     panel = replace(panel, groups=given_groups(panel, table, groups))
     if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):

@@ -104,7 +104,7 @@ def drop_short_units(panel: Panel, min_periods: int) -> Panel:
             "Use a longer panel or fewer lags, or lower the minimum."
         )
     reason = f"the unit has fewer than {counted(min_periods, 'usable period')}"
-    return _without(panel, reason, short[:, None])
+    return without_cells(panel, reason, short[:, None])
 
 
 def drop_singletons(panel: Panel, by_unit: bool) -> Panel:
@@ -114,7 +114,7 @@ def drop_singletons(panel: Panel, by_unit: bool) -> Panel:
         return panel
     units = Factor(np.indices(observed.shape)[0], np.ones((*observed.shape, 1)))
     alone = singletons((*conditioned(factors, observed, by_unit), *[units] * by_unit), observed)
-    return _without(panel, SINGLETON, alone) if alone.any() else panel
+    return without_cells(panel, SINGLETON, alone) if alone.any() else panel
 
 
 def joined(*account: LeftOut) -> tuple[LeftOut, ...]:
@@ -128,7 +128,7 @@ def joined(*account: LeftOut) -> tuple[LeftOut, ...]:
     return tuple(parts.values())
 
 
-def _without(panel: Panel, reason: str, cells: np.ndarray) -> Panel:
+def without_cells(panel: Panel, reason: str, cells: np.ndarray) -> Panel:
     usable, account = leave_out(panel.observed, [(reason, cells)], panel.units)
     require_rows(usable, account := joined(*panel.left_out, *account))
     return keep_cells(replace(panel, left_out=account), usable)

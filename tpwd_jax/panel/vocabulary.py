@@ -21,7 +21,8 @@ _HABITS = {
     "d|D": "Write diff({all}).",
     "f|F|Lead": "Write lead({all}).",
     "i|c|(as_)?factor": "Write C({first}), or C({first}):x for a slope at each level.",
-    "offset": "It is a term of its own, in fit_network. In a linear model, write I(y - {first}) ~.",
+    "offset": 'It is a term of its own, in fit_network or with family="poisson". '
+    "In a linear model, write I(y - {first}) ~.",
     "relevel": "Write C(g, contr.treatment(level)).",
     "ifelse|cond": "Write np.where({all}).",
     "pmax|pmin": "Write np.maximum({all}) or np.minimum({all}).",

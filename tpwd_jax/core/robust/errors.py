@@ -24,6 +24,7 @@ def errors_of(
     room: Room,
     clusters: Array | None,
     by_cell: bool,
+    spreads: Array | float,
 ) -> tuple[Array, Array, Array]:
     """The influence, (N, K) or `by_cell` (N, T, K); the covariance that it misses; and the df."""
     (beta, combination, means), cells, grouping = solved, columns.cells, columns.grouping
@@ -52,7 +53,8 @@ def errors_of(
     scores = (weighted * by_term - means) * undone[..., None]
     influence = matmul(scores if by_cell else scores.sum(1), combination.T)
     multipliers = matmul(weighted, combination.T)
-    hidden, df = _hidden(multipliers, errors * undone, columns.seen * (kept > 0), clusters)
+    alike = multipliers * jnp.asarray(spreads)[..., None], errors * undone / spreads
+    hidden, df = _hidden(*alike, columns.seen * (kept > 0), clusters)
 
     def with_paths() -> Array:
         """Groups that are sought beside a policy's effect confirm whichever effect they are given.

@@ -49,11 +49,13 @@ def project_robustly(
     n_endogenous: int = 0,
     by_cell: bool = False,
     variables: tuple[int, ...] = (),
+    spreads: Array | float = 1.0,
 ) -> Robust:
     """Given `groups` (N,) below `max_groups`, and `clusters` (N,) of units, if any.
 
     Exogenous columns with one number in `variables` (L,) are one variable times the dummies of
     sets of units, and share its factors. Only those that are not identified are then NaN.
+    `spreads` (N, T) are the errors' standard deviations, up to a factor, where those are known.
     """
     given = (max_groups, effects, n_endogenous, bool(variables))
     columns = Columns(cells, groups, kinds.arrays(), *given)
@@ -66,7 +68,9 @@ def project_robustly(
 
     instruments = instruments_of(columns, room, variables)
     solved = columns.solve(instruments.values, instruments.fixed)
-    influence, hidden, df = errors_of(columns, instruments, solved, room, clusters, by_cell)
+    influence, hidden, df = errors_of(
+        columns, instruments, solved, room, clusters, by_cell, spreads
+    )
 
     clean = jnp.where(columns.is_lag, LAG, NOISE)
     bases = jnp.where(instruments.are_clean, clean, jnp.where(columns.is_policy, POLICY, TREND))

@@ -213,3 +213,13 @@ def check_specified(panel: Panel, data: Data, options: Options) -> None:
                 f"{panel.terms[found.argmin()]!r} beside the fixed effects and the other "
                 "regressors. Each endogenous one needs an instrument that varies beside those."
             )
+
+
+def require_modest_offset(panel: Panel, dtype: str) -> None:
+    """The squares of its exponential must neither overflow nor vanish."""
+    span = 0 if panel.offset is None else np.nanmax(panel.offset) - np.nanmin(panel.offset)
+    if span > np.log(np.finfo(dtype).max) / 2:
+        raise TPWDError(
+            f"The offset spans {span:,.0f}, and the mean is proportional to its exponential. Give "
+            "its logarithm, as in offset(log(population))."
+        )

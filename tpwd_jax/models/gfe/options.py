@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.options import COMMON, EVERY_SLOPE, SOFT, Estimator
 
 MOST_SLOPE_GROUPS = 64
@@ -22,6 +23,11 @@ class Options(Estimator):
     slopes: str | tuple[str, ...] = COMMON
     weights: str | None = None
     groups: str | None = None
+    family: str = "gaussian"
+
+    @property
+    def is_poisson(self) -> bool:
+        return self.family == "poisson"
 
     @property
     def covariance(self) -> str:
@@ -34,6 +40,8 @@ class Options(Estimator):
         return "known_groups" if self.tuning == "paper" or nothing_sought else "split"
 
     def _resolve(self) -> None:
+        if self.is_poisson and self.effects.has_paths:  # counts differ in size from unit to unit
+            object.__setattr__(self, "effects", Effects.GROUP_TIME_UNIT)
         if self.projection == "auto" and self.groups is not None:
             object.__setattr__(self, "projection", "ols")
         elif self.projection == "auto" and self.slopes != COMMON and self.refine != SOFT:
@@ -55,6 +63,8 @@ class Options(Estimator):
     @property
     def departure(self) -> str | None:
         """The option, as written, under which the paper's procedure does not run; if any."""
+        if self.is_poisson:
+            return 'family="poisson"'
         if self.without_groups:
             return f'effects="{self.effects}"'
         if self.groups is not None:
@@ -67,7 +77,8 @@ class Options(Estimator):
         if self.departure:
             raise TPWDError(
                 f"{what} belongs to the paper's procedure, which does not run with "
-                f"{self.departure}. It needs common slopes, and effects that differ by group."
+                f"{self.departure}. It needs a linear model, common slopes, and effects that "
+                "differ by group."
             )
 
     def for_terms(self, terms: tuple[str, ...]) -> "Options":
@@ -91,6 +102,8 @@ class Options(Estimator):
 
     def _check_departure(self) -> None:
         unused, why = _OF_THE_PAPER, "where a mixture finds the groups"
+        if self.is_poisson:
+            unused, why = (*unused, "refine", "subsample", "slopes"), "which does not cover it"
         if self.groups is not None:
             unused, why = (*unused, "refine", "subsample", "n_groups"), "where none are sought"
         if self.without_groups:

@@ -43,6 +43,8 @@ _OTHERS = {
     "given_groups": "Least squares",
     "robust": "Robust projection",
     "two_way": "Two-way effects",
+    "poisson": "Poisson given the groups",
+    "two_way_poisson": "Two-way Poisson",
 }
 _SOFT_NOTE = (
     f"The slope is the mixture's: each unit counts in each group by its probability ({OURS})."

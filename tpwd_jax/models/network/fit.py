@@ -11,6 +11,7 @@ from tpwd_jax.inference.splitting import LEAST_UNITS as LEAST_IN_HALF
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.absorption import leave_out_absorbed
+from tpwd_jax.models.gfe.checks import require_modest_offset
 from tpwd_jax.models.gfe.warnings import cluster_warnings
 from tpwd_jax.models.network import std_errors
 from tpwd_jax.models.network.flows import Groups
@@ -96,7 +97,7 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
     needed = cells * (_BYTES_PER_PAIR + _MORE_PER_TERM * len(panel.terms))
     require_memory(needed, f"A network of {_size(layout)}", OF_NETWORKS.if_sparse)
     _require_units(panel, options)
-    _require_modest_offset(panel, dtype)
+    require_modest_offset(panel, dtype)
     with precision(dtype):
         whole = without_separation(
             network_of(leave_out_absorbed(panel, Effects.TIME_UNIT)), None, dtype
@@ -161,16 +162,6 @@ def _require_units(panel: Panel, options: NetworkOptions) -> None:
                 f"{_size(layout)} are too few for {count} groups: it takes {LEAST_UNITS} units on "
                 "each side, and one for each group. Lower n_groups."
             )
-
-
-def _require_modest_offset(panel: Panel, dtype: str) -> None:
-    """The squares of its exponential must neither overflow nor vanish."""
-    span = 0 if panel.offset is None else np.nanmax(panel.offset) - np.nanmin(panel.offset)
-    if span > np.log(np.finfo(dtype).max) / 2:
-        raise TPWDError(
-            f"The offset spans {span:,.0f}, and the flow is proportional to its exponential. Give "
-            "its logarithm, as in offset(log(population))."
-        )
 
 
 def _clusters(panel: Panel) -> np.ndarray | None:

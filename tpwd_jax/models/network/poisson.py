@@ -1,10 +1,10 @@
-"""Poisson pseudo-likelihood with known groups: each of Newton's steps is a weighted regression."""
+"""Poisson pseudo-likelihood on a network with known groups."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from tpwd_jax.device.linalg import AnyArray, matmul
 from tpwd_jax.linear.blocks import (
@@ -16,11 +16,8 @@ from tpwd_jax.linear.blocks import (
     over_time,
     totals,
 )
-from tpwd_jax.linear.cells import nonzero
+from tpwd_jax.linear.poisson import Step, ascend, relative_errors
 from tpwd_jax.linear.regression import LeastNorm, regress
-
-MOST_STEPS = 100
-_SHORTEST_STEP = 2.0**-30
 
 
 class PoissonFit(NamedTuple):
@@ -44,7 +41,7 @@ def maximise(
     y and exposure are (T, n, m), both zero in a missing pair; x is (K, T, n, m). It stops after
     a step whose mean square, in log flows and weighted by them, is below `tolerance`.
     """
-    flows, total = totals(y, members), y.sum()
+    flows = totals(y, members)
     flows = flows._replace(pairs=over_time(y) if len(y) > 1 else None)
     closed = jax.tree.map(lambda flow: (flow <= 0).astype(y.dtype), flows)
     exposure = jnp.where(on_pairs(closed, members) > 0, 0, exposure)
@@ -71,27 +68,16 @@ def maximise(
         )
         return effects, mean(beta, effects)
 
-    def step(fit: PoissonFit) -> PoissonFit:
-        effects, fitted = balanced(fit.beta, fit.effects)
-        relative = jnp.where(fitted > 0, y / nonzero(fitted) - 1, 0).reshape(-1, y.shape[-1])
-        newton = regress(relative, as_columns(x), Blocks(members, fitted), LeastNorm)
-        slope, shift = newton.beta, newton.alpha
-        change = jnp.where(exposure > 0, index(slope, shift), 0)
-        converged = (fitted * change**2).sum() <= tolerance * total
-        converged &= newton.converged
+    def newton(at: tuple[Array, PairEffects]) -> Step:
+        effects, fitted = balanced(*at)
+        relative = relative_errors(y, fitted).reshape(-1, y.shape[-1])
+        fit = regress(relative, as_columns(x), Blocks(members, fitted), LeastNorm)
+        change = jnp.where(exposure > 0, index(fit.beta, fit.alpha), 0)
+        return Step((at[0], effects), (fit.beta, fit.alpha), fitted, change, fit.converged)
 
-        def overshoots(length: Array) -> Array:
-            gain = (y * length * change - fitted * jnp.expm1(length * change)).sum()
-            return ~(gain >= -tolerance * total) & (length > _SHORTEST_STEP)
-
-        length = lax.while_loop(overshoots, lambda length: length / 2, jnp.ones((), y.dtype))
-        effects = jax.tree.map(lambda e, d: e + length * d, effects, shift)
-        return PoissonFit(fit.beta + length * slope, effects, None, fit.steps + 1, converged)
-
-    start = PoissonFit(beta, jax.tree.map(jnp.zeros_like, flows), None, 0, False)
-    fit = lax.while_loop(lambda fit: ~fit.converged & (fit.steps < MOST_STEPS), step, start)
-    effects, fitted = balanced(fit.beta, fit.effects)
-    return fit._replace(effects=effects, fitted=fitted)
+    start = beta, jax.tree.map(jnp.zeros_like, flows)
+    (beta, effects), steps, converged = ascend(y, newton, start, tolerance)
+    return PoissonFit(beta, *balanced(beta, effects), steps, converged)
 
 
 def _ratio(flow: Array, fitted: Array) -> Array:
