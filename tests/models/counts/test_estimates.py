@@ -69,7 +69,9 @@ def test_a_policy_that_builds_up_has_its_mean_effect():
     effect = 0.1 * np.clip(since + 1, 0, 3)
     y = random.poisson(2000 * np.exp(effect + random.normal(size=(3, T))[GROUPS] / 2))
     found = tpwd.fit_arrays(y, 1.0 * (since >= 0), family="poisson")
-    assert found.params.iloc[0] == pytest.approx(np.average(effect, weights=y * (since >= 0)), abs=0.01)
+    assert found.params.iloc[0] == pytest.approx(
+        np.average(effect, weights=y * (since >= 0)), abs=0.01
+    )
 
 
 def test_units_of_the_outcome_and_order_of_the_rows_change_nothing():

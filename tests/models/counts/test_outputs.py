@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import tpwd_jax as tpwd
+from tests.cli.running import run
 from tests.models.counts.samples import draw, table
+from tests.test_docs import blocks
 
 FORMULA = "y ~ x + offset(log(people))"
 
@@ -81,3 +83,16 @@ def test_what_only_a_linear_fit_has_is_refused_by_name(result):
     ):
         with pytest.raises(tpwd.TPWDError, match="family"):
             call()
+
+
+def test_the_command_writes_its_files(tmp_path):
+    table().to_csv(tmp_path / "panel.csv", index=False)
+    keys = ("--unit", "unit", "--time", "year", "--family", "poisson")
+    done = run("fit", tmp_path / "panel.csv", FORMULA, *keys, "--out", tmp_path / "out")
+    assert "Poisson" in done.output and (tmp_path / "out" / "groups.png").exists()
+
+
+def test_the_manuals_example_finds_its_groups_and_slope():
+    exec(blocks("docs/counts.md", "python")[0], names := {})
+    assert names["result"].n_groups == 3
+    assert names["result"].params["x"] == pytest.approx(0.2, abs=0.04)

@@ -28,6 +28,7 @@ from tpwd_jax.models.gfe.search import tuning_of
 
 _MOST_SOUGHT = 1000  # units; any others go to their most probable group
 _MOST_GROUPS, _UNITS_A_GROUP, _EM_STEPS = 16, 6, 4
+_MOST_SEARCHES, _MUCH_LESS = 3, 2 / 3
 _PRIOR_COUNT = 0.5  # in each group and period, so that no effect runs off to fit zeros
 _LEAST_LEFT = 0.05  # of a regressor's variation beside two-way effects
 _TINY = 1e-12
@@ -68,6 +69,13 @@ class _Mixture(NamedTuple):
         gaps = _gaps(index, seen, self.centres) / self.variance
         return own[:, None] + counts - gaps / 2 + np.log(self.shares)
 
+    def share_left(self, units: _Units) -> float:
+        """Of Pearson's statistic under two-way effects, for each degree of freedom."""
+        base, levels = self.scaled(units)
+        fitted = base * (softmax(self.log_densities(units), 1) * levels @ self.ratios)
+        own, two_way = (np.sum(m * relative_errors(units.y, m) ** 2) for m in (fitted, units.mean))
+        return (own + _TINY) / (two_way + _TINY) * len(base) / (len(base) - len(self.shares) + 1)
+
 
 def find_groups(counts: Counts, two_way: Maximum, kinds: Kinds, options: Options) -> np.ndarray:
     """(N, G): each unit's chance of each group."""
@@ -89,15 +97,21 @@ def find_groups(counts: Counts, two_way: Maximum, kinds: Kinds, options: Options
     triads = distances(data, slope[:0], *tuning_of(data, options), np.arange(data.n_units))[0]
     most = max(min(len(holes) // _UNITS_A_GROUP, _MOST_GROUPS), 2, options.n_groups or 0)
     labels = fcluster(ward(triads), most, "maxclust") - 1
+    n_free = np.count_nonzero(some.y) - len(labels)
 
     def criterion(mixture: _Mixture) -> tuple:
-        """Akaike's, since a spare group costs the slope less than a lost one."""
+        """Akaike's, corrected for few positive cells. A spare group costs less than a lost one."""
         densities, n_groups = mixture.log_densities(some), len(mixture.shares)
-        fit = np.logaddexp.reduce(densities, 1).sum() - n_groups * holes.shape[1]
+        price = holes.shape[1] * (n_free + 1) / max(n_free - mixture.ratios.size, 1)
+        fit = np.logaddexp.reduce(densities, 1).sum() - price * n_groups
         is_usable = _leaves_variation(some, densities.argmax(1), len(slope))
         return n_groups == options.n_groups, is_usable, fit
 
-    best = max(_ever_fewer(some, np.eye(labels.max() + 1)[labels]), key=criterion)
+    for _ in range(_MOST_SEARCHES):  # the first dispersion holds the groups' own differences
+        best = max(_ever_fewer(some, np.eye(labels.max() + 1)[labels]), key=criterion)
+        if (left := best.share_left(some)) > _MUCH_LESS:
+            break
+        some, units = (u._replace(y=u.y / left, mean=u.mean / left) for u in (some, units))
     return softmax(best.log_densities(units), 1)
 
 
