@@ -50,7 +50,7 @@ def placebo(seed, source, policy=False, most=90):
     if policy:
         return y, 1.0 * (np.arange(t) >= random.integers(2, 2 * t - 2, (n, 1))), 0.0, None
     logs = np.log1p(y) - np.log1p(y).mean(0)
-    left, sizes, right = np.linalg.svd(logs - logs.mean(1, keepdims=True), full_matrices=False)
+    left, _, right = np.linalg.svd(logs - logs.mean(1, keepdims=True), full_matrices=False)
     factor = np.outer(left[:, 0], right[0])
     return y, factor / factor.std() + random.normal(size=y.shape), 0.0, None
 

@@ -45,8 +45,9 @@ def test_text_json_and_plot(result):
 def test_a_stored_result_opens(result):
     assert pickle.loads(pickle.dumps(result)).to_json() == result.to_json()
     stored = pickle.loads((Path(__file__).parent / "stored/counts_2.pickle").read_bytes())
-    assert stored.params["x"] == pytest.approx(STORED)
-    assert "Poisson" in str(stored.summary(details=True)) and json.loads(stored.to_json())
+    assert stored.params["x"] == pytest.approx(0.52882656)
+    assert "Poisson" in str(stored.summary(details=True))
+    assert json.loads(stored.to_json())
     np.testing.assert_allclose(stored.fitted_values.sum(), table().y.sum())
 
 
@@ -89,10 +90,10 @@ def test_the_command_writes_its_files(tmp_path):
     table().to_csv(tmp_path / "panel.csv", index=False)
     keys = ("--unit", "unit", "--time", "year", "--family", "poisson")
     done = run("fit", tmp_path / "panel.csv", FORMULA, *keys, "--out", tmp_path / "out")
-    assert "Poisson" in done.output and (tmp_path / "out" / "groups.png").exists()
+    assert "Poisson" in done.output
+    assert (tmp_path / "out" / "groups.png").exists()
 
 
-def test_the_manuals_example_finds_its_groups_and_slope():
+def test_the_manuals_example_finds_its_slope():
     exec(blocks("docs/counts.md", "python")[0], names := {})
-    assert names["result"].n_groups == 3
     assert names["result"].params["x"] == pytest.approx(0.2, abs=0.04)

@@ -28,7 +28,6 @@ from tpwd_jax.models.gfe.search import tuning_of
 
 _MOST_SOUGHT = 1000  # units; any others go to their most probable group
 _MOST_GROUPS, _UNITS_A_GROUP, _EM_STEPS = 16, 6, 4
-_MOST_SEARCHES, _MUCH_LESS = 3, 2 / 3
 _PRIOR_COUNT = 0.5  # in each group and period, so that no effect runs off to fit zeros
 _LEAST_LEFT = 0.05  # of a regressor's variation beside two-way effects
 _TINY = 1e-12
@@ -69,13 +68,6 @@ class _Mixture(NamedTuple):
         gaps = _gaps(index, seen, self.centres) / self.variance
         return own[:, None] + counts - gaps / 2 + np.log(self.shares)
 
-    def share_left(self, units: _Units) -> float:
-        """Of Pearson's statistic under two-way effects, for each degree of freedom."""
-        base, levels = self.scaled(units)
-        fitted = base * (softmax(self.log_densities(units), 1) * levels @ self.ratios)
-        own, two_way = (np.sum(m * relative_errors(units.y, m) ** 2) for m in (fitted, units.mean))
-        return (own + _TINY) / (two_way + _TINY) * len(base) / (len(base) - len(self.shares) + 1)
-
 
 def find_groups(counts: Counts, two_way: Maximum, kinds: Kinds, options: Options) -> np.ndarray:
     """(N, G): each unit's chance of each group."""
@@ -86,6 +78,7 @@ def find_groups(counts: Counts, two_way: Maximum, kinds: Kinds, options: Options
     x, index = (part[:n_units] for part in run(_regressors, cells, slope, kinds=kinds))
     y, mean = counts.y[:n_units], (counts.seen * np.exp(two_way.index))[:n_units]
     index = index / index[mean > 0].std() if index.any() else index[:, :0]
+    # It holds the groups' own differences. With less, groups would follow errors that persist.
     dispersion = np.sum(mean**2 * relative_variances(y, mean), 1) / mean.sum(1)
     units = _Units(y / dispersion[:, None], mean / dispersion[:, None], x, index)
     chosen = spread_over(units.rows, _MOST_SOUGHT)
@@ -107,11 +100,7 @@ def find_groups(counts: Counts, two_way: Maximum, kinds: Kinds, options: Options
         is_usable = _leaves_variation(some, densities.argmax(1), len(slope))
         return n_groups == options.n_groups, is_usable, fit
 
-    for _ in range(_MOST_SEARCHES):  # the first dispersion holds the groups' own differences
-        best = max(_ever_fewer(some, np.eye(labels.max() + 1)[labels]), key=criterion)
-        if (left := best.share_left(some)) > _MUCH_LESS:
-            break
-        some, units = (u._replace(y=u.y / left, mean=u.mean / left) for u in (some, units))
+    best = max(_ever_fewer(some, np.eye(labels.max() + 1)[labels]), key=criterion)
     return softmax(best.log_densities(units), 1)
 
 

@@ -166,7 +166,8 @@ def cluster_level(solution: Fitted) -> str:
 
 def error_notes(solution: Fitted) -> Iterator[str]:
     errors, splits = f"Errors are clustered by {cluster_level(solution)}", solution.splits
-    if solution.vcov == "known_groups" and (solution.options.departure or not solution.basis):
+    takes_groups = solution.options.departure or not solution.basis
+    if solution.vcov == "known_groups" and takes_groups and not solution.options.without_groups:
         is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
         errors += f", and take {'the mixture as right' if is_soft else 'the groups as known'}"
     elif splits is not None:
