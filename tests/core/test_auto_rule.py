@@ -87,7 +87,7 @@ def test_copies_of_every_unit_keep_the_groups():
 
 
 @pytest.mark.parametrize("starts", [[0, 99], [10, 99], [5, 10, 15, 99]], ids=str)
-@may_warn("Switches on")
+@may_warn("The slope that you asked for")
 def test_a_treatment_dummy_is_estimated_as_with_known_groups(starts):
     for seed in range(5):
         drawn = tpwd.simulate(90, 20, 3, seed)

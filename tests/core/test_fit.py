@@ -29,9 +29,10 @@ def assert_same(found, result):
     assert found.converged == result.converged
 
 
+@pytest.mark.slow
 def test_it_gives_the_default_fit_and_flags_what_that_refuses():
     assert_same(core.fit(Y[0], X[0]), tpwd.fit_arrays(Y[0], X[0]))
-    for y, x in [(0 * Y[0] + 1, X[0]), (Y[0], 0 * X[0]), (Y[0] / (Y[0] != Y[0, 0, 0]), X[0])]:
+    for y, x in [(0 * Y[0] + 1, X[0]), (Y[0], 0 * X[0]), (np.where(Y[0] > 2, np.inf, Y[0]), X[0])]:
         found = core.fit(y, x)
         assert np.isnan(found.beta).all()
         assert not found.converged

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,7 +13,7 @@ from tpwd_jax.linear.data import project, to_device
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.specification import Specification
-from tpwd_jax.models.gfe import robust
+from tpwd_jax.models.gfe.robust import slope as robust
 
 
 @pytest.mark.parametrize(
@@ -28,7 +29,7 @@ def test_blocks_give_the_regression_of_the_whole(x64, monkeypatch, effects, miss
     def fitted():
         data = to_device(y, x, "float64", 0, Specification(weights))
         fit = project(data, groups, Effects(effects))
-        return *fit, errors_of_effects(data, groups, fit, None, Effects(effects))
+        return *jax.tree.leaves(fit), errors_of_effects(data, groups, fit, None, Effects(effects))
 
     expected = fitted()
     monkeypatch.setattr(streaming, "UNITS_IN_BLOCK", 16)

@@ -87,7 +87,7 @@ def test_a_row_of_the_path_is_a_whole_result_with_the_errors_that_the_path_can_c
     for other in result.at(n_groups=5), result.at(threshold=known.threshold):
         assert other.n_groups == 5
         assert_allclose([*other.params, *other.std_errors], split[["x0", "se(x0)"]].astype(float))
-    at_psi = tpwd.fit_arrays(Y[0], X[0], splits=3, psi=0.05)
+    at_psi = tpwd.fit_arrays(Y[0], X[0], splits=3, psi=0.05, projection="ols")
     assert_allclose(result.psi_path([0.05], vcov="split")["se(x0)"], at_psi.std_errors)
     with pytest.raises(tpwd.TPWDError, match="either n_groups or threshold"):
         result.at()

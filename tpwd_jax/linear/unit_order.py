@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.device.linalg import AnyArray, namespace
+from tpwd_jax.device.linalg import AnyArray, einsum
 
 _DIGITS = 9  # of the keys; the rest is rounding error
 
@@ -12,7 +12,8 @@ _DIGITS = 9  # of the keys; the rest is rounding error
 def unit_keys(residuals: AnyArray) -> AnyArray:
     """(N,) keys from residuals (N, T), in an order that is free of their scale."""
     weights = 1 + np.sqrt(np.arange(2, residuals.shape[1] + 2)) % 1  # so that few units tie
-    return namespace(residuals).einsum("it,it,t->i", residuals, residuals, weights)
+    product = einsum if isinstance(residuals, Array) else np.einsum
+    return product("it,it,t->i", residuals, residuals, weights)
 
 
 def unit_order(residuals: Array, observed: Array) -> Array:

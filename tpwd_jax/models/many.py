@@ -73,6 +73,7 @@ def stack_of(name: str, values: Any) -> np.ndarray:
     if isinstance(values, np.ndarray):
         return values
     try:
+        np.shape(values)  # which a masked array would not check
         return np.ma.asarray(values)
     except ValueError:
         raise TPWDError(

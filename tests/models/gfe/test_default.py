@@ -48,7 +48,8 @@ def test_exact_groups_take_three_programs_and_no_splits(monkeypatch):
     assert (result.n_groups, result.vcov, result.warnings) == (3, "clustered", ())
     assert covers(result, 1)
     assert_allclose(
-        result.fitted_values, DRAWN.x @ result.params + result.group_effects.values[result.groups]
+        result.fitted_values,
+        DRAWN.x @ result.params.values + result.group_effects.values[result.groups],
     )
 
 

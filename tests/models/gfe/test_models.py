@@ -95,5 +95,5 @@ def test_units_that_share_no_period_are_joined_through_the_others():
 def test_a_lagged_outcome_with_unit_effects_warns():
     y = tpwd.simulate(24, 9, 3).y
     x = np.stack([y[:, :-1], small(0)[1][..., 0]], axis=-1)
-    with pytest.warns(tpwd.TPWDWarning, match="short-T"):
+    with pytest.warns(tpwd.TPWDWarning, match="order of 1/8"):
         points.fit_arrays(y[:, 1:], x, effects=UNIT)

@@ -34,8 +34,9 @@ def table():
     return rows[random.random(N * T) > 0.06]
 
 
-def fit(formula, data=None, **options):
-    return tpwd.fit(formula, table() if data is None else data, "unit", "time", **options)
+def fit(formula, data=None, projection="ols", **options):
+    data = table() if data is None else data
+    return tpwd.fit(formula, data, "unit", "time", projection=projection, **options)
 
 
 @cache

@@ -137,16 +137,22 @@ def _solve(
     if start.size == 0:
         return start, jnp.ones((), y.dtype), jnp.zeros((), y.dtype)
     # Dividing by the norm of the clipped residuals turns the gradient into their cosines with
-    # the regressors, so that one tolerance serves every psi. It cannot go below the rounding
-    # error of the smaller singular vectors.
+    # the regressors, so that one tolerance serves every psi.
     values = singular_values(y)
     eps = jnp.finfo(y.dtype).eps
     norm = jnp.maximum(jnp.linalg.norm(jnp.minimum(values, psi)), eps * psi)
-    rounding = 10 * eps * values[-1] / jnp.maximum(_typical(values, n_units), psi)
-    tolerance = jnp.clip(rounding, eps ** (2 / 3 if missing is None else 1 / 2), eps**0.25)
+
+    def tolerance(at: Array) -> Array:
+        """It cannot go below the rounding error of the smaller singular vectors."""
+        rounding = 10 * eps * values[-1] / jnp.maximum(_typical(at, n_units), psi)
+        return jnp.clip(rounding, eps ** (2 / 3 if missing is None else 1 / 2), eps**0.25)
+
     objective = jax.jit(lambda at: _loss(at, y, x, missing, psi) / norm)  # so it is traced once
-    found = minimise(objective, start, tolerance, MAX_STEPS, optimizer)
-    return found.point, found.converged.astype(y.dtype), found.steps.astype(y.dtype)
+    point, _, steps, gradient = minimise(objective, start, tolerance(values), MAX_STEPS, optimizer)
+    # The residuals at a start that is far off hide how small those are.
+    at_end = tolerance(singular_values(_completed(point, y, x, missing)))
+    converged = jnp.linalg.norm(gradient) <= jnp.maximum(tolerance(values), at_end)
+    return point, converged.astype(y.dtype), steps.astype(y.dtype)
 
 
 @_solve.defjvp

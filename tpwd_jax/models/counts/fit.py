@@ -25,7 +25,7 @@ from tpwd_jax.models.gfe.estimation import prepared
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.refits import Refit, Splits, shared_rows, split_warnings, splits_of
-from tpwd_jax.models.gfe.robust import Basis, rests_on_groups, robust_covariance
+from tpwd_jax.models.gfe.robust.slope import Basis, rests_on_groups, robust_covariance
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.clusters import cluster_codes, error_clusters
 from tpwd_jax.panel.layout import keep_cells

@@ -13,7 +13,7 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.data import Cells, Data, group_slots, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.poisson import Maximum, maximise, relative_errors
-from tpwd_jax.models.gfe.robust import robust_without_padding
+from tpwd_jax.models.gfe.robust.slope import robust_without_padding
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.clusters import cluster_codes
 

@@ -24,7 +24,7 @@ from tpwd_jax.models.gfe.absorption import (
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import PointEstimate, Problem, estimate_all, problem_of
 from tpwd_jax.models.gfe.refits import Refit, refit_parts
-from tpwd_jax.models.gfe.robust import rests_on_groups, robust_covariance
+from tpwd_jax.models.gfe.robust.slope import rests_on_groups, robust_covariance
 from tpwd_jax.models.gfe.search import Cut
 from tpwd_jax.models.gfe.specified import folded
 from tpwd_jax.models.gfe.subsampling import sample_size

@@ -22,7 +22,7 @@ from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import PointEstimate, Problem
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import Splits, splits_of
-from tpwd_jax.models.gfe.robust import Basis, as_instrumented
+from tpwd_jax.models.gfe.robust.slope import Basis, as_instrumented
 from tpwd_jax.models.gfe.search import Cut
 from tpwd_jax.models.gfe.warnings import warnings_of
 from tpwd_jax.panel import Panel

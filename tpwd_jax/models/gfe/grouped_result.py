@@ -10,9 +10,9 @@ from tpwd_jax.linear.covariance import count_clusters
 from tpwd_jax.linear.data import Data
 from tpwd_jax.models.gfe import frames, on_demand
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
-from tpwd_jax.models.gfe.factor_robust import FactorRobust, RobustSolution
 from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Fitted
+from tpwd_jax.models.gfe.robust.result import FactorRobust, RobustSolution
 from tpwd_jax.models.gfe.slope_paths import slope_paths
 from tpwd_jax.models.gfe.specified_summary import first_stage_table, specification_facts
 from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief

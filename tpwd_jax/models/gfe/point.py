@@ -18,7 +18,7 @@ from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.models.gfe import soft
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.pilot import to_search
-from tpwd_jax.models.gfe.robust import kinds_in, robust_in_blocks, robust_without_padding
+from tpwd_jax.models.gfe.robust.slope import kinds_in, robust_in_blocks, robust_without_padding
 from tpwd_jax.models.gfe.search import Cut, Found, Round, record, search_all, tuning_of
 from tpwd_jax.models.gfe.specified import softly_specified
 from tpwd_jax.models.gfe.subsampling import assign_all, draw_sample
@@ -95,7 +95,8 @@ def estimate_all(problems: Sequence[Problem]) -> list[PointEstimate]:
             done[place] = PointEstimate(found[place], found[place].groups, None, [])
             continue
         found[place] = found[place].recut(problem.at) if problem.at else found[place]
-        if problem.sample is None and problem.options.refine != SOFT:
+        is_soft = problem.options.refine == SOFT and problem.full.n_terms
+        if problem.sample is None and not is_soft:
             calls[place] = _call(problem, found[place])
         else:
             in_stages.append(place)
@@ -121,7 +122,7 @@ def _call(problem: Problem, found: Found) -> Call:
         np.bool_(problem.has_lag),
         values,
     )
-    static = {"kinds": problem.kinds, "refines": options.refine, "by_cell": problem.by_cell}
+    static = {"kinds": problem.kinds, "refines": bool(options.refine), "by_cell": problem.by_cell}
     return Call(conclude, arrays, static | {"settings": settings.after_rounds})
 
 

@@ -15,7 +15,7 @@ from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.pilot import to_search
 from tpwd_jax.models.gfe.refits import Splits
-from tpwd_jax.models.gfe.robust import Basis
+from tpwd_jax.models.gfe.robust.slope import Basis
 from tpwd_jax.models.gfe.search import Round, Start
 from tpwd_jax.panel import Panel
 

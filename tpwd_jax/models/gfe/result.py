@@ -19,7 +19,7 @@ from tpwd_jax.models.gfe.grouped_result import GroupedResult
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import Splits
-from tpwd_jax.models.gfe.robust import Basis
+from tpwd_jax.models.gfe.robust.slope import Basis
 from tpwd_jax.models.gfe.search import AT_REST, Round, Start
 from tpwd_jax.models.gfe.summary import summarise
 from tpwd_jax.options import real_number, whole_number

@@ -17,8 +17,9 @@ from tpwd_jax.models.gfe.estimation import Estimated
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import split_warnings
-from tpwd_jax.models.gfe.robust import kinds_in
-from tpwd_jax.models.gfe.search import Found
+from tpwd_jax.models.gfe.robust.slope import kinds_in
+from tpwd_jax.models.gfe.search import Found, search_all
+from tpwd_jax.options import Tuning
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.clusters import error_clusters
 
@@ -129,8 +130,15 @@ def _fixed_in_time_warnings(made: Estimated) -> Iterator[str]:
         return
     x = panel.x if clustered is full else panel.x[:: max(len(panel.x) // clustered.n_units, 1)]
     fixed = ~np.any(np.fmax.reduce(x, 1) > np.fmin.reduce(x, 1), 0)
+    rivalled = found.rivalled
+    if fixed.any() and (options.tuning == "paper" or found.start.method == "given"):
+        # No other start was tried, so the default rule's search says whether one ends elsewhere.
+        rule = Tuning(effects=options.effects, dtype=options.dtype, progress=False)
+        other = search_all([(clustered, rule)], False)[0]
+        last = other.history[-1] if other.history else found.history[-1]
+        rivalled = other.rivalled | (abs(last.beta - found.history[-1].beta) > 3 * last.std_errors)
     pooled = found.pooled_bread.diagonal() * clustered.n_cells / full.n_cells
-    doubted = fixed & (found.rivalled | (pooled < (1 - _ABSORBED) * fit.bread.diagonal()))
+    doubted = fixed & (rivalled | (pooled < (1 - _ABSORBED) * fit.bread.diagonal()))
     if named := [repr(panel.terms[k]) for k in np.flatnonzero(doubted)]:
         yield (
             f"Fixed in time and related to the groups: {first_few(named)}. The data cannot well "

@@ -22,7 +22,7 @@ from tpwd_jax.models.gfe.fit import LEAST_SQUARES, TWO_WAY
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.refits import split_warnings
-from tpwd_jax.models.gfe.robust import Basis, as_instrumented, kinds_in, robust_covariance
+from tpwd_jax.models.gfe.robust.slope import Basis, as_instrumented, kinds_in, robust_covariance
 from tpwd_jax.models.gfe.subsampling import draw_sample
 from tpwd_jax.models.gfe.warnings import (
     cluster_warnings,

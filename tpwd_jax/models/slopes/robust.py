@@ -21,7 +21,7 @@ from tpwd_jax.linear.data import Cells, Data, for_search, group_slots, unpadded
 from tpwd_jax.linear.interactions import positions
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.robust import robust_without_padding
+from tpwd_jax.models.gfe.robust.slope import robust_without_padding
 from tpwd_jax.models.gfe.search import tuning_of
 from tpwd_jax.models.slopes.options import Model, own_instruments
 from tpwd_jax.models.slopes.point import GroupedEstimate, slots_for
