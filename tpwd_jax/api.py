@@ -129,7 +129,7 @@ def fit(
         TPWDWarning: For a doubtful result. The summary repeats each warning.
     """
     options = Options.among(locals() | ({} if isinstance(groups, str) else _named(groups=groups)))
-    columns = {"weights": options.weights, "cluster": options.cluster, "groups": groups}
+    columns: Any = {"weights": options.weights, "cluster": options.cluster, "groups": groups}
     given = (formula, data, unit, time, na_values)
     return fit_panel(panel_from_table(*given, **columns, takes_offset=options.is_poisson), options)
 
@@ -359,9 +359,8 @@ def fit_network(
 
 def fit_panel(panel: Panel, options: Options) -> Result:
     """The model that the options call for."""
-    solver, result = (solve_slopes, SlopesResult) if options.departure else (solve, Result)
-    if options.is_poisson:
-        solver, result = solve_counts, CountResult
+    model: Any = (solve_slopes, SlopesResult) if options.departure else (solve, Result)
+    solver, result = (solve_counts, CountResult) if options.is_poisson else model
     found = checking_wild_cells(partial(solver, options=options), panel).lean()
     # Only now, when the work's own arrays are gone, are the caller's copied.
     return with_warnings(result(replace(found, panel=found.panel.owned())))

@@ -75,4 +75,5 @@ def maximise(
         return Step((*at[:2], 0 * change, none), shift, fitted, change, absorbed)
 
     found, _, converged = ascend(y, newton, (none, index, 0 * index, none), tolerance)
-    return Maximum(*found[:3], found[3] > 0, converged)
+    beta, index, change, identified = found
+    return Maximum(beta, index, change, identified > 0, converged)

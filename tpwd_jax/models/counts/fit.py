@@ -6,7 +6,7 @@ import numpy as np
 
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.splitting import split, with_clusters
+from tpwd_jax.inference.splitting import Parts, split, with_clusters
 from tpwd_jax.linear.covariance import (
     Covariance,
     go_by_cell,
@@ -134,7 +134,7 @@ def _with_splits(
 
     clusters, n_units = cluster_codes(panel), len(groups)
     keys = unit_keys(np.nan_to_num(panel.y) + fit.errors)
-    parts = split(refit, keys, clusters, options, n_units, len(fit.alpha))
+    parts: Parts[Refit] = split(refit, keys, clusters, options, n_units, len(fit.alpha))
     slopes, labels = ([part[field] for part in parts.fits] for field in (0, 1))
     limited = with_clusters(known, clusters, n_units, panel.specification.weights)
     cov, df = parts.covariance(slopes, fit.influence, limited)

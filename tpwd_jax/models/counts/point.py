@@ -35,7 +35,7 @@ class CountEstimate(NamedTuple):
 
 
 def estimate_counts(panel: Panel, options: Options, least_rows: int) -> CountEstimate:
-    panel = without_cells(panel, ONLY_ZEROS, ~(panel.y > 0).any(1, keepdims=True))
+    panel = without_cells(panel, ONLY_ZEROS, np.nansum(panel.y, 1)[:, None] == 0)
     counts, plain = _fitted(panel, np.zeros(len(panel.y), int), options, least_rows)
     panel, two_way, kinds = counts.panel, plain.beta, kinds_in(counts.data)
     if options.is_robust and (panel.lagged_outcome or any(kinds.lags)):

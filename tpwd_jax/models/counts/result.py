@@ -30,7 +30,7 @@ class CountResult(Result, wraps=CountSolution):
 
     __slots__ = ()
     _solution: CountSolution  # type: ignore[assignment]
-    first_step_params = psi = threshold = history = factor_robust = None  # type: ignore[assignment]
+    first_step_params = psi = threshold = history = factor_robust = None
     converged = True  # a fit that does not is an error
 
     def _probabilities(self) -> np.ndarray:

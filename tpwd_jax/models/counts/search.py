@@ -39,12 +39,12 @@ class _Units(NamedTuple):
     y: np.ndarray  # (N, T), over the unit's dispersion
     mean: np.ndarray  # (N, T), likewise, under two-way effects
     x: np.ndarray  # (N, T, P), less those effects
-    index: np.ndarray  # (N, T), of the regressors, whitened; (N, 0) if they have none
+    signal: np.ndarray  # (N, T): the regressors' index, whitened; (N, 0) if they have none
 
     @property
     def rows(self) -> np.ndarray:
         """Pearson's residuals, and the index."""
-        return np.hstack([relative_errors(self.y, self.mean) * np.sqrt(self.mean), self.index])
+        return np.hstack([relative_errors(self.y, self.mean) * np.sqrt(self.mean), self.signal])
 
 
 class _Mixture(NamedTuple):
@@ -61,7 +61,7 @@ class _Mixture(NamedTuple):
 
     def log_densities(self, units: _Units) -> np.ndarray:
         """(N, G), with the shares."""
-        y, index = units.y, units.index
+        y, index = units.y, units.signal
         seen = units.mean[:, : index.shape[1]] > 0
         own = np.sum(y * (units.x @ self.shift), 1) - seen.sum(1) * np.log(self.variance) / 2
         counts = y @ np.log(self.ratios).T + y.sum(1)[:, None] * np.log(self.scaled(units)[1])
