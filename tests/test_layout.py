@@ -10,7 +10,17 @@ MODELS = ["gfe", "slopes", "did", "network"]
 
 # Each may import from those before it.
 LAYERS = [
-    *("errors", "progress", "device", "linear", "options", "mixture", "core", "inference"),
+    *(
+        "errors",
+        "design",
+        "progress",
+        "device",
+        "linear",
+        "options",
+        "mixture",
+        "core",
+        "inference",
+    ),
     *(
         "reading",
         "panel",

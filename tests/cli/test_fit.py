@@ -140,7 +140,7 @@ def test_out_never_replaces_the_input(tmp_path):
     [
         ("--tunning paper", "--tuning"),
         ("--linkage avrage", "Did you mean 'average'"),
-        ("--refine=hard", "--refine soft"),
+        ("--refine=hard", "is not soft or no"),
         ("--subsample many", "auto or none or a whole number"),
         ("--first-step 1,nan", "numbers with commas"),
         ("--threshold 1 --n-groups 2", "only one"),

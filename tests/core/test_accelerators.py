@@ -85,10 +85,10 @@ def public_steps():
     ]
 
 
-def check_lowering(text):
+def check_lowering(text, with_svd=False):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
-    assert not re.search("gesdd|gesvd", text)
+    assert with_svd or not re.search("gesdd|gesvd", text)
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
     assert not re.search(r"\bf64\b|xf64", text)
 

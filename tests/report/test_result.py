@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import tpwd_jax as tpwd
-from tests import naive
+from tests import naive, points
 
 DRAWN = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5], paths="random")
 TABLE = DRAWN.to_frame().sample(frac=1, random_state=0)
@@ -13,7 +13,7 @@ TABLE = DRAWN.to_frame().sample(frac=1, random_state=0)
 
 @pytest.fixture(scope="module")
 def result():
-    return tpwd.fit("y ~ x1 + x2", TABLE, "unit", "time", n_groups=3, vcov="known_groups")
+    return points.fit("y ~ x1 + x2", TABLE, "unit", "time", n_groups=3)
 
 
 def test_inference_with_known_groups_is_normal(result):

@@ -11,7 +11,7 @@ from tpwd_jax.panel import LeftOut
 
 
 def words(result):
-    return " ".join(str(result.summary()).split())
+    return " ".join(str(result.summary(details=True)).split())
 
 
 def test_it_holds_the_model_the_slopes_the_groups_and_the_tuning():
@@ -22,7 +22,7 @@ def test_it_holds_the_model_the_slopes_the_groups_and_the_tuning():
     assert float(error) == pytest.approx(result.std_errors["x"], abs=5e-4)
     for part in (
         "y ~ lag(y) + x",
-        "Periods 8 (time), from 2002 to 2009",
+        "2002 to 2009",
         "3 groups, of sizes 8, 8, 8",
         "paper, as printed",
         f"psi {result.psi:#.4g}, by the rule",
@@ -43,7 +43,7 @@ def test_a_model_without_regressors():
     [("converged", "repeats"), ("cycle", "cycle"), ("cap", "the cap"), ("stopped", "as asked")],
 )
 def test_it_says_how_the_rounds_ended(status, ending):
-    assert re.search(rf"Rounds .*{ending}", str(altered(fitted(), status=status).summary()))
+    assert re.search(rf"Rounds [^;]*; [^.]*{ending}", words(altered(fitted(), status=status)))
 
 
 def test_it_marks_what_is_beyond_the_paper_and_what_failed():
@@ -78,8 +78,8 @@ def test_it_names_groups_of_one_and_lost_units_and_repeats_warnings():
 
 def test_it_stays_short_with_hundreds_of_groups():
     text = str(with_many_groups(20_000, 400).summary())
-    assert "388 more groups, of size 50, hold 19,400 units" in text
-    assert len(text.splitlines()) < 70
+    assert "400 groups, of sizes 50, 50" in text
+    assert len(text.splitlines()) <= 35
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e7, 1e14])

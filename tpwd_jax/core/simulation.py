@@ -1,20 +1,16 @@
 """The paper's design, drawn from a JAX key."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tpwd_jax.design import LOADING, REGRESSOR_NOISE, paper_paths
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.options import whole_number
-
-LOADING = 0.5  # of each regressor on the fixed effects
-REGRESSOR_NOISE = 1 / (2 * math.sqrt(3))
 
 
 class Draw(NamedTuple):
@@ -22,13 +18,6 @@ class Draw(NamedTuple):
     x: Array  # (N, T, K)
     groups: Array  # (N,): each unit's row of alpha
     alpha: Array  # (G, T)
-
-
-def paper_paths(n_periods: int) -> np.ndarray:
-    """(4, T)."""
-    t, half = np.arange(1, n_periods + 1), n_periods // 2
-    early, late = (t - 1) / (n_periods - 1), np.maximum(t - half, 0) / (n_periods - half)
-    return np.stack([np.ones(n_periods), early, np.zeros(n_periods), late])
 
 
 @default_rules()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tpwd_jax.core.simulation import LOADING, REGRESSOR_NOISE, paper_paths
+from tpwd_jax.design import LOADING, REGRESSOR_NOISE, paper_paths
 from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.options import whole_number
 

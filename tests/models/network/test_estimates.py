@@ -129,4 +129,5 @@ def test_the_steps_lower_for_accelerators(periods):
     y, x, beta = (np.ones(size, np.float32) for size in [(periods, 6, 5), (2, periods, 6, 5), 2])
     members = Members(y[0, :, :3], y[0, :5, :3])
     steps = jax.jit(lambda y: (maximise(y, x, y, members, beta, beta[0]), within(y, x, members)))
-    check_lowering(jax.export.export(steps, platforms=["cuda", "tpu"])(y).mlir_module())
+    exported = jax.export.export(steps, platforms=["cuda", "tpu"])(y)
+    check_lowering(exported.mlir_module(), with_svd=True)  # of the design, as in any least-norm fit

@@ -151,7 +151,7 @@ def test_one_group_is_three_way_ppml(gravity_csv):
         ("y ~ x", {"time": "t", "cluster": "t"}, "'t' does not nest"),
         ("y ~ x", {"time": "t", "cluster": "g", "vcov": "two_way"}, "give one of them"),
         ("y ~ x", {"time": "t", "weights": "x"}, r"weight 'x' is -.* at i-j \(0, \d+\), t 200"),
-        ("y ~ x", {"time": "i"}, "a side of the pairs"),
+        ("y ~ x", {"time": "i"}, "sender and time both name"),
         ("y ~ x", {"time": "year"}, "no column 'year'"),
         ("y ~ x + offset(1e4 * size)", {"time": "t"}, r"offset\(log"),
         ("y ~ x:offset(size)", {"time": "t"}, "a term of its own"),

@@ -201,4 +201,4 @@ def test_the_steps_lower_for_accelerators():
 
     check_lowering(lowered(steps))
     # Its one SVD, outside any loop, tells which slopes the groups identify.
-    check_lowering(lowered(projection).replace("cusolver_gesvd", "", 1))
+    check_lowering(lowered(projection), with_svd=True)

@@ -59,13 +59,13 @@ def errors_of(
     def with_paths() -> Array:
         """Groups that are sought beside a policy's effect confirm whichever effect they are given.
 
-        So half of what their paths would add to its variance counts, up to as much again.
+        So what their paths would add to its variance counts, up to twice its own.
         """
         paths = columns.errors(beta, columns.paths)[grouping.groups, :, None]
         paths = demean(paths, columns.seen > 0, 0)
-        taken = covariance_of(jnp.sum(multipliers * paths, 1), clusters) / 2
+        taken = covariance_of(jnp.sum(multipliers * paths, 1), clusters)
         own = jnp.diagonal(covariance_of(matmul(scores.sum(1), combination.T), clusters) + hidden)
-        shares = jnp.sqrt(jnp.minimum(nonzero(own) / nonzero(jnp.diagonal(taken)), 1))
+        shares = jnp.sqrt(jnp.minimum(2 * nonzero(own) / nonzero(jnp.diagonal(taken)), 1))
         shares *= columns.kinds.policies[: columns.n_terms]
         return hidden + taken * jnp.outer(shares, shares)
 
