@@ -174,9 +174,9 @@ def test_na_values_in_the_command_and_in_python(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_command_carries_both_slopes(tmp_path):
+def test_the_command_sets_other_slopes_beside_its_own(tmp_path):
     tpwd.simulate(90, 20, 3).to_frame().to_csv(file := tmp_path / "panel.csv", index=False)
     flags = ("--unit", "unit", "--time", "time", "--splits", 3, "--out", out := tmp_path / "out")
-    assert "Which slope to report" in run("fit", file, "y ~ x", *flags).stdout
+    assert "The paper's least squares" in run("fit", file, "y ~ x", *flags).stdout
     robust = strict_json((out / "result.json").read_text())["factor_robust"]
     assert f"{robust['params']['x']:.3f}" in (out / "table.md").read_text()

@@ -95,7 +95,7 @@ def test_a_temperature_gives_derivatives_in_the_tuning_values(options):
     for way in np.eye(2):
         expected = naive.finite_difference(lambda at: both(at, 0.02)[0], point, way)
         assert_allclose(gradient @ way, expected, rtol=1e-3, atol=1e-8)
-    assert_array_equal(abs(gradient) > 1e-4, ["iterations" in options, True])
+    assert_array_equal(gradient != 0, ["iterations" in options, True])
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,8 @@ def fit(
         # What is known already spares the program its branches for other panels.
         seen = np.asarray(_seen(y, x, weights, min_periods))
         has_holes = bool((seen != seen[:, :1]).any())
-        kinds = kinds_of(np.where(seen, y, 0), np.where(seen[..., None], x, 0), seen)
+        own, columns = (np.where(np.isfinite(values), values, 0) for values in (y, x))
+        kinds = kinds_of(own * seen, columns * seen[..., None], seen)
     is_robust = options.is_robust and x.shape[-1] > 0
     plan = _Plan(
         settings, bool(options.refine), is_robust, min_periods, iterations, has_holes, kinds

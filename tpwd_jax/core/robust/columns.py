@@ -115,7 +115,7 @@ class Columns:
 
         scores = jnp.sum(weighted * self.errors(beta)[..., None], 1)
         noise = jnp.linalg.norm(matmul(scores, combination.T), axis=0)
-        beta, jacobian = lags.corrected(beta, bias, noise, kinds.lags[: self.n_terms] > 0)
+        beta, jacobian = lags.corrected(beta, bias, noise, kinds)
         return Solved(beta, solve(jacobian, combination), means(beta))
 
 

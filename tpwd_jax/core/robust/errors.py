@@ -9,7 +9,7 @@ from tpwd_jax.core.robust.factors import Room
 from tpwd_jax.core.robust.instruments import Instruments
 from tpwd_jax.core.robust.kinds import when
 from tpwd_jax.device.linalg import einsum, matmul, sum_by_label
-from tpwd_jax.linear.cells import demean, nonzero
+from tpwd_jax.linear.cells import demean, masked, nonzero
 from tpwd_jax.linear.covariance import covariance_of
 
 # Satterthwaite's count for the sandwich and `_hidden` together is never less, however few clusters
@@ -62,7 +62,7 @@ def errors_of(
         So what their paths would add to its variance counts, up to twice its own.
         """
         paths = columns.errors(beta, columns.paths)[grouping.groups, :, None]
-        paths = demean(paths, columns.seen > 0, 0)
+        paths = demean(masked(paths, cells.observed), cells.observed, 0)
         taken = covariance_of(jnp.sum(multipliers * paths, 1), clusters)
         own = jnp.diagonal(covariance_of(matmul(scores.sum(1), combination.T), clusters) + hidden)
         shares = jnp.sqrt(jnp.minimum(2 * nonzero(own) / nonzero(jnp.diagonal(taken)), 1))

@@ -55,7 +55,7 @@ def feedback(
 
 
 def corrected(
-    beta: Array, bias: Callable[[Array], Array], noise: Array, is_lag: Array
+    beta: Array, bias: Callable[[Array], Array], noise: Array, kinds: Kinds
 ) -> tuple[Array, Array]:
     """The slope (K,) that its own `bias` would move to `beta`, and the Jacobian (K, K) of that map.
 
@@ -86,7 +86,9 @@ def corrected(
         return *jax.tree.map(lambda a, b: jnp.where(accepted, a, b), tried, kept), number + 1
 
     tolerance, unit = jnp.finfo(beta.dtype).eps ** 0.5, jnp.eye(len(beta), dtype=beta.dtype)
-    start = jnp.where(is_lag, 0, beta / noise)
+    is_lag = kinds.lags[: len(beta)] > 0
+    # For growth on an earlier level, zero is the unit root. The uncorrected slope lies below it.
+    start = jnp.where(is_lag & ~kinds.cumulates[: len(beta)], 0, beta / noise)
     point, _, jacobian, *_ = lax.while_loop(
         lambda s: (s[4] == 0) | ((jnp.linalg.norm(s[3]) > tolerance) & (s[4] < _MOST_STEPS)),
         lambda state: lax.stop_gradient(step(state)),
