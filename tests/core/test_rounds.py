@@ -101,7 +101,7 @@ def test_warm_up_rounds_count_and_never_come_last():
 
 @pytest.mark.slow
 def test_among_many_units_early_rounds_stay_within_blocks():
-    drawn, order = tpwd.simulate(1100, 7, 3, noise=0.1), np.random.default_rng(0).permutation(1100)
+    drawn, order = tpwd.simulate(1100, 20, 3, noise=0.1), np.random.default_rng(0).permutation(1100)
     result = points.fit_arrays(drawn.y, drawn.x)
     assert list(result.history["stage"].unique()) == ["warm-up", "blocks", "threshold"]
     assert rand_index(result.groups, drawn.groups) > 0.99

@@ -7,9 +7,10 @@ from jax import Array, lax
 from tpwd_jax.core.linkage import by_size
 from tpwd_jax.core.refinement import Partition, Refined, refine
 from tpwd_jax.core.robust.groups import MOST_GROUPS, groups_for_slope
-from tpwd_jax.core.robust.kinds import Kinds, when
+from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.core.robust.projection import Robust, project_robustly
 from tpwd_jax.core.settings import Settings, Values
+from tpwd_jax.device.branching import when
 from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.linear.cells import real_units
 from tpwd_jax.linear.data import Cells

@@ -17,6 +17,7 @@ from tpwd_jax.core.robust.kinds import Kinds, kinds_of
 from tpwd_jax.core.settings import Settings, Values, settings_of, values_of
 from tpwd_jax.core.tempering import tempered
 from tpwd_jax.core.tuning.noise import quantile_for
+from tpwd_jax.device.branching import for_any
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, as_scalar, masked, nonzero
@@ -189,7 +190,8 @@ def _fit(
         return _estimate(plan, cells, clusters, kinds, values, temperature, valid)
 
     if plan.has_holes is None:
-        found = lax.cond((seen != seen[:, :1]).any(), lambda: on(seen), lambda: on(seen[:, :1]))
+        has_holes = for_any((seen != seen[:, :1]).any())
+        found = lax.cond(has_holes, lambda: on(seen), lambda: on(seen[:, :1]))
     else:
         found = on(seen if plan.has_holes else seen[:, :1])
     groups = jnp.where(seen.any(1), found.groups, -1)

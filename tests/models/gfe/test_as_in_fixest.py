@@ -71,7 +71,7 @@ def test_clusters(cluster, ways, df):
 
 @pytest.mark.slow
 def test_a_search_adds_to_two_way_errors():
-    result = fit("y ~ x + w", groups=None, cluster=["unit", "year"], splits=2)
+    result = fit("y ~ x + w", groups=None, cluster=["unit", "year"], splits=2, projection="ols")
     known = fit("y ~ x + w", groups=result.groups, cluster=["unit", "year"])
     assert_allclose(result.known_groups_std_errors, known.std_errors)
     assert (result.std_errors >= known.std_errors * (1 - 1e-9)).all()

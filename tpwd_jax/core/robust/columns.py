@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from tpwd_jax.core.robust import lags, policies
-from tpwd_jax.core.robust.kinds import Kinds, following, when
+from tpwd_jax.core.robust.kinds import Kinds, following
+from tpwd_jax.device.branching import when
 from tpwd_jax.device.linalg import einsum, inverse, matmul, solve
 from tpwd_jax.linear.cells import nonzero, presence, residuals
 from tpwd_jax.linear.crossed import Crossed

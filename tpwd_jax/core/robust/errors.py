@@ -7,7 +7,7 @@ from jax import Array
 from tpwd_jax.core.robust.columns import Columns, Solved
 from tpwd_jax.core.robust.factors import Room
 from tpwd_jax.core.robust.instruments import Instruments
-from tpwd_jax.core.robust.kinds import when
+from tpwd_jax.device.branching import when
 from tpwd_jax.device.linalg import einsum, matmul, sum_by_label
 from tpwd_jax.linear.cells import demean, masked, nonzero
 from tpwd_jax.linear.covariance import covariance_of

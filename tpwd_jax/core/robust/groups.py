@@ -11,11 +11,12 @@ from jax import Array, lax
 from tpwd_jax.core.linkage import count_at, labels_at
 from tpwd_jax.core.linking import BLOCK, link
 from tpwd_jax.core.refinement import Partition, refine
-from tpwd_jax.core.robust.kinds import Kinds, following, when
+from tpwd_jax.core.robust.kinds import Kinds, following
 from tpwd_jax.core.robust.policies import build_up
 from tpwd_jax.core.settings import Settings, Values
 from tpwd_jax.core.tuning.noise import quantile_for
 from tpwd_jax.core.tuning.rules import AUTO_CONSTANT
+from tpwd_jax.device.branching import when
 from tpwd_jax.device.linalg import matmul
 from tpwd_jax.linear.cells import has_holes, nonzero, patterns, presence, stacked
 from tpwd_jax.linear.crossed import Crossed
@@ -60,28 +61,29 @@ def groups_for_slope(cells: Cells, kinds: Kinds, values: Values, settings: Setti
         )
 
     def one_round(state: tuple) -> tuple:
-        number, groups, before, two_way = state
+        number, groups, before, two_way, first = state
         fixed = Crossed(Grouping(groups, MOST_GROUPS, observed, _EFFECTS, y), ())
         within = fixed.varying(stacked(y, columns))
         slopes = slopes_on(within[..., :-1], within[..., -1:], seen)
         left = within[..., -1:] - matmul(within[..., :-1], slopes)
         sizes = jnp.sum(stacked(left[..., 0], within[..., :n_terms]) ** 2, (0, 1))
-        two_way = jnp.where(number == 0, sizes, two_way)
+        two_way, first = lax.cond(number == 0, lambda: (sizes, slopes), lambda: (two_way, first))
         # A unit that alone adopts a policy must not be alone in its group.
         is_usable = jnp.all(sizes[:-1] >= _LEAST_LEFT * two_way[:-1])
-        # Groups in the regressors only cost variation, unless by Akaike they explain the outcome.
+        # Groups in the regressors only cost variation, unless they explain the outcome (by Akaike)
+        # or move the slopes (by Schwarz).
         gain = (cells.n_cells - cells.n_units) * jnp.log(two_way[-1] / sizes[-1])
         n_effects = jnp.sum(fixed.grouping.counts > 0) - y.shape[1]
-        is_usable &= ~binary | (gain >= 2 * n_effects)
+        moved = jnp.sum(matmul(within[..., :-1], slopes - first) ** 2) / sizes[-1] * cells.n_cells
+        is_usable &= ~binary | (gain >= 2 * n_effects) | (moved >= n_terms * jnp.log(cells.n_cells))
         goes_on = is_usable & (number < jnp.where(building.any(), _POLICY_ROUNDS, 1))
         kept = jnp.where(is_usable, groups, before)
         found = lax.cond(goes_on, lambda: sought(slopes), lambda: kept)
-        return jnp.where(goes_on, number + 1, -1), found, groups, two_way
+        return jnp.where(goes_on, number + 1, -1), found, groups, two_way, first
 
     one = jnp.zeros(len(y), jnp.int32)
-    return lax.while_loop(
-        lambda s: s[0] >= 0, one_round, (one[0], one, one, jnp.zeros(n_terms + 1, y.dtype))
-    )[1]
+    blank = (jnp.zeros(shape, y.dtype) for shape in (n_terms + 1, (columns.shape[-1], 1)))
+    return lax.while_loop(lambda s: s[0] >= 0, one_round, (one[0], one, one, *blank))[1]
 
 
 def _extended(cells: Cells, before: Array) -> Cells:

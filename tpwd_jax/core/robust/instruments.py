@@ -14,8 +14,8 @@ from jax import Array
 
 from tpwd_jax.core.robust.columns import Columns
 from tpwd_jax.core.robust.factors import Room, find_factors, persistence, weighted_by_inverse
-from tpwd_jax.core.robust.kinds import when
 from tpwd_jax.core.tuning.imputation import fill_missing
+from tpwd_jax.device.branching import when
 from tpwd_jax.device.linalg import matmul
 from tpwd_jax.linear.cells import demean, has_holes, masked, nonzero
 from tpwd_jax.linear.crossed import Crossed

@@ -1,6 +1,5 @@
 """What a panel's variables are, as their values show: lags, policies, or a binary outcome."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -94,14 +93,3 @@ def _lags(y: AnyArray, columns: AnyArray, observed: AnyArray) -> tuple[AnyArray,
         )
     best, follows = (left < _ROUNDING).argmax(1), (left < _ROUNDING).any(1)
     return follows * xp.asarray(lags)[best], follows & xp.asarray(cumulates)[best]
-
-
-def when(condition: AnyArray, step: Callable[[], Any], otherwise: Any) -> Any:
-    """What `step` gives if the `condition` holds; else `otherwise`, or what that gives.
-
-    A condition that is not traced leaves no dead branch to compile.
-    """
-    other = otherwise if callable(otherwise) else lambda: otherwise
-    if isinstance(condition, Array):
-        return lax.cond(condition, step, other)
-    return step() if condition else other()
