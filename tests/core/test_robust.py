@@ -137,6 +137,16 @@ def test_two_lags_beside_unit_levels_lose_their_bias():
     assert (np.mean([found.two_way - truth for found in fits], 0) < -0.05).all()
 
 
+def test_a_lag_that_was_standardised_for_each_unit_is_the_same_lag():
+    y, x = dynamic(0)
+    shifted = x - x.mean(1, keepdims=True)
+    assert_allclose(projected(y, shifted).beta, projected(y, x).beta, rtol=1e-6)
+    scaled = shifted / x.std(1, keepdims=True)
+    assert kinds_of(y, scaled.round(2), np.ones(y.shape, bool)).lags == (1, 2)
+    trend = 1e4 * np.outer(np.arange(len(y)), np.arange(y.shape[1]))
+    assert kinds_of(y + trend, trend[..., None], np.ones(y.shape, bool)).lags == (0,)
+
+
 @pytest.mark.slow
 def test_growth_on_the_earlier_level_is_the_same_model():
     y, x = dynamic(0)

@@ -172,7 +172,7 @@ def instrument_warnings(stage: FirstStage | None, terms: tuple[str, ...]) -> Ite
                 "squares, and its interval is too narrow. Report the F, and the regression of the "
                 "outcome on the instruments."
             )
-    if stage.pvalue < _TEST_LEVEL:
+    if stage.pvalue < _TEST_LEVEL and stage.f.min() >= WEAK:  # the test needs strong instruments
         yield (
             f"The test of the surplus instruments rejects (p = {stage.pvalue:.2g}): they point to "
             "different slopes, so one may not be exogenous. Compare the fit with each alone."

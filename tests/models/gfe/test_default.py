@@ -15,6 +15,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import tpwd_jax as tpwd
 from tests import points
 from tests.models.gfe import test_specification as specified
+from tests.warned import may_warn
 from tpwd_jax.device import compiling
 
 DRAWN = tpwd.simulate(90, 20, 3)
@@ -101,6 +102,7 @@ def test_stored_results_open():
     assert str(result.summary()) == summary
 
 
+@may_warn("The test of the surplus")
 @pytest.mark.slow
 def test_it_follows_weights_absorbed_effects_and_instruments():
     rows = specified.table()

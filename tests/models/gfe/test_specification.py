@@ -89,7 +89,8 @@ def test_it_is_shown_and_stored():
     result = full()
     lines = [" ".join(line.split()) for line in tpwd.table([result]).splitlines()]
     assert {"| unit\\[time\\] effects | Yes |", "| Weights | weight |"} <= set(lines)
-    assert all(part in str(result.summary()) for part in ("First stage", "w on z2", "region^time"))
+    summary = str(result.summary(details=True))
+    assert all(part in summary for part in ("First stage", "w on z2", "region^time"))
     record = json.loads(result.to_json())
     assert record["overidentification_test"]["df"] == 1
     assert record["absorbed_effects"] == ["region^time", "unit[time]"]

@@ -54,7 +54,9 @@ def groups_for_slope(cells: Cells, kinds: Kinds, values: Values, settings: Setti
         def from_first_values() -> Array:
             links = following(y, x, seen > 0, lags, cumulates)[0][:, None] * first_lags
             before = jnp.sum(x * links, -1) / nonzero(jnp.sum(links**2, -1))
-            return _groups_in(_extended(search, before), values, settings)
+            pairs = seen[:, 1:] * seen[:, :-1]
+            shift = jnp.sum(pairs * (y[:, :-1] - before[:, 1:]), 1) / nonzero(pairs.sum(1))
+            return _groups_in(_extended(search, seen * (before + shift[:, None])), values, settings)
 
         return when(
             first_lags.any(), from_first_values, lambda: _groups_in(search, values, settings)

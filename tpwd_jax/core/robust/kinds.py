@@ -10,6 +10,8 @@ from tpwd_jax.device.linalg import AnyArray, namespace
 
 MOST_LAG = 13  # a year of months, and one more
 _ROUNDING = 1e-6  # of a lag's variation; it lets through one that was stored in single precision
+# Of what the same period's outcome leaves of a column. So a rounded lag passes, and no trend does.
+_LEFT_OF_LAG = 1e-3
 _SELDOM_BACK = 0.1
 
 
@@ -64,23 +66,33 @@ def following(
 ) -> tuple[AnyArray, AnyArray]:
     """Each unit's slope (N, C) of a column on the earlier outcome, and the share (C,) left over.
 
-    A slope of its own lets a lag be scaled, or multiplied by something that is fixed in time.
+    A line of its own lets a lag be standardised, or multiplied by something that is fixed in time.
     """
     xp = namespace(y, columns, observed)
     earlier = xp.arange(y.shape[1])[:, None] - lags
     previous = xp.roll(observed, 1, 1)[..., None] | ~cumulates
     used = observed[..., None] & observed[:, earlier] & (earlier >= 0) & previous
     now, before = used * (columns - cumulates * xp.roll(columns, 1, 1)), used * y[:, earlier]
-    squares, counts = (before**2).sum(1), used.sum(1)
-    slopes = (now * before).sum(1) / xp.where(squares > 0, squares, 1)
-    left = ((now - slopes[:, None] * before) ** 2).sum((0, 1))
-    total = (used * (now - (now.sum(1) / xp.maximum(counts, 1))[:, None]) ** 2).sum((0, 1))
-    return slopes, xp.where(total > 0, left / xp.where(total > 0, total, 1), 1)
+    counts = used.sum(1, keepdims=True)
+
+    def centred(values: AnyArray) -> AnyArray:
+        return used * (values - values.sum(1, keepdims=True) / xp.maximum(counts, 1))
+
+    def fitted(now: AnyArray, before: AnyArray, whole: AnyArray) -> tuple[AnyArray, AnyArray]:
+        squares, total = (before**2).sum(1), (whole**2).sum((0, 1))
+        slopes = (now * before).sum(1) / xp.where(squares > 0, squares, 1)
+        left = ((now - slopes[:, None] * before) ** 2).sum((0, 1))
+        return slopes, xp.where(total > 0, left / xp.where(total > 0, total, 1), 1)
+
+    around, tells = centred(now), counts > 2  # a line goes through any two points
+    plain, shifted = fitted(now, before, around), fitted(around, centred(before), around * tells)
+    is_plain = plain[1] < 3 * shifted[1] + _ROUNDING  # which also serves units that never move
+    return xp.where(is_plain, plain[0], shifted[0]), xp.where(is_plain, plain[1], shifted[1])
 
 
 def _lags(y: AnyArray, columns: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
     xp, n_lags = namespace(y, columns, observed), min(y.shape[1] - 2, MOST_LAG)
-    lags, cumulates = np.tile(np.arange(1, n_lags + 1), 2), np.arange(2 * n_lags) >= n_lags
+    lags, cumulates = np.tile(np.arange(n_lags + 1), 2), np.arange(2 * n_lags + 2) > n_lags
     if xp is jnp:
         left = lax.map(
             lambda at: following(y, columns, observed, at[0][None], at[1][None])[1],
@@ -91,5 +103,7 @@ def _lags(y: AnyArray, columns: AnyArray, observed: AnyArray) -> tuple[AnyArray,
         left = np.reshape(
             [following(y, one, observed, lags, cumulates)[1] for one in each], (-1, len(lags))
         )
-    best, follows = (left < _ROUNDING).argmax(1), (left < _ROUNDING).any(1)
+    same_period = left[:, cumulates * (n_lags + 1)]
+    passes = (left < _LEFT_OF_LAG * same_period) & (same_period > _ROUNDING)
+    best, follows = passes.argmax(1), passes.any(1)
     return follows * xp.asarray(lags)[best], follows & xp.asarray(cumulates)[best]

@@ -90,7 +90,10 @@ def at_each_cut(data: Data, tree: Dendrogram, effects: Effects) -> Sweep:
     counts = range(1, min(data.n_units, MOST_CUTS) + 1)
 
     def row(count: int) -> tuple[np.ndarray, float, bool]:
-        fit = project(data, cut(tree, count), effects)
+        try:
+            fit = project(data, cut(tree, count), effects)
+        except TPWDError:  # so many groups are all but collinear with the absorbed effects
+            return np.full(data.n_terms, np.nan), np.nan, False
         return fit.beta, fit.ssr, fit.identified.all()
 
     columns = zip(*map(row, counts), strict=True)

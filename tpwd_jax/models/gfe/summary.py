@@ -107,8 +107,8 @@ def model_facts(solution: Fitted) -> Iterator[Fact]:
     if basis:
         own = solution.options.effects
         added = ["unit levels"] * (not own.by_unit) + ["period effects"] * (not own.by_period)
-        effects += f"; for the slope, {', '.join(added)}" * bool(added)
-        effects += f" and {counted(basis.n_factors, 'factor')}" * bool(basis.n_factors)
+        added += [counted(basis.n_factors, "factor")] * bool(basis.n_factors)
+        effects += f"; for the slope, {' and '.join(added)}" * bool(added)
     yield "Effects", effects
     yield from specification_rows(solution)
     yield from panel_facts(solution.panel)

@@ -62,7 +62,7 @@ def kind_warnings(panel: Panel, kinds: Kinds, options: Options, n_groups: int) -
     if options.is_robust:
         if panel.lagged_outcome and not any(kinds.lags):
             yield (
-                "A regressor is made from earlier outcomes, but is no multiple of one, so its bias "
+                "A regressor is made from earlier outcomes, but is not linear in one, so its bias "
                 "of order 1/T stands. Lag the outcome as it is, as in log(y) ~ lag(log(y))."
             )
         return
