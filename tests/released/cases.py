@@ -41,7 +41,7 @@ def earlier(function):
 
 
 CASES = {
-    "fit": lambda: tpwd.fit("y ~ x", panel(), *KEYS, splits=12),
+    "fit": lambda: tpwd.fit("y ~ x", panel(), *KEYS, splits=12, **earlier(tpwd.fit)),
     "paper": lambda: tpwd.fit("y ~ x", panel(), *KEYS, tuning="paper"),
     "slopes": lambda: tpwd.fit(
         "y ~ x", panel(slope=[[1], [2]]), *KEYS, slopes="group", **earlier(tpwd.fit)
