@@ -18,6 +18,8 @@ from tpwd_jax.device.sharding import AXIS, on_cpu, row_of_devices
 from tpwd_jax.device.threads import concurrently
 
 MOST_LINKED = 1024  # rows that one program clusters; more get their distances from all devices
+# On a CPU the distances of more rows repay optimisation, and are fastest in a program of their own.
+FEW_ROWS = 256
 _FLOATS_ON_A_DEVICE = 2**24
 _MOST_ON_A_DEVICE = 256
 
@@ -34,7 +36,8 @@ def mapped(calls: Sequence[Call], is_study: bool = True) -> list[Any]:
     """What each of the `calls` gives. In a study they are so many that they repay optimisation."""
 
     def one(call: Call) -> Any:
-        return (run_often if is_study else run)(call.step, *call.arrays, **call.static)
+        is_long = is_study or len(jax.tree.leaves(call.arrays)[0]) > FEW_ROWS
+        return (run_often if is_long else run)(call.step, *call.arrays, **call.static)
 
     if len(calls) < 2:
         return [*map(one, calls)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.inference.splitting import split
+from tpwd_jax.inference.splitting import Parts, split
 from tpwd_jax.linear.covariance import (
     Covariance,
     covariance_of,
@@ -113,7 +113,7 @@ def split_errors(
         keys = np.square(own / known.std_errors).sum(1)
         refit = partial(_refit, network, counts, options)
         halved = BaseOptions.among(vars(options) | {"splits": (options.splits + 1 - side) // 2})
-        parts = split(refit, keys, None, halved, n_clustered=0, n_groups=1)
+        parts: Parts[np.ndarray] = split(refit, keys, None, halved, n_clustered=0, n_groups=1)
         found.append(parts.covariance([slope[terms] for slope in parts.fits], own, known))
     df = sum((np.nan_to_num(side.df) for side in found), np.zeros(len(terms)))
     n_sides = sum((np.isfinite(side.df) for side in found), np.zeros(len(terms)))
