@@ -108,7 +108,7 @@ def test_it_follows_weights_absorbed_effects_and_instruments():
     rows = specified.table()
     result = tpwd.fit(specified.FULL, rows, "unit", "time", weights="weight")
     assert covers(result, 1)
-    shocks = 20 * np.sin(rows.region * rows.time) + rows.unit * rows.time
+    shocks = 20 * np.sin(rows.region * rows.time)
     shocked = tpwd.fit(
         specified.FULL, rows.assign(y=rows.y + shocks), "unit", "time", weights="weight"
     )

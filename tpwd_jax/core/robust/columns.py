@@ -54,6 +54,9 @@ class Columns:
         self.fixed = Crossed(self.grouping, absorbed)
 
         within, paths, self.converged = self.fixed.absorb(raw)
+        if absorbed:  # the paths must hold nothing that these could take instead
+            one = Grouping(0 * groups, 1, cells.mass, Effects.GROUP_TIME_UNIT, y)
+            paths = Crossed(self.grouping, ()).absorb(Crossed(one, absorbed).varying(raw)).paths
         levels = within  # less the model's own effects, which may leave the units' levels in
         if effects != Effects.GROUP_TIME_UNIT:
             levels = cells.fixed(groups, max_groups, effects).absorb(raw).within
