@@ -181,6 +181,7 @@ def fit_many(
     y: Any,
     x: Any = None,
     *,
+    family: str = "gaussian",
     tuning: str = "auto",
     constant: ArrayLike | None = None,
     threshold: ArrayLike | None = None,
@@ -214,6 +215,8 @@ def fit_many(
     given = locals() | _named(cluster=cluster, weights=weights, groups=groups) | {"progress": False}
     ys, xs, own = stacks_of(y, x, given)
     options = [Options.among(given | each) for each in (own if own[0] else own[:1])]
+    if options[0].is_poisson:
+        raise TPWDError('fit_many does not take family="poisson". Call fit_arrays on each panel.')
     weights = None if weights is None else stack_of("weights", weights)
     if np.ndim(weights) == 3 and len(weights) != len(own):
         raise TPWDError(f"weights has {len(weights):,} panels. Give one for each of {len(own):,}.")

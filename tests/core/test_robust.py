@@ -166,6 +166,8 @@ def test_kinds_are_told_by_their_values_on_the_host_and_in_a_trace():
     assert found.lags == (1, 2, 1, 1, 0, 0, 0)
     assert [np.flatnonzero(part).tolist() for part in found[1:]] == [[3], [4], []]
     assert kinds(1.0 * (y > 0), x).binary
+    repealed = (np.arange(T) > 1) & (np.arange(T) < np.where(np.arange(N) % 4, T, T - 2)[:, None])
+    assert kinds(y, (repealed + 0 * y)[..., None]).policies == (True,)
     traced = jax.jit(kinds_of)(np.nan_to_num(y), np.nan_to_num(x + 0 * y[..., None]), ~np.isnan(y))
     assert jax.tree.all(jax.tree.map(np.array_equal, traced, found.arrays()))
 

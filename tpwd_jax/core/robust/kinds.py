@@ -12,7 +12,7 @@ MOST_LAG = 13  # a year of months, and one more
 _ROUNDING = 1e-6  # of a lag's variation; it lets through one that was stored in single precision
 # Of what the same period's outcome leaves of a column. So a rounded lag passes, and no trend does.
 _LEFT_OF_LAG = 1e-3
-_SELDOM_BACK = 0.1
+_SELDOM_BACK = 0.5  # laws get repealed, but an event that passes goes back every time
 
 
 class Kinds(NamedTuple):
@@ -20,7 +20,7 @@ class Kinds(NamedTuple):
 
     lags: Any  # (C,): by how many periods a column follows the outcome; 0 if it does not
     cumulates: Any  # (C,): whether it is the column's change that does, as in diff(y) ~ lag(y)
-    policies: Any  # (C,): whether it seldom changes, and hardly ever changes back
+    policies: Any  # (C,): whether it seldom changes, and mostly stays changed
     binary: Any  # whether the outcome takes two values
 
     def arrays(self) -> "Kinds":
