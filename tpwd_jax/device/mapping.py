@@ -32,6 +32,11 @@ class Call(NamedTuple):
     static: dict[str, Hashable]
 
 
+def on_one_cpu() -> bool:
+    """Whether there is no other device to deal panels to."""
+    return row_of_devices().size == 1 and on_cpu()
+
+
 def mapped(calls: Sequence[Call], is_study: bool = True) -> list[Any]:
     """What each of the `calls` gives. In a study they are so many that they repay optimisation."""
 
@@ -41,10 +46,10 @@ def mapped(calls: Sequence[Call], is_study: bool = True) -> list[Any]:
 
     if len(calls) < 2:
         return [*map(one, calls)]
-    if (mesh := row_of_devices()).size == 1 and on_cpu():
+    if on_one_cpu():
         # No member of a batch then waits for the slowest, and a single fit's program serves.
         return list(concurrently(one, calls))
-    found, alike = {}, defaultdict(list)
+    mesh, found, alike = row_of_devices(), {}, defaultdict(list)
     for position, (step, arrays, static) in enumerate(calls):
         alike[step, *static.items(), *shapes_of(arrays)].append(position)
     for positions in alike.values():

@@ -158,9 +158,9 @@ def _solve(
 
 
 def _descend(times: Callable[[Array], Array], side: Array) -> Array:
-    return conjugate_gradients(lambda rows: times(rows[0])[None], side[None], 1, None, MAX_STEPS)[
-        0
-    ][0]
+    """`conjugate_gradients` on a single system, without a preconditioner."""
+    found, _ = conjugate_gradients(lambda z: times(z[0])[None], side[None], 1, None, MAX_STEPS)
+    return found[0]
 
 
 @_solve.defjvp
