@@ -17,6 +17,7 @@ from tests.released import formats
 
 FOLDER = Path(__file__).parent / "ecadeb8"
 SHOWN = json.loads((FOLDER / "shown.json").read_text())
+WRITER = {"version": tpwd.__version__}  # JSON names the version that writes it
 
 
 def opened(name):
@@ -43,7 +44,7 @@ def test_a_result_has_every_name_and_number_that_it_had(name):
         now = formats.shown(result)
         assert now.keys() >= then.keys()
         assert_holds(now, {key: value for key, value in then.items() if value is not None})
-        assert_holds(json.loads(result.to_json()), SHOWN[name]["json"])
+        assert_holds(json.loads(result.to_json()), SHOWN[name]["json"] | WRITER)
 
 
 @pytest.mark.parametrize("name", formats.RESULTS)
@@ -71,7 +72,7 @@ def test_a_study_resumes_with_its_figures(tmp_path):
 def test_the_command_writes_the_json_and_the_memberships_that_it_wrote(tmp_path):
     formats.panel().to_csv(tmp_path / "panel.csv", index=False)
     printed = run("fit", tmp_path / "panel.csv", *formats.FIT, "--json", "--out", tmp_path).stdout
-    then = json.loads((FOLDER / "result.json").read_text())
+    then = json.loads((FOLDER / "result.json").read_text()) | WRITER
     then["options"] = dict.fromkeys(then["options"])  # their defaults may change
     now = json.loads(printed)
     assert_holds(now | {"options": dict.fromkeys(now["options"])}, then, 1e-6)
