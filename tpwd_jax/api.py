@@ -28,7 +28,6 @@ from tpwd_jax.models.slopes.fit import solve_slopes
 from tpwd_jax.models.slopes.result import SlopesResult
 from tpwd_jax.options import SPLITS, suggests_options
 from tpwd_jax.panel import Panel, panel_from_arrays
-from tpwd_jax.panel.clusters import by_unit_from_labels
 from tpwd_jax.panel.from_table import panel_from_table
 from tpwd_jax.panel.pairs import panel_from_pairs
 from tpwd_jax.reading.marks import NaValues
@@ -173,7 +172,9 @@ def fit_arrays(
     options = Options.among(locals() | _named(cluster=cluster, weights=weights, groups=groups))
     if offset is not None and not options.is_poisson:
         raise TPWDError('offset needs family="poisson". In a linear model, subtract it from y.')
-    return fit_panel(_panel_of(y, x, weights, cluster, groups, offset), options)
+    return fit_panel(
+        panel_from_arrays(y, x, weights, cluster, groups, offset, borrow=True), options
+    )
 
 
 @suggests_options
@@ -222,9 +223,8 @@ def fit_many(
         raise TPWDError(f"weights has {len(weights):,} panels. Give one for each of {len(own):,}.")
 
     def panel(row: int) -> Panel:
-        return _panel_of(
-            ys[row], xs[row], weights[row] if np.ndim(weights) == 3 else weights, cluster, groups
-        )
+        own = weights[row] if np.ndim(weights) == 3 else weights
+        return panel_from_arrays(ys[row], xs[row], own, cluster, groups, borrow=True)
 
     shape = len(ys[0]), 0 if x is None else np.atleast_3d(xs[0]).shape[-1]
     return solve_many(
@@ -378,12 +378,3 @@ def with_warnings(result: AnyResult) -> AnyResult:
 def _named(**values: Any) -> dict[str, str | None]:
     """Among the options, values that came as arrays stand under the option's own name."""
     return {name: None if value is None else name for name, value in values.items()}
-
-
-def _panel_of(y: Any, x: Any, weights: Any, cluster: Any, groups: Any, offset: Any = None) -> Panel:
-    panel = panel_from_arrays(y, x, weights, borrow=True, offset=offset)
-    if cluster is not None:
-        panel = replace(panel, clusters=by_unit_from_labels(panel, cluster, "cluster"))
-    if groups is not None:
-        panel = replace(panel, groups=by_unit_from_labels(panel, groups, "groups"))
-    return panel

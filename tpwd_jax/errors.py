@@ -27,6 +27,11 @@ def first_few(items: Sequence[object], limit: int = 5) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
 
 
+def first_of(number: int, noun: str) -> str:
+    """What follows the one case that a message shows: " (the first of 3 such rows)"."""
+    return f" (the first of {number:,} such {noun}s)" if number > 1 else ""
+
+
 def counted(number: int, noun: str) -> str:
     """A number with its noun: "1 unit", "1,200 units"."""
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -6,7 +6,8 @@ from numpy.testing import assert_array_equal
 
 from tests.panel.samples import account
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel import drop_short_units, panel_from_arrays, to_input_layout
+from tpwd_jax.panel import panel_from_arrays, to_input_layout
+from tpwd_jax.panel.layout import drop_short_units
 
 Y = np.arange(12.0).reshape(3, 4) ** 2
 

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.panel.samples import account, assert_same_panel, build, long_table
 from tests.report.labels import foreign_names
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel import panel_like, to_input_layout
+from tpwd_jax.panel import to_input_layout
+from tpwd_jax.panel.from_table import panel_like
 from tpwd_jax.report import storage
 
 
@@ -189,5 +190,5 @@ def test_a_long_table_is_coded_in_blocks_that_agree(monkeypatch):
     frame = long_table(range(2500), range(4)).assign(g=np.repeat(list("abcde"), 2000))
     frame.loc[:4200, "y"] = np.nan
     expected = build(frame, "y ~ lag(x)*C(g)")
-    monkeypatch.setattr("tpwd_jax.panel.matrix._VALUES_AT_ONCE", 1)
+    monkeypatch.setattr("tpwd_jax.panel.design._VALUES_AT_ONCE", 1)
     assert_same_panel(build(frame, "y ~ lag(x)*C(g)"), expected)

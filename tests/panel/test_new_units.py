@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.panel.samples import account, build, long_table
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel import panel_from_arrays, panel_from_table, panel_like, to_input_layout
+from tpwd_jax.panel import panel_from_arrays, panel_from_table, to_input_layout
+from tpwd_jax.panel.from_table import panel_like
 
 
 def test_one_unit_gets_the_fitted_transforms_and_levels():

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from tests.panel.samples import build, long_table
-from tpwd_jax.panel import panel_like, to_input_layout
+from tpwd_jax.panel import to_input_layout
+from tpwd_jax.panel.from_table import panel_like
 
 ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 

@@ -23,7 +23,8 @@ from tests.panel.samples import (
 )
 from tpwd_jax.device import memory
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel import drop_short_units, panel_from_table, to_input_layout
+from tpwd_jax.panel import panel_from_table, to_input_layout
+from tpwd_jax.panel.layout import drop_short_units
 
 
 def test_democracy_is_90_by_7(democracy_csv):

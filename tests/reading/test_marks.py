@@ -5,7 +5,8 @@ import pytest
 
 from tests.panel.samples import account, assert_same_panel, build, long_table
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel import panel_from_table, panel_like
+from tpwd_jax.panel import panel_from_table
+from tpwd_jax.panel.from_table import panel_like
 from tpwd_jax.reading import read_table
 
 FORMULA = "y ~ x + I(x > 2000)"

@@ -147,7 +147,6 @@ def read(file: Path, settings: dict[str, Any], options: type[BaseOptions]) -> An
     marks = [mark for text in settings.pop("na_values") for mark in (text, *text.split(","))]
     options.among(settings)  # a bad option should not wait for a large file
     from tpwd_jax.reading import read_table
-    from tpwd_jax.reading.marks import checked_marks, without_marks
 
-    keys = [settings.get(key) for key in _KEYS]
-    return without_marks(read_table(file, **how), checked_marks(marks), spared=keys)
+    settings["na_values"] = marks or None
+    return read_table(file, **how)

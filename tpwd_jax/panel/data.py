@@ -8,6 +8,10 @@ import pandas as pd
 
 from tpwd_jax.linear.specification import PLAIN, Specification
 
+# For each variable whose slope varies in time, the regressors that it is part of, and its factor in
+# each by period.
+Curves = dict[str, dict[str, np.ndarray]]
+
 
 @dataclass(frozen=True)
 class LeftOut:
@@ -40,7 +44,7 @@ class Source:
     # What transforms learned from the data (means, knots, categories), as plain values.
     state: dict[str, Any] = field(default_factory=dict)
     na_values: dict[str | None, tuple[str, ...]] = field(default_factory=dict)  # by column
-    curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # see `curves_of`
+    curves: Curves = field(default_factory=dict)
 
 
 class SpecificationNames(NamedTuple):

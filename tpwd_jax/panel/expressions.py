@@ -7,6 +7,7 @@ turn, and passes on which rows have no value.
 
 import ast
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,46 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.panel.formula import Formula
-from tpwd_jax.panel.operands import COMPARISONS, as_number, prepared
-from tpwd_jax.panel.rows import PanelRows
-from tpwd_jax.panel.values import FILLS, FINE, MISSING, Value, any_in_row, derived
-from tpwd_jax.panel.variables import label_column, number_column
+from tpwd_jax.panel.grid import Grid, unit_name
+from tpwd_jax.panel.variables import (
+    COMPARISONS,
+    as_number,
+    has_type,
+    label_column,
+    number_column,
+    prepared,
+)
 from tpwd_jax.panel.vocabulary import LEARNING, check_call, functions, operation
 
+# A row's status. The greater prevails: log(-1) is no error in a row that is left out anyway.
+FINE, UNDEFINED, MISSING = np.arange(3, dtype=np.int8)
+_TESTS = {".isna", ".notna", ".isnull", ".notnull", "np.isnan"}
+FILLS = {".fillna", ".combine_first", "np.nan_to_num", *_TESTS}
+_MAY_SKIP = {".replace", "np.isfinite", "np.fmax", "np.fmin", *FILLS}
+Reads = frozenset[tuple[str, int]]  # columns, and how many periods back
 _CALL = "f(x, *a, **k)"
 _SHIFTS = ("lag", "lead", "diff")
 _ON_LABELS = {".map", ".replace", ".groupby", ".nunique", ".min", ".max", "len", *FILLS}
 _ARRAYS: Any = (np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray, tuple, list, set)
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    data: Any  # a Series or (rows, columns) floats; else a constant, or an object such as `x.dt`
+    status: Any = FINE  # (rows,), or one for all
+    reads: Reads = frozenset()  # none for a constant, or a summary such as `x.mean()`
+    tests: Reads = frozenset()  # those that it tests for missing values
+    fills: Reads = frozenset()  # those that it tests or fills
+    coding: dict[str, Any] | None = None  # the other arguments of C(), if it is one
+
+    def blanked(self) -> Any:
+        """The data, with NaN in the rows that have no value."""
+        data = as_number(self.data)
+        return data.mask(self.status > FINE) if isinstance(data, pd.Series) and self.reads else data
+
+
+def any_in_row(mask: Any) -> Any:
+    return mask if mask.ndim == 1 else mask.any(axis=1)
 
 
 @dataclass(eq=False)
@@ -31,7 +62,7 @@ class Evaluator:
     """Evaluates on one table. What is learned from whole columns is kept in `state`."""
 
     formula: Formula
-    rows: PanelRows
+    grid: Grid
     state: dict[str, Any]
     fitted: bool  # whether `state` is complete, and the rows are new
     is_trend: bool = False  # whether periods such as dates stand for the time that has elapsed
@@ -54,7 +85,7 @@ class Evaluator:
         return Value(self.state[key]) if key in self.state else self._python(node, name, key)
 
     def column(self, name: str, labels: bool | None) -> Value:
-        if self.is_trend and labels is False and (times := self.rows.in_time(name)) is not None:
+        if self.is_trend and labels is False and (times := self.grid.in_time(name)) is not None:
             return replace(self.column(name, True), data=pd.Series(times))
         if labels is None:
             try:
@@ -62,7 +93,7 @@ class Evaluator:
             except TPWDError:
                 labels = True
         if (name, labels) not in self.columns:
-            data = (label_column if labels else number_column)(self.rows, name)
+            data = (label_column if labels else number_column)(self.grid, name)
             status, reads = pd.isna(data) * MISSING, frozenset({(name, 0)})
             self.columns[name, labels] = Value(pd.Series(data, copy=False), status, reads)
         return self.columns[name, labels]
@@ -78,16 +109,14 @@ class Evaluator:
         if (name := operation(call)) in _SHIFTS and call.args:
             count, *others = [self.value(arg).data for arg in call.args[1:]] or [1]
             if call.keywords or others or type(count) is not int or count < 1:
-                raise TypeError(
-                    f"{name}() takes no keywords, and a whole number from 1: {name}(x, 2)"
-                )
+                raise TypeError(f"write {name}(x, 2), with no keywords and a whole number from 1")
             count *= -1 if name == "lead" else 1
             before = self._lagged(call.args[0], name != "diff" and labels, steps + count)
             if name != "diff":
                 return before
             now = self._lagged(call.args[0], False, steps)
             return self._made(now.data - before.data, [now, before])
-        value, earlier = self._argument(call, labels), self.rows.earlier
+        value, earlier = self._argument(call, labels), self.grid.earlier
         data = as_number(value.data)
         if data.dtype == np.float64:
             data = earlier(np.asarray(data), steps, np.nan)
@@ -118,19 +147,15 @@ class Evaluator:
                 self._keep(key, {}, set())
             names = {"f": functions()[call.func.id], "x": data[finite], "a": args, "k": keywords}
             result = stateful_eval(_CALL, names, None, {_CALL: self.state[key]}, None)
-            result = (
-                np.column_stack([*result.values()])
-                if isinstance(result, dict)
-                else np.asarray(result)
-            )
-            if result.ndim == 2:
-                data = np.repeat(data[:, None], result.shape[1], axis=1)
+            result = np.transpose([*result.values()]) if isinstance(result, dict) else result
+            if np.ndim(result) == 2:
+                data = np.repeat(data[:, None], np.shape(result)[1], axis=1)
             data[finite] = result
         return self._made(data, [inner])
 
     def _operand(self, node: Any, labels: bool | None) -> Value:
         name = getattr(node, "id", None)
-        if name in functions() and name not in self.rows.table.names:
+        if name in functions() and name not in self.grid.table.names:
             return Value(functions()[name])
         if (value := self.value(node, labels)).coding is not None:
             raise TypeError("C() cannot stand inside an expression; write x:C(g)")
@@ -161,9 +186,8 @@ class Evaluator:
                 self._keep(key, result, learned)
             marks = name == "np.nan" or any(value.status for value in values)
             return Value(result, MISSING if marks else FINE)
-        by_unit = name == ".groupby" and any(
-            (self.rows.grid.unit_name, 0) in v.reads for v in values[1:]
-        )
+        unit = (unit_name(self.grid.units), 0)
+        by_unit = name == ".groupby" and any(unit in value.reads for value in values[1:])
         if self.fitted and name in (".rank", ".groupby") and not by_unit:
             raise TypeError(f"{name}() of new units is not that of the fit. Make it a column")
         if not is_data or name in ("List", "Tuple") or self._is_by_row(result):
@@ -186,17 +210,30 @@ class Evaluator:
 
     def _is_by_row(self, data: Any) -> bool:
         if isinstance(data, pd.Series):
-            return data.index.equals(pd.RangeIndex(self.rows.size))
-        return np.shape(data)[:1] == (self.rows.size,) if isinstance(data, _ARRAYS) else False
+            return data.index.equals(pd.RangeIndex(self.grid.size))
+        return np.shape(data)[:1] == (self.grid.size,) if isinstance(data, _ARRAYS) else False
 
     def _made(self, result: Any, values: list[Value], node: Any = None, data: Any = ()) -> Value:
         """The `result` of an operation on `values`, which it was handed as `data`."""
-        if not self._is_by_row(result):
-            return derived(result, False, values, node, data)
-        array = np.asarray(result)
-        if array.ndim == 1:
-            result = pd.Series(array if array.dtype.kind in "biuf" else result, copy=False)
-        return derived(result, any_in_row(pd.isna(array)), values, node, data)
+        blank, name = False, operation(node)  # the rows in which it is NaN
+        if self._is_by_row(result):
+            blank = any_in_row(pd.isna(array := np.asarray(result)))
+            if array.ndim == 1:
+                result = pd.Series(array if array.dtype.kind in "biuf" else result, copy=False)
+        reads = frozenset().union(*(value.reads for value in values))
+        tests = reads if name in _TESTS else frozenset().union(*(value.tests for value in values))
+        fills = values[0].reads if name in FILLS else frozenset().union(*(v.fills for v in values))
+        statuses = [value.status for value in values]
+        for j, value in enumerate(values):
+            # A group's mean needs no value in the row, and a constant np.nan marks only its own.
+            if not value.reads or (name == ".transform" and not isinstance(data[0], pd.Series)):
+                statuses[j] = value.status * blank
+            elif value.reads <= tests:  # as in w.notna() & (w > 0)
+                statuses[j] = value.status * (blank | (value.status == UNDEFINED))
+            if name in COMPARISONS and value.reads and has_type(data[j], np.float64):
+                statuses[j] = np.maximum(statuses[j], np.isinf(np.asarray(data[j])) * UNDEFINED)
+        status = np.maximum(_status(node, statuses, data, blank), blank * UNDEFINED)
+        return Value(result, status, reads, tests, fills)
 
 
 def _as_where(condlist: Any, choicelist: Any, default: Any = None) -> ast.expr:
@@ -237,3 +274,23 @@ def _reads_labels(name: str, parts: list[Any]) -> bool | None:
     items = [x for part in parts for x in getattr(part, "elts", getattr(part, "keys", [part]))]
     constants = [item.value for item in items if isinstance(item, ast.Constant)]
     return any(isinstance(value, str) for value in constants) if constants else None
+
+
+def _status(node: Any, statuses: list[Any], data: list[Any], blank: Any) -> Any:
+    """A row needs every operand, unless the formula itself says what to do without one."""
+    name, every = operation(node), reduce(np.maximum, statuses)
+    if name in ("BitAnd", "BitOr"):  # (x > 0) & (log(x) > 1) is false where x is negative
+        a, b = ((np.asarray(data[j]) == (name == "BitOr")) & (statuses[j] == FINE) for j in (0, 1))
+        return every * ((every == MISSING) | ~(a | b))
+    if name in ("np.where", ".where", ".mask"):
+        condition, first = (0, 1) if name == "np.where" else (1, 0)
+        holds = np.asarray(data[condition], dtype=bool) ^ (name == ".mask")
+        chosen = np.where(holds, statuses[first], [*statuses, MISSING][2])
+        used = np.maximum(statuses[condition], chosen)
+    elif name in _MAY_SKIP:
+        used = every * blank
+    else:
+        return every
+    if {*map(operation, ast.walk(node))} & {"np.nan", *FILLS}:
+        return used
+    return np.where(every == MISSING, MISSING, used)

@@ -3,7 +3,7 @@
 import ast
 import keyword
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.panel.term_algebra import named_terms
-from tpwd_jax.reading.column_names import canonical
+from tpwd_jax.reading.marks import canonical
 
 _EXAMPLE = "as in 'y ~ lag(y) + x'"
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
@@ -24,6 +23,7 @@ _STATA = re.compile(r"#+|(?<![\w.])((?:[LDF]\d*)+|[ldfc]\d*|L\([\d/ ]+\)|ib?n?\d
 _LAG_RANGE = re.compile(r"\b(l|f|lag|lead)\(((?:[^,()]|\([^()]*\))+),\s*(-?\d+)\s*:\s*(-?\d+)\s*\)")
 _SIGNED = re.compile(r"(?!I\()(.*\w\W*[-+*/:^]\W*\w|-\w)")
 _ALIAS = re.compile(r"_column_\d+_")
+_PRODUCTS, _POWERS = (":", "*", "in"), ("**", "^")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def _parse(text: str, names: tuple[str, ...]) -> Formula:
         spelling |= {ast.unparse(ast.parse(expression)): expression for expression in expressions}
         parser = DefaultFormulaParser(include_intercept=False)
         tree: Any = parser.get_ast(code)
-        named = named_terms(tree.args[1], as_written)
+        named = _named_terms(tree.args[1], as_written)
         parsed: Any = parser.get_terms(code)
     except TPWDError as error:
         raise TPWDError(f"The formula {text!r} {as_written(str(error))}.") from None
@@ -147,20 +147,15 @@ def _check_names(code: str, names: tuple[str, ...]) -> None:
     for name in filter(_SIGNED.match, names):
         escaped = re.escape(name)
         if re.search(rf"(?<![\w.])(?<!\bI\((?={escaped}\))){escaped}(?!\w)", code):
-            raise TPWDError(
-                f"is ambiguous. Write `{name}` in backticks for the column, or I({name})"
-            )
+            raise TPWDError(f"is ambiguous. Write `{name}` in backticks for a column, or I({name})")
     if found := _LAG_RANGE.search(code):
-        low, high = sorted(
-            int(n) * (-1 if found[1] in ("f", "lead") else 1) for n in found.group(3, 4)
+        sign, x = -1 if found[1] in ("f", "lead") else 1, found[2]
+        low, high = sorted(sign * int(end) for end in found.group(3, 4))
+        steps = range(low, min(high, low + 20) + 1)
+        terms = [f"{'lag' if k > 0 else 'lead'}({x}, {abs(k)})" if k else x for k in steps]
+        raise TPWDError(
+            f"has a range of lags. Write each: {' + '.join(terms).replace(', 1)', ')')}"
         )
-        terms = [
-            f"{'lag' if k > 0 else 'lead'}({found[2]}, {abs(k)})".replace(", 1)", ")")
-            if k
-            else found[2]
-            for k in range(low, min(high, low + 20) + 1)
-        ]
-        raise TPWDError(f"has a range of lags. Write each by itself: {' + '.join(terms)}")
     for found in _STATA.finditer(code):
         if not (found[1] in names and hasattr(pd.Series, found[2])):
             kind = {"L.": "lag", "D.": "diff", "F.": "lead", "I.": "C"}.get(found[0].upper())
@@ -194,3 +189,61 @@ def _check_operators(tokens: list[Any]) -> None:
         problem = "has a '/' outside I(). Write I(a / b) for a ratio, or a + a:b for nesting"
     if problem:
         raise TPWDError(problem)
+
+
+def _named_terms(tree: Any, as_written: Callable[[str], str]) -> set[frozenset[str]]:
+    """The terms that stand alone in formulaic's tree of a right-hand side.
+
+    What is meant as arithmetic is refused, where the algebra of terms would lose a part of it.
+    """
+
+    def terms(node: Any) -> set[frozenset[str]]:
+        return {frozenset(as_written(f.expr) for f in term.factors) for term in node.to_terms()}
+
+    def named(node: Any) -> set[frozenset[str]]:
+        return {min(found) for part in _summands(node) if len(found := terms(part)) == 1}
+
+    def spelt(node: Any, outer: float = 0) -> str:
+        if not (sign := _sign(node)):
+            return as_written(node.token)
+        parts = [spelt(arg, node.operator.precedence + j) for j, arg in enumerate(node.args)]
+        sign = "**" if sign in _POWERS else " * " if sign in _PRODUCTS else f" {sign} "
+        text = sign.join(parts) if len(parts) > 1 else sign.strip() + parts[0]
+        return f"({text})" if node.operator.precedence < outer else text
+
+    pending = [(tree, False)]
+    while pending:
+        node, multiplied = pending.pop()
+        sign, problem = _sign(node), None
+        sides = [terms(arg) for arg in node.args] if sign not in ("", "+") else []
+        if sign == "-" and (multiplied or sides[-1] != {frozenset("1")}):
+            if len(sides) == 1 or not sides[1] <= sides[0] - named(node.args[0]):
+                problem = f"removes {spelt(node.args[-1])!r} and subtracts nothing"
+        elif sign in _POWERS and terms(node) == sides[0]:
+            problem = "has a power that has no effect outside I(), as in I(x**2)"
+        elif sign in _PRODUCTS:
+            shared = frozenset().union(*sides[0]) & frozenset().union(*sides[1])
+            if repeated := sorted(name for name in shared if not name.startswith("C(")):
+                problem = f"multiplies {repeated[0]!r} by itself, which gives no square"
+        elif sign == "+" and multiplied and any(_is_number(arg) for arg in node.args):
+            problem = "has a number among terms, and adds nothing"
+        if problem:
+            raise TPWDError(f"{problem}. For arithmetic, write I({spelt(node)})")
+        pending += [(arg, multiplied or sign not in "+-") for arg in getattr(node, "args", ())]
+    return named(tree)
+
+
+def _sign(node: Any) -> str:
+    return node.operator.symbol if hasattr(node, "operator") else ""
+
+
+def _is_number(node: Any) -> bool:
+    return not _sign(node) and node.kind is node.Kind.VALUE
+
+
+def _summands(node: Any) -> list[Any]:
+    parts = [node]
+    for part in parts:  # grows as it goes: a recursion would stop at some hundred terms
+        if _sign(part) in ("+", "-"):
+            parts += part.args if _sign(part) == "+" else part.args[:-1]
+    return [part for part in parts if _sign(part) not in ("+", "-")]

@@ -12,8 +12,8 @@ _EXAMPLE = "as in 'y ~ x | state + region^year + state[t] | w ~ z1 + z2'"
 
 class Effect(NamedTuple):
     name: str  # as written
-    factors: list[str]  # a level for each combination of their values
-    slopes: list[str]
+    factors: list[str]  # as C(...); a level for each combination of their values
+    slopes: list[str]  # as terms
     has_level: bool
 
 
@@ -73,7 +73,7 @@ def with_offset(text: Any) -> FormulaParts:
     for term in split_outside_brackets(sides[1], "+"):
         call, *removed = split_outside_brackets(term, "-")
         found = re.fullmatch(r"offset\s*\((.+)\)", call, re.DOTALL)
-        if found and all(len(split_outside_brackets(call, sign)) == 1 for sign in ":*/^"):
+        if found and not _has_any(call, ":*/^"):
             offsets.append(found[1])
             term = " - ".join(["1", *removed])
         terms.append(term)
@@ -86,23 +86,23 @@ def with_offset(text: Any) -> FormulaParts:
 def _effect(name: str) -> Effect:
     found = _EFFECT.fullmatch(name)
     factors = split_outside_brackets(found[1], "^") if found else [""]
-    if (
-        not found
-        or not all(factors)
-        or any(len(split_outside_brackets(name, s)) > 1 for s in ":*-/")
-    ):
+    if not found or not all(factors) or _has_any(name, ":*-/"):
         raise TPWDError(
             f"The absorbed effect {name!r} cannot be read. Write a^b for a level for each "
             "combination, a[t] for a level and a slope in t for each a, and a[[t]] for the slope."
         )
-    slopes = found[2] or found[3]
-    return Effect(
-        name, factors, split_outside_brackets(slopes, ",") if slopes else [], not found[2]
-    )
+    slopes = split_outside_brackets(found[2] or found[3], ",") if found[2] or found[3] else []
+    powers = ["**".join(split_outside_brackets(slope, "^")) for slope in slopes]  # as in fixest
+    factors = [factor if factor.startswith("C(") else f"C({factor})" for factor in factors]
+    return Effect(name, factors, [f"I({p})" if "**" in p else p for p in powers], not found[2])
+
+
+def _has_any(text: str, signs: str) -> bool:
+    return any(len(split_outside_brackets(text, sign)) > 1 for sign in signs)
 
 
 def refuse_parts(formula: Any, function: str, own: str) -> None:
-    if isinstance(formula, str) and len(split_outside_brackets(formula, "|")) > 1:
+    if isinstance(formula, str) and _has_any(formula, "|"):
         raise TPWDError(
             f"{function} takes no absorbed effects or instruments after '|', and has {own} effects "
             "of its own. Remove that part, or write further effects as C(column)."

@@ -1,6 +1,7 @@
 """A panel from arrays."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,65 +10,92 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.specification import Specification
 from tpwd_jax.panel.data import Panel
-from tpwd_jax.panel.layout import UNKNOWN_PERIOD, keep_cells, leave_out, require_rows
-from tpwd_jax.panel.specified import ZERO_WEIGHT, check_weights
+from tpwd_jax.panel.layout import ZERO_WEIGHT, check_weights, keep_cells, usable_cells
 
 _SCREENED_UNITS = 200
 
 
 def panel_from_arrays(
-    y: Any, x: Any = None, weights: Any = None, borrow: bool = False, offset: Any = None
+    y: Any,
+    x: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    groups: Any = None,
+    offset: Any = None,
+    borrow: bool = False,
 ) -> Panel:
     """The panel of y (N, T) and x (N, T, K), (N, T) or None, in which NaN marks a missing cell.
 
     Units and periods are labelled by their positions in the arrays. `weights` and `offset` are
-    (N,) or (N, T). With `borrow`, the panel may hold the caller's own y and x, and must not outlive
-    the call.
+    (N,) or (N, T), and `cluster` and `groups` have a label for each row. With `borrow`, the
+    panel may hold the caller's own y and x, and must not outlive the call.
     """
-    y, x = checked_arrays(y, x, borrow)
+    y, x = _checked(y, x, borrow)
 
-    def on_cells(values: Any, name: str) -> np.ndarray | None:
-        if values is None:
+    def on_cells(given: Any, name: str) -> np.ndarray | None:
+        if given is None:
             return None
-        if (values := float_copy(values, name)).shape not in (y.shape, y.shape[:1]):
+        if (values := float_copy(given, name)).shape not in (y.shape, y.shape[:1]):
             raise TPWDError(
                 f"{name} has shape {values.shape}. Give {y.shape[:1]}, one a unit, or {y.shape}."
             )
         return values.reshape(len(y), -1) + np.zeros(y.shape)
 
-    return lay_out_arrays(y, x, None, on_cells(weights, "weights"), on_cells(offset, "offset"))
+    def by_unit(given: Any, name: str) -> pd.Series | None:
+        if given is None:
+            return None
+        if (labels := np.asarray(given, object)).shape != y.shape[:1]:
+            raise TPWDError(
+                f"{name} has shape {labels.shape}. Give one label for each of the {len(y)} rows of "
+                "y."
+            )
+        if (codes := pd.Series(pd.factorize(labels[panel.units])[0], panel.units)).min() < 0:
+            raise TPWDError(
+                f"Unit {codes.idxmin()} has no {name.removesuffix('s')}. Give each one."
+            )
+        return codes
+
+    panel = _laid_out(y, x, on_cells(weights, "weights"), on_cells(offset, "offset"))
+    return replace(panel, clusters=by_unit(cluster, "cluster"), groups=by_unit(groups, "groups"))
 
 
-def checked_arrays(y: Any, x: Any, borrow: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Float64 copies of y and x, with shapes (N, T) and (N, T, K) and no infinity."""
-    outcome = float_copy(y, "y", borrow)
-    if outcome.ndim != 2 or outcome.size == 0:
+def arrays_like(panel: Panel, y: Any, x: Any) -> Panel:
+    """New units, or a single one, on exactly the periods of a `panel` that came as arrays."""
+    if float_copy(y, "y").ndim == 1:
+        y, x = [y], None if x is None else [x]
+    y, x = _checked(y, x)
+    if x.shape[1:] != (expected := ((panel.array_shape or panel.y.shape)[1], len(panel.terms))):
+        raise TPWDError(
+            f"The model was fitted on T = {expected[0]} periods and K = {expected[1]} regressors, "
+            f"but the new y and x have T = {x.shape[1]} and K = {x.shape[2]}. Pass the same "
+            "periods and regressors, with NaN for a missing cell."
+        )
+    return _laid_out(y, x, periods=panel.periods.to_numpy())
+
+
+def _checked(y: Any, x: Any, borrow: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """y and x in float64, with shapes (N, T) and (N, T, K) and no infinity."""
+    if (outcome := float_copy(y, "y", borrow)).ndim != 2 or outcome.size == 0:
         raise TPWDError(
             f"y has shape {outcome.shape}, but it must be (N, T), with a row for each unit and a "
             "column for each period. For a long table, use fit with a formula."
         )
-    regressors = np.empty((*outcome.shape, 0)) if x is None else float_copy(x, "x", borrow)
-    if regressors.ndim > 3 or regressors.shape[:2] != outcome.shape:
-        n, t = outcome.shape
-        hint = ""
-        if regressors.shape[1:] == outcome.shape:
-            hint = " If its first axis runs over regressors, pass np.moveaxis(x, 0, -1)."
+    n, t = outcome.shape
+    regressors = np.empty((n, t, 0)) if x is None else float_copy(x, "x", borrow)
+    if regressors.ndim > 3 or regressors.shape[:2] != (n, t):
+        hint = " If its first axis runs over regressors, pass np.moveaxis(x, 0, -1)."
         raise TPWDError(
-            f"x has shape {regressors.shape}, but with y of shape {outcome.shape} it must be "
-            f"({n}, {t}, K) or ({n}, {t}).{hint}"
+            f"x has shape {regressors.shape}, but with y of shape {(n, t)} it must be "
+            f"({n}, {t}, K) or {(n, t)}.{hint * (regressors.shape[1:] == (n, t))}"
         )
-    if isinstance(y, pd.DataFrame) and isinstance(x, pd.DataFrame):
-        _require_same_order(y, x)
+    are_frames = isinstance(y, pd.DataFrame) and isinstance(x, pd.DataFrame)
+    axes = zip(y.axes, x.axes, strict=True) if are_frames else ()
+    if any(not ours.equals(theirs) and set(ours) == set(theirs) for ours, theirs in axes):
+        raise TPWDError(
+            "y and x have the same labels in different orders, and arrays are matched by "
+            "position. Pass x.reindex_like(y)."
+        )
     return outcome, np.atleast_3d(regressors)
-
-
-def _require_same_order(y: pd.DataFrame, x: pd.DataFrame) -> None:
-    for ours, theirs in zip(y.axes, x.axes, strict=True):
-        if not ours.equals(theirs) and set(ours) == set(theirs):
-            raise TPWDError(
-                "y and x have the same labels in different orders, and arrays are matched by "
-                "position. Pass x.reindex_like(y)."
-            )
 
 
 def float_copy(values: Any, name: str, borrow: bool = False) -> np.ndarray:
@@ -102,43 +130,31 @@ def float_copy(values: Any, name: str, borrow: bool = False) -> np.ndarray:
     return array
 
 
-def lay_out_arrays(
-    y: np.ndarray,
-    x: np.ndarray,
-    periods: np.ndarray | None = None,
-    weights: np.ndarray | None = None,
-    offset: np.ndarray | None = None,
+def _laid_out(
+    y: np.ndarray, x: np.ndarray, weights: Any = None, offset: Any = None, periods: Any = None
 ) -> Panel:
-    """The panel of checked arrays, on the given positions of periods or on those with data."""
+    """The panel of checked arrays, on the given positions of `periods` or on those with data."""
     n, t, k = x.shape
-    terms = tuple(f"x{j}" for j in range(k))
+    terms, units = tuple(f"x{j}" for j in range(k)), pd.RangeIndex(n)
 
     def reasons() -> Iterator[tuple[str, np.ndarray]]:
-        yield "missing value in y", np.isnan(y)
-        for j, term in enumerate(terms):
-            yield f"missing value in {term}", np.isnan(x[:, :, j])
-        if offset is not None:
-            yield "missing value in offset", np.isnan(offset)
-        if periods is not None:
-            yield UNKNOWN_PERIOD, ~np.isin(np.arange(t), periods)
+        named = {"y": y, **{term: x[..., j] for j, term in enumerate(terms)}, "offset": offset}
+        yield from (
+            (f"missing value in {k}", np.isnan(v)) for k, v in named.items() if v is not None
+        )
         if weights is not None:
             yield ZERO_WEIGHT, weights == 0
 
-    units = pd.RangeIndex(n)
-    usable, account = leave_out(np.ones((n, t), dtype=bool), reasons(), units)
-    require_rows(usable, account)
+    usable, account = usable_cells(np.ones((n, t), dtype=bool), reasons(), units, periods)
     if weights is not None:
-        cells = np.argwhere(usable)
-        check_weights(
-            weights[usable], "in weights", lambda at: "row {}, column {}".format(*cells[at])
-        )
+        check_weights(weights, usable, "in weights", lambda at: f"row {at // t}, column {at % t}")
     whole = Panel(
-        y=y,
-        x=x,
-        units=units,
-        periods=pd.RangeIndex(t),
-        outcome="y",
-        terms=terms,
+        y,
+        x,
+        units,
+        pd.RangeIndex(t),
+        "y",
+        terms,
         left_out=account,
         lagged_outcome=holds_lagged_outcome(y, x),
         array_shape=(n, t),

@@ -1,32 +1,18 @@
-"""A panel from a long table and a formula."""
+"""A panel from a long table and a formula, and new units laid out like a fitted panel."""
 
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from tpwd_jax.errors import TPWDError
+from tpwd_jax.errors import TPWDError, first_few
 from tpwd_jax.panel.clusters import given_groups, with_clusters
-from tpwd_jax.panel.curves import curves_of
-from tpwd_jax.panel.data import Panel, Source
-from tpwd_jax.panel.formula import parse_formula
+from tpwd_jax.panel.data import LeftOut, Panel, Source
 from tpwd_jax.panel.formula_parts import FormulaParts, formula_parts, with_offset
-from tpwd_jax.panel.from_arrays import holds_lagged_outcome
-from tpwd_jax.panel.grid import (
-    Grid,
-    key_names,
-    key_values,
-    place_rows,
-    require_common_periods,
-    sorted_units,
-)
-from tpwd_jax.panel.layout import keep_cells, leave_out, require_rows
+from tpwd_jax.panel.from_arrays import arrays_like, holds_lagged_outcome
+from tpwd_jax.panel.grid import Grid, grid_of, key_values, sorted_units, unit_name
+from tpwd_jax.panel.layout import UNKNOWN_PERIOD, joined, keep_cells, usable_cells, with_terms
 from tpwd_jax.panel.long_table import Table
-from tpwd_jax.panel.periods import Timeline, order_periods, uneven_grid_warning
-from tpwd_jax.panel.rows import PanelRows
+from tpwd_jax.panel.periods import Timeline, match_periods
 from tpwd_jax.panel.specified import Specified
-from tpwd_jax.panel.stray_rows import naming_stray_rows
 from tpwd_jax.panel.unit_ids import unit_warnings
 from tpwd_jax.panel.variables import labelled_as_missing
 
@@ -50,17 +36,15 @@ def panel_from_table(
     """
     require_formula_first(formula, data, "fit")
     table = Table(data, na_values, keys=(unit, time))
+    table.refuse_wide(unit, time)
     parts = with_offset(formula) if takes_offset else formula_parts(formula)
-    parse_formula(parts.regression, table.names)  # its faults come first
-    unit, time = key_names(table, unit=unit, time=time)
-    with naming_stray_rows(table, (unit, time)):
-        grid, timeline = grid_of(table, unit, time)
-        panel = evaluate(formula, PanelRows(table, grid), timeline, weights, parts)
+    unit, time = table.keys(unit=unit, time=time)
+    with table.naming_stray_rows(unit, time):
+        panel = evaluate(formula, parts, grid_of(table, unit, time), weights)
     panel = panel if cluster is None else with_clusters(panel, table, cluster)
-    panel = replace(panel, groups=given_groups(panel, table, groups))
-    if not panel.lagged_outcome and holds_lagged_outcome(panel.y, panel.x):
-        return replace(panel, lagged_outcome=True)
-    return panel
+    groups = None if groups is None else given_groups(panel, table, groups)
+    is_dynamic = panel.lagged_outcome or holds_lagged_outcome(panel.y, panel.x)
+    return replace(panel, groups=groups, lagged_outcome=is_dynamic)
 
 
 def require_formula_first(formula: object, data: object, function: str) -> None:
@@ -69,49 +53,43 @@ def require_formula_first(formula: object, data: object, function: str) -> None:
 
 
 def evaluate(
-    formula: str,
-    rows: PanelRows,
-    timeline: Timeline | None,
-    weights: str | None = None,
-    parts: FormulaParts | None = None,
+    formula: str, parts: FormulaParts, grid: Grid, weights: str | None, like: Panel | None = None
 ) -> Panel:
-    """The formula on the rows' grid, whose columns are periods if it has a `timeline`."""
-    specified = Specified(parts or formula_parts(formula), rows, weights)
-    table, grid, design = rows.table, rows.grid, specified.design
-    reasons = ((reason, rows.on_grid(mask, False)) for reason, mask in specified.reasons())
-    usable, account = leave_out(grid.present, reasons, grid.units)
-    require_rows(usable, account)
-    y = design.outcome(used := rows.off_grid(usable))
-    x, terms, expansions = design.regressors(used)
+    """The formula on the grid. New units take their periods and transforms from the fit, `like`."""
+    table, periods = grid.table, grid.periods.get_indexer(like.periods) if like else None
+    specified = Specified(parts, grid, weights, like.source if like else None)
+    usable, account = usable_cells(grid.present, specified.reasons(), grid.units, periods)
+    design, used = specified.design, grid.off_grid(usable)
+    y, (x, terms, expansions) = design.outcome(used), design.regressors(used)
     specification, names = specified.specification(used, terms)
-    columns = dict.fromkeys(name for each in specified.designs for name in each.column_names)
-    warnings = unit_warnings(table, grid)
-    warnings += labelled_as_missing(table, [*columns, *([weights] if weights else [])])
-    if timeline is not None:
-        warnings += [
-            *timeline.warnings,
-            *(uneven_grid_warning(timeline) if any(d.lags for d in specified.designs) else ()),
-        ]
+    warnings = [*unit_warnings(table, grid.units, grid.present)] if grid.units.nlevels == 1 else []
+    columns = [name for each in specified.designs for name in each.column_names]
+    for name in dict.fromkeys(filter(None, [*columns, weights])):
+        warnings += labelled_as_missing(table, name)
+    if grid.timeline:
+        has_lags = any(each.lags for each in specified.designs)
+        warnings += grid.timeline.warnings + grid.timeline.lag_warnings * has_lags
+    source = Source(
+        formula,
+        unit_name(grid.units),
+        str(grid.periods.name),
+        table.index,
+        grid.cells,
+        grid=grid.periods,
+        columns=design.column_names,
+        state=design.state,
+        na_values=table.na_values,
+        curves=design.curves(used, x, terms),
+    )
     whole = Panel(
-        y=y,
-        x=x,
-        units=grid.units,
-        periods=grid.periods,
-        outcome=design.formula.outcome,
-        terms=terms,
-        source=Source(
-            formula,
-            grid.unit_name,
-            str(grid.periods.name),
-            table.index,
-            grid.cells,
-            grid.periods,
-            design.column_names,
-            design.state,
-            table.na_values,
-            curves_of(design, used, usable, x, terms) if timeline else {},
-        ),
-        left_out=account,
+        y,
+        x,
+        grid.units,
+        grid.periods,
+        design.formula.outcome,
+        terms,
+        source,
+        account,
         warnings=tuple(warnings),
         lagged_outcome=design.lags_outcome(),
         expansions=expansions,
@@ -120,20 +98,38 @@ def evaluate(
         offset=specified.offset.outcome(used) if specified.offset else None,
     )
     del design, specified, y, x  # the columns take as much memory as the panel
-    return keep_cells(whole, usable)
+    return keep_cells(whole, usable, periods)
 
 
-def grid_of(table: Table, unit: str, time: str) -> tuple[Grid, Timeline]:
-    unit_codes, units = sorted_units(table, unit)
-    period_codes, timeline = periods_of(table, time, units)
-    return place_rows(unit_codes, units, period_codes, timeline.periods), timeline
+def panel_like(panel: Panel, data: Any, x: Any = None, na_values: Any = None) -> Panel:
+    """New units on exactly the periods of `panel`, with its formula and what transforms learned.
 
-
-def periods_of(table: Table, time: str, units: pd.Index) -> tuple[np.ndarray, Timeline]:
-    """Each row's position in time."""
-    time_codes, times = key_values(table, time, "period")
-    require_common_periods(len(time_codes), units, times)
-    dtype = table.column(time).dtype
-    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
-    timeline = order_periods(times, dtype.categories if is_ordered else None)
-    return timeline.positions.astype(np.int32)[time_codes], timeline
+    For a panel from arrays, `data` is the new y. `na_values` is by default that of the fit.
+    """
+    if (source := panel.source) is None:
+        if na_values is not None:
+            raise TPWDError("na_values applies to tables. In arrays, NaN marks a missing cell.")
+        return arrays_like(panel, data, x)
+    if x is not None:
+        raise TPWDError("The model was fitted with a formula: pass a table of new units, and no x.")
+    if na_values is None:
+        na_values = {c: m for c, m in source.na_values.items() if c in (None, *source.columns)}
+    keys: list[Any] = [source.unit, source.time]
+    table = Table(data, na_values, keys)
+    if len(table.levels) == 2:  # which stand in for absent columns
+        keys = [key if table.spelling(key) in table.names else None for key in keys]
+    table.refuse_wide(*keys)
+    unit, time = table.keys(unit=keys[0], time=keys[1])
+    periods = panel.periods if source.grid is None else source.grid
+    units, (codes, times) = sorted_units(table, unit), key_values(table, time, "period")
+    if (places := match_periods(times, periods)).max() < 0:
+        raise TPWDError(
+            f"None of the new periods ({first_few(times)}) is a period of the fit "
+            f"({first_few(panel.periods)}). New units must be observed in the fitted periods."
+        )
+    grid = Grid(table, units, (places[codes], periods), Timeline(periods, places))
+    parts = FormulaParts(formula_parts(source.formula).regression)
+    new = with_terms(evaluate(source.formula, parts, grid, None, panel), panel.terms)
+    absent = tuple(grid.units[~grid.present.any(axis=1)].tolist())
+    left_off = LeftOut(UNKNOWN_PERIOD, len(codes) - grid.size, absent)
+    return replace(new, left_out=joined(*new.left_out, left_off))

@@ -1,18 +1,20 @@
 """Which cells a panel keeps, the account of the others, and the way back to the input's layout."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.errors import TPWDError, counted, first_of
 from tpwd_jax.linear.nesting import conditioned, singletons
 from tpwd_jax.linear.specification import Factor
 from tpwd_jax.panel.data import LeftOut, Panel
 
 UNKNOWN_PERIOD = "the fit has no such period"
+ZERO_WEIGHT = "the weight is zero"
 SINGLETON = "the row is a singleton of the absorbed effects, which fit it exactly"
 
 
@@ -32,16 +34,35 @@ def leave_out(
             usable ^= lost
             vanished = lost.any(axis=1) & ~usable.any(axis=1)
             account.append(LeftOut(reason, rows, tuple(units[vanished].tolist())))
-    return usable, tuple(account)
+    return usable, joined(*account)
 
 
-def require_rows(usable: np.ndarray, account: Iterable[LeftOut]) -> None:
-    """Raise if no cell is usable, with the reasons."""
+def usable_cells(
+    present: np.ndarray, reasons: Iterable[tuple[str, np.ndarray]], units: pd.Index, periods: Any
+) -> tuple[np.ndarray, tuple[LeftOut, ...]]:
+    """`leave_out`, which must leave some. New units keep to the positions of a fit's `periods`."""
+    if periods is not None:
+        reasons = chain(reasons, [(UNKNOWN_PERIOD, ~np.isin(range(present.shape[1]), periods))])
+    _require_rows(*(found := leave_out(present, reasons, units)))
+    return found
+
+
+def _require_rows(usable: np.ndarray, account: Iterable[LeftOut]) -> None:
     if not usable.any():
         reasons = "; ".join(f"{counted(part.rows, 'row')}: {part.reason}" for part in account)
         raise TPWDError(
             f"No row is usable ({reasons}). A row needs a value for the outcome and for every "
             "regressor: fill in the data or simplify the model."
+        )
+
+
+def check_weights(weights: np.ndarray, used: np.ndarray, name: str, where: Callable) -> None:
+    """Refuse missing and negative ones among the `used`. `where` describes a flat position."""
+    if len(bad := np.flatnonzero(used & ~(weights >= 0))):
+        first = "missing" if np.isnan(value := weights.flat[bad[0]]) else f"{value:g}"
+        raise TPWDError(
+            f"The weight {name} is {first} at {where(bad[0])}{first_of(len(bad), 'row')}. A weight "
+            "must be a number from 0 up. Give 0 to leave a row out."
         )
 
 
@@ -95,16 +116,13 @@ def padded(values: np.ndarray, present: np.ndarray, fill: Any) -> np.ndarray:
 def drop_short_units(panel: Panel, min_periods: int) -> Panel:
     """Leave out the units with fewer than `min_periods` observed periods, counted and named."""
     lengths = panel.observed.sum(axis=1)
-    short = lengths < min_periods
-    if not short.any():
-        return panel
-    if short.all():
+    if (short := lengths < min_periods).all():
         raise TPWDError(
             f"No unit has {counted(min_periods, 'usable period')}: the most is {lengths.max()}. "
             "Use a longer panel or fewer lags, or lower the minimum."
         )
     reason = f"the unit has fewer than {counted(min_periods, 'usable period')}"
-    return without_cells(panel, reason, short[:, None])
+    return without_cells(panel, reason, short[:, None]) if short.any() else panel
 
 
 def drop_singletons(panel: Panel, by_unit: bool) -> Panel:
@@ -118,19 +136,18 @@ def drop_singletons(panel: Panel, by_unit: bool) -> Panel:
 
 
 def joined(*account: LeftOut) -> tuple[LeftOut, ...]:
-    """With one entry for each reason."""
+    """With one entry for each reason that took any rows."""
     parts: dict[str, LeftOut] = {}
     for part in account:
         earlier = parts.get(part.reason, LeftOut(part.reason, 0))
-        parts[part.reason] = LeftOut(
-            part.reason, earlier.rows + part.rows, earlier.units + part.units
-        )
-    return tuple(parts.values())
+        rows, units = earlier.rows + part.rows, earlier.units + part.units
+        parts[part.reason] = LeftOut(part.reason, rows, units)
+    return tuple(part for part in parts.values() if part.rows)
 
 
 def without_cells(panel: Panel, reason: str, cells: np.ndarray) -> Panel:
     usable, account = leave_out(panel.observed, [(reason, cells)], panel.units)
-    require_rows(usable, account := joined(*panel.left_out, *account))
+    _require_rows(usable, account := joined(*panel.left_out, *account))
     return keep_cells(replace(panel, left_out=account), usable)
 
 
@@ -141,9 +158,7 @@ def to_input_layout(panel: Panel, values: np.ndarray) -> pd.Series | np.ndarray:
     """
     values = np.where(panel.observed, values, np.nan)
     if panel.source is not None:
-        cells = panel.source.cells
-        by_row = values.ravel()[cells]
-        by_row[cells < 0] = np.nan
+        by_row = np.where(panel.source.cells < 0, np.nan, values.ravel()[panel.source.cells])
         return pd.Series(by_row, index=panel.source.index, copy=False)
     if panel.array_shape is None or panel.array_shape == values.shape:
         return values

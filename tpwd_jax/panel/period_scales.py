@@ -5,6 +5,7 @@ the time that has elapsed, and the periods are evenly spaced if they are so on a
 are uneven in days but even in working days).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ import pandas as pd
 
 Scales = list[np.ndarray]
 DateOrder = tuple[int, int, int]  # the places of the year, the month and the day
-
 YEAR_FIRST, DAY_FIRST, MONTH_FIRST = (0, 1, 2), (2, 1, 0), (2, 0, 1)
 _PARTS_IN_A_YEAR = (2, 4, 12, 52, 53)
+_ROUNDING = 0.02  # of a step, for fractions of a year such as 2001.083
 _MOST_TICKS_IN_A_STEP = 5  # in the shortest, as in surveys that are five or seven years apart
 
 
@@ -24,25 +25,25 @@ class Reading(NamedTuple):
     scales: Scales
     ambiguity: str = ""  # if another order is plausible: completes "They are taken as ..."
 
-    def uneven_steps(self) -> np.ndarray:
-        """Positions, among the distinct periods in order, of the steps that are not as usual."""
+    def ranks(self) -> np.ndarray:
+        """Each value's position among the distinct periods."""
+        return np.unique(self.scales[0], return_inverse=True)[1]
+
+    def steps(self) -> Scales:
+        """From each distinct period to the next, on each scale."""
         distinct = np.unique(self.scales[0], return_index=True)[1]
-        return min((_odd_steps(scale[distinct]) for scale in self.scales), key=len)
+        return [np.diff(scale[distinct]) for scale in self.scales]
+
+    def uneven_steps(self) -> np.ndarray:
+        """Positions of the steps that are not as usual."""
+        return min(map(_odd_steps, self.steps()), key=len)
 
     def is_even(self) -> bool:
         return len(self.uneven_steps()) == 0
 
     def grid_length(self) -> int:
         """The periods in the shortest even grid that holds them all. The scales must be whole."""
-        distinct = np.unique(self.scales[0], return_index=True)[1]
-        steps = [np.diff(scale[distinct]) for scale in self.scales]
-        return min(1 + s.sum() // max(np.gcd.reduce(s), 1) for s in steps if (s > 0).all())
-
-    def ticks(self) -> np.ndarray | None:
-        """The distinct periods' places, from 0, on the coarsest even grid. None if none fits."""
-        distinct = np.unique(self.scales[0], return_index=True)[1]
-        grids = (_ticks(scale[distinct]) for scale in self.scales)
-        return min((grid for grid in grids if grid is not None), key=np.max, default=None)
+        return min(1 + s.sum() // max(np.gcd.reduce(s), 1) for s in self.steps() if (s > 0).all())
 
     def is_full(self) -> bool:
         """Whether the periods are evenly spaced to the digit."""
@@ -52,34 +53,22 @@ class Reading(NamedTuple):
         """Whether the periods fill their grid so much better that it is hardly by chance."""
         return self.grid_length() <= min(4 * (self.ranks().max() + 1), other.grid_length() / 2)
 
-    def ranks(self) -> np.ndarray:
-        """Each value's position among the distinct periods."""
-        return np.unique(self.scales[0], return_inverse=True)[1]
-
     def agrees_with(self, other: "Reading") -> bool:
         return np.array_equal(self.ranks(), other.ranks())
 
-
-def _odd_steps(times: np.ndarray) -> np.ndarray:
-    """Positions of the steps between successive times that differ from the median step."""
-    steps = np.diff(times).astype(np.float64)
-    if len(steps) == 0:
-        return np.arange(0)
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
-    # The tolerance covers fractions of a year that were rounded, such as 2001.083.
-    return np.flatnonzero((np.abs(steps - usual) > 0.02 * usual) | (steps <= 0))
+    def ticks(self) -> Iterator[np.ndarray]:
+        """The distinct periods' places, from 0, on each even grid that fits them."""
+        for steps in (own.astype(np.float64) for own in self.steps() if (own > 0).all()):
+            for parts in range(1, _MOST_TICKS_IN_A_STEP + 1):
+                counts = parts * steps / steps.min(initial=np.inf)
+                if (np.abs(counts - counts.round()) <= np.minimum(_ROUNDING * counts, 0.1)).all():
+                    yield np.append(0, counts.round().astype(np.int64).cumsum())
 
 
-def _ticks(times: np.ndarray) -> np.ndarray | None:
-    steps = np.diff(times).astype(np.float64)
-    if (steps <= 0).any():
-        return None
-    for parts in range(1, _MOST_TICKS_IN_A_STEP + 1):
-        counts = parts * steps / steps.min(initial=np.inf)
-        # As above, the tolerance is for rounded fractions of a year.
-        if (np.abs(counts - counts.round()) <= np.minimum(0.02 * counts, 0.1)).all():
-            return np.append(0, counts.round().astype(np.int64).cumsum())
-    return None
+def _odd_steps(steps: np.ndarray) -> np.ndarray:
+    """Positions of those that differ from the median step."""
+    usual = float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 0
+    return np.flatnonzero((np.abs(steps - usual) > _ROUNDING * usual) | (steps <= 0))
 
 
 def date_scales(dates: pd.DatetimeIndex) -> Scales:

@@ -1,15 +1,15 @@
 """The order of periods in time, and whether they are evenly spaced."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.panel.period_numbers import number_readings
+from tpwd_jax.panel.period_forms import number_readings, text_readings
 from tpwd_jax.panel.period_scales import Reading, date_scales
-from tpwd_jax.panel.period_text import text_readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +18,8 @@ class Timeline:
 
     periods: pd.Index  # in order of time; two spellings of one period appear once
     positions: np.ndarray  # of each of the given values among `periods`
-    uneven_step: int | None  # a position whose step to the next is not the usual one
-    warnings: tuple[str, ...]  # that the order is in doubt
+    warnings: tuple[str, ...] = ()  # that the order is in doubt
+    lag_warnings: tuple[str, ...] = ()  # for someone who takes lags on uneven steps
     ticks: np.ndarray | None = None  # of `periods` on the calendar, which counts absent ones too
 
 
@@ -28,20 +28,26 @@ def order_periods(values: pd.Index, declared: pd.Index | None = None) -> Timelin
     readings = _readings(values)
     if declared is not None:
         as_declared = Reading([declared.get_indexer(values)])
+        # Jul, ..., Dec, Jan is a fiscal year. But alphabetical order may be an accident, and years
+        # speak for themselves.
+        is_dated = any(re.search(r"\d{4}", str(category)) for category in declared)
+        is_deliberate = not (is_dated or declared.is_monotonic_increasing)
         if len(readings) > 1:  # day and month could swap: the declared order may tell
             agreeing = [reading for reading in readings if _same_order(reading, as_declared)]
             readings = agreeing if agreeing and not declared.is_monotonic_increasing else readings
         elif not readings:
             readings = [as_declared]
-        elif _is_deliberate(declared) or (readings[0].ambiguity and declared.dtype.kind in "iuf"):
+        elif is_deliberate or (readings[0].ambiguity and declared.dtype.kind in "iuf"):
             agrees = _same_order(readings[0], as_declared)
             readings = [Reading(readings[0].scales) if agrees else as_declared]
     if not readings:
+        texts = pd.Series(sorted(map(str, values)))
+        forms = texts.str.replace(r"\d+", "0", regex=True)  # the rarest is likely to be the cause
+        rare = texts[forms.map(forms.value_counts()).argsort(kind="stable")]
         raise TPWDError(
             f"The periods in column {values.name!r} cannot be put in order of time: "
-            f"{first_few([repr(value) for value in _odd_ones_first(values)], 8)}. Write them all "
-            "in one form, such as 2001, 2001Q3, 2001-07-31 or wave3, or make the column an "
-            "ordered categorical."
+            f"{first_few([*map(repr, rare)], 8)}. Write them all in one form, such as 2001, "
+            "2001Q3, 2001-07-31 or wave3, or make the column an ordered categorical."
         )
     return _timeline(values, readings)
 
@@ -54,15 +60,6 @@ def elapsed(periods: pd.Index) -> np.ndarray:
     # Where day and month could swap, the times are those that lie on the coarser grid.
     times = (min(rising, key=Reading.grid_length) if rising[1:] else rising[0]).scales[0]
     return (times - times[0]).astype(float)
-
-
-def _is_deliberate(declared: pd.Index) -> bool:
-    """Whether categories say more than their text, as Jul, ..., Dec, Jan do in a fiscal year.
-
-    Alphabetical order may be an accident, and years speak for themselves.
-    """
-    dated = any(re.search(r"\d{4}", str(category)) for category in declared)
-    return not dated and not declared.is_monotonic_increasing
 
 
 def _same_order(first: Reading, second: Reading) -> bool:
@@ -81,17 +78,14 @@ def _readings(values: pd.Index) -> list[Reading]:
     if values.inferred_type == "date":  # through NumPy, as pandas 2 would stop at the year 1677
         return [Reading(date_scales(pd.DatetimeIndex(values.to_numpy().astype("datetime64[s]"))))]
     if values.inferred_type in ("datetime", "datetime64"):
-        try:
+        with suppress(TypeError, ValueError):  # several time zones: their text says which
             return [Reading(date_scales(pd.DatetimeIndex(values)))]
-        except (TypeError, ValueError):  # several time zones: their text says which
-            pass
     return text_readings([str(value).strip() for value in values])
 
 
 def _timeline(values: pd.Index, readings: list[Reading]) -> Timeline:
-    orders = [reading.ranks() for reading in readings]
-    positions = orders[0]
-    for other in orders[1:]:
+    positions, *others = (reading.ranks() for reading in readings)
+    for other in others:
         if (differs := other != positions).any():
             raise TPWDError(
                 f"The dates in column {values.name!r} are ambiguous: the order of "
@@ -103,40 +97,21 @@ def _timeline(values: pd.Index, readings: list[Reading]) -> Timeline:
     if len(chosen) < len(values):  # the spelling that is kept must not depend on the row order
         by_spelling = values.map(str).argsort()
         chosen = by_spelling[np.unique(positions[by_spelling], return_index=True)[1]]
-    uneven = min((reading.uneven_steps() for reading in readings), key=len)
-    periods, ambiguity = values[chosen], readings[0].ambiguity
-    warnings = (_order_warning(periods, ambiguity),) if ambiguity else ()
-    grids = (grid for reading in readings if (grid := reading.ticks()) is not None)
-    ticks = min(grids, key=np.max, default=None)
-    return Timeline(periods, positions, int(uneven[0]) if len(uneven) else None, warnings, ticks)
-
-
-def _order_warning(periods: pd.Index, ambiguity: str) -> str:
+    periods, uneven = values[chosen], min((r.uneven_steps() for r in readings), key=len)
     shown = periods.tolist() if len(periods) <= 8 else [*periods[:4], "...", *periods[-3:]]
-    return (
-        f"The order of the periods in {periods.name!r} is in doubt. They are taken as {ambiguity}: "
-        f"{', '.join(map(str, shown))}. To settle it, write them in full, as in 2001, 2001Q3 or "
-        "2001-07-31, or make the column an ordered categorical."
+    in_doubt = (
+        f"The order of the periods in {values.name!r} is in doubt. They are taken as "
+        f"{readings[0].ambiguity}: {', '.join(map(str, shown))}. To settle it, write them in full, "
+        "as in 2001, 2001Q3 or 2001-07-31, or make the column an ordered categorical.",
     )
-
-
-def _odd_ones_first(values: pd.Index) -> list[str]:
-    """The values with the rarest pattern of letters and digits first: a stray one is the cause."""
-    texts = pd.Series(sorted(map(str, values)))
-    patterns = texts.str.replace(r"\d+", "0", regex=True)
-    return texts[patterns.map(patterns.value_counts()).argsort(kind="stable")].tolist()
-
-
-def uneven_grid_warning(timeline: Timeline) -> list[str]:
-    """What to tell someone who takes lags on this timeline."""
-    if timeline.uneven_step is None:
-        return []
-    before, after = timeline.periods[timeline.uneven_step : timeline.uneven_step + 2]
-    return [
-        f"The periods in {timeline.periods.name!r} are unevenly spaced: lag and diff take "
-        f"{before} as the period before {after}. If periods are absent from the whole table, add "
-        "a row with missing values for each, so that no lag crosses the gap."
-    ]
+    if_lagged = tuple(
+        f"The periods in {values.name!r} are unevenly spaced: lag and diff take {periods[at]} as "
+        f"the period before {periods[at + 1]}. If periods are absent from the whole table, add a "
+        "row with missing values for each, so that no lag crosses the gap."
+        for at in uneven[:1]
+    )
+    ticks = min((grid for r in readings for grid in r.ticks()), key=np.max, default=None)
+    return Timeline(periods, positions, in_doubt if readings[0].ambiguity else (), if_lagged, ticks)
 
 
 def match_periods(values: pd.Index, periods: pd.Index) -> np.ndarray:
@@ -147,7 +122,6 @@ def match_periods(values: pd.Index, periods: pd.Index) -> np.ndarray:
         both = pd.Index([*periods, *values[unmatched]], name=periods.name, tupleize_cols=False)
         if readings := _readings(both):
             times = _timeline(both, readings).positions
-            known, new = times[: len(periods)], times[len(periods) :]
-            by_time = {time: position for position, time in enumerate(known)}
-            positions[unmatched] = [by_time.get(time, -1) for time in new]
+            by_time = {time: position for position, time in enumerate(times[: len(periods)])}
+            positions[unmatched] = [by_time.get(time, -1) for time in times[len(periods) :]]
     return positions

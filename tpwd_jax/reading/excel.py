@@ -1,5 +1,6 @@
 """Excel workbooks."""
 
+import io
 import posixpath
 import re
 import warnings
@@ -11,8 +12,8 @@ from xml.etree.ElementTree import XML
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few, suggestion, warn
-from tpwd_jax.reading.cells import trim
-from tpwd_jax.reading.header import HEAD_ROWS
+from tpwd_jax.reading.margins import HEAD_ROWS
+from tpwd_jax.reading.numerals import trim
 from tpwd_jax.reading.rows import frame_of_rows
 
 # In place of the cell, so that using its column is an error, and other columns are unaffected.
@@ -23,18 +24,14 @@ _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](
 
 
 def read_excel(
-    stream: IO[bytes],
-    name: str,
-    decimal: str | None,
-    header_row: int | None,
-    sheet: str | int | None,
+    content: bytes, name: str, decimal: str | None, header_row: int | None, sheet: str | int | None
 ) -> pd.DataFrame:
     """The table on the chosen sheet, or on the only sheet that has one."""
     import openpyxl
 
+    stream = io.BytesIO(content)
     with warnings.catch_warnings():
-        # About styles and extensions, which hold no data.
-        warnings.filterwarnings("ignore", module="openpyxl")
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which hold no data
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # some programs record wrong ones
@@ -99,11 +96,8 @@ def _lacks_value(cell: Any) -> bool:
 def _choose_sheet(book: Any, sheet: str | int | None, name: str) -> Any:
     """A position counts every sheet, as Excel does: also charts, and those that are hidden."""
     pages, titles = {page.title: page for page in book.worksheets}, book.sheetnames
-    if (
-        sheet not in titles
-        and str(sheet).isdecimal()
-        and 0 < (place := int(str(sheet))) <= len(titles)
-    ):
+    places = {str(place): place for place in range(1, len(titles) + 1)}
+    if sheet not in titles and (place := places.get(str(sheet))):
         sheet = titles[place - 1]
         if hidden := [repr(t) for t in titles[:place] if book[t].sheet_state != "visible"]:
             warn(

@@ -32,20 +32,12 @@ _SAYS_MISSING = re.compile(
 
 def attach_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> None:
     """Record the labels of the columns of numbers, and the evidence for those that could be ids."""
-    numeric = [
-        name
-        for name, dtype in frame.dtypes[~frame.columns.duplicated(keep=False)].items()
-        if dtype.kind in "iuf"
-    ]
-    frame.attrs[VALUE_LABELS] = by_column = {
-        name: {
-            int(code) if code % 1 == 0 else code: text
-            for code, text in labels[name].items()
-            if not isinstance(code, str)
-        }
-        for name in numeric
-        if name in labels
-    }
+    dtypes = frame.dtypes[~frame.columns.duplicated(keep=False)]
+    numeric = [name for name, dtype in dtypes.items() if dtype.kind in "iuf"]
+    frame.attrs[VALUE_LABELS] = by_column = {}
+    for name in filter(labels.__contains__, numeric):
+        pairs = (pair for pair in labels[name].items() if not isinstance(pair[0], str))
+        by_column[name] = {int(code) if code % 1 == 0 else code: text for code, text in pairs}
     telling = (name for name in numeric if 2 * frame[name].nunique() > len(frame))
     witnesses = [*islice(telling, _WITNESSES * bool(by_column))]
     frame.attrs[_EVIDENCE] = evidence = {}

@@ -3,13 +3,7 @@
 from tpwd_jax.device import memory
 from tpwd_jax.errors import TPWDError
 
-SMALLER_FILE = "Save only the columns and rows that the model uses, or use a larger machine."
 _ALWAYS_FITS = 2**24  # bytes; below this, asking the system costs more than the work
-_PEAK_FACTOR = 4  # memory while reading, as a multiple of the file's size once unpacked
-
-
-def require_memory_to_read(size: int, name: str) -> None:
-    require_memory(size * _PEAK_FACTOR, f"Reading {name}", SMALLER_FILE)
 
 
 def require_memory(needed: int, what: str, remedy: str) -> None:

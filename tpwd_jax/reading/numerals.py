@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import takewhile
 from string import ascii_lowercase
 
 import numpy as np
+import pandas as pd
 
 BLANK = frozenset({"", ".", "..", "#N/A"})  # missing in any column, even among ids
 MISSING = BLANK | {"NA", "NaN", "nan", "<NA>"} | {f".{letter}" for letter in ascii_lowercase}
@@ -21,7 +23,11 @@ YEARS = (1800, 2200)  # the numbers that are taken for years
 YEAR_IN_TEXT = re.compile(r"(?<!\d)(?:18|19|20|21)\d\d(?=(?:[01]\d(?:[0-3]\d)?)?(?!\d))")
 EXACT_INTEGERS = 2**53  # from here on, two integers may be the same float
 UNDECIDED = "?"  # in place of a decimal mark: 1.234 and 1,234 could each be read in two ways
+# The key in `DataFrame.attrs` for the decimal mark of each column that stayed text. A stray word
+# or an ambiguous number is an error only once a formula uses the column.
+DECIMAL_MARKS = "decimal_marks"
 
+_SPACES = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b\u200e\u200f\x1a"
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
 }
@@ -31,8 +37,10 @@ _DATE_OR_NUMBER = re.compile(r"[-+\u2212(]?[.,]?\d[-+\d.,/: eE]*\)?")
 _BRACKETED = re.compile(r"\( ?([.,]?\d[^()]*?) ?\)")
 _NEGATIVE = re.compile(r"[-\u2212][.,]?\d")
 _TWO_COUNTS = re.compile(r"([0-9]{1,4})[.,]([1-9][0-9]?)")
+_FRACTION = re.compile(r"[.,]\d|\d[eE]|[iI]nf")
+_LEADING_ZERO = re.compile(r"\n[-+]?0\d+$", re.MULTILINE)
+_PLAIN = re.compile(r"[-+0-9eEna]*")
 _ENOUGH_VOTES = 100
-_NOT_PLAIN = re.compile(r"[^-+0-9eE]")
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -47,6 +55,11 @@ _TO_PLAIN = {
     mark: str.maketrans({mark: ".", "\N{MINUS SIGN}": "-"} | dict.fromkeys(other + _GROUPERS))
     for mark, other in (".,", ",.")
 }
+
+
+def trim(text: str) -> str:
+    """A cell without the spaces and invisible marks around it."""
+    return text.strip(_SPACES)
 
 
 def is_date_or_number(text: str) -> bool:
@@ -90,20 +103,16 @@ def evident_mark(texts: Iterable[str]) -> str | None:
     None if they are few beside the texts that it would turn into thousands: a single 1,5 among
     values like 1.234 may be a slip.
     """
-    votes, messages = {".": 0, ",": 0}, {".": 0, ",": 0}
-    for text in texts:
-        if "." not in text and "," not in text:
-            continue
+    votes, thousands = {".": 0, ",": 0}, {".": 0, ",": 0}
+    for text in (text for text in texts if "." in text or "," in text):
         if has_two_readings(text):
-            messages["." if "," in text else ","] += 1
-        else:
-            fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
-            if len(fitting) == 1:
-                votes[fitting[0]] += 1
-                if votes[fitting[0]] == _ENOUGH_VOTES:
-                    break
+            thousands["." if "," in text else ","] += 1
+        elif len(fitting := [mark for mark in votes if _PATTERNS[mark].fullmatch(text)]) == 1:
+            votes[fitting[0]] += 1
+        if _ENOUGH_VOTES in votes.values():
+            break
     mark = max(votes, key=votes.__getitem__)
-    return mark if votes[mark] > messages[mark] / 2 else None
+    return mark if votes[mark] > thousands[mark] / 2 else None
 
 
 def usual_mark(texts: Sequence[str]) -> str:
@@ -124,25 +133,27 @@ def parse_number(text: str, mark: str) -> float | None:
 
 def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray | None:
     """The numbers in trimmed texts, or None if one of them is neither a number nor missing."""
-    joined = "".join(text for text in texts if text not in NO_NUMBER)
-    if not _NOT_PLAIN.search(joined.replace(mark, "") if mark != UNDECIDED else joined):
+    plain = ["nan" if text in NO_NUMBER else text for text in texts]
+    if _PLAIN.fullmatch("".join(plain).replace(mark, "")):  # sooner, if no digits are grouped
         with suppress(ValueError):
-            return np.array(
-                [np.nan if t in NO_NUMBER else float(t.replace(",", ".")) for t in texts]
-            )
-    numbers = np.empty(len(texts))
-    for position, text in enumerate(texts):
-        if (number := parse_number(text, mark)) is None:
-            return None
-        numbers[position] = number
-    return numbers
+            return np.array([t.replace(",", ".") for t in plain] if mark == "," else plain, float)
+    numbers = takewhile(lambda found: found is not None, (parse_number(t, mark) for t in texts))
+    return parsed if len(parsed := np.fromiter(numbers, float)) == len(texts) else None
 
 
-def dates_from(counts: np.ndarray, unit: str, origin: str) -> np.ndarray:
-    """From days ("D") or seconds ("s") since `origin`. NaT for what is no date, such as inf."""
-    microseconds = counts * {"D": 86_400e6, "s": 1e6}[unit]
-    microseconds = np.where(np.abs(microseconds) < 2.0**62, microseconds.round(), np.nan)
-    return np.datetime64(origin) + microseconds.astype("timedelta64[us]")
+def lossless_numbers(texts: list[str], mark: str) -> np.ndarray | None:
+    """Distinct texts as numbers, unless they may be ids or periods that would merge or change."""
+    signed = with_minus_signs(texts)
+    has_fractions = any(map(_FRACTION.search, signed))
+    numbers = parse_numbers(signed if has_fractions else texts, mark)  # (1) and (2) may be ids
+    if numbers is None or _LEADING_ZERO.search("\n".join(["", *texts])):
+        return None
+    known = numbers[~np.isnan(numbers)]
+    if (largest := np.abs(known).max(initial=0)) >= EXACT_INTEGERS and not has_fractions:
+        fits = largest < 9e18 and all(text.removeprefix("-").isdecimal() for text in texts)
+        return np.array([int(text) for text in texts]) if fits else None
+    merges = len(pd.unique(known.view(np.int64))) < len(known)  # by bits, so that -0.0 may stay
+    return None if merges or counts_after_the_mark(texts) else whole_if_possible(numbers)
 
 
 def whole_if_possible(numbers: np.ndarray) -> np.ndarray:

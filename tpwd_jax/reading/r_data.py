@@ -4,15 +4,15 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, first_few
-from tpwd_jax.reading import encodings
 from tpwd_jax.reading.labels import attach_labels
-from tpwd_jax.reading.numerals import dates_from
+from tpwd_jax.reading.statistical import dates_from
+from tpwd_jax.reading.text import GUESSED_ENCODING
 
 
 class _Labelled(NamedTuple):
@@ -22,7 +22,7 @@ class _Labelled(NamedTuple):
     labels: dict[Any, str]
 
 
-def read_r(stream: IO[bytes], name: str, encoding: str | None, sheet: str | None) -> pd.DataFrame:
+def read_r(content: bytes, name: str, encoding: str | None, sheet: str | None) -> pd.DataFrame:
     """The data frame in the file, or the one named `sheet` among several."""
     import rdata
 
@@ -37,23 +37,19 @@ def read_r(stream: IO[bytes], name: str, encoding: str | None, sheet: str | None
         "haven_labelled": _labelled,
     }
     classes: Any = {name: partial(_or_marked, make) for name, make in columns.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about subclasses such as tibbles, which change no value
+    classes["data.frame"] = _frame
+    with warnings.catch_warnings(action="ignore"):  # about subclasses, such as tibbles
         warnings.filterwarnings("error", "Exception while decoding")
-        parsed = rdata.parser.parse_data(stream.read())
+        parsed = rdata.parser.parse_data(content)
         # For text that R has not marked. Only version 3 of the format names its encoding.
         for codec in (
-            [encodings.codec_name(encoding)]
-            if encoding
-            else [parsed.extra.encoding or "utf-8", "utf-8", "cp1252"]
+            [encoding] if encoding else [parsed.extra.encoding or "utf-8", "utf-8", "cp1252"]
         ):
             with suppress(UserWarning):
-                found = rdata.conversion.convert(
-                    parsed, classes | {"data.frame": _frame}, default_encoding=codec
-                )
+                found = rdata.conversion.convert(parsed, classes, default_encoding=codec)
                 break
         else:
-            raise TPWDError(f"The text in {name} is not in {codec}. {encodings.REMEDY}")
+            raise UnicodeError("some of its text cannot be decoded")
     objects = found if isinstance(found, Mapping) else {name: found}
     frames = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
     if not frames:
@@ -61,7 +57,7 @@ def read_r(stream: IO[bytes], name: str, encoding: str | None, sheet: str | None
     if sheet in frames or (sheet is None and len(frames) == 1):
         frame = frames[sheet or next(iter(frames))]
         if codec == "cp1252" and not encoding:
-            frame.attrs[encodings.GUESSED_ENCODING] = codec
+            frame.attrs[GUESSED_ENCODING] = codec
         return frame
     raise TPWDError(
         f"Choose one of the data frames in {name} with --sheet (sheet= in read_table): "
@@ -100,10 +96,6 @@ def _column(values: Any) -> Any:
         values = values.values
     if isinstance(values, str | pd.Index | pd.api.extensions.ExtensionArray):
         return values
-    if isinstance(values, pd.Series):  # a time series
-        return values.to_numpy()
-    if isinstance(values, pd.DataFrame):
-        values = values.to_numpy()
     if isinstance(values, list):
         return pd.Series(values, dtype=object)
     array = _floats(values) if np.ma.is_masked(values) else np.asarray(values)
@@ -120,9 +112,8 @@ def _floats(values: Any) -> np.ndarray:
 
 def _times(seconds: Any, attrs: Mapping[str, Any]) -> pd.DatetimeIndex:
     zone = str(attrs.get("tzone", [""])[0]) or "UTC"
-    return pd.DatetimeIndex(dates_from(_floats(seconds), "s", "1970-01-01"), tz="UTC").tz_convert(
-        zone
-    )
+    in_utc = pd.DatetimeIndex(dates_from(_floats(seconds), "s", "1970-01-01"), tz="UTC")
+    return in_utc.tz_convert(zone)
 
 
 def _clock_times(parts: Mapping[str, Any], _: Mapping[str, Any]) -> pd.DatetimeIndex:

@@ -15,13 +15,12 @@ from tpwd_jax.models.did.timing import CODING, NEVER, from_first_periods, from_s
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.formula_parts import refuse_parts
-from tpwd_jax.panel.from_table import grid_of, panel_from_table, require_formula_first
+from tpwd_jax.panel.from_table import panel_from_table, require_formula_first
+from tpwd_jax.panel.grid import grid_of
 from tpwd_jax.panel.layout import keep_cells, leave_out
 from tpwd_jax.panel.long_table import Table
-from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.reading import read_table
-from tpwd_jax.reading.column_names import canonical
-from tpwd_jax.reading.marks import NaValues
+from tpwd_jax.reading.marks import NaValues, canonical
 
 
 class Adoption(NamedTuple):
@@ -63,9 +62,11 @@ def treated_panel(
     assert source is not None
     _check_formula(panel, name)
     table = Table(data, source.na_values, keys=(source.unit, source.time))
-    grid, timeline = grid_of(table, source.unit, source.time)
+    grid = grid_of(table, source.unit, source.time)
+    timeline = grid.timeline
+    assert timeline is not None
     read = from_first_periods if is_first else from_status
-    timing = read(PanelRows(table, grid), name, timeline)
+    timing = read(grid, name, timeline)
 
     # A unit that starts after the panel is a control, but only until it anticipates.
     is_late = timing.onsets > timing.times[-1]

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted, first_few
-from tpwd_jax.panel.long_table import distinct_values
+from tpwd_jax.panel.grid import Grid, describe
 from tpwd_jax.panel.periods import Timeline, elapsed, order_periods
-from tpwd_jax.panel.rows import PanelRows
 from tpwd_jax.panel.variables import number_column
 from tpwd_jax.reading import numerals
 
@@ -33,13 +32,13 @@ def named(labels: pd.Index, noun: str = "unit") -> str:
     return f"{counted(len(labels), noun)} ({first_few(labels.tolist())})"
 
 
-def from_status(rows: PanelRows, name: str, timeline: Timeline) -> Timing:
+def from_status(rows: Grid, name: str, timeline: Timeline) -> Timing:
     """The column is 0 until a unit is treated, and 1 from then on."""
     status, times = rows.on_grid(_status(rows, name), np.nan), _times(timeline)
     if (off := np.logical_or.accumulate(status == 1, axis=1) & (status == 0)).any():
         raise TPWDError(
-            f"The treatment {name!r} switches off at {rows.grid.describe(int(off.argmax()))}, and "
-            f"in {named(rows.grid.units[off.any(1)])} in all. Once treated, a unit must stay so: "
+            f"The treatment {name!r} switches off at {describe(rows, int(off.argmax()))}, and "
+            f"in {named(rows.units[off.any(1)])} in all. Once treated, a unit must stay so: "
             "keep it at 1 for the effect of ever being treated, or remove the rows from there on."
         )
     if not (ever := (status == 1).any(1)).any():
@@ -50,9 +49,9 @@ def from_status(rows: PanelRows, name: str, timeline: Timeline) -> Timing:
     return Timing(np.where(ever, times[first], NEVER), times, calendar, unknown, ever & unsure)
 
 
-def _status(rows: PanelRows, name: str) -> np.ndarray:
+def _status(rows: Grid, name: str) -> np.ndarray:
     """(rows,): 0, 1, or NaN where it is not known."""
-    codes, distinct = distinct_values(rows.table.column(name), name)
+    codes, distinct = rows.table.distinct(name)
     codes, texts = rows.arranged(codes), [str(value).strip() for value in distinct]
     words = [np.nan if text in numerals.MISSING else _WORDS.get(text.lower()) for text in texts]
     numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
@@ -74,8 +73,8 @@ def _status(rows: PanelRows, name: str) -> np.ndarray:
         )
     found = f"is {repr(texts[code]) if np.isnan(numbers[code]) else format(numbers[code], '.15g')}"
     raise TPWDError(
-        f"The treatment {name!r} {found} at {rows.describe(odd[0])}, but a treatment is 0 or 1, or "
-        f"No or Yes. It is neither in {counted(len(odd), 'row')} in all. {remedy}"
+        f"The treatment {name!r} {found} at {rows.describe_row(odd[0])}, but a treatment is 0 or "
+        f"1, or No or Yes. It is neither in {counted(len(odd), 'row')} in all. {remedy}"
     )
 
 
@@ -84,9 +83,9 @@ def _changes(codes: np.ndarray) -> np.ndarray:
     return (codes >= 0) & (codes != codes.max(1, keepdims=True))
 
 
-def from_first_periods(rows: PanelRows, name: str, timeline: Timeline) -> Timing:
+def from_first_periods(rows: Grid, name: str, timeline: Timeline) -> Timing:
     """The column holds each unit's first treated period. Never is 0, missing or inf."""
-    codes, values = distinct_values(rows.table.column(name), name)
+    codes, values = rows.table.distinct(name)
     texts = pd.Series([str(value).strip() for value in values], dtype=object)
     numbers, is_blank = pd.to_numeric(texts, errors="coerce"), texts.isin(numerals.MISSING)
     codes = np.append(np.where(is_blank, -1, np.arange(len(values))), -1)[rows.arranged(codes)]
@@ -95,7 +94,7 @@ def from_first_periods(rows: PanelRows, name: str, timeline: Timeline) -> Timing
         unit, period = np.argwhere(changes)[0]
         raise TPWDError(
             f"first_treated must be fixed for each unit, but {name!r} is "
-            f"{texts[codes[unit, period]]} at {rows.grid.describe(int(changes.argmax()))} and "
+            f"{texts[codes[unit, period]]} at {describe(rows, int(changes.argmax()))} and "
             f"{texts[codes[unit].max()]} in other rows of that unit. If it is 1 under treatment "
             f"and 0 elsewhere, give it as treatment={name!r}."
         )

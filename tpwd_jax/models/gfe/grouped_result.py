@@ -17,7 +17,7 @@ from tpwd_jax.models.gfe.slope_paths import slope_paths
 from tpwd_jax.models.gfe.specified_summary import first_stage_table, specification_facts
 from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief
 from tpwd_jax.panel.clusters import error_clusters
-from tpwd_jax.panel.new_units import panel_like
+from tpwd_jax.panel.from_table import panel_like
 from tpwd_jax.report.derived import Derived
 from tpwd_jax.report.result import BaseResult, Description
 from tpwd_jax.report.sections import size_facts

@@ -1,5 +1,6 @@
-"""CSV, TSV and their relatives, as rows of cells."""
+"""CSV, TSV and their relatives: the encoding, the delimiter and the quoting."""
 
+import codecs
 import csv
 import io
 import re
@@ -9,17 +10,46 @@ from itertools import islice
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.reading import encodings
-from tpwd_jax.reading.header import DELIMITER_REMEDY, HEAD_ROWS
+from tpwd_jax.reading.margins import DELIMITER_REMEDY, HEAD_ROWS
 from tpwd_jax.reading.rows import Record, frame_of_rows
 
+# The key in `DataFrame.attrs` for a code page that had to be guessed.
+GUESSED_ENCODING = "guessed_encoding"
+ENCODING_REMEDY = "Give the encoding with --encoding (encoding= in read_table), or save as UTF-8."
+
+# From a few Western names, chardet often makes one of these.
+_MISTAKEN = ["big5", "iso8859-16", "cp1257"]
+_NOT_ASCII = re.compile(rb"[\x80-\xff]")
+_BLOCK, _SAMPLE = 4096, 200_000  # bytes
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _LONGEST_CELL = 2**31 - 1  # the most that the csv module takes on Windows
 _EXCEL_HINT = re.compile(r"\W?sep=(.)\W*\n")
 
 
-def read_delimited(
-    stream: io.BytesIO,
+def codec_name(encoding: str) -> str:
+    """Python's own name for an encoding that the user gave."""
+    try:
+        "".encode(encoding)
+    except (LookupError, TypeError):
+        raise TPWDError(
+            f"Unknown encoding {encoding!r}. Usual ones are utf-8, utf-16, cp1252 and cp1250."
+        ) from None
+    return codecs.lookup(encoding).name
+
+
+def detect_encoding(content: bytes) -> str | None:
+    """Judged from where the bytes stop being ASCII. None if they are no text."""
+    import chardet
+
+    first = None if content.isascii() else _NOT_ASCII.search(content)
+    start = first.start() // _BLOCK * _BLOCK if first else 0
+    sample = content[start : start + _SAMPLE]
+    found = chardet.detect(sample, exclude_encodings=_MISTAKEN, prefer_superset=bool(first))
+    return found["encoding"] and codec_name(found["encoding"])
+
+
+def read_text(
+    content: bytes,
     name: str,
     encoding: str | None,
     delimiter: str | None,
@@ -27,13 +57,13 @@ def read_delimited(
     header_row: int | None,
 ) -> pd.DataFrame:
     """What is None is detected."""
-    content = stream.getvalue()
-    codec = encodings.codec_name(encoding) if encoding else encodings.detect_encoding(content)
-    if codec is None:
+    if (codec := encoding or detect_encoding(content)) is None:
         raise TPWDError(
             f"{name} is not a text, Stata, Excel, SPSS, SAS, R or Parquet file. Export it as CSV. "
-            f"If it is text after all: {encodings.REMEDY}"
+            f"If it is text after all: {ENCODING_REMEDY}"
         )
+    if not codec.startswith(("utf-16", "utf-32")) and b"\0" in content.rstrip(b"\0"):
+        raise TPWDError(f"{name} holds a NULL byte. Save it again as CSV. {ENCODING_REMEDY}")
 
     def lines() -> Iterator[str]:
         return io.TextIOWrapper(io.BytesIO(content), "utf-8-sig" if codec == "utf-8" else codec)
@@ -48,12 +78,10 @@ def read_delimited(
             raise TPWDError(f"The delimiter must be one character or 'tab', not {delimiter!r}.")
         text = _with_its_quoting(lines, delimiter) if b"\\" in content else lines()
         frame = frame_of_rows(_records(text, delimiter), name, decimal, header_row, delimiter)
-    except UnicodeError as error:
-        raise TPWDError(f"{name} is not in {codec} ({error}). {encodings.REMEDY}") from None
     finally:
         csv.field_size_limit(usual_limit)
     if not (encoding or codec.startswith(("utf", "ascii"))):
-        frame.attrs[encodings.GUESSED_ENCODING] = codec
+        frame.attrs[GUESSED_ENCODING] = codec
     return frame
 
 
