@@ -20,6 +20,7 @@ from tpwd_jax.core.rounds import iterate
 from tpwd_jax.core.settings import Settings, settings_of, values_of
 from tpwd_jax.linear.data import Cells
 from tpwd_jax.linear.effect_errors import effect_variances
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture import likelihood
 from tpwd_jax.mixture.classification import Classifier, classify, fit_error_model, group_chances
 from tpwd_jax.mixture.em import Mixture
@@ -59,19 +60,15 @@ def device_steps(observed, effects, **options):
 
 
 def soft_steps():
-    size = 2 * K + G * (T + 1 + T * K) + 2
-    point, mixture = floats(size), Mixture(BETA, floats(G, T, K + 1), floats(G), NOISE)
-    axes = (floats(K, K), floats(T, T), floats(G, T), floats(G, G))
-    preconditioner = likelihood.Preconditioner(mixture, point, point, point, *axes, PSI, np.True_)
-    seen, model = (
-        np.ones((1, N, T), bool),
-        Classifier(BETA, floats(T), floats(G, T), floats(G), NOISE),
-    )
+    seen, effects = np.ones((1, N, T), bool), Effects.GROUP_TIME_UNIT
     blocks = likelihood.Units(floats(1, N, T, K + 1), seen, X[None], floats(1, N, T * K))
+    objective = likelihood.Objective(blocks, floats(K, K), PSI, np.True_)
+    mixture = Mixture(BETA, floats(G, T, K + 1), floats(G), NOISE)
+    model = Classifier(BETA, floats(T), floats(G, T), floats(G), NOISE)
+    maximum = likelihood.maximise(objective, mixture, PSI, effects)
     return [
-        likelihood.maximise(blocks, preconditioner, PSI, True),
-        likelihood.outcome(blocks, preconditioner, point, True),
-        likelihood.inverse_row(blocks, preconditioner, point, point, True),
+        maximum,
+        likelihood.infer(objective, maximum, effects),
         group_chances(Y, X, seen[0], model, True),
     ]
 

@@ -13,56 +13,54 @@ _STRIDE = 0.8
 _LEAST_START = 12
 
 
-class Search(NamedTuple):
-    maximise: Callable[[Any], Any]  # gives a record with a `mixture` and a `log_likelihood`
-    merge: Callable[[Any, int], Any]  # down to so many components
-    price: float  # of a component, against twice the log likelihood
-    stride_from: int  # above this, only every few sizes are tried, unless the best lies there
-    patience: float = math.inf  # the descent ends at a criterion this many prices over the best
-    charged: Callable[[int], float] = float  # the number of prices that so many components pay
-
-
 class Candidate(NamedTuple):
     n_components: int
     criterion: float  # lower is better
-    fit: Any  # what `Search.maximise` gave
+    fit: Any  # a record with a `mixture`
 
 
-def search(
-    how: Search,
+def ranked(candidates: list[Candidate]) -> list[Candidate]:
+    """The best with each number of components, the best first."""
+    best_of: dict[int, Candidate] = {}
+    for candidate in sorted(candidates, key=lambda candidate: candidate.criterion):
+        best_of.setdefault(candidate.n_components, candidate)
+    return list(best_of.values())
+
+
+def descend(
+    fitted: Callable[[Any, int], Candidate],
     start: Any,
     n_start: int,
     wanted: int | None,
-    advance: Callable[[float], object],
+    stride_from: int,
+    patience: float = math.inf,
 ) -> list[Candidate]:
-    """Mixtures from `n_start` components down. If a number is `wanted`, the last has it."""
+    """The `ranked` mixtures from `n_start` components down, or only that with the `wanted` number.
 
-    def descend(mixture: Any, levels: list[int]) -> list[Candidate]:
-        candidates, best = [], math.inf
+    `fitted` merges a mixture down to so many, and maximises it. Above `stride_from` only every few
+    sizes are tried, unless the best lies there. It ends at a criterion `patience` over the best.
+    """
+
+    def through(mixture: Any, levels: list[int]) -> list[Candidate]:
+        found: list[Candidate] = []
         for level in levels:
-            fit = how.maximise(how.merge(mixture, level))
-            mixture = fit.mixture
-            criterion = how.price * how.charged(level) - 2 * float(fit.log_likelihood)
-            candidates.append(Candidate(level, criterion, fit))
-            advance(1 / len(levels))
-            best = min(best, criterion)
-            if not wanted and criterion > best + how.patience * how.price:
+            found.append(fitted(found[-1].fit.mixture if found else mixture, level))
+            if not wanted and found[-1].criterion > ranked(found)[0].criterion + patience:
                 break
-        return candidates
+        return found
 
     levels = [n_start]
     while levels[-1] > (wanted or 1):
-        following = int(_STRIDE * levels[-1]) if levels[-1] > how.stride_from else levels[-1] - 1
+        following = int(_STRIDE * levels[-1]) if levels[-1] > stride_from else levels[-1] - 1
         levels.append(max(following, wanted or 1))
-    candidates = descend(start, levels)
+    found = through(start, levels)
     if wanted:
-        return candidates
-    best = min(range(len(candidates)), key=lambda index: candidates[index].criterion)
+        return found[-1:]
+    best = levels.index(ranked(found)[0].n_components)
     above, below = max(best - 1, 0), min(best + 1, len(levels) - 1)
     if levels[above] - levels[below] > below - above:
-        skipped = list(range(levels[above] - 1, levels[below], -1))
-        candidates += descend(candidates[above].fit.mixture, skipped)
-    return candidates
+        found += through(found[above].fit.mixture, [*range(levels[above] - 1, levels[below], -1)])
+    return ranked(found)
 
 
 def starting_sizes(n_start: int, most: int) -> Iterator[int]:

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpwd_jax as tpwd
 from tests import naive, points
 from tests.warned import may_warn
-from tpwd_jax.mixture import ascent, likelihood
+from tpwd_jax.device.compiling import run
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.mixture import likelihood
 from tpwd_jax.mixture.covariates import responds_to_errors
 from tpwd_jax.models.gfe import soft as soft_slope
 
@@ -55,24 +57,17 @@ def test_clear_groups_give_the_slope_and_error_of_least_squares(design, effects)
 
 @pytest.mark.slow
 def test_the_influence_is_the_score_times_the_whole_hessians_inverse(monkeypatch, x64):
-    asked, drawn = [], tpwd.simulate(N, T, 3, paths="random", noise=0.3)
-
-    def recorded(*given):
-        asked.append(given)
-        return ascent.slope_and_influence(*given)
-
-    monkeypatch.setattr(soft_slope, "slope_and_influence", recorded)
+    asked, soften = [], soft_slope.soften
+    monkeypatch.setattr(soft_slope, "soften", lambda *given: asked.append(given) or soften(*given))
+    drawn = tpwd.simulate(N, T, 3, paths="random", noise=0.3)
     soft(drawn.y, drawn.x, n_groups=3)
-    [(objective, maximum)] = asked
-    coordinates = maximum.preconditioner
-
-    def each(point):
-        return likelihood.outcome(objective.blocks, coordinates, point, False).log_likelihoods[0]
-
-    hessian = jax.jit(jax.hessian(lambda at: likelihood.penalty(coordinates, at) - each(at).sum()))
-    row = np.linalg.pinv(hessian(maximum.point))[0] * coordinates.slope_axes[0, 0]
-    expected = np.array(jax.jit(partial(jax.jvp, each))((maximum.point,), (row,))[1][:N])
-    error = ascent.slope_and_influence(objective, maximum)[1][:, 0] - (expected - expected.mean())
+    [(_, mixtures)] = asked
+    objective, maximum, effects = mixtures.objective, mixtures.candidates[0].fit, Effects.GROUP_TIME
+    whole = likelihood.Likelihood(objective, maximum.frame, False)
+    hessian = jax.jit(jax.hessian(whole.loss))(maximum.ascent.point)
+    row = np.linalg.pinv(hessian)[0] * objective.slope_axes[0, 0] * maximum.frame.steps.slope[0]
+    expected = jax.jit(partial(jax.jvp, whole.of_units))((maximum.ascent.point,), (row,))[1][0]
+    error = run(likelihood.infer, objective, maximum, effects=effects)[1][:, 0] - expected
     assert np.linalg.norm(error) < 2 * likelihood._RESIDUAL * np.linalg.norm(expected)
 
 
@@ -181,7 +176,7 @@ def test_groups_are_the_most_probable_and_the_summary_names_the_slope():
 
 def test_a_mixture_that_stops_short_of_its_maximum_says_so(monkeypatch):
     for name in ("_GRADIENT_A_GROUP", "_GRADIENT_A_ROOT_UNIT"):
-        monkeypatch.setattr(ascent, name, 0.0)
+        monkeypatch.setattr(soft_slope, name, 0.0)
     drawn = tpwd.simulate(90, 7, 3)
     with pytest.warns(tpwd.TPWDWarning, match="mixture was still changing"):
         assert not points.fit_arrays(drawn.y, drawn.x, refine="soft").converged

@@ -33,7 +33,7 @@ from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import estimate_all, problem_of
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.search import Cut, tuning_of
-from tpwd_jax.models.gfe.soft_problem import mixture_of
+from tpwd_jax.models.gfe.soft import mixture_of
 from tpwd_jax.models.gfe.specified import at_each_cut
 from tpwd_jax.panel.clusters import error_clusters
 

@@ -1,8 +1,7 @@
 """The search for groups: from many small ones down to the mixture with the best BIC."""
 
 import math
-from functools import cached_property, partial
-from operator import attrgetter
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
@@ -13,7 +12,7 @@ from tpwd_jax.device.compiling import keep, run, run_loop
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.unit_order import ranking, unit_keys
 from tpwd_jax.mixture.error_model import VARIANCE_FLOOR, ErrorModel
-from tpwd_jax.mixture.merging import ROOM, Candidate, Search, search, starting_sizes
+from tpwd_jax.mixture.merging import ROOM, Candidate, descend, ranked, starting_sizes
 from tpwd_jax.mixture.price import price
 from tpwd_jax.mixture.regressions import (
     Regressions,
@@ -32,7 +31,6 @@ _RIDGE = 2.0  # on a unit's own slope, in periods
 _TOLERANCE, _ROUGH_TOLERANCE = 2e-3, 0.02  # of the log likelihood, a unit
 _LAST_TOLERANCE = 0.01  # of the whole log likelihood
 _FIRST_SHRINKAGE = 0.1
-_criterion = attrgetter("criterion")
 
 
 class Descent:
@@ -137,9 +135,13 @@ class Descent:
         self, rules: Rules, start: Regressions, n_start: int, wanted: int | None
     ) -> list[Candidate]:
         """The candidates, best first."""
-        how = Search(partial(self.maximise, rules), _merged, self.price, _STRIDE_FROM)
-        found = search(how, start, n_start, wanted, lambda _: None)
-        return found[-1:] if wanted else sorted(found, key=_criterion)
+
+        def fitted(mixture: Regressions, n_components: int) -> Candidate:
+            fit = self.maximise(rules, _merged(mixture, n_components))
+            criterion = self.price * n_components - 2 * float(fit.log_likelihood)
+            return Candidate(n_components, criterion, fit)
+
+        return descend(fitted, start, n_start, wanted, _STRIDE_FROM)
 
     def _improve(self, rules: Rules, found: list[Candidate], wanted: int | None) -> list[Candidate]:
         """A merge is never undone on the way down. So divide the best groups, and descend again."""
@@ -152,7 +154,7 @@ class Descent:
             # A gain within EM's tolerance is the same mixture again.
             if others[0].criterion > best.criterion - self.price / 4:
                 break
-            found = sorted(others + found, key=_criterion)
+            found = ranked(others + found)
         return found
 
     def _divided(self, fit: RegressionsFit) -> tuple[Regressions, int]:
