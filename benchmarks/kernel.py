@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 from timing import timed
 
-from tpwd_jax.cli.agreement import distance_error, row_by_formula
+from tpwd_jax.cli.device import distance_error, row_by_formula
 from tpwd_jax.core.distances import condensed_distances, triad_distances
 from tpwd_jax.device.precision import resolve_dtype
 from tpwd_jax.montecarlo.designs import simulate

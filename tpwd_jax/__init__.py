@@ -17,36 +17,17 @@ if TYPE_CHECKING:
     from tpwd_jax.report.tables import table
     from tpwd_jax.report.text import Latex
 
-__all__ = [
-    "Latex",
-    "Result",
-    "TPWDError",
-    "TPWDWarning",
-    "comparators",
-    "compare",
-    "core",
-    "did",
-    "fit",
-    "fit_arrays",
-    "fit_many",
-    "fit_network",
-    "montecarlo",
-    "plot_coefficients",
-    "read_table",
-    "simulate",
-    "table",
-]
+__all__ = ["compare", "did", "fit", "fit_arrays", "fit_many", "fit_network"]  # the estimators
+__all__ += ["read_table", "simulate"]  # their input
+__all__ += ["Latex", "Result", "TPWDError", "TPWDWarning", "plot_coefficients", "table"]  # output
+__all__ += ["comparators", "core", "montecarlo"]  # subpackages
 
 # Names load on first use, so that `tpwd --help` does not wait for JAX and pandas.
 _HOMES = {
+    **dict.fromkeys(("did", "fit", "fit_arrays", "fit_many", "fit_network"), "api"),
     "Latex": "report.text",
     "Result": "models.gfe.result",
     "compare": "comparators",
-    "did": "api",
-    "fit": "api",
-    "fit_arrays": "api",
-    "fit_many": "api",
-    "fit_network": "api",
     "plot_coefficients": "report.coefficient_plot",
     "read_table": "reading",
     "simulate": "montecarlo.designs",

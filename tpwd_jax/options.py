@@ -6,10 +6,11 @@ Light to import: the command line reads its choices here.
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial, wraps
 from numbers import Integral, Real
-from typing import Any, ClassVar, ParamSpec, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.linear.effects import Effects
@@ -31,8 +32,7 @@ SPLITS = 12
 MIN_UNITS = 3  # a pair and a witness
 MIN_PERIODS = 3  # psi holds log log T
 
-Arguments = ParamSpec("Arguments")
-Value = TypeVar("Value")
+Function = TypeVar("Function", bound=Callable)
 Check = Callable[[str, Any], Any]  # from an option's name and value to the value that is kept
 
 
@@ -94,12 +94,10 @@ def _first_step(_: str, value: Any) -> str | tuple[float, ...] | dict[str, float
 
 
 def _finite_numbers(value: Any) -> tuple[float, ...]:
-    try:
+    with suppress(TypeError):
         numbers = (value,) if isinstance(value, Real) else tuple(map(_plain, value))
         if all(isinstance(n, Real) and math.isfinite(n) for n in numbers):
             return tuple(map(float, numbers))
-    except TypeError:
-        pass
     raise TPWDError(
         f'first_step must be "nnr", "nn" or one finite number a regressor, not {value!r}.'
     )
@@ -155,16 +153,30 @@ def _refuse_unknown(given: Iterable[str], known: list[str]) -> None:
             raise TPWDError(f"Unknown option {name!r}.{hint}")
 
 
-def suggests_options(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+def suggests_options(function: Function) -> Function:
     """An unknown keyword gets a `TPWDError` with the nearest name, in place of a `TypeError`."""
     known = list(inspect.signature(function).parameters)
 
     @wraps(function)
-    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+    def checked(*arguments: Any, **keywords: Any) -> Any:
         _refuse_unknown(keywords, known)
         return function(*arguments, **keywords)
 
-    return checked
+    return cast(Function, checked)
+
+
+def with_options_of(model: Callable) -> Callable[[Function], Function]:
+    """In a function's signature, the options of `model` stand by name in place of its `**`."""
+
+    def adopt(function: Any) -> Any:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        theirs = inspect.signature(model).parameters
+        shared = [theirs[name] for name in theirs if name in CHECKS.keys() - signature.parameters]
+        function.__signature__ = signature.replace(parameters=[*own, *shared])
+        return suggests_options(function)
+
+    return adopt
 
 
 @dataclass(frozen=True)

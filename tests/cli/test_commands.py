@@ -6,7 +6,7 @@ import pytest
 import tpwd_jax as tpwd
 from tests.cli.running import SETTINGS, model, run, strict_json
 from tests.report.fits import fitted
-from tpwd_jax.cli.values import grid
+from tpwd_jax.cli.flags import grid
 
 
 def test_demo_finds_the_truth():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.cli.running import run, strict_json
-from tpwd_jax.cli import agreement
+from tpwd_jax.cli import device
 
 
 @pytest.mark.slow
@@ -17,13 +17,13 @@ def test_the_cpu_agrees_and_a_device_that_rounds_its_products_does_not(monkeypat
     ]
     assert all(speed["seconds"] > 0 for speed in record["speeds"])
 
-    exact = agreement.condensed_distances
+    exact = device.condensed_distances
     monkeypatch.setattr(
-        agreement, "condensed_distances", lambda *given: exact(*given).astype(np.float16)
+        device, "condensed_distances", lambda *given: exact(*given).astype(np.float16)
     )
     assert run("device", "--units", 90, code=3).stdout.count("FAILS") == 2
 
 
 def test_without_a_cpu_the_remedy_is_named(monkeypatch):
-    monkeypatch.setattr(agreement, "local_cpu", lambda: None)
+    monkeypatch.setattr(device, "local_cpu", lambda: None)
     assert "JAX_PLATFORMS" in run("device", code=2).stderr

@@ -10,7 +10,7 @@ from tests.cli.running import SETTINGS, model, run, strict_json
 from tests.report.fits import fitted
 from tpwd_jax import api
 from tpwd_jax.cli import main
-from tpwd_jax.cli.fit import FILES
+from tpwd_jax.cli.models import FIT
 from tpwd_jax.models.gfe.options import Options
 
 
@@ -38,7 +38,7 @@ def test_json_and_files_hold_the_librarys_result(tmp_path):
     assert record["derived"]["b"]["std_error"] == pytest.approx(2 * result.std_errors["x"])
 
     of_others = {"stability.png", "slopes.png", "slope_paths.csv", "slope_paths.png"}
-    assert {file.name for file in out.iterdir()} == set(FILES) - of_others
+    assert {file.name for file in out.iterdir()} == set(FIT.names) - of_others
     assert strict_json((out / "result.json").read_text()) == record
     assert list(pd.read_csv(out / "coefficients.csv")["term"]) == ["lag(y)", "x", "b"]
     members = pd.read_csv(out / "memberships.csv", index_col="unit")["group"].to_dict()
@@ -144,7 +144,7 @@ def test_out_never_replaces_the_input(tmp_path):
         ("--subsample many", "auto or none or a whole number"),
         ("--first-step 1,nan", "numbers with commas"),
         ("--threshold 1 --n-groups 2", "only one"),
-        ("--derive r=x/lag(z)", "Did you mean 'lag(y)'"),
+        (f"{' '.join(SETTINGS)} --derive r=x/lag(z)", "Did you mean 'lag(y)'"),
         ("--unit Units", "Did you mean 'unit'"),
     ],
 )

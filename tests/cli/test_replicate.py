@@ -3,7 +3,7 @@ import pytest
 from click.testing import CliRunner
 
 from tpwd_jax import TPWDError
-from tpwd_jax.cli.replicate import replicate
+from tpwd_jax.cli.commands import replicate
 
 CELL = ["--groups", "3", "--units", "90", "--periods", "7"]
 

@@ -10,7 +10,7 @@ from tpwd_jax.device import disk_cache
 # The real entry point, with a subcommand that compiles one small function.
 SCRIPT = """
 import click
-from tpwd_jax.cli import demo, main
+from tpwd_jax.cli import main
 
 @click.command()
 def square():
@@ -18,7 +18,7 @@ def square():
     jax.monitoring.register_event_listener(lambda event, **_: print(event))
     jax.jit(lambda x: x * x)(2.0)
 
-demo.demo = square
+main.add_command(square, "demo")
 main(["demo"])
 """
 

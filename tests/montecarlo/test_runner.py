@@ -17,7 +17,7 @@ import tpwd_jax as tpwd
 from tests.warned import may_warn
 from tpwd_jax import TPWDError, TPWDWarning
 from tpwd_jax.montecarlo import columns, replicate, run, simulate
-from tpwd_jax.montecarlo.scoring import score
+from tpwd_jax.montecarlo.metrics import score
 
 DESIGNS = {"small": partial(simulate, 6, 3, 2), "large": partial(simulate, 12, 3, 2)}
 

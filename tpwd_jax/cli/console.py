@@ -15,6 +15,7 @@ from tpwd_jax.options import CHECKS
 from tpwd_jax.report.text import printable
 
 BAD_INPUT = 2
+DISAGREES = 3
 INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 CLOSED_PIPE = 141  # 128 + SIGPIPE
 _SHOWN = "tpwd.shown"
@@ -30,9 +31,13 @@ def say(text: object, err: bool = False) -> None:
     click.echo(str(text).encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
+def harmless(text: str) -> str:
+    """Lines that may quote users' text, with its control characters spelt out."""
+    return "\n".join(map(printable, text.split("\n")))
+
+
 def note(message: str) -> None:
-    """A message on stderr, which may quote users' text."""
-    say("\n".join(map(printable, message.split("\n"))), err=True)
+    say(harmless(message), err=True)
 
 
 def in_flags(message: str) -> str:
@@ -71,8 +76,7 @@ def plain_failures() -> Iterator[None]:
         with keeping_interrupts():
             yield
     except BaseException as error:
-        code = _report(error)
-        if code is None:
+        if (code := _report(error)) is None:
             raise
         raise click.exceptions.Exit(code) from None
 
@@ -89,9 +93,8 @@ def _report(error: BaseException) -> int | None:
     if isinstance(error, TPWDError):
         note(f"Error: {in_flags(str(error))}")
     elif isinstance(error, OSError):
-        note(
-            f"Error: {error.strerror or error}" + (f": {error.filename}" if error.filename else "")
-        )
+        place = f": {error.filename}" if error.filename else ""
+        note(f"Error: {error.strerror or error}{place}")
     elif isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         note("Error: Out of memory. Use fewer units, or a smaller --subsample.")
     else:

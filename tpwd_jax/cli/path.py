@@ -2,24 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import click
+import pandas as pd
 
-from tpwd_jax.cli import console, flags
-from tpwd_jax.cli.destination import Destination, png
-from tpwd_jax.cli.values import NUMBERS, Parsed, grid
+from tpwd_jax.api import fit
+from tpwd_jax.cli.output import Files, Request, png
 from tpwd_jax.errors import TPWDError
+from tpwd_jax.models.gfe.frames import slope_column, threshold_path
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.record import Solution
+from tpwd_jax.models.gfe.summary import groups_at_cut, model_facts
+from tpwd_jax.report.derived import choose_term
+from tpwd_jax.report.digits import estimate_format, figure
+from tpwd_jax.report.document import Document, Section
+from tpwd_jax.report.export import to_csv, to_json
+from tpwd_jax.report.sections import left_out_notes
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from tpwd_jax.models.gfe.record import Solution
-    from tpwd_jax.report.document import Document
-
-_GRID = Parsed(grid, f"{NUMBERS}, or FROM:TO:COUNT with 0 < FROM < TO")
 _TITLES = {
     "threshold_path": "The estimate at each cut of the last round's dendrogram",
     "psi_path": "The whole fit at each psi",
@@ -27,93 +26,40 @@ _TITLES = {
 }
 
 
-@click.command(short_help="Show how the estimate moves with the threshold or with psi.")
-@flags.model
-@click.option(
-    "--psis",
-    type=_GRID,
-    metavar="GRID",
-    help="Follow psi over these values: 0.01,0.05,0.1, or 0.01:1:9 for 9 values in equal ratios.",
-)
-@click.option(
-    "--thresholds", type=_GRID, metavar="GRID", help="With --psis: each pair of psi and threshold."
-)
-@click.option(
-    "--max-groups",
-    type=click.IntRange(min=1),
-    default=15,
-    show_default=True,
-    help="Threshold path: print, and give standard errors for, cuts with up to so many groups.",
-)
-@click.option("--term", help="Print and plot only this slope. By default all, and the first.")
-@flags.together(flags.output, flags.options_of(Options), flags.reading)
-def path(
-    file: Path,
-    psis: tuple[float, ...] | None,
-    thresholds: tuple[float, ...] | None,
-    max_groups: int,
-    term: str | None,
-    as_json: bool,
-    out: Path | None,
-    overwrite: bool,
-    **settings: Any,
+def show_path(
+    psis: Any, thresholds: Any, max_groups: int, term: str | None, **settings: Any
 ) -> None:
-    """Show the groups and the slope at every threshold, over --psis, or over both.
-
-    FILE, FORMULA and the other options are those of `tpwd fit`.
-    """
     if thresholds and not psis:
         raise TPWDError("--thresholds needs --psis. Without both, the path has every threshold.")
     kind = "tuning_surface" if thresholds else "psi_path" if psis else "threshold_path"
-    names = [f"{kind}.{suffix}" for suffix in ("csv", "json", "png")]
-    destination = out and Destination(out, names, overwrite, file)
     Options.among(settings).require_the_papers_procedure("A path")
-    data = flags.read(file, settings, Options)
-    from tpwd_jax.api import fit
-    from tpwd_jax.report import export
-    from tpwd_jax.report.derived import choose_term
-
-    # The fit itself is not shown, so it needs no splits.
-    vcov = "split" if settings["vcov"] == "split" else None
-    settings["vcov"] = "known_groups"
-    result = fit(data=data, **settings)
-    solution = result._solution
+    request = Request(settings, Options, names := [f"{kind}.{e}" for e in ("csv", "json", "png")])
+    request.arguments["vcov"] = "known_groups"  # the fit is not shown, so it needs no splits
+    result = fit(**request.arguments)
+    solution, vcov = result._solution, "split" if settings["vcov"] == "split" else None
     choose_term(solution.panel.terms, term)
-    if psis:
-        frame = (
-            result.tuning_surface(psis, thresholds)
-            if thresholds
-            else result.psi_path(psis, vcov=vcov)
-        )
+    if thresholds:
+        frame = result.tuning_surface(psis, thresholds)
+    elif psis:
+        frame = result.psi_path(psis, vcov=vcov)
     else:
-        frame = _threshold_path(solution, max_groups, vcov or "known_groups")
+        own, most = groups_at_cut(solution), min(max_groups, len(solution.tree.order))
+        frame = threshold_path(solution, [*range(1, most + 1), own], vcov or "known_groups")
+        # Asking for a cut's standard errors keeps its row even if tied merges put it out of reach.
+        frame = frame[(frame["threshold"] < frame["threshold_upper"]) | (frame["n_groups"] == own)]
     fitted = {"psi": result.psi, "threshold": result.threshold, "n_groups": result.n_groups}
-    record = export.to_json({"kind": kind, **fitted, "warnings": result.warnings, "path": frame})
-    if destination:
+    record = to_json({"kind": kind, **fitted, "warnings": result.warnings, "path": frame})
+
+    def files() -> Files:
         picture = png(partial(result.plot_path, frame, term=term))
-        contents = export.to_csv(frame), f"{record}\n", picture
-        destination.write(dict(zip(names, contents, strict=True)))
-    console.say(record if as_json else _report(kind, solution, frame, max_groups, term))
+        return dict(zip(names, (to_csv(frame), f"{record}\n", picture), strict=True))
 
-
-def _threshold_path(solution: "Solution", max_groups: int, vcov: str) -> "pd.DataFrame":
-    from tpwd_jax.models.gfe.frames import threshold_path
-    from tpwd_jax.models.gfe.summary import groups_at_cut
-
-    own, n_units = groups_at_cut(solution), len(solution.tree.order)
-    frame = threshold_path(solution, [*range(1, min(max_groups, n_units) + 1), own], vcov)
-    # Asking for a cut's standard errors keeps its row even if tied merges put it out of reach.
-    return frame[(frame["threshold"] < frame["threshold_upper"]) | (frame["n_groups"] == own)]
+    request.answer(partial(_report, kind, solution, frame, max_groups, term), lambda: record, files)
 
 
 def _report(
-    kind: str, solution: "Solution", frame: "pd.DataFrame", max_groups: int, term: str | None
-) -> "Document":
-    from tpwd_jax.models.gfe.summary import groups_at_cut, model_facts
-    from tpwd_jax.report.digits import figure
-    from tpwd_jax.report.document import Document, Section
-    from tpwd_jax.report.sections import left_out_notes
-
+    kind: str, solution: Solution, frame: pd.DataFrame, max_groups: int, term: str | None
+) -> Document:
     notes, marks = [], {}
     if kind == "threshold_path":
         own = frame["n_groups"] == groups_at_cut(solution)
@@ -145,10 +91,7 @@ def _report(
     return Document(_TITLES[kind], sections)
 
 
-def _columns(frame: "pd.DataFrame", terms: list[str]) -> dict[str, list[str]]:
-    from tpwd_jax.models.gfe.frames import slope_column
-    from tpwd_jax.report.digits import estimate_format, figure
-
+def _columns(frame: pd.DataFrame, terms: list[str]) -> dict[str, list[str]]:
     def cells(name: str, write: Callable[[Any], str]) -> dict[str, list[str]]:
         return {name: list(map(write, frame[name]))} if name in frame else {}
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -10,13 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tpwd_jax.design import LOADING, REGRESSOR_NOISE, paper_paths
-from tpwd_jax.errors import TPWDError, suggestion
-from tpwd_jax.options import whole_number
+from tpwd_jax.errors import TPWDError
+from tpwd_jax.options import choice, whole_number
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PATHS = ("paper", "random", "constant")
 _PATH_CANDIDATES = 32
 
 
@@ -44,11 +44,8 @@ class Simulation:
         return pd.DataFrame(columns | {"group": self.groups[unit]}, copy=False)
 
     def __repr__(self) -> str:
-        n_units, n_periods = self.y.shape
-        return (
-            f"Simulation(n_units={n_units}, n_periods={n_periods}, "
-            f"n_groups={len(self.alpha)}, beta={self.beta.tolist()})"
-        )
+        sizes = f"n_units={len(self.y)}, n_periods={self.y.shape[1]}, n_groups={len(self.alpha)}"
+        return f"Simulation({sizes}, beta={self.beta.tolist()})"
 
 
 def simulate(
@@ -139,18 +136,10 @@ def _paths(paths: Any, n_groups: int, n_periods: int, rng: np.random.Generator) 
     if paths is None:
         paths = "paper" if n_groups <= 4 else "random"
     if not isinstance(paths, str):
-        alpha = _numbers("paths", paths)
-        if alpha.shape != (n_groups, n_periods):
-            raise TPWDError(
-                f"paths has shape {alpha.shape}. Give a row a group and a column a period: "
-                f"{(n_groups, n_periods)}."
-            )
+        if (alpha := _numbers("paths", paths)).shape != (shape := (n_groups, n_periods)):
+            raise TPWDError(f"paths has shape {alpha.shape}. Give groups by periods: {shape}.")
         return alpha
-    if paths not in _PATHS:
-        raise TPWDError(
-            f"paths={paths!r} is unknown.{suggestion(paths, _PATHS)} Use an array or {_PATHS}."
-        )
-    if paths == "constant":
+    if choice("paths", paths, ("paper", "random", "constant")) == "constant":
         return np.repeat(np.linspace(0, 1, n_groups)[:, None], n_periods, axis=1)
     if paths == "random":
         return _separated_paths(n_groups, n_periods, rng)
@@ -191,10 +180,7 @@ def _group_sizes(sizes: Any, n_units: int, n_groups: int) -> np.ndarray:
         )
     counts = np.diff(np.round(np.cumsum(given) / given.sum() * n_units), prepend=0).astype(int)
     if counts.min() == 0:
-        raise TPWDError(
-            f"A share of {given[counts.argmin()]:g} of {n_units} units leaves a group empty. "
-            "Raise it, or n_units."
-        )
+        raise TPWDError(f"sizes leaves a group empty among {n_units} units. Raise its share.")
     return counts
 
 
@@ -233,10 +219,7 @@ def _check(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise TPWDError(f"{name} is {values!r}. Give numbers.") from None
-    if not np.all(np.isfinite(array)):
-        raise TPWDError(f"{name} holds NaN or infinity. Give finite numbers.")
-    return array
+    with suppress(TypeError, ValueError):
+        if np.isfinite(array := np.array(values, dtype=float)).all():
+            return array
+    raise TPWDError(f"{name} is {values!r}. Give finite numbers.")

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from numbers import Integral
 from typing import Any
 
-import jax
 import joblib
 import pandas as pd
 
@@ -18,7 +18,7 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.montecarlo.designs import Simulation
 from tpwd_jax.montecarlo.directory import Record, RunDirectory, digest_of
 from tpwd_jax.montecarlo.listening import collected_warnings
-from tpwd_jax.montecarlo.scoring import score, summarise
+from tpwd_jax.montecarlo.metrics import score, summarise
 from tpwd_jax.options import whole_number
 from tpwd_jax.progress import progress_bar
 
@@ -56,7 +56,7 @@ class Study:
         for keys, draws in self.draws.groupby(_KEYS, sort=False):
             fitted = draws[draws["failure"].isna()]
             scores = fitted.drop(columns=[*_KEYS, "replication", "failure"])
-            figures = summarise(scores.dropna(axis=1, how="all")) or [("", math.nan, math.nan)]
+            figures = [*summarise(scores.dropna(axis=1, how="all"))] or [("", math.nan, math.nan)]
             rows += [(*keys, *figure, len(fitted), len(draws) - len(fitted)) for figure in figures]
         columns = [*_KEYS, "metric", "value", "std_error", "replications", "failed"]
         return pd.DataFrame(rows, columns=columns)
@@ -86,8 +86,10 @@ def run(
         jobs: Worker processes, -1 for one a core. None leaves it to `joblib.parallel_config`.
         out: A directory that keeps each cell as it finishes; the same call resumes from it.
     """
-    _check_functions("designs", designs)
-    _check_functions("estimators", estimators)
+    for kind, functions in {"designs": designs, "estimators": estimators}.items():
+        named = functions.items() if isinstance(functions, Mapping) else ()
+        if not named or not all(isinstance(key, str) and callable(f) for key, f in named):
+            raise TPWDError(f"{kind} must be a dict from names to functions, with one or more.")
     replications = whole_number("replications", replications, 2)
     seed = whole_number("seed", seed, 0)
     if jobs is not None and (not isinstance(jobs, Integral) or jobs == 0):
@@ -118,11 +120,10 @@ def run(
     ]
     shared = joblib.effective_n_jobs(jobs) > 1
     with _sharing_a_gpu(shared), progress_bar("Replications", progress) as advance:
-        if shared and jax.default_backend() == "tpu":  # which only one process can open
-            batches = (batch() for _, batch in tasks)
-        else:
-            workers = joblib.Parallel(n_jobs=jobs, return_as="generator")
-            batches = workers(joblib.delayed(_sharing)(batch, shared) for _, batch in tasks)
+        # Only one process can open a TPU. The import is here since a worker may need no JAX.
+        is_alone = shared and import_module("jax").default_backend() == "tpu"
+        workers = joblib.Parallel(jobs, "sequential" if is_alone else None, return_as="generator")
+        batches = workers(joblib.delayed(_sharing)(batch, shared) for _, batch in tasks)
         for (pair, _), batch in zip(tasks, batches, strict=True):
             records[pair] += batch
             if store is not None and len(records[pair]) == replications:
@@ -143,9 +144,8 @@ def draw_seeds(seed: int, cell: str, replication: int) -> tuple[int, int]:
 
 
 def _is_ours(function: Any) -> bool:
-    return str(getattr(getattr(function, "func", function), "__module__", "")).startswith(
-        "tpwd_jax."
-    )
+    module = getattr(getattr(function, "func", function), "__module__", "")
+    return str(module).startswith("tpwd_jax.")
 
 
 @contextmanager
@@ -195,9 +195,3 @@ def _record(result: Any, draw: Simulation) -> Record:
     scores = score(result, draw)
     is_finite = all(map(math.isfinite, scores.values()))
     return scores if is_finite else {"failure": "The estimator returned NaN or infinity."}
-
-
-def _check_functions(name: str, functions: Any) -> None:
-    valid = isinstance(functions, Mapping) and len(functions) > 0
-    if not valid or not all(isinstance(k, str) and callable(f) for k, f in functions.items()):
-        raise TPWDError(f"{name} must be a dict from names to functions, with one entry or more.")

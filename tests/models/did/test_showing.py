@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
 from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, did, frame, study, weighted
-from tpwd_jax.cli.did import FILES
+from tpwd_jax.cli.models import DID
 
 pytestmark = MAY_FAIL_ITS_TEST
 
@@ -146,7 +146,7 @@ def test_the_command_gives_the_same_as_json_and_as_files(tmp_path):
     }
     assert [record["att"], record["std_error"]] == pytest.approx([result.att, result.std_error])
     assert [row["cohort"] for row in record["by_cohort"]] == ["2007", "2009", "2010"]
-    assert {path.name for path in out.iterdir()} == set(FILES)
+    assert {path.name for path in out.iterdir()} == set(DID.names)
     assert (out / "result.json").read_text() == printed
     cells = pd.read_csv(out / "counterfactual.csv")
     assert cells.effect.mean() == pytest.approx(result.att)

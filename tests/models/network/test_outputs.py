@@ -19,7 +19,7 @@ from tests.models.network.samples import (
 )
 from tests.report.labels import foreign_names
 from tests.report.test_plots import texts
-from tpwd_jax.cli.network import FILES
+from tpwd_jax.cli.models import NETWORK
 
 # `pickle.dumps(fit(SMALL, vcov="auto"))`, written when the format came in. Never rewrite it.
 STORED = Path(__file__).parent / "stored" / "network_2.pickle"
@@ -87,7 +87,7 @@ def test_the_command_prints_json_and_writes_files(command, tmp_path):
     assert record["std_errors"] == pytest.approx(fitted().std_errors.to_dict())
     assert record["derived"]["twice"]["estimate"] == pytest.approx(2 * fitted().params["x"])
     assert record["n_groups"] == [3, 2]
-    assert {file.name for file in (tmp_path / "out").iterdir()} == set(FILES) - OVER_TIME
+    assert {file.name for file in (tmp_path / "out").iterdir()} == set(NETWORK.names) - OVER_TIME
     senders, blocks = (
         pd.read_csv(tmp_path / "out" / f"{n}.csv") for n in ("senders", "block_effects")
     )

@@ -15,7 +15,7 @@ from scipy.linalg import qr
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
 from tests.models.network.samples import BLOCKS, finds_the_groups, fit, network
-from tpwd_jax.cli.network import FILES
+from tpwd_jax.cli.models import NETWORK
 
 # `fitted()` with split errors, written when the format came in. Never rewrite it.
 STORED = Path(__file__).parent / "stored" / "network_over_time_2.pickle"
@@ -196,7 +196,7 @@ def test_the_command_takes_the_flags_and_writes_the_paths(tmp_path):
     flags = (f"--{name}={value}" for name, value in given.items())
     record = strict_json(run("network", tmp_path / "years.csv", FORMULA, "--json", *flags).stdout)
     assert record["std_errors"] == pytest.approx(fitted().std_errors.to_dict())
-    assert {file.name for file in (tmp_path / "out").iterdir()} == set(FILES)
+    assert {file.name for file in (tmp_path / "out").iterdir()} == set(NETWORK.names)
     blocks = pd.read_csv(tmp_path / "out" / "block_effects.csv")
     assert_allclose(blocks["effect"], np.ravel(record["block_effects"]))
     assert blocks["n_pairs"].sum() == fitted().nobs

@@ -13,7 +13,7 @@ import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
 from tests.models.slopes.samples import FORMULA, SLOPES, drawn, dummy_regression, fitted, table
 from tests.report.labels import foreign_names
-from tpwd_jax.cli.values import terms
+from tpwd_jax.cli.flags import terms
 from tpwd_jax.models.slopes.options import own_terms
 from tpwd_jax.panel import panel_from_table
 from tpwd_jax.report.digits import with_error
