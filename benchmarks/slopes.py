@@ -16,8 +16,9 @@ from slope_designs import CONFOUNDED, DIFFERENT, EQUAL, Draw, curves, su_shi_phi
 import tpwd_jax as tpwd
 from tpwd_jax.device.precision import precision
 from tpwd_jax.linear.data import to_device
+from tpwd_jax.linear.effects import Effects
+from tpwd_jax.models.slopes.given_groups import least_squares
 from tpwd_jax.models.slopes.options import Model
-from tpwd_jax.models.slopes.point import project_by_group
 
 SIZES = [(100, 15), (100, 25), (200, 15)]
 QUICK = {"slopes": "group", "vcov": "known_groups"}
@@ -35,10 +36,9 @@ def matched(truth, found):
 
 def oracle(drawn, effects):
     """(G, K): least squares with the true groups."""
-    model = Model(effects, (True,) * drawn.x.shape[-1], False)
+    model = Model(Effects(effects), (True,) * drawn.x.shape[-1], False)
     with precision("float64"):
-        fit = project_by_group(to_device(drawn.y, drawn.x, "float64"), drawn.groups, model)
-    return fit.fit.beta.reshape(drawn.slopes.shape)
+        return least_squares(to_device(drawn.y, drawn.x, "float64"), drawn.groups, model).slopes
 
 
 def scores(design, effects, draws, **options):

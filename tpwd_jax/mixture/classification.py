@@ -17,10 +17,11 @@ from tpwd_jax.mixture.error_model import (
 )
 
 _EM_STEPS = 12
+_FLOATS_A_GROUP = 8  # of workspace, for each unit
 
 
 class Classifier(NamedTuple):
-    beta: AnyArray  # (K,), or (G, K) where the slopes differ by group
+    beta: AnyArray  # (K,)
     centre: AnyArray  # (T,): taken off the paths, to keep a common level out of the products
     paths: AnyArray  # (G, T)
     shares: AnyArray  # (G,); zero for unused groups
@@ -65,18 +66,10 @@ def log_joint(
     if observed is not None and observed.shape[-1] > 1:
         present = jnp.where(observed.any(-1, keepdims=True), observed, present)
     metric = Metric(present, model.noise.correlation, free_level)
-
-    def distances_at(beta: Array, centre: Array, paths: Array) -> Array:
-        v = present * (residuals(y, x, beta) - centre)
-        if free_level:
-            v -= present * v.sum(-1, keepdims=True) / present.sum(-1, keepdims=True)
-        return metric.distances(v, paths)
-
-    if model.beta.ndim == 1:
-        distances = distances_at(model.beta, model.centre, model.paths)
-    else:
-        of_each = jax.vmap(distances_at, (0, 0, None), out_axes=-1)
-        distances = of_each(model.beta, model.centre + model.paths, 0 * model.paths[:1])[..., 0, :]
+    v = present * (residuals(y, x, model.beta) - model.centre)
+    if free_level:
+        v -= present * v.sum(-1, keepdims=True) / present.sum(-1, keepdims=True)
+    distances = metric.distances(v, model.paths)
     joint = jnp.log(model.shares) + log_density(distances, metric, model.noise)
     return joint, distances / (model.noise.variance * metric.dimension[..., None])
 
@@ -89,7 +82,7 @@ def group_chances(
     def chances(y_i: Array, x_i: Array, seen: Array | None) -> Array:
         return jax.nn.softmax(log_joint(y_i, x_i, seen, model, free_level)[0])
 
-    return map_rows(chances, (y, x, observed), floats_per_row=_floats_per_unit(model))
+    return map_rows(chances, (y, x, observed), _FLOATS_A_GROUP * len(model.shares))
 
 
 def group_gains(
@@ -117,8 +110,4 @@ def classify(
             jnp.int32(best), jnp.int32(jnp.argmax(others)), misclassified, misfit[best], marginal
         )
 
-    return map_rows(judge, (y, x, observed, groups), floats_per_row=_floats_per_unit(model))
-
-
-def _floats_per_unit(model: Classifier) -> int:
-    return 8 * (len(model.shares) if model.beta.ndim == 1 else model.paths.size)
+    return map_rows(judge, (y, x, observed, groups), _FLOATS_A_GROUP * len(model.shares))

@@ -46,7 +46,6 @@ def classifier(
     centre = np.nansum(mass * alpha, axis=0) / np.maximum(mass.sum(0), 1)
     paths, shares = np.nan_to_num(alpha - centre), sizes / sizes.sum()
     slots = group_slots(len(sizes), bucket(round(sizes.sum())))
-    beta = beta if beta.ndim == 1 else padded(beta, slots)
     parts = (beta, centre, padded(paths, slots), padded(shares, slots))
     return Classifier._make([*(part.astype(beta.dtype) for part in parts), noise])
 

@@ -11,16 +11,15 @@ from tests import naive
 from tests.models.slopes.samples import FORMULA, QUICK, N, drawn, dummy_regression, fitted, table
 from tpwd_jax.linear.data import to_device
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.interactions import positions
+from tpwd_jax.models.slopes.given_groups import least_squares
 from tpwd_jax.models.slopes.options import Model
-from tpwd_jax.models.slopes.point import project_by_group
 
 
 @pytest.mark.parametrize("effects", ["group_time", "group_time+unit", "group", "unit", "time+unit"])
 def test_the_projection_equals_a_dummy_regression(effects, x64):
     truth, own = drawn(missing=0.15, paths="random"), (False, True)
-    data, places = to_device(truth.y, truth.x, "float64"), positions(own, 3)
-    fit = project_by_group(data, truth.groups, Model(Effects(effects), own, False)).fit
+    data = to_device(truth.y, truth.x, "float64")
+    _, fit, places, _ = least_squares(data, truth.groups, Model(Effects(effects), own, False))
     slopes, errors, _, residuals = dummy_regression(truth.y, truth.x, truth.groups, effects, own)
     assert_allclose(fit.beta[places], slopes)
     assert_allclose(np.linalg.norm(fit.influence, axis=0)[places], errors)

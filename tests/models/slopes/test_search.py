@@ -9,12 +9,14 @@ import tpwd_jax as tpwd
 from tests.core.test_accelerators import check_lowering
 from tests.models.slopes.samples import QUICK, SLOPES, N, T, drawn, fitted, table
 from tests.warned import may_warn
+from tpwd_jax.linear.data import Cells
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.interactions import regress_by_group
 from tpwd_jax.mixture.error_model import gaussian_errors
 from tpwd_jax.mixture.regressions import Regressions, Rules, run_regressions
 from tpwd_jax.models.slopes import fit as slope_solution
-from tpwd_jax.models.slopes.standardising import standardise
+from tpwd_jax.models.slopes.given_groups import _regressed
+from tpwd_jax.models.slopes.options import Model
+from tpwd_jax.models.slopes.search import standardise
 from tpwd_jax.models.slopes.std_errors import match
 
 
@@ -179,10 +181,8 @@ def test_the_steps_lower_for_accelerators():
         return np.ones(shape, np.float32)
 
     y, x, seen, own = floats(8, 4), floats(8, 4, 2), np.ones((8, 4), bool), (True, False)
-    start = Regressions(
-        floats(8, 3), floats(8, 3), gaussian_errors(np.float32(1)), floats(), floats(3, 3)
-    )
-    rules = Rules(floats(), floats(), np.True_, np.True_, np.True_, np.False_)
+    start = Regressions(floats(8, 3), floats(8, 3), gaussian_errors(np.float32(1)), floats())
+    rules = Rules(floats(), floats(), np.True_, np.True_, np.False_)
 
     def steps(y, x, seen, groups):
         return [
@@ -193,7 +193,9 @@ def test_the_steps_lower_for_accelerators():
         ]
 
     def projection(y, x, seen, groups):
-        return regress_by_group(y, x, seen, groups, None, (), floats(4), 3, Effects.TIME_UNIT, own)
+        return _regressed(
+            Cells(y, x, seen), groups, floats(4), Model(Effects.TIME_UNIT, own, False), 3
+        )
 
     def lowered(step):
         export = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])

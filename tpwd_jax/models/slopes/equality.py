@@ -9,22 +9,19 @@ has to be modelled. And do the slopes differ among the groups that this fit foun
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 from scipy.special import chdtrc, stdtr
 
-from tpwd_jax.device.buckets import padded, room
-from tpwd_jax.device.compiling import run
 from tpwd_jax.inference.splitting import LEAST_CLUSTERS
 from tpwd_jax.linear.covariance import cluster_sums
 from tpwd_jax.linear.data import Data
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.linear.fixed_effects import Grouping
-from tpwd_jax.linear.interactions import Interacted
 from tpwd_jax.linear.unit_order import ranking, unit_keys
 from tpwd_jax.mixture.covariates import whitened
-from tpwd_jax.mixture.merging import ROOM
+from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.subsampling import draw_sample
+from tpwd_jax.models.slopes.given_groups import GroupedFit, least_squares, within_groups
 from tpwd_jax.models.slopes.options import Model
-from tpwd_jax.models.slopes.point import find_groups, project_by_group
+from tpwd_jax.models.slopes.point import find_groups, searched
 
 _MOST_PARTNERS, _LEAST_PARTNERS, _PAIRS = 12, 3, 5000
 _BETWEEN_SHARE = 0.2  # of the test's level, since a group too few or misplaced units inflate it
@@ -41,26 +38,24 @@ class Equality(NamedTuple):
     between_df: float = np.nan
 
 
-def equality_test(data: Data, model: Model, clusters: np.ndarray | None) -> Equality:
+def equality_test(
+    full: Data, model: Model, clusters: np.ndarray | None, options: Options
+) -> Equality:
+    data, model = searched(full, model)
+    if (sample := draw_sample(data, options)) is not None:
+        data, clusters = data.take(sample), None if clusters is None else clusters[sample]
     common = model._replace(own=(False,) * data.n_terms)
     # Shocks that all units share would bias the common slope, and that would pass for differences.
     if not model.effects.by_period:
-        model, common = (
-            model._replace(effects=Effects.UNIT),
-            common._replace(effects=Effects.TIME_UNIT),
-        )
-    wanted = None if model.effects.path_length(data.n_periods) else 1
-    groups = find_groups(data, common, wanted, None, least_squares=False).groups
-    interacted = project_by_group(data, groups, common)
-    if (fit := interacted.fit).exact:
-        return Equality()
-    statistic, df = _among_units(data, groups, fit.errors.astype(float), model, clusters)
+        model = model._replace(effects=Effects.UNIT)
+        common = common._replace(effects=Effects.TIME_UNIT)
+    wanted = None if model.effects.by_group else 1
+    plain = least_squares(data, find_groups(data, common, wanted, None, False).groups, common)
+    within = within_groups(data, plain, model.effects)
+    statistic, df = _among_units(data, within, plain, model, clusters)
     if np.isnan(statistic):
         return Equality()
-    pvalue, between = (
-        float(stdtr(df, -statistic)),
-        _among_groups(groups, interacted, model, clusters),
-    )
+    pvalue, between = float(stdtr(df, -statistic)), _among_groups(within, plain, model, clusters)
     if between[1] > 0:
         of_groups = float(chdtrc(between[1], between[0]))
         pvalue = min(pvalue / (1 - _BETWEEN_SHARE), of_groups / _BETWEEN_SHARE, 1.0)
@@ -68,32 +63,33 @@ def equality_test(data: Data, model: Model, clusters: np.ndarray | None) -> Equa
 
 
 def _among_groups(
-    groups: np.ndarray, fit: Interacted, model: Model, clusters: np.ndarray | None
+    within: np.ndarray, plain: GroupedFit, model: Model, clusters: np.ndarray | None
 ) -> tuple[float, float]:
     """The score statistic for a slope a group, with its degrees of freedom."""
-    own, sizes = list(model.own), np.bincount(groups)
+    groups, own, sizes = plain.groups, model.own, np.bincount(plain.groups)
     if np.sum(sizes > 1) < 2:
         return np.nan, np.nan
-    scores = np.eye(len(sizes))[groups, :, None] * fit.scores[:, None, own]
-    scores -= np.einsum("ik,gkl->igl", fit.fit.influence, fit.moments[..., own])
-    lengths = np.linalg.norm(fit.scores[:, own], axis=0) + np.finfo(float).tiny
+    products, members = within.mT @ within[..., [*own, False]], np.eye(len(sizes))[groups]
+    by_unit, moments = products[:, -1], np.tensordot(members.T, products[:, :-1], 1)
+    scores = members[..., None] * by_unit[:, None]
+    scores -= np.einsum("ik,gkl->igl", plain.fit.influence, moments)
+    lengths = np.linalg.norm(by_unit, axis=0) + np.finfo(float).tiny
     # A group's effects take up one of its units' worth of the scores' variance.
     totals = (scores.sum(0) / lengths * np.sqrt(1 - 1 / sizes)[:, None]).ravel()
     sums = cluster_sums((scores / lengths).reshape(len(groups), -1), clusters)
     _, values, axes = np.linalg.svd(sums, full_matrices=False)
-    kept = values > np.finfo(fit.scores.dtype).eps ** 0.5
+    kept = values > np.finfo(by_unit.dtype).eps ** 0.5
     if not kept.any():
         return np.nan, np.nan
     return float(np.sum((axes[kept] @ totals / values[kept]) ** 2)), float(kept.sum())
 
 
 def _among_units(
-    data: Data, groups: np.ndarray, errors: np.ndarray, model: Model, clusters: np.ndarray | None
+    data: Data, within: np.ndarray, plain: GroupedFit, model: Model, clusters: np.ndarray | None
 ) -> tuple[float, float]:
     """Student's t for the mean of `_advantage` over pairs of units, with its degrees of freedom."""
-    labels, slots = padded(groups, len(data.y), np.int32), room(groups.max() + 1, ROOM)
-    x = run(_within, data.x, data.observed, labels, max_groups=slots, effects=model.effects)
-    x = whitened(x[: data.n_units][..., list(model.own)].astype(float), data.n_cells)
+    groups, errors = plain.groups, plain.fit.errors.astype(float)
+    x = whitened(within[..., [*model.own, False]].astype(float), data.n_cells)
     seen = np.broadcast_to(np.asarray(data.observed)[: data.n_units], errors.shape)
 
     # Partners are of one group, and as alike in their periods as can be.
@@ -103,7 +99,7 @@ def _among_units(
     pairs = np.hstack([[order[:-gap], order[gap:]] for gap in range(1, n_partners + 1)])
     pairs = pairs[:, (groups[pairs[0]] == groups[pairs[1]]) & (seen[pairs].all(0).sum(1) > 1)]
     sides = pairs if clusters is None else clusters[pairs]
-    if (n_clusters := len(np.unique(sides))) < LEAST_CLUSTERS:
+    if (n_clusters := len(np.unique(sides))) < LEAST_CLUSTERS or plain.fit.exact:
         return np.nan, np.nan
 
     values = _advantage(x[pairs], errors[pairs], seen[pairs].all(0), model.effects)
@@ -111,10 +107,6 @@ def _among_units(
     gaps = (values - values.mean()) * np.stack([np.ones(len(values)), sides[0] != sides[1]])
     spread = np.linalg.norm(np.bincount(sides.ravel(), gaps.ravel()))
     return (float(values.sum() / spread), n_clusters - 1.0) if spread > 1e-8 else (np.nan, np.nan)
-
-
-def _within(x: Array, observed: Array, groups: Array, max_groups: int, effects: Effects) -> Array:
-    return Grouping(groups, max_groups, observed, effects, like=x).absorb(x).within
 
 
 def _advantage(

@@ -15,6 +15,15 @@ class Model(NamedTuple):
     effects: Effects
     own: tuple[bool, ...]  # (K,): whether each term's slope differs by group
     lagged_outcome: bool
+    instruments: tuple[bool, ...] = ()  # (L,): the same for them, the exogenous terms first
+    n_endogenous: int = 0
+
+
+def model_of(panel: Panel, effects: Effects, slopes: str | tuple[str, ...]) -> Model:
+    """The excluded instruments differ by group if an endogenous slope does."""
+    own, (_, excluded, _, count) = own_terms(panel, slopes), panel.specification
+    marks = own[:-count] + (any(own[-count:]),) * excluded.shape[-1] if count else ()
+    return Model(effects, own, panel.lagged_outcome, marks, count)
 
 
 def own_terms(panel: Panel, slopes: str | tuple[str, ...]) -> tuple[bool, ...]:
@@ -43,9 +52,3 @@ def own_terms(panel: Panel, slopes: str | tuple[str, ...]) -> tuple[bool, ...]:
             )
         own |= named
     return tuple(own.tolist())
-
-
-def own_instruments(own: tuple[bool, ...], n_endogenous: int, count: int) -> tuple[bool, ...]:
-    """(L,), the exogenous terms first. The others differ by group if an endogenous slope does."""
-    exogenous = own[:-n_endogenous]
-    return exogenous + (any(own[-n_endogenous:]),) * (count - len(exogenous))

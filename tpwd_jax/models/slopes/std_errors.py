@@ -1,29 +1,22 @@
 """Covariances of the groups' slopes and of their mean: the sandwich, and what the splits add."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tpwd_jax.core.clustering import relabel
-from tpwd_jax.inference.splitting import Parts, split, with_clusters
-from tpwd_jax.linear.covariance import (
-    Covariance,
-    cluster_sums,
-    count_clusters,
-    covariance_of,
-    known_groups,
-    sandwich,
-    without_zeros,
-)
-from tpwd_jax.linear.data import to_device
+from tpwd_jax.inference.splitting import Parts, with_clusters
+from tpwd_jax.linear import covariance
+from tpwd_jax.linear.covariance import Covariance, cluster_sums, covariance_of
+from tpwd_jax.linear.data import Data, known_covariance
+from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.refits import Splits, splits_of
+from tpwd_jax.models.gfe.refits import Splits, for_part, splits_of
+from tpwd_jax.models.gfe.robust.slope import robust_covariance
+from tpwd_jax.models.slopes.given_groups import GroupedFit, Told, robustly, within_groups
 from tpwd_jax.models.slopes.options import Model
-from tpwd_jax.models.slopes.point import GroupedEstimate, estimate_grouped
-from tpwd_jax.models.slopes.robust import Given, robustly
-from tpwd_jax.panel import Panel
+from tpwd_jax.models.slopes.point import estimate_grouped
 
 # Up to this many units, a part padded to the size of the whole costs less than compiling for it.
 _PADDED_UP_TO = 256
@@ -33,106 +26,113 @@ class Covariances(NamedTuple):
     mean: Covariance
     by_group: list[Covariance]
 
+    def with_common_errors(self, own: tuple[bool, ...]) -> list[Covariance]:
+        """`by_group`. A common slope is its own mean, and has that error in every group."""
+
+        def of_group(group: Covariance) -> Covariance:
+            correlations = np.nan_to_num(group.cov / np.outer(group.std_errors, group.std_errors))
+            np.fill_diagonal(correlations, 1)
+            errors = np.where(own, group.std_errors, self.mean.std_errors)
+            df = np.where(own, group.df, self.mean.df)
+            return Covariance(correlations * np.outer(errors, errors), df)
+
+        return [*map(of_group, self.by_group)]
+
 
 def known_covariances(
-    estimate: GroupedEstimate, model: Model, clusters: np.ndarray | None
+    data: Data, plain: GroupedFit, estimate: GroupedFit, model: Model, clusters: np.ndarray | None
 ) -> Covariances:
-    """The sandwich, with the groups and their sizes taken as known."""
-    fit, groups, robust = estimate.fit, estimate.membership.groups, estimate.robust
-    (_, by_unit, by_group), noise = estimate.interacted, fit.ssr / fit.errors.size
-    lost = ~fit.identified | np.isnan(np.diagonal(sandwich(fit, clusters)))
-    # A group's scores can cancel while the common slopes still lend its slopes some variance.
-    own = np.flatnonzero(model.own)
-    for group, place in enumerate(estimate.places):
-        members = groups == group
-        scores = cluster_sums(by_unit[members], None if clusters is None else clusters[members])
-        scores, moments = scores[:, own], by_group[group][np.ix_(own, own)].astype(float)
-        lengths = np.sqrt(np.diagonal(moments)) + np.finfo(float).tiny ** 0.5
-        bread = np.linalg.pinv(moments / np.outer(lengths, lengths), 1e-10, hermitian=True)
-        scores = (scores - scores.mean(0)) / lengths @ bread
-        yardstick = (np.diagonal(bread) * noise).astype(fit.bread.dtype)
-        lost[place[own]] |= np.isnan(
-            np.diagonal(without_zeros(covariance_of(scores), yardstick, False))
-        )
+    """The sandwich of the `estimate`, with the groups and their sizes taken as known."""
+    groups, fit, places, robust = estimate
+    if covariance.go_by_cell(clusters):  # all slopes are then common
+        given = (data, groups, model.effects, fit, clusters)
+        common = robust_covariance(robust, fit, clusters) if robust else known_covariance(*given)
+        return Covariances(common, [common] * len(places))
+    lost = (~fit.identified | np.isnan(np.diagonal(covariance.sandwich(fit, clusters))))[places]
+    if any(model.own):
+        lost[:, list(model.own)] |= _scores_cancel(data, plain, model, clusters)
 
-    def covariance(shares: np.ndarray, missing: np.ndarray) -> Covariance:
+    def of_sums(shares: np.ndarray, missing: np.ndarray) -> Covariance:
         """Of the K sums of the coefficients with these `shares` (K, P)."""
-        cov, df = known_groups(covariance_of(fit.influence @ shares.T, clusters), clusters)
+        cov = covariance_of(fit.influence @ shares.T, clusters)
+        cov, df = covariance.known_groups(cov, clusters)
         if robust:
             cov = cov + shares @ robust.hidden @ shares.T
             # Satterthwaite's count, as if the groups were independent.
             parts = shares**2 * (np.sum(fit.influence**2, 0) + robust.hidden.diagonal())
             parts /= np.maximum(parts.sum(1, keepdims=True), np.finfo(float).tiny)
-            most = count_clusters(clusters, len(groups)) - 1
+            most = covariance.count_clusters(clusters, len(groups)) - 1
             df = 1 / np.maximum(parts**2 @ (1 / robust.df), 1 / most)
         return Covariance(Covariance(cov, df).without(missing).cov, df)
 
-    picks = np.eye(len(fit.beta))[estimate.places]
+    picks = np.eye(len(fit.beta))[places]
     of_mean = np.sum(picks * estimate.weights[..., None], axis=0)
-    of_groups = list(map(covariance, picks, lost[estimate.places]))
-    return Covariances(covariance(of_mean, lost[estimate.places].all(0)), of_groups)
+    return Covariances(of_sums(of_mean, lost.all(0)), [*map(of_sums, picks, lost)])
+
+
+def _scores_cancel(
+    data: Data, plain: GroupedFit, model: Model, clusters: np.ndarray | None
+) -> np.ndarray:
+    """By group and own term. The common slopes can still lend such a slope some variance."""
+    effects = Effects.UNIT if model.effects.shares_periods else model.effects
+    within = within_groups(data, plain, effects)[..., [*model.own, True]]
+    products, found = within[..., :-1].mT @ within, []
+    for members in np.eye(len(plain.places), dtype=bool)[:, plain.groups]:
+        own, moments = products[members], products[members, :, :-1].sum(0, dtype=float)
+        scores = cluster_sums(own[..., -1], None if clusters is None else clusters[members])
+        lengths = np.sqrt(np.diagonal(moments)) + np.finfo(float).tiny ** 0.5
+        bread = np.linalg.pinv(moments / np.outer(lengths, lengths), 1e-10, hermitian=True)
+        cov = covariance_of((scores - scores.mean(0)) / lengths @ bread)
+        yardstick = (np.diagonal(bread) * plain.fit.ssr / plain.fit.errors.size).astype(own.dtype)
+        found.append(np.diagonal(covariance.without_zeros(cov, yardstick, False)))
+    return np.isnan(found)
+
+
+def refit(
+    data: Data,
+    groups: np.ndarray,
+    model: Model,
+    told: Told | None,
+    options: Options,
+    units: np.ndarray,
+    n_searched: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some `units` search anew. Their slopes for the `groups`, then the mean; and their labels."""
+    part = data.take(units, len(groups) if len(groups) <= _PADDED_UP_TO else 0)
+    wanted = len(np.unique(groups[units]))  # a group that they lack would only divide another
+    if options.groups is None and not options.without_groups:
+        options = for_part(options, max(n_searched, wanted))
+    given = None if options.groups is None else relabel(groups[units])
+    found = estimate_grouped(part, model, options, wanted, given)[1]
+    found = robustly(part, found, model, told.units(units)) if told else found
+    matched = match(groups[units], found.groups, found.slopes, groups.max() + 1)
+    return np.vstack([matched, found.mean]), found.groups
 
 
 def split_covariances(
-    panel: Panel,
-    estimate: GroupedEstimate,
-    model: Model,
-    told: Given | None,
-    keys: np.ndarray,
-    known: Covariances,
-    clusters: np.ndarray | None,
-    options: Options,
+    data: Data, estimate: GroupedFit, parts: Parts, known: Covariances, clusters: np.ndarray | None
 ) -> tuple[Covariances, Splits | None]:
-    """Each part searches anew for as many groups as the whole has. NaN on too small a panel."""
-    groups, n_groups = estimate.membership.groups, len(estimate.places)
-    n_units, sample = len(groups), estimate.sample
-
-    def on_part(units: np.ndarray, n_searched: int) -> tuple[np.ndarray, np.ndarray]:
-        least_rows = n_units if n_units <= _PADDED_UP_TO else 0
-        data = to_device(
-            panel.y[units],
-            panel.x[units],
-            options.dtype,
-            least_rows,
-            panel.specification.units(units),
-        )
-        # A group that the part lacks would only divide another.
-        wanted = len(np.unique(groups[units]))
-        scaled = replace(options, progress=False)
-        if options.groups is None and not options.without_groups:
-            scaled = replace(scaled, subsample=max(n_searched, wanted))
-        given = None if panel.groups is None else relabel(groups[units])
-        part = estimate_grouped(data, model, scaled, wanted, given)
-        if told:
-            part = robustly(data, part, model, told.units(units))
-        matched = match(groups[units], part.membership.groups, part.slopes, n_groups)
-        return np.vstack([matched, part.mean]), part.membership.groups
-
-    parts: Parts = split(
-        on_part, keys, clusters, options, len(groups if sample is None else sample), n_groups
-    )
-    clusters = np.arange(n_units) if clusters is None else clusters
+    """`known`, with what the `parts` show beyond it. NaN on too small a panel."""
+    groups, weights, influence = estimate.groups, estimate.weights, estimate.fit.influence
+    slopes, labels = ([part[field] for part in parts.fits] for field in (0, 1))
+    clusters = np.arange(len(groups)) if clusters is None else clusters
 
     def widened(row: int, influence: np.ndarray, known: Covariance, units: Any) -> Covariance:
-        estimates = [slopes[row] for slopes, _ in parts.fits]
-        limited = with_clusters(known, clusters[units], 0, panel.specification.units(units).weights)
-        return parts.covariance(estimates, influence, limited)
+        limited = with_clusters(known, clusters[units], 0, data.specification.units(units).weights)
+        return parts.covariance([rows[row] for rows in slopes], influence, limited)
 
     # The groups' shares are drawn too, and move the mean.
-    influence, weights = estimate.fit.influence, estimate.weights
     of_shares = np.nan_to_num(estimate.slopes - estimate.mean) * weights
     of_mean = np.sum(influence[:, estimate.places] * weights, axis=1)
     hidden = known.mean.cov - covariance_of(of_mean, clusters)  # zero for least squares
     of_mean += (of_shares / np.bincount(groups)[:, None])[groups]
     floor = known.mean._replace(cov=covariance_of(of_mean, clusters) + hidden)
-    mean = widened(-1, of_mean, floor if any(model.own) else known.mean, slice(None))
     by_group = [
         widened(g, influence[:, place], known.by_group[g], groups == g)
         for g, place in enumerate(estimate.places)
     ]
-    means, labels = [slopes[-1] for slopes, _ in parts.fits], [found for _, found in parts.fits]
-    splits = splits_of(parts, means, labels, groups)
-    return Covariances(mean, by_group), splits
+    splits = splits_of(parts, [rows[-1] for rows in slopes], labels, groups)
+    return Covariances(widened(-1, of_mean, floor, slice(None)), by_group), splits
 
 
 def match(groups: np.ndarray, labels: np.ndarray, slopes: np.ndarray, n_groups: int) -> np.ndarray:

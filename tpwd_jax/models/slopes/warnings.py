@@ -10,8 +10,9 @@ from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.options import MOST_SLOPE_GROUPS, Options
 from tpwd_jax.models.gfe.warnings import partition_warnings
 from tpwd_jax.models.slopes.equality import Equality
+from tpwd_jax.models.slopes.given_groups import GroupedFit
 from tpwd_jax.models.slopes.options import Model
-from tpwd_jax.models.slopes.point import GroupedEstimate, Membership
+from tpwd_jax.models.slopes.point import Membership
 from tpwd_jax.models.slopes.std_errors import Covariances
 
 _TEST_LEVEL = 0.05
@@ -34,11 +35,11 @@ def _named(terms: tuple[str, ...], chosen: np.ndarray, sizes: np.ndarray | None 
 
 
 def lost_slopes(
-    terms: tuple[str, ...], estimate: GroupedEstimate, model: Model, known: Covariances
+    terms: tuple[str, ...], estimate: GroupedFit, model: Model, known: Covariances
 ) -> Iterator[str]:
     """The slopes and standard errors that the groups leave open."""
     missing, own = np.isnan(estimate.slopes), np.array(model.own, bool)
-    sizes = np.bincount(estimate.membership.groups)
+    sizes = np.bincount(estimate.groups)
     if (missing & own).any():
         yield (
             f"No slope for {_named(terms, missing & own, sizes)}: the group is too small, or the "
