@@ -84,11 +84,13 @@ class Crossed(FixedEffects):
             return jnp.moveaxis(sum(values[1:], values[0]), 0, -1)
 
         diagonal = [factor.total(weights * variable**2) for factor, variable in self._terms]
+        # Of a column that the groups absorb, only rounding error is left, which no effects can fit.
+        squares = rest**2 + jnp.finfo(z.dtype).eps ** 0.4 * z**2
         found, converged = solve_normal_equations(
             lambda effects: totals(base(on_cells(effects)).within),
             totals(rest),
             diagonal + [jnp.ones_like(basis[:, 0]) for basis in bases],
-            weighted(rest**2, self.observed).sum((0, 1)),
+            weighted(squares, self.observed).sum((0, 1)),
         )
         within, more, _ = base(rest - on_cells(found))
         paths += more

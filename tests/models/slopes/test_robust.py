@@ -102,3 +102,11 @@ def test_each_groups_lag_is_corrected_beside_unit_effects():
     plain, *corrected = np.mean(gaps, 0)
     assert plain < -0.08
     assert_allclose(corrected, 0, atol=0.07)
+
+
+@pytest.mark.slow
+@may_warn("No slope for", "No standard error", "A slope is not", "The test of equal slopes")
+def test_a_group_of_one_in_a_half_with_holes_does_not_stop_the_fit():
+    truth = drawn(noise=0.7, paths="random", missing=0.1)
+    result = tpwd.fit_arrays(truth.y, truth.x, slopes=["x1"], splits=3)
+    assert result.std_errors.notna().all()
