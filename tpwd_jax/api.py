@@ -152,9 +152,8 @@ def fit_arrays(
     options = Options.among(others | _named(cluster=cluster, weights=weights, groups=groups))
     if offset is not None and not options.is_poisson:
         raise TPWDError('offset needs family="poisson". In a linear model, subtract it from y.')
-    return fit_panel(
-        panel_from_arrays(y, x, weights, cluster, groups, offset, borrow=True), options
-    )
+    panel = panel_from_arrays(y, x, weights, cluster, groups, offset, borrow=True)
+    return fit_panel(panel, options)
 
 
 @with_options_of(fit)

@@ -53,6 +53,11 @@ def test_marks_spare_the_unit_and_the_time_and_leave_the_frame_alone():
         marked(frame, {"id": 99})
 
 
+def test_marks_leave_long_ids_beside_a_gap_exact(tmp_path):
+    (path := tmp_path / "panel.csv").write_text(f"t,g,y\n1,{2**53 + 1},1\n2,,2\n3,{2**53},-99\n")
+    assert read_table(path, na_values=-99).g.dropna().tolist() == [str(2**53 + 1), str(2**53)]
+
+
 def test_a_missing_integer_from_r():
     frame = CLEAN.fillna(-(2**31)).astype({"x": "int32"})
     assert account(marked(frame, None)) == {"missing value in x": (2, ())}

@@ -70,9 +70,8 @@ def score(result: Any, draw: Simulation) -> dict[str, float]:
         bounds = np.column_stack([params - margins, params + margins])
     if bounds is not None:
         lower, upper = _shaped(bounds, "conf_int()", (len(beta), 2)).T
-        covered = np.where(
-            np.isnan(lower) | np.isnan(upper), np.nan, (lower <= beta) & (beta <= upper)
-        )
+        inside = (lower <= beta) & (beta <= upper)
+        covered = np.where(np.isnan(lower) | np.isnan(upper), np.nan, inside)
         scores |= {_COVERED + suffix: hit for suffix, hit in zip(suffixes, covered, strict=True)}
     if (groups := getattr(result, "groups", None)) is not None:
         # A fit may leave out units with too few cells.

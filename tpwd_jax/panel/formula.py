@@ -153,9 +153,8 @@ def _check_names(code: str, names: tuple[str, ...]) -> None:
         low, high = sorted(sign * int(end) for end in found.group(3, 4))
         steps = range(low, min(high, low + 20) + 1)
         terms = [f"{'lag' if k > 0 else 'lead'}({x}, {abs(k)})" if k else x for k in steps]
-        raise TPWDError(
-            f"has a range of lags. Write each: {' + '.join(terms).replace(', 1)', ')')}"
-        )
+        each = " + ".join(terms).replace(", 1)", ")")
+        raise TPWDError(f"has a range of lags. Write each by itself: {each}")
     for found in _STATA.finditer(code):
         if not (found[1] in names and hasattr(pd.Series, found[2])):
             kind = {"L.": "lag", "D.": "diff", "F.": "lead", "I.": "C"}.get(found[0].upper())

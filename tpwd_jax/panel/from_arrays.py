@@ -46,8 +46,8 @@ def panel_from_arrays(
             return None
         if (labels := np.asarray(given, object)).shape != y.shape[:1]:
             raise TPWDError(
-                f"{name} has shape {labels.shape}. Give one label for each of the {len(y)} rows of "
-                "y."
+                f"{name} has shape {labels.shape}. "
+                f"Give one label for each of the {len(y)} rows of y."
             )
         if (codes := pd.Series(pd.factorize(labels[panel.units])[0], panel.units)).min() < 0:
             raise TPWDError(
@@ -138,10 +138,10 @@ def _laid_out(
     terms, units = tuple(f"x{j}" for j in range(k)), pd.RangeIndex(n)
 
     def reasons() -> Iterator[tuple[str, np.ndarray]]:
-        named = {"y": y, **{term: x[..., j] for j, term in enumerate(terms)}, "offset": offset}
-        yield from (
-            (f"missing value in {k}", np.isnan(v)) for k, v in named.items() if v is not None
-        )
+        named = {"y": y} | {term: x[..., j] for j, term in enumerate(terms)} | {"offset": offset}
+        for name, values in named.items():
+            if values is not None:
+                yield f"missing value in {name}", np.isnan(values)
         if weights is not None:
             yield ZERO_WEIGHT, weights == 0
 
@@ -149,12 +149,12 @@ def _laid_out(
     if weights is not None:
         check_weights(weights, usable, "in weights", lambda at: f"row {at // t}, column {at % t}")
     whole = Panel(
-        y,
-        x,
-        units,
-        pd.RangeIndex(t),
-        "y",
-        terms,
+        y=y,
+        x=x,
+        units=units,
+        periods=pd.RangeIndex(t),
+        outcome="y",
+        terms=terms,
         left_out=account,
         lagged_outcome=holds_lagged_outcome(y, x),
         array_shape=(n, t),

@@ -60,7 +60,8 @@ def evaluate(
     specified = Specified(parts, grid, weights, like.source if like else None)
     usable, account = usable_cells(grid.present, specified.reasons(), grid.units, periods)
     design, used = specified.design, grid.off_grid(usable)
-    y, (x, terms, expansions) = design.outcome(used), design.regressors(used)
+    y = design.outcome(used)
+    x, terms, expansions = design.regressors(used)
     specification, names = specified.specification(used, terms)
     warnings = [*unit_warnings(table, grid.units, grid.present)] if grid.units.nlevels == 1 else []
     columns = [name for each in specified.designs for name in each.column_names]
@@ -70,11 +71,11 @@ def evaluate(
         has_lags = any(each.lags for each in specified.designs)
         warnings += grid.timeline.warnings + grid.timeline.lag_warnings * has_lags
     source = Source(
-        formula,
-        unit_name(grid.units),
-        str(grid.periods.name),
-        table.index,
-        grid.cells,
+        formula=formula,
+        unit=unit_name(grid.units),
+        time=str(grid.periods.name),
+        index=table.index,
+        cells=grid.cells,
         grid=grid.periods,
         columns=design.column_names,
         state=design.state,
@@ -82,14 +83,14 @@ def evaluate(
         curves=design.curves(used, x, terms),
     )
     whole = Panel(
-        y,
-        x,
-        grid.units,
-        grid.periods,
-        design.formula.outcome,
-        terms,
-        source,
-        account,
+        y=y,
+        x=x,
+        units=grid.units,
+        periods=grid.periods,
+        outcome=design.formula.outcome,
+        terms=terms,
+        source=source,
+        left_out=account,
         warnings=tuple(warnings),
         lagged_outcome=design.lags_outcome(),
         expansions=expansions,

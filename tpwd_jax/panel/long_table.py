@@ -14,22 +14,8 @@ from tpwd_jax.errors import TPWDError, first_few, suggestion
 from tpwd_jax.reading.excel import UNCOMPUTED
 from tpwd_jax.reading.files import read_table
 from tpwd_jax.reading.labels import VALUE_LABELS, labels_still_hold
-from tpwd_jax.reading.margins import (
-    DELIMITER_REMEDY,
-    HEADER_REMEDY,
-    TOTALS,
-    UNITS,
-    is_row_of_units,
-    is_total,
-)
-from tpwd_jax.reading.marks import (
-    NaValues,
-    as_in_table,
-    canonical,
-    checked_marks,
-    marks_by_column,
-    unmarked,
-)
+from tpwd_jax.reading.margins import HEADER_REMEDY, TOTALS, UNITS, is_row_of_units, is_total
+from tpwd_jax.reading.marks import as_in_table, canonical, checked_marks, marks_by_column, unmarked
 from tpwd_jax.reading.numerals import DECIMAL_MARKS, YEAR_IN_TEXT, is_date_or_number
 from tpwd_jax.reading.text import ENCODING_REMEDY, GUESSED_ENCODING
 
@@ -45,7 +31,7 @@ class Table:
     income, it may still be a unit.
     """
 
-    def __init__(self, data: Any, na_values: NaValues = None, keys: Sequence[object] = ()) -> None:
+    def __init__(self, data: Any, na_values: Any = None, keys: Sequence[object] = ()) -> None:
         self.na_values = checked_marks(na_values)
         if isinstance(data, str | os.PathLike):
             data = read_table(data)
@@ -160,7 +146,7 @@ class Table:
         if guessed := self.attrs.get(GUESSED_ENCODING):
             message += f" The file was read as {guessed}. {ENCODING_REMEDY}"
         if DECIMAL_MARKS in self.attrs and not hint:
-            message += f" If these are not the file's names: {HEADER_REMEDY} {DELIMITER_REMEDY}"
+            message += f" If these are not the file's names: {HEADER_REMEDY} Or give --delimiter."
         return TPWDError(message)
 
     def refuse_wide(self, unit: str | None, time: str | None) -> None:

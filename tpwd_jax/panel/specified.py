@@ -15,7 +15,6 @@ from tpwd_jax.panel.formula_parts import Effect, FormulaParts
 from tpwd_jax.panel.grid import Grid
 from tpwd_jax.panel.layout import ZERO_WEIGHT, check_weights
 from tpwd_jax.panel.variables import number_column
-from tpwd_jax.reading.marks import canonical
 
 
 class Specified:
@@ -24,27 +23,20 @@ class Specified:
     def __init__(
         self, parts: FormulaParts, grid: Grid, weights: str | None, fitted: Source | None
     ) -> None:
-        self.effects, self.grid, self.design = (
-            parts.effects,
-            grid,
-            Design(parts.regression, grid, fitted),
-        )
+        self.effects, self.grid, self.weights_name = parts.effects, grid, weights
+        self.design = Design(parts.regression, grid, fitted)
         self.exogenous, self.instruments, self.offset = (
             Design(text, grid) if text else None
             for text in (parts.exogenous, parts.instruments, parts.offset)
         )
-        self.weights_name = weights
-        self.weights = None if weights is None else number_column(grid, canonical(weights))
-        self.factors = {
-            name: Design(f"{name} ~ 1", grid) for e in self.effects for name in e.factors
-        }
-        self.slopes = {
-            name: Design(f"{name} ~ 1", grid, is_trend=True)
-            for e in self.effects
-            for name in e.slopes
+        self.weights = None if weights is None else number_column(grid, weights)
+        self.in_effects = {
+            term: Design(f"{term} ~ 1", grid, is_trend=term in effect.slopes)
+            for effect in self.effects
+            for term in effect.factors + effect.slopes
         }
         others = filter(None, (self.instruments, self.offset))
-        self.designs = [self.design, *others, *self.factors.values(), *self.slopes.values()]
+        self.designs = [self.design, *others, *self.in_effects.values()]
 
     def reasons(self) -> Iterator[tuple[str, np.ndarray]]:
         """Each reason why a cell may be unusable, with the mask (N, T) that it applies to."""
@@ -81,9 +73,7 @@ class Specified:
         endogenous = {label: reads for label, reads in terms.items() if label not in given}
         # In `x:w ~ x:z` it is w that is endogenous, and not x.
         cleared = {(label.strip("`"), 0) for label in given}.union(*excluded.values())
-        effects = [
-            pair for d in (self.factors | self.slopes).values() for pair in d.reads().items()
-        ]
+        effects = [pair for design in self.in_effects.values() for pair in design.reads().items()]
         for term, reads in endogenous.items():
             own = reads - cleared or reads
             if others := [label for label, its in [*excluded.items(), *effects] if own <= its]:
@@ -107,8 +97,8 @@ class Specified:
                 )
 
     def _factor(self, effect: Effect, used: np.ndarray) -> Factor:
-        codes = crossed(self.factors[name].outcome(used, as_levels=True) for name in effect.factors)
-        slopes = [self.slopes[name].outcome(used) for name in effect.slopes]
+        codes = crossed(self.in_effects[f].outcome(used, as_levels=True) for f in effect.factors)
+        slopes = [self.in_effects[term].outcome(used) for term in effect.slopes]
         return Factor(codes, np.column_stack([np.ones(len(codes))] * effect.has_level + slopes))
 
 
@@ -122,9 +112,7 @@ def _check_instruments(
             "categories there are coded. Name it only before the last '~', as in 'y ~ x | w ~ z'."
         )
     if own := [name for name in (outcome, *endogenous) if name in excluded]:
-        raise TPWDError(
-            f"{own[0]!r} is among the instruments, but is not exogenous. Remove it there."
-        )
+        raise TPWDError(f"{own[0]!r} is among the instruments, but is not exogenous. Remove it.")
     if len(excluded) < len(endogenous):
         raise TPWDError(
             f"{counted(len(endogenous), 'endogenous regressor')} ({first_few(endogenous)}) cannot "

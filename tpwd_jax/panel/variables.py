@@ -12,16 +12,9 @@ from tpwd_jax.errors import TPWDError, counted, first_few, first_of
 from tpwd_jax.panel.grid import Grid
 from tpwd_jax.panel.long_table import Table
 from tpwd_jax.panel.periods import order_periods
+from tpwd_jax.reading import numerals
 from tpwd_jax.reading.labels import codes_for_missing
 from tpwd_jax.reading.marks import has_long_integers
-from tpwd_jax.reading.numerals import (
-    MISSING,
-    evident_mark,
-    has_two_readings,
-    parse_number,
-    usual_mark,
-    with_minus_signs,
-)
 
 _TWO_CAPITALS = re.compile("[A-Z]{2}")
 _ORDERINGS = {"Lt", "LtE", "Gt", "GtE", ".lt", ".le", ".gt", ".ge", ".between"}
@@ -58,20 +51,22 @@ def _parsed_column(grid: Grid, name: str, is_categorical: bool) -> np.ndarray:
         )
     if values.dtype.kind in "biuf":  # numbers held as objects
         return np.append(values.to_numpy(dtype=np.float64), np.nan)[codes]
-    texts = with_minus_signs(written := [str(value).strip() for value in values.tolist()])
-    mark = grid.table.decimal_mark(name) or usual_mark(texts)
-    numbers = [*(parse_number(text, mark) for text in texts), np.nan]
+    texts = numerals.with_minus_signs(written := [str(value).strip() for value in values.tolist()])
+    mark = grid.table.decimal_mark(name) or numerals.usual_mark(texts)
+    if (parsed := numerals.parse_numbers(texts, mark)) is not None:
+        return np.append(parsed, np.nan)[codes]
+    numbers = [*(numerals.parse_number(text, mark) for text in texts), np.nan]
     if not len(strays := np.flatnonzero(np.array([n is None for n in numbers])[codes])):
-        return np.array(numbers, float)[codes]
+        return np.array(numbers, float)[codes]  # the words stand in rows that are off the grid
     give = "Give the decimal mark with --decimal (decimal= in read_table), as ',' or '.'."
-    if has_two_readings(text := texts[codes[strays[0]]]):
+    if numerals.has_two_readings(text := texts[codes[strays[0]]]):
         why = f"ambiguous: the mark may set off decimals or thousands. {give}"
-    elif with_minus_signs([text]) != [text]:
+    elif numerals.with_minus_signs([text]) != [text]:
         why = (
             "ambiguous: brackets mark a negative number only in a column without minus signs. "
             "Write all negative numbers in one way."
         )
-    elif evident_mark([text]):
+    elif numerals.evident_mark([text]):
         why = f"not a number with the decimal mark {mark!r}. Correct it. If it is right: {give}"
     else:
         why = (
@@ -105,7 +100,7 @@ def label_column(grid: Grid, name: str) -> Any:
     codes, values = grid.table.distinct(name)
     if values.dtype.kind in "mM" or isinstance(values, pd.PeriodIndex):
         return values.array.take(grid.arranged(codes), allow_fill=True)
-    levels = [v for v in values if not (isinstance(v, str) and v.strip() in MISSING)]
+    levels = [v for v in values if not (isinstance(v, str) and v.strip() in numerals.MISSING)]
     if levels and "NA" in values and all(_TWO_CAPITALS.fullmatch(str(level)) for level in levels):
         levels.append("NA")  # North America or Namibia
     known = pd.Index(sorted(levels, key=lambda v: (isinstance(v, str), v)), tupleize_cols=False)

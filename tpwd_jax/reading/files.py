@@ -122,10 +122,8 @@ def read_table(
     except Exception as error:  # each reader fails on a damaged file in ways of its own
         cause = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
         problem = f"cannot be read: {cause.rstrip('.')}. Check the file, or save it again as CSV."
-        if isinstance(error, UnicodeError) or "encoding" in cause:
-            problem = (
-                f"is not in {encoding or 'the encoding expected'} ({cause}). {ENCODING_REMEDY}"
-            )
+        if isinstance(error, UnicodeError) or "requested encoding" in cause:  # from pyreadstat
+            problem = f"is not in {encoding or 'the likely encoding'} ({cause}). {ENCODING_REMEDY}"
         raise TPWDError(f"{file} {problem}") from error
     names, decimals = [*map(canonical, frame.columns)], frame.attrs.get(DECIMAL_MARKS, {})
     marks = marks_by_column(marks, names)

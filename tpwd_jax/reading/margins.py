@@ -10,7 +10,6 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.reading.numerals import MISSING, NO_NUMBER, YEAR_IN_TEXT, is_date_or_number
 
 HEAD_ROWS = 200  # how far down a file the header is looked for
-TAIL_ROWS = 500  # how far up from the end of a file notes are looked for
 TOTALS = "seems to be a row of totals. Remove it, and any others like it."
 UNITS = "seems to be a row of units of measurement, or a second header. Remove it."
 DELIMITER_REMEDY = "Give the delimiter with --delimiter (delimiter= in read_table)."

@@ -10,13 +10,6 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError, suggestion
 from tpwd_jax.reading import numerals
-from tpwd_jax.reading.numerals import (
-    lossless_numbers,
-    parse_number,
-    trim,
-    usual_mark,
-    with_minus_signs,
-)
 
 NaValues = str | float | Iterable[str | float] | Mapping[Any, Any] | None
 Marks = dict[str | None, tuple[str, ...]]  # by column; None stands for all columns
@@ -46,7 +39,8 @@ def checked_marks(na_values: NaValues) -> Marks:
                 f"na_values holds {given!r}. Give a text, a number or a list of them, as in "
                 "na_values=[-99, 'refused'], or a dict from column names to those."
             )
-        marks[None if column is None else canonical(column)] = tuple(trim(str(v)) for v in values)
+        name = None if column is None else canonical(column)
+        marks[name] = tuple(numerals.trim(str(value)) for value in values)
     return marks
 
 
@@ -75,7 +69,7 @@ def unmarked(column: pd.Series, marks: Sequence[str], decimal: str | None) -> pd
     """
     if not marks or column.dtype.kind in "bmM":
         return column
-    codes = np.array([parse_number(mark, ".") for mark in marks], dtype=float)
+    codes = np.array([numerals.parse_number(mark, ".") for mark in marks], dtype=float)
     if column.dtype.kind in "iuf":
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         is_short = str(column.dtype).lower().startswith("float32")  # as Stata rounds -99.9
@@ -87,11 +81,11 @@ def unmarked(column: pd.Series, marks: Sequence[str], decimal: str | None) -> pd
         rows, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):  # lists, which are an error where they are used
         return column
-    signed = with_minus_signs(texts := [trim(str(value)) for value in distinct])
-    mark = decimal or usual_mark(signed)
-    values = np.array([parse_number(text, mark) for text in signed], dtype=float)
+    signed = numerals.with_minus_signs(texts := [numerals.trim(str(value)) for value in distinct])
+    mark = decimal or numerals.usual_mark(signed)
+    values = np.array([numerals.parse_number(text, mark) for text in signed], dtype=float)
     hit = np.isin(values, codes) | pd.Index(texts).isin(marks)
     left = ["" if is_mark else text for text, is_mark in zip(texts, hit, strict=True)]
-    if decimal and (numbers := lossless_numbers(left, decimal)) is not None:
+    if decimal and hit.any() and (numbers := numerals.lossless_numbers(left, decimal)) is not None:
         return pd.Series(np.append(numbers, np.nan)[rows], column.index)
     return column.mask(np.append(hit, False)[rows])

@@ -42,9 +42,8 @@ def read_r(content: bytes, name: str, encoding: str | None, sheet: str | None) -
         warnings.filterwarnings("error", "Exception while decoding")
         parsed = rdata.parser.parse_data(content)
         # For text that R has not marked. Only version 3 of the format names its encoding.
-        for codec in (
-            [encoding] if encoding else [parsed.extra.encoding or "utf-8", "utf-8", "cp1252"]
-        ):
+        likely = [parsed.extra.encoding or "utf-8", "utf-8", "cp1252"]
+        for codec in [encoding] if encoding else likely:
             with suppress(UserWarning):
                 found = rdata.conversion.convert(parsed, classes, default_encoding=codec)
                 break

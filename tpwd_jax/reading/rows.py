@@ -10,19 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted
-from tpwd_jax.reading.margins import (
-    DELIMITER_REMEDY,
-    HEAD_ROWS,
-    HEADER_REMEDY,
-    TAIL_ROWS,
-    TOTALS,
-    UNITS,
-    find_header,
-    is_mostly_figures,
-    is_row_of_units,
-    is_total,
-    rows_of_notes,
-)
+from tpwd_jax.reading import margins
 from tpwd_jax.reading.numerals import (
     DECIMAL_MARKS,
     UNDECIDED,
@@ -35,6 +23,7 @@ from tpwd_jax.reading.numerals import (
 )
 
 Record = tuple[int, list[str]]  # the line on which a row ends, and its cells
+TAIL_ROWS = 500  # how far up from the end of a file notes are looked for
 _BLOCK = 5000  # rows that are held as separate strings at a time
 
 
@@ -52,18 +41,18 @@ class _Header(NamedTuple):
                 yield row
             elif any(cells := [*map(trim, row)]) and cells[:width] != self.names:
                 if len(row) < width or any(cells[width:]):
-                    is_units = line == self.line + 1 and is_row_of_units(row, first_rows[1:])
-                    raise self.misfit(line, row, is_units)
+                    is_units = margins.is_row_of_units(row, first_rows[1:])
+                    raise self.misfit(line, row, is_units and line == self.line + 1)
                 yield row[:width]
 
     def misfit(self, line: int, row: list[str], is_units: bool = False) -> TPWDError:
         remedy = f"Correct the line, or the header; a cell that holds {self.sep!r} needs quotes."
-        if is_total(next(filter(None, row), "")) or is_units:
-            remedy = f"It {UNITS if is_units else TOTALS}"
+        if margins.is_total(next(filter(None, row), "")) or is_units:
+            remedy = f"It {margins.UNITS if is_units else margins.TOTALS}"
         return TPWDError(
             f"Line {line} of {self.file} has {counted(len(row), 'cell')}, but the header on line "
             f"{self.line} has {len(self.names)}: {self.sep.join(row)[:80]!r}. {remedy} If the file "
-            f"is sound: {DELIMITER_REMEDY} {HEADER_REMEDY}"
+            f"is sound: {margins.DELIMITER_REMEDY} {margins.HEADER_REMEDY}"
         )
 
     def _above_notes(self, records: Iterator[Record]) -> Iterator[Record]:
@@ -77,7 +66,8 @@ class _Header(NamedTuple):
             if len(tail) > TAIL_ROWS:
                 yield tail.popleft()
             previous = line
-        notes = rows_of_notes([[*map(trim, row)] for _, row in tail], sum(map(bool, self.names)))
+        last_rows = [[*map(trim, row)] for _, row in tail]
+        notes = margins.rows_of_notes(last_rows, sum(map(bool, self.names)))
         yield from islice(tail, len(tail) - notes)
 
     def _require_closed_quote(self, row: list[str], line: int) -> None:
@@ -86,7 +76,7 @@ class _Header(NamedTuple):
         if len(row) == len(self.names):
             swallows = 2 * sum(text.count(self.sep) == gaps for text in lines[1:]) >= len(lines) - 1
         else:
-            swallows = any(row[1:]) or any(map(is_mostly_figures, lines))
+            swallows = any(row[1:]) or any(map(margins.is_mostly_figures, lines))
         if swallows and any(cell.count(self.sep) >= gaps for cell in row):
             raise TPWDError(
                 f"A quotation mark on line {line} of {self.file} is not closed, so that the next "
@@ -98,10 +88,10 @@ def frame_of_rows(
     records: Iterator[Record], name: str, decimal: str | None, header_row: int | None, sep: str = ""
 ) -> pd.DataFrame:
     """Without a delimiter `sep`, the rows are equally long, as a workbook's."""
-    head = list(islice(records, HEAD_ROWS + (header_row or 0)))
+    head = list(islice(records, margins.HEAD_ROWS + (header_row or 0)))
     rows = [[*map(trim, row)] for _, row in head]
     rows = [[] if sep and not header_row and row and row[0][:2] == "# " else row for row in rows]
-    at = find_header(rows, header_row, name)
+    at = margins.find_header(rows, header_row, name)
     names, body = rows[at], [*filter(any, rows[at + 1 :])]
     header = _Header(names, head[at][0], name, sep)
     longer = [row[-1] for row in body if len(row) == len(names) + 1]

@@ -49,8 +49,10 @@ def read_stata(content: bytes, name: str, encoding: str | None) -> pd.DataFrame:
 
     def decode(text: str) -> str:
         """From Latin-1, as pandas reads older formats. They record none, and R writes UTF-8."""
-        with suppress(*[] if encoding else [UnicodeError]):
-            return text.encode("latin-1").decode(encoding or "utf-8")
+        if encoding:
+            return text.encode("latin-1").decode(encoding)
+        with suppress(UnicodeError):
+            return text.encode("latin-1").decode("utf-8")
         legacy.append(text.encode("latin-1"))
         return legacy[-1].decode("cp1252", "replace")
 
