@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from functools import cache
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from tpwd_jax.reading.numerals import (
 
 Record = tuple[int, list[str]]  # the line on which a row ends, and its cells
 TAIL_ROWS = 500  # how far up from the end of a file notes are looked for
-_BLOCK = 5000  # rows that are held as separate strings at a time
+_BLOCK = 1000  # rows that are held as separate strings at a time
 
 
 class _Header(NamedTuple):
@@ -58,11 +58,12 @@ class _Header(NamedTuple):
     def _above_notes(self, records: Iterator[Record]) -> Iterator[Record]:
         """Holds back the last rows, among which a run of empty ones counts as one."""
         tail: deque[Record] = deque([(previous := self.line, [])])
-        for line, row in records:
+        for record in records:
+            line, row = record
             if line > previous + 1:
                 self._require_closed_quote(row, previous + 1)
             if (row and row[0].isalnum()) or trim("".join(row)) or trim("".join(tail[-1][1])):
-                tail.append((line, row))
+                tail.append(record)
             if len(tail) > TAIL_ROWS:
                 yield tail.popleft()
             previous = line
@@ -150,8 +151,11 @@ def _measurements(blocks: list[str], decimal: str | None) -> np.ndarray | None:
     """A shortcut for a long column of mostly distinct fractions, which are no ids or periods."""
     if not (mark := evident_mark(blocks[0].split("\0"))) or decimal not in (None, mark):
         return None
-    numbers = parse_numbers("\0".join(blocks).split("\0"), mark)
-    return numbers if numbers is not None and 2 * len(pd.unique(numbers)) > len(numbers) else None
+    parts: list[Any] = [parse_numbers(block.split("\0"), mark) for block in blocks]
+    if any(part is None for part in parts):
+        return None
+    numbers = np.concatenate(parts)
+    return numbers if 2 * len(pd.unique(numbers)) > len(numbers) else None
 
 
 def _distinct(blocks: list[str]) -> tuple[np.ndarray, list[str]]:
