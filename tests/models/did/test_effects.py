@@ -13,8 +13,8 @@ from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, did, frame, study
 from tpwd_jax.models.did import persistence, untreated
 from tpwd_jax.models.did.counterfactuals import Counterfactual
 from tpwd_jax.models.did.kriging import Kriging, gaps_of
-from tpwd_jax.models.did.pruning import pruned
 from tpwd_jax.models.did.trends import _Projection, fit_trends
+from tpwd_jax.models.did.untreated import pruned
 from tpwd_jax.models.gfe.options import Options
 
 pytestmark = MAY_FAIL_ITS_TEST

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import tpwd_jax as tpwd
 from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, N, T, did, frame, study
-from tpwd_jax.models.did.averages import averages_over
+from tpwd_jax.models.did.counterfactuals import averages_over
 from tpwd_jax.models.did.std_errors import _influence_of_controls
 from tpwd_jax.models.did.trends import fit_trends
 

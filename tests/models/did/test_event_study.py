@@ -11,7 +11,7 @@ from scipy import stats
 import tpwd_jax as tpwd
 from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, did, frame, study, weighted
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.models.did.joint import band_level, joint_test
+from tpwd_jax.models.did.leads import band_level, joint_test
 
 pytestmark = MAY_FAIL_ITS_TEST
 

@@ -71,20 +71,18 @@ def treated_panel(
     # A unit that starts after the panel is a control, but only until it anticipates.
     is_late = timing.onsets > timing.times[-1]
     early = is_late[:, None] & (timing.times >= timing.onsets[:, None] - options.anticipation)
-    early = early[
-        np.ix_(grid.units.get_indexer(panel.units), grid.periods.get_indexer(panel.periods))
-    ]
     timing = timing._replace(onsets=np.where(is_late, NEVER, timing.onsets))
 
-    def adoption_in(panel: Panel) -> tuple[Adoption, np.ndarray, np.ndarray]:
+    def adoption_in(panel: Panel) -> tuple[Adoption, tuple, np.ndarray]:
+        """Also the panel's cells on the grid, and whose start is unsure."""
         units, times = grid.units.get_indexer(panel.units), grid.periods.get_indexer(panel.periods)
         found = Adoption(name, timing.onsets[units], timing.times[times], timing.calendar, is_first)
-        return found, timing.unknown[np.ix_(units, times)], timing.unsure[units]
+        return found, np.ix_(units, times), timing.unsure[units]
 
-    adoption, unknown, _ = adoption_in(panel)
+    adoption, cells, _ = adoption_in(panel)
     if options.min_periods is None:
         options = replace(options, min_periods=_usual_min_periods(panel, adoption, options))
-    panel = _comparable(panel, adoption, unknown, early, options)
+    panel = _comparable(panel, adoption, timing.unknown[cells], early[cells], options)
     adoption, _, unsure = adoption_in(panel)
     warnings = _adoption_warnings(panel, adoption, unsure, timeline.ticks is not None)
     return replace(panel, warnings=(*panel.warnings, *warnings)), adoption, options
@@ -184,9 +182,8 @@ def _comparable(
             f"No treated cell can be compared with a control. {why} By {name!r}, some units must "
             "be untreated at first and treated later, while others stay untreated."
         )
-    return keep_cells(
-        replace(panel, left_out=account, warnings=(*panel.warnings, *messages)), usable
-    )
+    panel = replace(panel, left_out=account, warnings=(*panel.warnings, *messages))
+    return keep_cells(panel, usable)
 
 
 def _adoption_warnings(

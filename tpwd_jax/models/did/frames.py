@@ -5,9 +5,9 @@ import pandas as pd
 
 from tpwd_jax.inference.intervals import inference_table
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.models.did.averages import Breakdown
 from tpwd_jax.models.did.fit import DidSolution
-from tpwd_jax.models.did.joint import independent_level
+from tpwd_jax.models.did.leads import independent_level
+from tpwd_jax.models.did.std_errors import Breakdown
 
 _NONE = Breakdown._make(np.zeros(0, int) for _ in Breakdown._fields)
 _EVENT_STUDY = ("lead", "event_time")

@@ -6,23 +6,16 @@ the prediction's errors, (I - C W) v is v with the predictions filled in, and W 
 precision of what is seen. Under independent errors the prediction is the mean of the periods seen.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tpwd_jax.models.did.persistence import Roots
 
 _SHARED_FROM = 32  # hidden cells of units with the same gaps, which then take one inverse
+# Batches of units (n,) that each have k periods hidden, and those: (n, k), or (1, k) if all alike.
+Gaps = list[tuple[np.ndarray, np.ndarray]]
 
 
-class Gaps(NamedTuple):
-    """Units that each have k periods hidden."""
-
-    units: np.ndarray  # (n,)
-    periods: np.ndarray  # (n, k), or (1, k) if they are the same for all
-
-
-def gaps_of(seen: np.ndarray) -> list[Gaps]:
+def gaps_of(seen: np.ndarray) -> Gaps:
     """The units of `seen` (N, T) that have gaps, in batches. Each must be seen at least once."""
     packed = np.ascontiguousarray(np.packbits(seen, axis=1))
     rows = packed.view(f"V{packed.shape[1]}").ravel()
@@ -35,14 +28,14 @@ def gaps_of(seen: np.ndarray) -> list[Gaps]:
     for units in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1):
         if size := n_hidden[units[0]]:
             distinct = units[:1] if shared[units[0]] else units
-            found.append(Gaps(units, np.nonzero(~seen[distinct])[1].reshape(-1, size)))
+            found.append((units, np.nonzero(~seen[distinct])[1].reshape(-1, size)))
     return found
 
 
 class Kriging:
     """The linear maps above, for rows (N, T) with these `gaps`."""
 
-    def __init__(self, precision: np.ndarray, gaps: list[Gaps]) -> None:
+    def __init__(self, precision: np.ndarray, gaps: Gaps) -> None:
         self.precision = precision
         self._batches = [
             (units, periods, np.linalg.inv(precision[periods[:, :, None], periods[:, None]]))
@@ -65,6 +58,10 @@ class Kriging:
         """What a sum of prediction errors, with `weights` on the gaps, puts on every period."""
         return self._covary(weights) @ self.precision
 
+    def whiten(self, z: np.ndarray, roots: Roots) -> np.ndarray:
+        """z (N, T, C), with its gaps filled, in coordinates in which the errors are independent."""
+        return roots.whitening.T @ z
+
     def scores(self, rows: np.ndarray) -> np.ndarray:
         """Each row times the precision of what is seen of it."""
         return self.fill(rows) @ self.precision
@@ -73,13 +70,6 @@ class Kriging:
         """(N,): each row's squared length under that precision."""
         filled = self.fill(rows)
         return np.sum(filled @ self.precision * filled, axis=1).clip(0)
-
-    def diagonals(self, n_units: int) -> np.ndarray:
-        """(N, T): of that precision. One over the variance of a seen cell, given the others."""
-        found = np.tile(self.precision.diagonal(), (n_units, 1))
-        for units, periods, cov in self._batches:
-            found[units] -= np.sum(cov @ self.precision[periods] * self.precision[periods], axis=1)
-        return found
 
     def information(self, weights: np.ndarray, groups: np.ndarray, roots: Roots) -> np.ndarray:
         """(G, T - 1, T - 1): the sum of that precision over each group's units, with `weights`
@@ -136,11 +126,8 @@ class WeightedMean(Kriging):
     def scores(self, rows: np.ndarray) -> np.ndarray:
         return self.by_cell * self.centred(rows)
 
-    def distances(self, rows: np.ndarray) -> np.ndarray:
-        return np.sum(self.by_cell * self.centred(rows) ** 2, axis=1)
-
-    def diagonals(self, n_units: int) -> np.ndarray:
-        return self.by_cell * (1 - self._shares)
+    def whiten(self, z: np.ndarray, roots: Roots) -> np.ndarray:
+        return np.sqrt(self.by_cell)[..., None] * self.centred(z)
 
     def information(self, weights: np.ndarray, groups: np.ndarray, roots: Roots) -> np.ndarray:
         by_cell, members = weights[:, None] * self.by_cell, np.eye(groups.max() + 1, dtype=bool)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from tpwd_jax.errors import counted
 from tpwd_jax.models.did.adoption import Adoption
-from tpwd_jax.models.did.averages import Breakdown
 from tpwd_jax.models.did.fit import DidSolution
 from tpwd_jax.models.did.frames import (
     breakdown,
@@ -17,8 +16,9 @@ from tpwd_jax.models.did.frames import (
     joint_pretrend_test,
     pretrend_test,
 )
-from tpwd_jax.models.did.joint import JointTest
+from tpwd_jax.models.did.leads import JointTest
 from tpwd_jax.models.did.options import DidOptions
+from tpwd_jax.models.did.std_errors import Breakdown
 from tpwd_jax.models.did.summary import errors_in_brief, summarise_did
 from tpwd_jax.report.derived import Derived, estimates
 from tpwd_jax.report.digits import with_error

@@ -42,14 +42,8 @@ class Trends(NamedTuple):
     influence: np.ndarray  # (N, K): what each unit adds to the slope
     identified: np.ndarray  # (K,)
     centres: np.ndarray  # (G, T): the paths without the user's weights, to tell the groups apart
-    covariances: Callable[[], "Covariances"]  # which the fits to parts never need
+    covariances: Callable[[], tuple]  # as `_covariances`, which the fits to parts never need
     by_cell: bool  # whether the user's weights count cell by cell, and not by their unit's mean
-
-
-class Covariances(NamedTuple):
-    bread: np.ndarray  # (G, T, T): times a unit's score, it is what that adds to its group's path
-    paths: np.ndarray  # (G, T, T): at this slope, if the errors have the fit's precision
-    slopes: np.ndarray  # (K, K): likewise
 
 
 class _Projection(FixedEffects):
@@ -60,17 +54,16 @@ class _Projection(FixedEffects):
 
     def __init__(
         self,
-        gaps: list[Gaps],
+        gaps: Gaps,
         groups: np.ndarray,
         weights: np.ndarray,
         roots: Roots,
         by_cell: np.ndarray | None = None,
     ) -> None:
         self.groups, self.weights, self.roots = groups, weights, roots
+        precision = roots.precision
         self.kriging = (
-            Kriging(roots.precision, gaps)
-            if by_cell is None
-            else WeightedMean(roots.precision, by_cell)
+            Kriging(precision, gaps) if by_cell is None else WeightedMean(precision, by_cell)
         )
         self.information = self.kriging.information(weights, groups, roots)
 
@@ -91,9 +84,7 @@ class _Projection(FixedEffects):
         return Absorbed(np.stack(within, -1), np.stack(paths, -1))
 
     def whiten(self, z: np.ndarray) -> np.ndarray:
-        if isinstance(kriging := self.kriging, WeightedMean):
-            return np.sqrt(self.weights[:, None] * kriging.by_cell)[..., None] * kriging.centred(z)
-        return np.sqrt(self.weights)[:, None, None] * (self.roots.whitening.T @ z)
+        return np.sqrt(self.weights)[:, None, None] * self.kriging.whiten(z, self.roots)
 
     def negligible(self, z: np.ndarray) -> np.ndarray:
         return np.sqrt(_LEAST_NOISE * np.sum(self.whiten(z) ** 2, axis=(0, 1)))
@@ -175,16 +166,18 @@ def fit_trends(
         identified=fit.identified,
         centres=centres,
         covariances=partial(_covariances, projection, columns, fit.bread, sizes),
-        by_cell=isinstance(projection.kriging, WeightedMean),
+        by_cell=weights is not None and n_early is None,
     )
 
 
 def _covariances(
     projection: _Projection, x: np.ndarray, bread: np.ndarray, excess: np.ndarray
-) -> Covariances:
-    """Where each unit's weight is `excess` (N,) times its precision.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The paths' bread (G, T, T), and the covariances of the paths (G, T, T) and slopes (K, K).
 
-    A heavy unit leaves almost no residuals, so only the model can tell what noise it brings.
+    The bread times a unit's score is what that adds to its group's path. The covariances are the
+    model's, where each unit's weight is `excess` (N,) times its precision: a heavy unit leaves
+    almost no residuals, so only the model can tell what noise it brings.
     """
     roots, weights = projection.roots, projection.weights * excess
     values, vectors = np.linalg.eigh(projection.information)
@@ -193,7 +186,7 @@ def _covariances(
     of_paths = projection.kriging.information(weights, projection.groups, roots)
     within = projection.whiten(projection.absorb(x).within) if x.size else x
     of_slopes = np.einsum("i,itk,itl->kl", excess, within, within)
-    return Covariances(half @ roots.root.T, half @ of_paths @ half.mT, bread @ of_slopes @ bread)
+    return half @ roots.root.T, half @ of_paths @ half.mT, bread @ of_slopes @ bread
 
 
 def log_densities(v: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -228,16 +221,18 @@ def _covariance(
     floor = _LEAST_NOISE * (np.mean(v**2) or 1.0) * plain
     groups = np.unique(groups, return_inverse=True)[1]
     gaps, weights, df = gaps_of(seen), np.ones(len(v)), max(len(v) - groups.max() - 1, 1)
-    residuals = _Projection(gaps, groups, weights, Roots.of(plain)).fit(v)[1]
+    projection = _Projection(gaps, groups, weights, Roots.of(plain))
+    residuals = projection.fit(v)[1]
     informed = cluster_sums(seen & (seen.sum(1, keepdims=True) > 1), groups) > 0
     free = max(seen.sum() - len(v) - informed.sum() + informed.any(1).sum(), 1)
     steps = np.sum(residuals.var(axis=1)) * v.shape[1] / free * plain + floor
     if n_early is None:
         return steps
     most_factors = (n_early - 1) // _STEPS_FOR_A_FACTOR
-    n_steps = _EM_STEPS if has_factors else _EM_STEPS_FOR_A_SHAPE
-    roots = Roots.of(steps)
-    for step in range(1, n_steps):
+    for step in range(1, _EM_STEPS if has_factors else _EM_STEPS_FOR_A_SHAPE):
+        roots = Roots.of(steps)
+        if step % 2 == 0:
+            weights = _unit_weights(projection, residuals, roots, seen[:, :n_early])
         projection = _Projection(gaps, groups, weights, roots)
         residuals = projection.fit(v)[1]
         hidden, unseen = projection.kriging.uncertainty(np.ones(len(v)), np.zeros_like(groups))
@@ -251,23 +246,7 @@ def _covariance(
                 shape = persistence.shape_and_factors(sample, df, most_factors)
                 strength = persistence.prior_strength(sample, shape, df)
             steps = shape + df / (df + strength) * (sample - shape)
-        if step == n_steps - 1:
-            break
-        roots = Roots.of(steps)
-        if step % 2:
-            weights = _unit_weights(projection, residuals, roots, seen[:, :n_early])
     return steps
-
-
-def _tail(distances: np.ndarray, dimension: np.ndarray) -> float:
-    """Student's degrees of freedom, from how much more the `distances` vary than normal ones.
-
-    The logarithm of a chi-squared variable on 2k degrees of freedom has the variance trigamma(k),
-    which is about 1 / (k - 1/2). They are at least TAIL.
-    """
-    logs = np.log(distances.clip(np.finfo(float).tiny)) - digamma(dimension / 2)
-    excess = logs.var() - polygamma(1, dimension / 2).mean()
-    return max(1 + 2 / max(excess, 1 / _NEARLY_NORMAL), TAIL)
 
 
 def _unit_weights(
@@ -276,14 +255,17 @@ def _unit_weights(
     """(N,) with a mean of one: the Student weights of the early periods, `seen` (N, n_early)."""
     n_early, telling = seen.shape[1], seen.sum(1) > 1
     groups, weights = projection.groups, np.ones(len(seen))
-    if telling.any():
-        whitening = roots.whitening[:n_early, : n_early - 1]
-        kriging = Kriging(whitening @ whitening.T, gaps_of(seen[telling]))
-        early = kriging.distances(residuals[telling, :n_early])
-        # A unit draws its group's path toward itself, and so seems less noisy than it is.
-        totals = np.bincount(groups, projection.weights)[groups]
-        kept = 1 - projection.weights / np.where(totals > 0, totals, 1)
-        distances = early / np.maximum(kept[telling], 0.5)
-        dimension = seen[telling].sum(1) - 1
-        weights[telling] = student_weights(distances, dimension, _tail(distances, dimension))
+    if not telling.any():
+        return weights
+    whitening, dimension = roots.whitening[:n_early, : n_early - 1], seen[telling].sum(1) - 1
+    kriging = Kriging(whitening @ whitening.T, gaps_of(seen[telling]))
+    # A unit draws its group's path toward itself, and so seems less noisy than it is.
+    totals = np.bincount(groups, projection.weights)[groups]
+    kept = np.maximum(1 - projection.weights / np.where(totals > 0, totals, 1), 0.5)
+    distances = kriging.distances(residuals[telling, :n_early]) / kept[telling]
+    # The tail follows from how much more the distances vary than normal ones. The logarithm of a
+    # chi-squared on 2k degrees of freedom has the variance trigamma(k), about 1 / (k - 1/2).
+    logs = np.log(distances.clip(np.finfo(float).tiny)) - digamma(dimension / 2)
+    excess = max(logs.var() - polygamma(1, dimension / 2).mean(), 1 / _NEARLY_NORMAL)
+    weights[telling] = student_weights(distances, dimension, max(1 + 2 / excess, TAIL))
     return weights / weights.mean()

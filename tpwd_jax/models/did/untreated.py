@@ -5,22 +5,26 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
+from tpwd_jax.core.clustering import relabel
 from tpwd_jax.core.linking import BLOCK
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import LEAST_UNITS, Parts, split
 from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.mixture.em import posteriors_of
+from tpwd_jax.mixture.merging import closest_pair
+from tpwd_jax.mixture.price import price
 from tpwd_jax.models.did.counterfactuals import Counterfactual
-from tpwd_jax.models.did.pruning import pruned
-from tpwd_jax.models.did.trends import Trends, fit_trends
+from tpwd_jax.models.did.trends import Trends, fit_trends, log_densities
 from tpwd_jax.models.gfe import checks, refits
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.subsampling import sample_size
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel
 
+_MOST_TO_PRUNE = 5000  # units, beyond which the search's own price is sound, and pruning slow
 _DISTRUST = 10
 _LEAST_TRUST, _FULL_TRUST = 0.05, 0.95
 
@@ -66,22 +70,9 @@ def check_untreated(panel: Panel, options: Options) -> None:
     checks.check_memory(n_clustered, options)
 
 
-def fit_models(
-    panels: list[Untreated], clusters: np.ndarray | None, options: Options
-) -> list[Model | None]:
-    """For the effects, the near leads and the far ones, in that order.
-
-    The far leads are in no test, and get a third of the splits.
-    """
-    quiet = replace(options, progress=False)
-    panels = [cells._replace(least_rows=refits.shared_rows(*cells.y.shape)) for cells in panels]
-    splits = int(options.splits)
-    each = [options, quiet, replace(quiet, splits=max(splits // 3, min(splits, 4)))]
-    return [_fit_model(cells, clusters, own) for cells, own in zip(panels, each, strict=False)]
-
-
-def _fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) -> Model | None:
+def fit_model(cells: Untreated, clusters: np.ndarray | None, options: Options) -> Model | None:
     """None if the groups cannot be found."""
+    cells = cells._replace(least_rows=refits.shared_rows(*cells.y.shape))
     n_units, _, n_terms = cells.x.shape
     pooled = fit_trends(cells.y, cells.x, np.zeros(n_units, np.int32), np.zeros(n_terms), None)
     if (trends := fit_untreated(cells, pooled.beta, options)) is None:
@@ -118,12 +109,15 @@ def fit_untreated(
         return None
     can_search = telling.sum() >= LEAST_UNITS and seen[telling].any(0).sum() >= MIN_PERIODS
     if options.n_groups != 1 and (can_search or options.n_groups):
-        if (found := _search(cells.units(telling), start, options)) is None:
+        y, x = cells.y[telling], cells.x[telling]
+        search = partial(refits.refit, options=options, least_rows=cells.least_rows)
+        beta, labels = search(y, x, False)
+        if labels is None and len(start):  # as when the one covariate is a rare dummy
+            labels = search(y - x @ start, x[..., :0], False).groups
+        if labels is None:
             return None
-        labels, start = found
-        if not (options.n_groups or is_part):
-            labels = pruned(cells.y[telling] - cells.x[telling] @ start, labels)
-        groups[telling] = labels
+        start = np.where(np.isnan(beta), start, beta)
+        groups[telling] = labels if options.n_groups or is_part else pruned(y - x @ start, labels)
     if len(start) and not groups.any():  # so that the weights owe nothing to other cells
         start = fit_trends(cells.y, cells.x, groups, start, None).beta
 
@@ -132,19 +126,6 @@ def fit_untreated(
     if not cells.informing.all() or (trust := _trust_in_treated(cells, trends)) > _FULL_TRUST:
         return trends
     return fit(np.where(cells.cohorts > 0, trust, 1), steps=trends.steps)
-
-
-def _search(
-    cells: Untreated, start: np.ndarray, options: Options
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Labels (N,), and the slope that goes with them."""
-    y, x, refit = cells.y, cells.x, partial(refits.refit, least_rows=cells.least_rows)
-    beta, groups = refit(y, x, False, options)
-    if groups is None and len(start):  # as when the one covariate is a rare dummy
-        groups = refit(y - x @ start, x[..., :0], False, options).groups
-    if groups is None:
-        return None
-    return groups, np.where(np.isnan(beta), start, beta)
 
 
 def _trust_in_treated(cells: Untreated, trends: Trends) -> float:
@@ -156,10 +137,36 @@ def _trust_in_treated(cells: Untreated, trends: Trends) -> float:
     later = np.flatnonzero(cells.cohorts)
     if len(trends.paths) == 1 or not len(later):
         return 1.0
-    imputed = Counterfactual(
-        cells.y[later] - cells.x[later] @ trends.beta, trends, cells.cohorts[later]
-    )
-    misplaced = (
-        1 - posteriors_of(imputed.odds)[0][np.arange(len(later)), trends.groups[later]].mean()
-    )
+    v = cells.y[later] - cells.x[later] @ trends.beta
+    chances = posteriors_of(Counterfactual(v, trends, cells.cohorts[later]).odds)[0]
+    misplaced = 1 - chances[np.arange(len(later)), trends.groups[later]].mean()
     return max(1 / (1 + _DISTRUST * len(later) * misplaced**2), _LEAST_TRUST)
+
+
+def pruned(v: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """(N,) labels for v (N, T): the nearest `groups` merge while that pays, or else all at once.
+
+    The search prices a group as if units were many. Among a dozen, each further group takes so much
+    of the noise with it that the likelihood runs away. It also takes the errors for an
+    autoregression, so that it may buy a group to fit errors that persist in another way.
+    """
+    if not groups.any() or len(v) > _MOST_TO_PRUNE:
+        return groups
+    best, paths = _criterion(v, groups)
+    while groups.max() > 1:
+        kept, gone = closest_pair(paths, np.bincount(groups))
+        found = _criterion(v, merged := relabel(np.where(groups == gone, kept, groups)))
+        if found[0] > best:
+            break
+        groups, (best, paths) = merged, found
+    pooled = np.zeros_like(groups)
+    return groups if best < _criterion(v, pooled)[0] else pooled
+
+
+def _criterion(v: np.ndarray, groups: np.ndarray) -> tuple[float, np.ndarray]:
+    """The mixture's BIC with Hurvich and Tsai's factor for few units, and its whitened paths."""
+    (n_units, n_periods), sizes = v.shape, np.bincount(groups)
+    densities, paths = log_densities(v, groups)
+    spare = n_units - len(sizes) - 1
+    cost = price(n_periods * len(sizes), n_units) * n_units / spare if spare > 0 else np.inf
+    return cost - 2 * logsumexp(densities, axis=1, b=sizes / n_units).sum(), paths

@@ -9,10 +9,9 @@ from tpwd_jax.errors import counted, first_few
 from tpwd_jax.inference.intervals import inference_table
 from tpwd_jax.inference.splitting import REMEDY, TOO_SMALL, Parts
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.models.did.averages import Averages, Breakdown
-from tpwd_jax.models.did.counterfactuals import Counterfactual
-from tpwd_jax.models.did.joint import JointTest
-from tpwd_jax.models.did.std_errors import Measured
+from tpwd_jax.models.did.counterfactuals import Averages, Counterfactual
+from tpwd_jax.models.did.leads import JointTest
+from tpwd_jax.models.did.std_errors import Breakdown, Measured
 from tpwd_jax.models.did.timing import named
 from tpwd_jax.models.did.trends import Trends
 from tpwd_jax.panel import Panel
