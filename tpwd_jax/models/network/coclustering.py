@@ -21,8 +21,8 @@ _TINY = 1e-100
 
 class Candidate(NamedTuple):
     groups: Groups
-    likelihood: float  # its logarithm, over the dispersion
-    price: float  # of the groups, in the same units
+    likelihood: float = 0  # its logarithm, over the dispersion
+    price: float = 0  # of the groups, in the same units
     misclassified: float = 0  # the expected share of units, on the less certain side
 
 
@@ -106,9 +106,7 @@ class Coclustering:
         best = posteriors_of(scores)[0].max(1)
         self._refunds[side], self._misclassified[side] = -np.log(best).sum(), 1 - best.mean()
         labels = scores.argmax(1)
-        if (labels == before).all():
-            return False
-        if np.count_nonzero(np.bincount(labels)) < self._least[side]:
+        if (labels == before).all() or len(np.unique(labels)) < self._least[side]:
             return False
         self._labels[side] = _compact(labels)
         blocks(self._labels[side])
@@ -120,9 +118,8 @@ class Coclustering:
 
     def _cheapest_merge(self, side: int, groups: Groups) -> tuple[float, int, int, int]:
         """The loss of score, the side and the two groups."""
-        flows, expected = (
-            (t.mT if side else t).swapaxes(0, 1) for t in (self._flows, self._expected)
-        )
+        axes = (2, 0, 1) if side else (1, 0, 2)
+        flows, expected = self._flows.transpose(axes), self._expected.transpose(axes)
         pairs = np.array(np.nonzero(~np.tri(len(flows), dtype=bool)))
         flows, fitted = flows[pairs], expected[pairs]  # (2, pairs, T, H)
         for axis in (3, 0) * 3:

@@ -2,25 +2,24 @@
 
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from tpwd_jax.device.precision import precision, resolve_dtype
-from tpwd_jax.errors import TPWDError, counted, first_few
-from tpwd_jax.inference.splitting import LEAST_UNITS as LEAST_IN_HALF
+from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.linear.blocks import PairEffects
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.absorption import leave_out_absorbed
 from tpwd_jax.models.gfe.checks import require_modest_offset
 from tpwd_jax.models.gfe.warnings import cluster_warnings
-from tpwd_jax.models.network import std_errors
-from tpwd_jax.models.network.flows import Groups
-from tpwd_jax.models.network.layout import Layout
-from tpwd_jax.models.network.normalisation import normalised
+from tpwd_jax.models.network.flows import Flows, Groups, Layout
 from tpwd_jax.models.network.options import NetworkOptions
-from tpwd_jax.models.network.projection import Projection, project
+from tpwd_jax.models.network.projection import project
 from tpwd_jax.models.network.search import LEAST_UNITS, find_groups
-from tpwd_jax.models.network.usable_pairs import Network, network_of, without_separation
+from tpwd_jax.models.network.std_errors import slope_errors
+from tpwd_jax.models.network.usable_pairs import network_of, without_separation
 from tpwd_jax.models.network.warnings import fit_warnings
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.clusters import number_clusters
@@ -28,19 +27,7 @@ from tpwd_jax.panel.pairs import OF_NETWORKS
 from tpwd_jax.reading.limits import require_memory
 
 _BYTES_PER_PAIR, _MORE_PER_TERM = 200, 80
-_LEAST_DF = 0.25
-_ONE_PAIR = (
-    "its slope rests on a single pair, whose error the fit takes up. Remove the term, or widen it."
-)
-_ONE_CLUSTER = "it varies in a single cluster. Use a finer level for cluster, or leave it out."
-_NO_ERROR = {
-    "two_way": 'its two-way variance is negative, as may happen. Use vcov="known_groups".',
-    "split": (
-        "too few halves of the network identify it, as with a rare dummy or fewer than "
-        f'{2 * LEAST_IN_HALF} units a side. Raise splits, or use vcov="known_groups", which leaves '
-        "out the uncertainty of the groups."
-    ),
-}
+_MOST_SWEEPS, _SETTLED = 1000, 1e-13  # of the normalisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,31 +78,27 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
     dtype = resolve_dtype(options.dtype)
     layout, projection = Layout(panel), "robust" if options.is_robust else "ols"
     options = replace(options, dtype=dtype, vcov=options.covariance, projection=projection)
-    cells = (
-        len(layout.senders) * len(layout.receivers) * (len(panel.periods) if options.time else 1)
-    )
-    needed = cells * (_BYTES_PER_PAIR + _MORE_PER_TERM * len(panel.terms))
+    needed = len(layout.senders) * len(layout.receivers) * (len(panel.y.T) if options.time else 1)
+    needed *= _BYTES_PER_PAIR + _MORE_PER_TERM * len(panel.terms)
     require_memory(needed, f"A network of {_size(layout)}", OF_NETWORKS.if_sparse)
     _require_units(panel, options)
     require_modest_offset(panel, dtype)
     with precision(dtype):
-        whole = without_separation(
-            network_of(leave_out_absorbed(panel, Effects.TIME_UNIT)), None, dtype
-        )
+        whole = without_separation(network_of(leave_out_absorbed(panel, Effects.TIME_UNIT)), None)
         _require_units(whole.panel, options)
-        search = find_groups(whole.flows, options.n_groups, dtype)
+        search = find_groups(whole.flows, options.n_groups)
         groups = search.groups
-        network = whole if groups.counts == (1, 1) else without_separation(whole, groups, dtype)
-        found = project(network.flows, groups, options.is_robust, dtype)
-        fit, clusters = found.fit, _clusters(network.panel)
-        covariance, known, about_errors = _errors(whole, network, found, clusters, options)
-    beta, effects = fit.beta / network.scales, normalised(fit.effects, network.flows, groups)
+        network = whole if groups.counts == (1, 1) else without_separation(whole, groups)
+        found = project(network.flows, groups, options.is_robust)
+        fit, panel, clusters = found.fit, network.panel, _clusters(network.panel)
+        covariance, known, about_errors = slope_errors(whole, panel, found, clusters, options)
+    beta, effects = fit.beta / network.scales, _normalised(fit.effects, network.flows, groups)
     blocks = effects.blocks + np.log(network.unit) - beta @ network.centres
-    blocks -= 0 if network.panel.offset is None else np.nanmean(network.panel.offset)
+    blocks -= 0 if panel.offset is None else np.nanmean(panel.offset)
     blocks[np.isnan(blocks) & (groups.sums(whole.flows.exposure) > 0)] = -np.inf
     periods = slice(None) if options.time else 0
     return NetworkSolution(
-        network.panel,
+        panel,
         options,
         beta,
         covariance.cov / network.scales / network.scales[:, None],
@@ -128,10 +111,10 @@ def solve_network(panel: Panel, options: NetworkOptions) -> NetworkSolution:
         pair_effects=effects.pairs,
         n_clusters=None if clusters is None else int(clusters.max()) + 1,
         n_factors=found.factors.counts,
-        noiseless=tuple(compress(network.panel.terms, ~found.factors.noisy)),
+        noiseless=tuple(compress(panel.terms, ~found.factors.noisy)),
         converged=fit.converged and search.settled,
         warnings=(
-            *network.panel.warnings,
+            *panel.warnings,
             *fit_warnings(network, search, found, options),
             *about_errors,
             *cluster_warnings(None if clusters is None else clusters[clusters >= 0]),
@@ -173,43 +156,40 @@ def _clusters(panel: Panel) -> np.ndarray | None:
     return Layout(panel).spread(by_cell, -1).max(0)
 
 
-def _errors(
-    whole: Network,
-    network: Network,
-    projection: Projection,
-    clusters: np.ndarray | None,
-    options: NetworkOptions,
-) -> tuple[Covariance, Covariance, list[str]]:
-    """The covariance asked for, the one with known groups, and warnings."""
-    panel, fit, dtype = network.panel, projection.fit, str(options.dtype)
-    nothing = Covariance.unknown(len(fit.beta))
-    if not panel.terms or not np.isfinite(fit.fitted).all():
-        return nothing, nothing, []
-    pairs_add = std_errors.influence(projection)
-    found = known = std_errors.robust(pairs_add.plain)
-    if (exact := np.diagonal(known.cov) < np.finfo(dtype).eps ** 1.25).any():
-        warning = (
-            f"No standard errors: the pairs that fix the slope of {_named(panel, exact)} are "
-            "fitted exactly. Remove the term, or use more pairs."
-        )
-        return nothing, nothing, [warning]
-    if clusters is not None:
-        found = known = std_errors.clustered(pairs_add.plain, clusters)
-    elif options.vcov == "two_way":
-        found = known = std_errors.two_way(pairs_add.plain)
-    elif options.vcov != "robust":
-        layout = Layout(panel)
-        found = known = std_errors.dyadic(pairs_add, layout.receivers.get_indexer(layout.senders))
-    if options.vcov == "split":
-        terms = [whole.panel.terms.index(term) for term in panel.terms]
-        found = std_errors.split_errors(whole.flows, terms, pairs_add.corrected, known, options)
-    lone = pairs_add.df < _LEAST_DF
-    cancelled = np.isnan(known.df) & ~lone & (clusters is not None)
-    others = np.isnan(found.df) & ~lone & ~cancelled
-    causes = ((lone, _ONE_PAIR), (cancelled, _ONE_CLUSTER), (others, _NO_ERROR.get(options.vcov)))
-    messages = [f"No standard error for {_named(panel, k)}: {why}" for k, why in causes if k.any()]
-    return found.without(lone), known.without(lone), messages
+def _normalised(effects: PairEffects, flows: Flows, groups: Groups) -> PairEffects:
+    """Log effects that sum to zero over the senders and over the receivers, as in the paper.
+
+    The blocks keep each period's level and the interaction alone: weighted by the groups' sizes,
+    each row and column of them has the same mean. With several periods, all that is constant in
+    time is in the pair effects, but for the overall level. An effect without flows is NaN.
+    """
+    seen, in_time = flows.exposure > 0, (0,) * (effects.pairs is not None)
+    sizes = (groups.sums(seen) > 0) * np.outer(*map(np.bincount, groups))
+    blocks, (rows, columns, *of_blocks) = _centred(effects.blocks, sizes, (2, 1, *in_time))
+    senders, (level, *of_senders) = _centred(
+        effects.senders + rows[:, groups.senders, 0], seen.any(2), (1, *in_time)
+    )
+    receivers, (more, *of_receivers) = _centred(
+        effects.receivers + columns[:, 0, groups.receivers], seen.any(1), (1, *in_time)
+    )
+    blocks, pairs = blocks + (level + more)[..., None], None
+    if in_time:
+        pairs = effects.pairs + groups.on_pairs(of_blocks[0][0]) + of_senders[0].T + of_receivers[0]
+        pairs, (overall,) = _centred(pairs, seen.any(0), ((0, 1),))
+        blocks += overall
+    return PairEffects(senders, receivers, blocks, pairs)
 
 
-def _named(panel: Panel, chosen: np.ndarray) -> str:
-    return first_few([repr(panel.terms[k]) for k in np.flatnonzero(chosen)])
+def _centred(values: np.ndarray, weights: Any, axes: tuple) -> tuple[np.ndarray, list]:
+    """`values` with weighted means of zero along each of the `axes`, and what was taken out."""
+    totals = [np.maximum(weights.sum(axis, keepdims=True), 1) for axis in axes]
+    shifts = [np.zeros(total.shape) for total in totals]
+    for _ in range(_MOST_SWEEPS):
+        moved = 0.0
+        for axis, total, shift in zip(axes, totals, shifts, strict=True):
+            mean = (weights * values).sum(axis, keepdims=True) / total
+            values, moved = values - mean, max(moved, np.abs(mean).max())
+            shift += mean
+        if moved < _SETTLED:
+            break
+    return np.where(weights > 0, values, np.nan), shifts

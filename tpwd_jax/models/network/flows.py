@@ -1,17 +1,12 @@
-"""A network's arrays, and the way to the device and back."""
+"""A network's arrays by period, sender and receiver, and the way to its panel and back."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from tpwd_jax.device.buckets import bucket, room
-from tpwd_jax.device.compiling import run_loop
-from tpwd_jax.linear.blocks import Members, PairEffects, within
-from tpwd_jax.models.network import loadings
-from tpwd_jax.models.network.poisson import PoissonFit, maximise
-
-_LEAST_ROOM = 8
+from tpwd_jax.panel import Panel
 
 
 class Groups(NamedTuple):
@@ -76,56 +71,28 @@ def indicators(labels: np.ndarray) -> np.ndarray:
     return np.eye(labels.max() + 1)[labels]
 
 
-def fit_poisson(
-    flows: Flows, groups: Groups, dtype: str, start: np.ndarray | None = None, rough: bool = False
-) -> PoissonFit:
-    """`maximise`, in float64 on the host. A `rough` fit is good enough to compare groupings."""
-    (n, m), (n_rows, n_columns) = flows.sides, groups.counts
-    start = np.zeros(len(flows.x)) if start is None else start
-    tolerance = max(1e-4 if rough else 1e-13, np.finfo(dtype).eps ** 1.25)
-    exposure = flows.exposure if flows.offset is None else flows.exposure * np.exp(flows.offset)
-    arrays = (_on_grid(values, dtype) for values in (flows.y, flows.x, exposure))
-    given = _members(groups, dtype), start.astype(dtype), np.array(tolerance, dtype)
-    fit = run_loop(maximise, *arrays, *given)
-    senders, receivers, blocks = (part.astype(float) for part in fit.effects[:3])
-    pairs = None if fit.effects.pairs is None else fit.effects.pairs[:n, :m].astype(float)
-    effects = PairEffects(senders[:, :n], receivers[:, :m], blocks[:, :n_rows, :n_columns], pairs)
-    fitted = fit.fitted[:, :n, :m].astype(float)
-    return PoissonFit(fit.beta.astype(float), effects, fitted, int(fit.steps), bool(fit.converged))
+class Layout:
+    """Without time, a panel's units are the senders and its periods the receivers. With time, its
+    units are the pairs."""
 
+    def __init__(self, panel: Panel) -> None:
+        self.senders, self.receivers = panel.units, panel.periods
+        self.periods: pd.Index | None = None
+        if isinstance(panel.units, pd.MultiIndex):
+            (rows, columns), (senders, receivers) = panel.units.codes, panel.units.levels
+            self.senders, self.receivers = senders[np.unique(rows)], receivers[np.unique(columns)]
+            self.periods = panel.periods
+            self.pairs = tuple(np.unique(side, return_inverse=True)[1] for side in (rows, columns))
 
-def less_effects(values: np.ndarray, weights: np.ndarray, groups: Groups, dtype: str) -> np.ndarray:
-    """`within`, for `values` (P, T, n, m)."""
-    if not len(values):
-        return values
-    _, n, m = weights.shape
-    arrays = _on_grid(weights, dtype), _on_grid(values, dtype), _members(groups, dtype)
-    return run_loop(within, *arrays)[..., :n, :m].astype(float)
+    def spread(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """(T, n, m, ...) from `values` on the panel's cells, with `fill` for an absent pair."""
+        if self.periods is None:
+            return values[None]
+        shape = (len(self.periods), len(self.senders), len(self.receivers), *values.shape[2:])
+        whole = np.full(shape, fill, values.dtype)
+        whole[:, *self.pairs] = values.swapaxes(0, 1)
+        return whole
 
-
-def less_loadings(
-    values: np.ndarray, weights: np.ndarray, groups: Groups, factors: tuple, dtype: str
-) -> np.ndarray:
-    """`less_effects`, with loadings on the senders' `factors` (n, R) and on the receivers'."""
-    (_, n, m), grid = weights.shape, _on_grid(weights, "float64")
-    sides = []
-    width = room(max(side.shape[1] for side in factors) + 1, 4) - 1
-    for by_row, side in zip((grid, grid.mT), factors[::-1], strict=True):
-        side = np.pad(side, [(0, by_row.shape[2] - len(side)), (0, width - side.shape[1])])
-        found = loadings.Loadings.of(by_row, side)
-        sides.append(loadings.Loadings(*(part.astype(dtype) for part in found)))
-    arrays = grid.astype(dtype), _on_grid(values, dtype), _members(groups, dtype)
-    return run_loop(loadings.within, *arrays, *sides)[..., :n, :m].astype(float)
-
-
-def _on_grid(values: np.ndarray, dtype: str) -> np.ndarray:
-    *leading, n, m = values.shape
-    grid = np.zeros((*leading, bucket(n), bucket(m)), dtype)
-    grid[..., :n, :m] = values
-    return grid
-
-
-def _members(groups: Groups, dtype: str) -> Members:
-    """The padding is in the first group, where it has no weight."""
-    slots = np.eye(room(max(groups.counts), _LEAST_ROOM), dtype=dtype)
-    return Members(*(slots[np.pad(side, (0, bucket(len(side)) - len(side)))] for side in groups))
+    def on_panel(self, values: np.ndarray) -> np.ndarray:
+        """The panel's cells of `values` (T, n, m)."""
+        return values[0] if self.periods is None else values[:, *self.pairs].T

@@ -1,23 +1,24 @@
 """Poisson pseudo-likelihood on a network with known groups."""
 
+from operator import methodcaller
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from tpwd_jax.device.buckets import bucket, room
+from tpwd_jax.device.compiling import run_loop
 from tpwd_jax.device.linalg import AnyArray, matmul
-from tpwd_jax.linear.blocks import (
-    Blocks,
-    Members,
-    PairEffects,
-    as_columns,
-    on_pairs,
-    over_time,
-    totals,
-)
+from tpwd_jax.linear import blocks
+from tpwd_jax.linear.blocks import Blocks, Members, PairEffects, on_pairs, over_time
 from tpwd_jax.linear.poisson import Step, ascend, relative_errors
 from tpwd_jax.linear.regression import LeastNorm, regress
+from tpwd_jax.models.network.flows import Flows, Groups
+
+_LEAST_ROOM = 8
+_in_float64 = methodcaller("astype", float)
 
 
 class PoissonFit(NamedTuple):
@@ -28,9 +29,47 @@ class PoissonFit(NamedTuple):
     converged: AnyArray
 
 
-def negligible(dtype: jnp.dtype) -> float:
-    """The share of a regressor's sum of squares below which what is left of it is rounding."""
-    return float(jnp.finfo(dtype).eps) ** 0.7
+def rounding(power: float) -> float:
+    """The precision of the floats that the device now works in, to a `power`."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** power
+
+
+def on_grid(values: np.ndarray) -> np.ndarray:
+    """`values` (..., n, m), padded to size buckets."""
+    *leading, n, m = values.shape
+    grid = np.zeros((*leading, bucket(n), bucket(m)), jnp.result_type(float))
+    grid[..., :n, :m] = values
+    return grid
+
+
+def members_of(groups: Groups) -> Members:
+    """The padding is in the first group, where it has no weight."""
+    slots = np.eye(room(max(groups.counts), _LEAST_ROOM), dtype=jnp.result_type(float))
+    return Members(*(slots[np.pad(side, (0, bucket(len(side)) - len(side)))] for side in groups))
+
+
+def less_effects(values: np.ndarray, weights: np.ndarray, groups: Groups) -> np.ndarray:
+    """`blocks.within`, for `values` (P, T, n, m)."""
+    if not len(values):
+        return values
+    found = run_loop(blocks.within, on_grid(weights), on_grid(values), members_of(groups))
+    return found[..., : len(groups.senders), : len(groups.receivers)].astype(float)
+
+
+def fit_poisson(
+    flows: Flows, groups: Groups, start: np.ndarray | None = None, rough: bool = False
+) -> PoissonFit:
+    """`maximise`, in float64 on the host. A `rough` fit is good enough to compare groupings."""
+    (n, m), (n_rows, n_columns) = flows.sides, groups.counts
+    start = np.zeros(len(flows.x)) if start is None else start
+    tolerance = max(1e-4 if rough else 1e-13, rounding(1.25))
+    exposure = flows.exposure if flows.offset is None else flows.exposure * np.exp(flows.offset)
+    arrays = map(on_grid, (flows.y, flows.x, exposure))
+    fit = run_loop(maximise, *arrays, members_of(groups), start, tolerance)
+    beta, (senders, receivers, by_block, pairs), fitted = jax.tree.map(_in_float64, fit[:3])
+    pairs = None if pairs is None else pairs[:n, :m]
+    effects = PairEffects(senders[:, :n], receivers[:, :m], by_block[:, :n_rows, :n_columns], pairs)
+    return PoissonFit(beta, effects, fitted[:, :n, :m], int(fit.steps), bool(fit.converged))
 
 
 def maximise(
@@ -41,7 +80,7 @@ def maximise(
     y and exposure are (T, n, m), both zero in a missing pair; x is (K, T, n, m). It stops after
     a step whose mean square, in log flows and weighted by them, is below `tolerance`.
     """
-    flows = totals(y, members)
+    flows = blocks.totals(y, members)
     flows = flows._replace(pairs=over_time(y) if len(y) > 1 else None)
     closed = jax.tree.map(lambda flow: (flow <= 0).astype(y.dtype), flows)
     exposure = jnp.where(on_pairs(closed, members) > 0, 0, exposure)
@@ -62,16 +101,15 @@ def maximise(
         rows = _ratio(flows.senders, fitted.sum(2))[:, None]
         columns = _ratio(flows.receivers, matmul(rows, fitted)[:, 0])
         by_group = matmul(fitted, columns[..., None] * members.receivers)
-        blocks = _ratio(flows.blocks, matmul(members.senders.T * rows, by_group))
-        effects = jax.tree.map(
-            lambda e, r: e + jnp.log(r), effects, PairEffects(rows[:, 0], columns, blocks, pairs)
-        )
+        of_blocks = _ratio(flows.blocks, matmul(members.senders.T * rows, by_group))
+        ratios = PairEffects(rows[:, 0], columns, of_blocks, pairs)
+        effects = jax.tree.map(lambda effect, ratio: effect + jnp.log(ratio), effects, ratios)
         return effects, mean(beta, effects)
 
     def newton(at: tuple[Array, PairEffects]) -> Step:
         effects, fitted = balanced(*at)
         relative = relative_errors(y, fitted).reshape(-1, y.shape[-1])
-        fit = regress(relative, as_columns(x), Blocks(members, fitted), LeastNorm)
+        fit = regress(relative, blocks.as_columns(x), Blocks(members, fitted), LeastNorm)
         change = jnp.where(exposure > 0, index(fit.beta, fit.alpha), 0)
         return Step((at[0], effects), (fit.beta, fit.alpha), fitted, change, fit.converged)
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.models.network.flows import Flows, Groups, fit_poisson
+from tpwd_jax.models.network.flows import Flows, Groups
+from tpwd_jax.models.network.poisson import fit_poisson
 
 _BINS = 10
 _PROPORTIONAL = 1.25  # the roots' variance has a power of 1 at most if the flows are Poisson's
@@ -24,7 +25,7 @@ class _Noise(NamedTuple):
     seen: np.ndarray  # (T, n, m): neither missing, nor in a block of zeros
 
 
-def working_flows(flows: Flows, groups: Groups, dtype: str) -> Flows:
+def working_flows(flows: Flows, groups: Groups) -> Flows:
     """Flows with the same groups, whose variance is roughly proportional to their mean.
 
     With proportional errors, the roots of the flows follow the model too, and have far lighter
@@ -34,12 +35,12 @@ def working_flows(flows: Flows, groups: Groups, dtype: str) -> Flows:
     y, positive = np.sqrt(flows.y), flows.y[flows.y > 0]
     n_least = np.count_nonzero(positive < positive.min() * (1 + 1e-12))
     small_counts = n_least > 1 + _SMALL_COUNTS * len(positive)
-    noise = None if small_counts else _noise(y, flows.x, flows.exposure, groups, dtype)
+    noise = None if small_counts else _noise(y, flows.x, flows.exposure, groups)
     if noise is None or noise.power < _PROPORTIONAL:
         y = flows.y
         # The first fit follows the largest flows so closely that it understates their variance.
-        weights = _weights(flows, _noise(y, flows.x, flows.exposure, groups, dtype))
-        noise = _noise(y, flows.x, weights, groups, dtype)
+        weights = _weights(flows, _noise(y, flows.x, flows.exposure, groups))
+        noise = _noise(y, flows.x, weights, groups)
     least = y[y > 0].min()  # a count of one is no outlier, however small its mean
     y = np.minimum(y, noise.mean * (1 + _CAP * np.sqrt(noise.relative)) + least)
     weights = _weights(flows, noise)
@@ -51,9 +52,9 @@ def _weights(flows: Flows, noise: _Noise) -> np.ndarray:
     return flows.exposure / (noise.mean * noise.relative)
 
 
-def _noise(y: np.ndarray, x: np.ndarray, weights: np.ndarray, groups: Groups, dtype: str) -> _Noise:
+def _noise(y: np.ndarray, x: np.ndarray, weights: np.ndarray, groups: Groups) -> _Noise:
     """A power law, bent to pass through the variance in each of ten bins of the mean."""
-    fitted = fit_poisson(Flows(weights * y, x, weights), groups, dtype, rough=True).fitted
+    fitted = fit_poisson(Flows(weights * y, x, weights), groups, rough=True).fitted
     seen, overall = fitted > 0, y.mean()
     # A block of zeros is fitted by zero, and its units' sizes have to stand in for a mean.
     mean = y.mean(2, keepdims=True) / overall + _TRACE

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.models.network.factors import Factors, find_factors
-from tpwd_jax.models.network.flows import Flows, Groups, fit_poisson, less_effects, less_loadings
-from tpwd_jax.models.network.poisson import PoissonFit
+from tpwd_jax.models.network.factors import Factors, find_factors, less_loadings
+from tpwd_jax.models.network.flows import Flows, Groups
+from tpwd_jax.models.network.poisson import PoissonFit, fit_poisson, less_effects, rounding
 
 _MOST_ROUNDS = 30
 _SETTLED = 1e-8  # the mean square of a step in log flows, weighted by them
@@ -27,31 +27,29 @@ class Projection(NamedTuple):
     factors: Factors
 
 
-def project(flows: Flows, groups: Groups, is_robust: bool, dtype: str) -> Projection:
-    fit, factors = fit_poisson(flows, groups, dtype), Factors.none(flows)
+def project(flows: Flows, groups: Groups, is_robust: bool) -> Projection:
+    fit, factors = fit_poisson(flows, groups), Factors.none(flows)
     if is_robust and fit.converged:
-        factors = find_factors(flows, groups, dtype)
+        factors = find_factors(flows, groups)
     for _ in range(_MOST_ROUNDS):
-        found = _linearised(flows, groups, fit, factors, dtype)
+        found = _linearised(flows, groups, fit, factors)
         if not any(factors.counts) or not fit.converged:
             return found
         step = np.linalg.lstsq(found.jacobian, found.scores.sum((1, 2, 3)))[0]
         size = np.vdot(fit.fitted, np.tensordot(step, flows.x, 1) ** 2) / flows.y.sum()
-        if size <= max(_SETTLED, np.finfo(dtype).eps):
+        if size <= max(_SETTLED, rounding(1)):
             return found
-        fit = _at(fit.beta + step / max(np.sqrt(size), 1), flows, groups, dtype)
+        fit = _at(fit.beta + step / max(np.sqrt(size), 1), flows, groups)
     return found._replace(fit=found.fit._replace(converged=False, steps=_MOST_ROUNDS))
 
 
-def _linearised(
-    flows: Flows, groups: Groups, fit: PoissonFit, factors: Factors, dtype: str
-) -> Projection:
+def _linearised(flows: Flows, groups: Groups, fit: PoissonFit, factors: Factors) -> Projection:
     mean = fit.fitted
-    x = instruments = less_effects(flows.x, mean, groups, dtype)
+    x = instruments = less_effects(flows.x, mean, groups)
     scores = x * (flows.y - mean)
     if any(factors.counts):
         relative = flows.y / np.where(mean > 0, mean, np.inf) - 1
-        net = less_loadings(np.concatenate([x, relative[None]]), mean, groups, factors[:2], dtype)
+        net = less_loadings(np.concatenate([x, relative[None]]), mean, groups, factors)
         noisy = factors.noisy[:, None, None, None]
         instruments = np.where(noisy, net[:-1], x)
         scores = np.where(noisy, net[:-1] * mean * net[-1], scores)
@@ -59,9 +57,9 @@ def _linearised(
     return Projection(fit, instruments, scores, jacobian, factors)
 
 
-def _at(beta: np.ndarray, flows: Flows, groups: Groups, dtype: str) -> PoissonFit:
+def _at(beta: np.ndarray, flows: Flows, groups: Groups) -> PoissonFit:
     """The effects that go with a slope."""
     offset = np.tensordot(beta, flows.x, 1) + (0 if flows.offset is None else flows.offset)
     # Regressors of zeros have no slope, and keep the shapes for which the program is compiled.
     held = flows._replace(x=np.zeros_like(flows.x), offset=offset)
-    return fit_poisson(held, groups, dtype)._replace(beta=beta)
+    return fit_poisson(held, groups)._replace(beta=beta)

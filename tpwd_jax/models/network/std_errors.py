@@ -5,23 +5,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpwd_jax.inference.splitting import Parts, split
-from tpwd_jax.linear.covariance import (
-    Covariance,
-    covariance_of,
-    known_groups,
-    positive_part,
-    without_zeros,
-)
-from tpwd_jax.models.network.flows import Flows
-from tpwd_jax.models.network.identification import dependence
-from tpwd_jax.models.network.loadings import Loadings
+from tpwd_jax.errors import first_few
+from tpwd_jax.inference.splitting import LEAST_UNITS, Parts, split
+from tpwd_jax.linear import covariance
+from tpwd_jax.linear.covariance import Covariance, covariance_of
+from tpwd_jax.models.network.factors import Loadings
+from tpwd_jax.models.network.flows import Flows, Layout
 from tpwd_jax.models.network.options import Counts, NetworkOptions
+from tpwd_jax.models.network.poisson import rounding
 from tpwd_jax.models.network.projection import Projection, project
 from tpwd_jax.models.network.search import find_groups
+from tpwd_jax.models.network.usable_pairs import Network, dependence
 from tpwd_jax.options import BaseOptions
+from tpwd_jax.panel import Panel
 
 _LEAST_FREEDOM = 0.02  # the leverages are approximate, and may add up to more than one
+_LEAST_DF = 0.25
+_ONE_PAIR = (
+    "its slope rests on a single pair, whose error the fit takes up. Remove the term, or widen it."
+)
+_ONE_CLUSTER = "it varies in a single cluster. Use a finer level for cluster, or leave it out."
+_NO_ERROR = {
+    "two_way": 'its two-way variance is negative, as may happen. Use vcov="known_groups".',
+    "split": (
+        "too few halves of the network identify it, as with a rare dummy or fewer than "
+        f'{2 * LEAST_UNITS} units a side. Raise splits, or use vcov="known_groups", which leaves '
+        "out the uncertainty of the groups."
+    ),
+}
 
 
 class Influence(NamedTuple):
@@ -32,7 +43,56 @@ class Influence(NamedTuple):
     df: np.ndarray  # (K,): one less than the number of pairs on which each slope rests, in effect
 
 
-def influence(found: Projection) -> Influence:
+def slope_errors(
+    whole: Network,
+    panel: Panel,
+    projection: Projection,
+    clusters: np.ndarray | None,
+    options: NetworkOptions,
+) -> tuple[Covariance, Covariance, list[str]]:
+    """The covariance asked for, the one with known groups, and warnings.
+
+    `panel` is what the groups leave of the `whole`. `clusters` (n, m) are -1 in an absent pair.
+    """
+
+    def named(chosen: np.ndarray) -> str:
+        return first_few([repr(panel.terms[k]) for k in np.flatnonzero(chosen)])
+
+    nothing, layout = Covariance.unknown(len(panel.terms)), Layout(panel)
+    if not panel.terms or not np.isfinite(projection.fit.fitted).all():
+        return nothing, nothing, []
+    pairs_add = _influence(projection)
+    by_pair, plain = pairs_add.plain, _squares(pairs_add.plain)
+    if (exact := plain.diagonal() < rounding(1.25)).any():
+        warning = (
+            f"No standard errors: the pairs that fix the slope of {named(exact)} are fitted "
+            "exactly. Remove the term, or use more pairs."
+        )
+        return nothing, nothing, [warning]
+    if clusters is not None:
+        cov = covariance_of(by_pair[:, clusters >= 0].T, codes := clusters[clusters >= 0])
+        cov = covariance.without_zeros(cov, plain.diagonal(), False)
+        known = covariance.known_groups(cov, codes).without(np.isnan(cov.diagonal()))
+    elif options.vcov == "two_way":
+        cov = _squares(by_pair.sum(2)) + _squares(by_pair.sum(1)) - plain
+        known = Covariance(cov, _df(by_pair)).without(cov.diagonal() <= 0)
+    elif options.vcov == "robust":
+        known = covariance.known_groups(plain, None)
+    else:
+        known = dyadic(pairs_add, layout.receivers.get_indexer(layout.senders))
+    found = known
+    if options.vcov == "split":
+        terms = [whole.panel.terms.index(term) for term in panel.terms]
+        found = _split_errors(whole.flows, terms, pairs_add.corrected, known, options)
+    lone = pairs_add.df < _LEAST_DF
+    cancelled = np.isnan(known.df) & ~lone & (clusters is not None)
+    others = np.isnan(found.df) & ~lone & ~cancelled
+    causes = ((lone, _ONE_PAIR), (cancelled, _ONE_CLUSTER), (others, _NO_ERROR.get(options.vcov)))
+    messages = [f"No standard error for {named(k)}: {why}" for k, why in causes if k.any()]
+    return found.without(lone), known.without(lone), messages
+
+
+def _influence(found: Projection) -> Influence:
     """A few large flows carry a Poisson fit, which follows them and leaves their residuals too
     small. The correction is HC2's, with the effects' leverage taken one side at a time."""
     fitted, x, inverse = found.fit.fitted, found.instruments, np.linalg.inv(found.jacobian)
@@ -60,24 +120,6 @@ def _freedom(fitted: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> 
     return rows * columns.mT
 
 
-def robust(by_pair: np.ndarray) -> Covariance:
-    return Covariance(_squares(by_pair), np.full(len(by_pair), np.inf))
-
-
-def clustered(by_pair: np.ndarray, clusters: np.ndarray) -> Covariance:
-    """By `clusters` (n, m), which are -1 in an absent pair. NaN where their scores cancel."""
-    codes = clusters[clusters >= 0]
-    cov = covariance_of(by_pair[:, clusters >= 0].T, codes)
-    cov = without_zeros(cov, np.diagonal(_squares(by_pair)), False)
-    return known_groups(cov, codes).without(np.isnan(np.diagonal(cov)))
-
-
-def two_way(by_pair: np.ndarray) -> Covariance:
-    """Clustered by sender and by receiver. NaN for a term whose variance comes out negative."""
-    cov = _squares(by_pair.sum(2)) + _squares(by_pair.sum(1)) - _squares(by_pair)
-    return Covariance(cov, _df(by_pair)).without(np.diagonal(cov) <= 0)
-
-
 def dyadic(pairs_add: Influence, as_receiver: np.ndarray) -> Covariance:
     """Any two pairs that share a unit, in either role, may be correlated.
 
@@ -95,11 +137,11 @@ def dyadic(pairs_add: Influence, as_receiver: np.ndarray) -> Covariance:
     units = _squares(sent) + _squares(received) - pairs + _squares(own)
     floor = _squares(by_pair)
     for larger in (pairs, units):
-        floor = floor + positive_part(larger - floor, floor)
+        floor = floor + covariance.positive_part(larger - floor, floor)
     return Covariance(floor, np.clip(np.round(pairs_add.df), 1, _df(by_pair)))
 
 
-def split_errors(
+def _split_errors(
     flows: Flows, terms: list[int], by_pair: np.ndarray, known: Covariance, options: NetworkOptions
 ) -> Covariance:
     """`known` and the mean of what halves of the senders, and of the receivers, show beyond it.
@@ -131,9 +173,9 @@ def _refit(
     part = flows.map(lambda values: values[..., senders[:, None], receivers])
     if any(size < (count or 1) for size, count in zip(part.sides, counts, strict=True)):
         return np.full(len(part.x), np.nan)
-    groups = find_groups(part, counts, dtype := str(options.dtype)).groups
-    fit = project(part, groups, options.is_robust, dtype).fit
-    lost = dependence(part.x, part.y > 0, groups, dtype).involved.any(0) | (not fit.converged)
+    groups = find_groups(part, counts).groups
+    fit = project(part, groups, options.is_robust).fit
+    lost = dependence(part.x, part.y > 0, groups).involved.any(0) | (not fit.converged)
     return np.where(lost, np.nan, fit.beta)
 
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import block_array, csr_array
+from scipy.sparse.csgraph import connected_components
 
 from tpwd_jax.errors import counted
 from tpwd_jax.models.gfe.warnings import POORLY_SEPARATED
 from tpwd_jax.models.network.flows import Flows
-from tpwd_jax.models.network.normalisation import is_connected
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.projection import Projection
 from tpwd_jax.models.network.search import LEAST_UNITS, MOST_ROUNDS, Search
@@ -42,7 +43,8 @@ def fit_warnings(
         yield f"No groups were sought, which takes {LEAST_UNITS} senders and as many receivers."
     elif on_groups_alone and 1 in search.groups.counts and 1 not in options.n_groups:
         yield from _too_thin(network.flows)
-    if not is_connected(network.flows.exposure.any(0)):
+    pairs = csr_array(network.flows.exposure.any(0))
+    if connected_components(block_array([[None, pairs], [pairs.T, None]]))[0] > 1:
         yield (
             "The network falls into parts with no pair between them. The slope stands, but the "
             "effects of units in different parts cannot be compared."
