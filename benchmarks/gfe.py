@@ -8,7 +8,7 @@ from timing import timed
 
 from tpwd_jax.comparators import gfe
 from tpwd_jax.comparators.grouped import draw_starts
-from tpwd_jax.comparators.inputs import opened
+from tpwd_jax.comparators.problem import Problem
 from tpwd_jax.montecarlo import simulate
 
 STARTS = 1000
@@ -51,8 +51,8 @@ def run(quick: bool) -> list[dict]:
         ours = partial(gfe, draw.y, draw.x, n_groups, seed=0, starts=STARTS)
         first_seconds, _ = timed(ours, 1)
         seconds, result = timed(ours, 3)
-        with opened(draw.y, draw.x, "gfe", balanced=True) as (_, problem):
-            starts = draw_starts(problem, n_groups, 0, STARTS)
+        problem = Problem("gfe", draw.y, draw.x, n_groups, 0, balanced=True)
+        starts = draw_starts(problem, n_groups, STARTS)
         peer_seconds, peer_ssr = timed(partial(numpy_gfe, draw.y, draw.x, *starts), 1)
         # The two refill empty groups a step apart, so a few starts end at different minima.
         np.testing.assert_allclose(result.ssr, peer_ssr, rtol=1e-2)

@@ -4,9 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.comparators import naive
 from tpwd_jax.comparators import gfe, gfe_bic, oracle
-from tpwd_jax.comparators.alternation import best_partition
-from tpwd_jax.comparators.grouped import draw_starts
-from tpwd_jax.comparators.inputs import opened
+from tpwd_jax.comparators.grouped import best_partition, draw_starts
+from tpwd_jax.comparators.problem import Problem
 from tpwd_jax.montecarlo import rand_index
 
 
@@ -54,8 +53,7 @@ def test_empty_groups_are_refilled(draw, x64):
 
 
 def test_founders_are_distinct_and_evenly_drawn(draw):
-    with opened(draw.y, draw.x, "gfe", balanced=True) as (_, problem):
-        _, founders = draw_starts(problem, 30, 0, 3000)
+    _, founders = draw_starts(Problem("gfe", draw.y, draw.x, 30, 0, balanced=True), 30, 3000)
     assert np.all(np.diff(np.sort(founders), axis=1) > 0)
     assert_allclose(np.bincount(founders.ravel(), minlength=90), 1000, rtol=0.12)
 

@@ -61,7 +61,7 @@ def test_a_nearby_size_compiles_nothing(estimator, draw, caplog):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "module", "starts"), [(gfe, "alternation", 1000), (ife, "interactive", 20)]
+    ("estimator", "module", "starts"), [(gfe, "grouped", 1000), (ife, "interactive", 20)]
 )
 def test_an_accelerators_batches_of_starts_give_the_same_slope(
     estimator, module, starts, draw, monkeypatch

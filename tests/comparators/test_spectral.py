@@ -5,8 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.comparators import naive
 from tpwd_jax import TPWDError
 from tpwd_jax.comparators import post_spectral, spectral
-from tpwd_jax.comparators.spectral_groups import classify
-from tpwd_jax.device.compiling import run
+from tpwd_jax.comparators.spectra import classify
 from tpwd_jax.montecarlo import rand_index
 
 
@@ -34,10 +33,8 @@ def test_post_spectral_matches_the_loop(draw, seed):
 
 @pytest.mark.parametrize("scale", [0.01, 1, 40])
 def test_skipping_radii_changes_nothing(draw, scale, x64):
-    assert_array_equal(
-        run(classify, scale * draw.y, 90, n_groups=3), naive.classify(scale * draw.y, 3)
-    )
+    assert_array_equal(classify(scale * draw.y, 3), naive.classify(scale * draw.y, 3))
 
 
 def test_an_outcome_in_large_units_ends(draw, x64):
-    assert len(set(run(classify, 1e30 * draw.y, 90, n_groups=3))) in (2, 3)
+    assert len(set(classify(1e30 * draw.y, 3))) in (2, 3)

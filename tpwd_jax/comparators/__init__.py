@@ -5,14 +5,11 @@ y is (N, T), and x is (N, T, K), (N, T) or None.
 
 import sys
 
-from tpwd_jax.comparators.comparison import Comparison
-from tpwd_jax.comparators.grouped import gfe, gfe_bic
+from tpwd_jax.comparators.grouped import gfe, gfe_bic, oracle
 from tpwd_jax.comparators.interactive import ife
-from tpwd_jax.comparators.known_groups import oracle
-from tpwd_jax.comparators.outcome import ComparatorResult
+from tpwd_jax.comparators.outcome import ComparatorResult, Comparison
 from tpwd_jax.comparators.side_by_side import compare
-from tpwd_jax.comparators.spectral_groups import post_spectral
-from tpwd_jax.comparators.spectral_slope import spectral
+from tpwd_jax.comparators.spectra import post_spectral, spectral
 
 __all__ = [
     "ComparatorResult",
@@ -26,5 +23,6 @@ __all__ = [
     "spectral",
 ]
 
-# Pickles of a `ComparatorResult` may name its module so.
-sys.modules[f"{__name__}.result"] = sys.modules[ComparatorResult.__module__]
+# Pickles of a `ComparatorResult` or a `Comparison` may name their module so.
+for _name in ("result", "comparison"):
+    sys.modules[f"{__name__}.{_name}"] = sys.modules[Comparison.__module__]

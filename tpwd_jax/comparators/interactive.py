@@ -1,39 +1,30 @@
 """Bai's (2009) interactive fixed effects, with Moon and Weidner's (2017) bias correction."""
 
-import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tpwd_jax.comparators.inputs import Problem, checked_counts, opened, start_slopes
-from tpwd_jax.comparators.outcome import ComparatorResult, slope_result
+from tpwd_jax.comparators.outcome import ComparatorResult
+from tpwd_jax.comparators.problem import Problem
 from tpwd_jax.core.nuclear.completion import complete
 from tpwd_jax.core.tuning.rules import paper_psi
 from tpwd_jax.device.compiling import run
-from tpwd_jax.device.linalg import eigh, einsum, map_rows, matmul, orthonormalise, solve, svd
+from tpwd_jax.device.linalg import eigh, einsum, map_rows, matmul, orthonormalise, solve
+from tpwd_jax.device.precision import precision
 from tpwd_jax.device.sharding import on_cpu
 from tpwd_jax.errors import TPWDError, counted, warn
+from tpwd_jax.inference.instruments import independent
 from tpwd_jax.linear.cells import residuals, stacked
 from tpwd_jax.linear.covariance import covariance_of, without_zeros
 from tpwd_jax.linear.fixed_effects import negligible_variation
-from tpwd_jax.linear.regression import has_own_variation
 
 _MAX_STEPS = 10_000
 # Of a step's change in the fit, relative to the residuals: for every start, then for the best.
 _ROUGH, _FINE = 1e-4, 1e-9
-
-
-class _Inference(NamedTuple):
-    bias: Array  # (K,)
-    clustered: Array  # (K, K)
-    by_cell: Array  # (K, K)
-    ssr: Array
-    exact: Array
-    identified: Array  # (K,)
 
 
 def ife(
@@ -55,55 +46,35 @@ def ife(
         clustered: Cluster the standard errors by unit. False gives Moon and Weidner's, which
             take the errors as uncorrelated and are too small when T is not far above `n_groups`.
     """
-    n_factors, seed = checked_counts(n_groups, seed)
-    with opened(y, x, "ife", balanced=True) as (panel, problem):
-        _require_spare_cells(problem, n_factors)
-        y, x, observed = problem.arrays
-        slopes = _starts(starts, problem, float(panel.y.std()), seed)
-        layout = {"wide": problem.n_units < problem.n_periods, "at_once": not on_cpu()}
-        beta, converged = run(least_squares, y, x, slopes, n_factors=n_factors, **layout)
-        found = run(_infer, y, x, observed, beta, n_factors=n_factors)
-    if not found.identified.all():
-        raise TPWDError(
-            f"The factors of ife absorb the regressor {panel.terms[found.identified.argmin()]}. "
-            "Use fewer factors, or remove it."
-        )
-    if not converged:
-        message = (
-            f"ife did not converge in {_MAX_STEPS:,} steps. Try other starts or fewer factors."
-        )
-        warn(message)
-    cov = found.clustered if clustered else found.by_cell
-    return slope_result(
-        panel,
-        beta - found.bias if bias_correction else beta,
-        without_zeros(cov, np.diagonal(found.by_cell), bool(found.exact)),
-        float(found.ssr),
-        bool(found.exact),
-    )
-
-
-def _require_spare_cells(problem: Problem, n_factors: int) -> None:
-    n_units, n_periods = problem.n_units, problem.n_periods
-    if problem.n_terms == 0:
+    problem = Problem("ife", y, x, n_groups, seed, balanced=True)
+    n_factors, (n_units, n_periods, n_terms) = problem.n_groups, problem.panel.x.shape
+    if n_terms == 0:
         raise TPWDError("ife estimates only a slope. Add regressors.")
-    if max(n_units - n_factors, 0) * max(n_periods - n_factors, 0) <= problem.n_terms:
+    if max(n_units - n_factors, 0) * max(n_periods - n_factors, 0) <= n_terms:
         raise TPWDError(
             f"ife with {counted(n_factors, 'factor')} fits {counted(n_units, 'unit')} and "
             f"{counted(n_periods, 'period')} exactly. Use fewer factors than either."
         )
+    with precision(problem.dtype):
+        given = (problem.data.y, problem.data.x, _starts(starts, problem))
+        layout = {"wide": n_units < n_periods, "at_once": not on_cpu()}
+        beta, converged = run(least_squares, *given, n_factors=n_factors, **layout)
+    found = _with_errors(problem, beta.astype(float), bias_correction, clustered)
+    if not converged:
+        warn(f"ife did not converge in {_MAX_STEPS:,} steps. Try other starts or fewer factors.")
+    return found
 
 
-def _starts(starts: Any, problem: Problem, spread: float, seed: int) -> np.ndarray:
+def _starts(starts: Any, problem: Problem) -> np.ndarray:
     if not isinstance(starts, str):
-        return start_slopes(starts, problem, np.random.default_rng(seed))
+        return problem.start_slopes(starts, np.random.default_rng(problem.seed))
     if starts != "nnr":
         raise TPWDError(
             f"starts={starts!r} is unknown. Give 'nnr', or a number of random starts such as 100."
         )
     # The printed penalty presumes an outcome whose spread is near 1, and at least 3 periods.
-    psi = paper_psi(problem.n_units, max(problem.n_periods, 3)) * spread
-    return run(_nuclear_start, *problem.arrays, np.array(psi))[None]
+    psi = paper_psi(problem.n_units, max(problem.n_periods, 3)) * problem.panel.y.std()
+    return run(_nuclear_start, *problem.data.arrays, np.array(psi))[None]
 
 
 def _nuclear_start(y: Array, x: Array, observed: Array, psi: Array) -> Array:
@@ -131,7 +102,8 @@ def least_squares(
         weights = jnp.append(-beta, 1)
         values, vectors = eigh(einsum("c,d,cdts->ts", weights, weights, products))
         factors = vectors[:, -n_factors:]
-        within = jnp.sum(products * _annihilator(factors), axis=(2, 3))
+        annihilator = jnp.eye(len(factors), dtype=y.dtype) - matmul(factors, factors.T)
+        within = jnp.sum(products * annihilator, axis=(2, 3))
         updated = solve(within[:-1, :-1], within[:-1, -1])
         return updated, values[:-n_factors].sum(), jnp.linalg.norm(updated - beta), steps + 1
 
@@ -149,48 +121,42 @@ def least_squares(
     best = beta[0]
     if len(beta) > 1:
         roughly = partial(descend, tolerance=_ROUGH)
-        beta, ssr, change, _ = (
-            map_rows(roughly, (beta,), products.size) if at_once else jax.lax.map(roughly, beta)
-        )
+        ends = map_rows(roughly, (beta,), products.size) if at_once else jax.lax.map(roughly, beta)
+        beta, ssr, change, _ = ends
         best = beta[jnp.argmin(jnp.where(jnp.isfinite(change), ssr, jnp.inf))]
     best, _, _, steps = descend(best, _FINE)
     return matmul(to_slope, pooled + best), steps < _MAX_STEPS
 
 
-def _annihilator(vectors: Array) -> Array:
-    return jnp.eye(len(vectors), dtype=vectors.dtype) - matmul(vectors, vectors.T)
-
-
-def _infer(y: Array, x: Array, observed: Array, beta: Array, n_factors: int) -> _Inference:
-    n_periods = y.shape[1]
-    remainder = residuals(y, x, beta)
-    left, values, right = svd(remainder)
-    loadings, values, factors = left[:, :n_factors], values[:n_factors], right[:n_factors].T
-    errors = remainder - matmul(loadings * values, factors.T)
-
-    def off_loadings(z: Array) -> Array:
-        return z - einsum("ir,rtk->itk", loadings, einsum("ir,itk->rtk", loadings, z))
-
-    def off_factors(z: Array) -> Array:
-        return z - einsum("tr,irk->itk", factors, einsum("tr,itk->irk", factors, z))
-
-    basis, to_slope = orthonormalise(off_loadings(off_factors(x)))
-    influence = matmul(basis * errors[..., None], to_slope.T)  # (N, T, K)
-    by_unit, by_cell = influence.sum(1), influence.reshape(y.size, -1)
-
-    # Moon and Weidner's T B2, N B3 and N B1: variances that differ by unit, by period, and errors
-    # that feed into later regressors.
-    squares, inverse = errors**2, matmul(loadings / values, factors.T)[..., None]
-    units = jnp.sum(squares.sum(1)[:, None, None] * inverse * off_loadings(x), axis=(0, 1))
-    periods = jnp.sum(squares.sum(0)[:, None] * inverse * off_factors(x), axis=(0, 1))
-    leads = jnp.triu(jnp.tril(matmul(factors, factors.T), int(math.log(n_periods))), 1)
-    feedback = jnp.sum(matmul(errors, leads)[..., None] * x, axis=(0, 1))
-    return _Inference(
-        bias=-matmul(to_slope, matmul(feedback + units + periods, to_slope)),
-        clustered=covariance_of(by_unit),
-        by_cell=covariance_of(by_cell),
-        ssr=squares.sum(),
-        exact=jnp.sqrt(squares.sum())
-        <= _FINE * jnp.linalg.norm(remainder) + negligible_variation(y[..., None], observed)[0],
-        identified=has_own_variation(to_slope, x, observed),
-    )
+def _with_errors(
+    problem: Problem, beta: np.ndarray, bias_correction: bool, clustered: bool
+) -> ComparatorResult:
+    panel, data, kept = problem.panel, problem.data, slice(problem.n_groups)
+    x, remainder = np.moveaxis(panel.x, -1, 0), panel.y - panel.x @ beta
+    left, values, right = np.linalg.svd(remainder, full_matrices=False)
+    loadings, values, factors = left[:, kept], values[kept], right[kept].T
+    errors = remainder - loadings * values @ factors.T
+    off_loadings, off_factors = x - loadings @ (loadings.T @ x), x - x @ factors @ factors.T
+    net = (off_loadings - off_loadings @ factors @ factors.T).reshape(len(x), -1).T
+    with precision(problem.dtype):
+        floors = run(negligible_variation, np.dstack([data.x, data.y]), data.observed)
+    basis, identified = independent(net, floors[:-1])
+    if not identified.all():
+        raise TPWDError(
+            f"The factors of ife absorb the regressor {panel.terms[identified.argmin()]}. "
+            "Use fewer factors, or remove it."
+        )
+    to_slope = np.linalg.inv(basis.T @ net)
+    if bias_correction:
+        # Moon and Weidner's T B2, N B3 and N B1: variances that differ by unit, by period, and
+        # errors that feed into later regressors.
+        squares, inverse = errors**2, loadings / values @ factors.T
+        units, periods = squares.sum(1)[:, None] * off_loadings, squares.sum(0) * off_factors
+        leads = np.triu(np.tril(factors @ factors.T, int(np.log(problem.n_periods))), 1)
+        terms = np.sum(inverse * (units + periods) + errors @ leads * x, axis=(1, 2))
+        beta = beta + to_slope @ to_slope.T @ terms
+    by_cell = basis * errors.reshape(-1, 1) @ to_slope.T
+    cov = covariance_of(by_cell.reshape(*errors.shape, -1).sum(1) if clustered else by_cell)
+    exact = bool(np.linalg.norm(errors) <= _FINE * np.linalg.norm(remainder) + floors[-1])
+    cov = without_zeros(cov, np.sum(by_cell**2, 0).astype(problem.dtype), exact)
+    return problem.result(beta, cov, np.sum(errors**2), exact)

@@ -1,14 +1,13 @@
-"""What every comparator returns."""
+"""What a comparator returns, and the table that `compare` does."""
 
+import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax.typing import ArrayLike
 
-from tpwd_jax.errors import warn
-from tpwd_jax.linear.covariance import no_error_warnings
-from tpwd_jax.panel import Panel
+_NOTE_WIDTH = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,20 +38,52 @@ class ComparatorResult:
         return f"ComparatorResult({shown})"
 
 
-def slope_result(
-    panel: Panel,
-    beta: ArrayLike,
-    cov: ArrayLike | None = None,
-    ssr: float | None = None,
-    exact: bool = False,
-) -> ComparatorResult:
-    """A slope (K,) and its covariance (K, K) under the panel's labels. NaN in it is explained."""
-    if cov is not None:
-        warn(*no_error_warnings(panel.terms, np.asarray(cov), exact))
-    terms = pd.Index(panel.terms, name="term")
-    return ComparatorResult(
-        params=pd.Series(np.array(beta, dtype=float), terms, name="estimate"),
-        nobs=int(panel.observed.sum()),
-        cov=None if cov is None else pd.DataFrame(np.array(cov, dtype=float), terms, terms),
-        ssr=ssr,
-    )
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """A row an estimator; a column a term, then a column a derived quantity."""
+
+    params: pd.DataFrame
+    std_errors: pd.DataFrame  # as the notes say; NaN where the estimator has none
+    n_groups: pd.Series  # missing where the estimator forms none
+    nobs: int
+    notes: tuple[str, ...]  # what was left out, and why, and the warnings
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each estimator and term: estimator, term, estimate, std_error, n_groups."""
+        rows = pd.MultiIndex.from_product([self.params.index, self.params.columns])
+        values = {"estimate": self.params, "std_error": self.std_errors}
+        long = pd.DataFrame({name: np.ravel(frame) for name, frame in values.items()}, rows)
+        return long.reset_index().join(self.n_groups, on="estimator")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for strict JSON, with None for what is missing."""
+        estimators = {
+            name: {
+                "params": _plain(self.params.loc[name]),
+                "std_errors": _plain(self.std_errors.loc[name]),
+                "n_groups": None if pd.isna(count) else int(count),
+            }
+            for name, count in self.n_groups.items()
+        }
+        return {"estimators": estimators, "nobs": self.nobs, "notes": list(self.notes)}
+
+    def __repr__(self) -> str:
+        shown = [_entries(self.params[term], self.std_errors[term]) for term in self.params]
+        shown.append(self.n_groups.astype("string").fillna("").rename("groups"))
+        table = pd.concat(shown, axis=1).rename_axis(None).to_string()
+        heading = f"{self.nobs:,} observations. In parentheses: standard errors."
+        notes = [textwrap.fill(note, _NOTE_WIDTH, subsequent_indent="  ") for note in self.notes]
+        return "\n".join([*(line.rstrip() for line in table.splitlines()), "", heading, *notes])
+
+
+def _plain(row: pd.Series) -> dict[str, float | None]:
+    return {str(term): float(value) if np.isfinite(value) else None for term, value in row.items()}
+
+
+def _entries(estimates: pd.Series, errors: pd.Series) -> pd.Series:
+    """Three decimals, unless they would hide a term whose units make it very small or large."""
+    style = "z.3f" if 0.01 <= estimates.abs().median() < 1e6 else ".2e"
+    margins = ["" if np.isnan(error) else f"({error:{style}})" for error in errors]
+    width = max(map(len, margins))
+    cells = [f" {value:{style}} {m:<{width}}" for value, m in zip(estimates, margins, strict=True)]
+    return pd.Series(cells, estimates.index, name=estimates.name)

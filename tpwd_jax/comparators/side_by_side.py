@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.comparators.comparison import Comparison
 from tpwd_jax.comparators.grouped import MOST_GROUPS, gfe, gfe_bic
 from tpwd_jax.comparators.interactive import ife
-from tpwd_jax.comparators.spectral_groups import post_spectral
-from tpwd_jax.comparators.spectral_slope import spectral
+from tpwd_jax.comparators.outcome import Comparison
+from tpwd_jax.comparators.spectra import post_spectral, spectral
 from tpwd_jax.device.precision import precision
 from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method
@@ -159,9 +158,8 @@ def _rows(
         return rounds | {name: _Row(solution.beta, solution.cov, found)}
     if kind in FIRST_STEPS:
         return {name: _Row(_first_step(kind, solution))}
-    n_groups = n_groups or (
-        min(max(MOST_GROUPS, found + 1), _BIC_CAP) if kind == "gfe_bic" else found
-    )
+    usual = min(max(MOST_GROUPS, found + 1), _BIC_CAP) if kind == "gfe_bic" else found
+    n_groups = n_groups or usual
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TPWDWarning)
         result = _COMPARATORS[kind](panel.y, panel.x, n_groups, solution.options.seed)
