@@ -88,7 +88,7 @@ def _eigenvalues(errors: np.ndarray) -> np.ndarray:
     """
     centred = errors - errors.mean(0)
     columns = np.column_stack([np.sum(centred**2, 1), np.ones(len(errors)), centred])
-    triangle = np.linalg.qr(columns, "r")
+    triangle: Any = np.linalg.qr(columns, mode="r")
     outer, rest = np.outer(*triangle.T[:2]), triangle[:, 2:]
     values = np.linalg.eigvalsh(outer + outer.T - 2 * rest @ rest.T)
     return values[np.argsort(-np.abs(values))]

@@ -1,7 +1,7 @@
 """A network's arrays by period, sender and receiver, and the way to its panel and back."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -82,7 +82,7 @@ class Layout:
             (rows, columns), (senders, receivers) = panel.units.codes, panel.units.levels
             self.senders, self.receivers = senders[np.unique(rows)], receivers[np.unique(columns)]
             self.periods = panel.periods
-            self.pairs = tuple(np.unique(side, return_inverse=True)[1] for side in (rows, columns))
+            self.pairs: Any = tuple(np.unique(s, return_inverse=True)[1] for s in (rows, columns))
 
     def spread(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """(T, n, m, ...) from `values` on the panel's cells, with `fill` for an absent pair."""
