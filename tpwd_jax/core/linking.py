@@ -29,6 +29,13 @@ class Linkage(NamedTuple):
     tree: Dendrogram  # with padding; NaN heights if the residuals are too large to compare
     scales: Scales
 
+    @classmethod
+    def blank(cls, n_rows: int, beta: AnyArray) -> "Linkage":
+        """With the shapes and types of any other."""
+        labels, zero = np.zeros(n_rows, np.int32), np.zeros((), beta.dtype)
+        tree = Dendrogram._make([labels, *[labels[1:]] * 3, np.zeros(n_rows - 1, beta.dtype)])
+        return cls(beta, tree, Scales(zero, zero, zero))
+
 
 def link(cells: Cells, beta: Array, values: Values, settings: Settings) -> Linkage:
     rows, witnesses, scales = profiles_at(cells, beta, values, settings)

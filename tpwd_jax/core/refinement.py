@@ -38,6 +38,12 @@ class Partition(NamedTuple):
     beta: AnyArray  # (K,)
     ssr: AnyArray
 
+    @classmethod
+    def blank(cls, n_rows: int, beta: AnyArray) -> "Partition":
+        """With the shapes and types of any other."""
+        linkage = Linkage.blank(n_rows, beta)
+        return cls(linkage, linkage.scales.sigma, linkage.tree.order, beta, linkage.scales.sigma)
+
 
 class Refined(NamedTuple):
     groups: AnyArray  # (N,): the most probable slots

@@ -14,14 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tpwd_jax.core.clustering import Dendrogram
 from tpwd_jax.core.first_step import Opening, opening
 from tpwd_jax.core.linkage import count_at, labels_at
 from tpwd_jax.core.linking import Linkage, groups_in_blocks, link
 from tpwd_jax.core.refinement import Partition
 from tpwd_jax.core.settings import Settings, Values
 from tpwd_jax.core.starts import STEPS, Starts, disagree, misfit, starts_of
-from tpwd_jax.core.tuning.profiles import Scales
 from tpwd_jax.core.tuning.rules import LOW_CONSTANT, cut_height
 from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.linear.cells import real_units
@@ -115,7 +113,6 @@ def begin(cells: Cells, values: Values, settings: Settings) -> Rounds:
         labels[0], zero, labels, first.beta, pooled.bread, zero, jnp.uint32(0), pooled.exact
     )
     history = jax.tree.map(lambda a: jnp.zeros((settings.room, *a.shape), a.dtype), one)
-    tree = Dendrogram._make([labels, *[labels[1:]] * 3, jnp.zeros(n_rows - 1, dtype)])
     warms_up = settings.tuning == "auto" and settings.first_step in ("nnr", "nn")
     run = Run(
         start=labels[0],
@@ -127,7 +124,7 @@ def begin(cells: Cells, values: Values, settings: Settings) -> Rounds:
         history=history,
         misfit=jnp.full(2, jnp.inf, dtype),
         groups=labels,
-        linkage=Linkage(first.beta, tree, Scales(zero, zero, zero)),
+        linkage=Linkage.blank(n_rows, first.beta),
     )
     # Starts are judged by their squared residuals, which endogeneity would mislead.
     starts = None if first.others is None else starts_of(cells, first, pooled, settings)

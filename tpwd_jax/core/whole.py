@@ -121,12 +121,13 @@ def fit(
         optimizer=optimizer
     )
     has_holes, kinds = None, None
-    # Under `jit` a constant is no tracer, but its copy is.
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in (jnp.copy(y), x, weights)):
+    # Under `grad` alone these are known; under `jit` even the copy of a constant is a tracer.
+    data = lax.stop_gradient((jnp.copy(y), x, weights))
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in data):
         # What is known already spares the program its branches for other panels.
-        seen = np.asarray(_seen(y, x, weights, min_periods))
+        seen = np.asarray(_seen(*data, min_periods))
         has_holes = bool((seen != seen[:, :1]).any())
-        own, columns = (np.where(np.isfinite(values), values, 0) for values in (y, x))
+        own, columns = (np.where(np.isfinite(values), values, 0) for values in data[:2])
         kinds = kinds_of(own * seen, columns * seen[..., None], seen)
     is_robust = options.is_robust and x.shape[-1] > 0
     plan = _Plan(
@@ -185,15 +186,19 @@ def _fit(
         values = values._replace(under_noise=noise)
     kinds = (plan.kinds or kinds_of(*lax.stop_gradient((y, x)), seen)).arrays()
 
-    def on(observed: Array) -> Fit:
+    def on(observed: Array, kinds: Kinds) -> Fit:
         cells = Cells(y, x, observed, weights)
         return _estimate(plan, cells, clusters, kinds, values, temperature, valid)
 
     if plan.has_holes is None:
-        has_holes = for_any((seen != seen[:, :1]).any())
-        found = lax.cond(has_holes, lambda: on(seen), lambda: on(seen[:, :1]))
+        # Two branches serve all traced data: one for the plain panel, and one for any other.
+        is_plain = (seen == seen[:, :1]).all() & ~(plan.is_robust & kinds.mislead_the_search)
+        plain = Kinds.plain(x.shape[-1]).arrays() if plan.is_robust else kinds
+        found = lax.cond(
+            for_any(~is_plain), partial(on, seen, kinds), partial(on, seen[:, :1], plain)
+        )
     else:
-        found = on(seen if plan.has_holes else seen[:, :1])
+        found = on(seen if plan.has_holes else seen[:, :1], kinds)
     groups = jnp.where(seen.any(1), found.groups, -1)
     return found._replace(groups=jnp.zeros_like(groups).at[order].set(groups))
 

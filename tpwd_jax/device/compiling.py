@@ -9,9 +9,9 @@ function at each shape, without limit, so its caches are emptied now and then.
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from functools import partial
+from concurrent.futures import Future, wait
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from tpwd_jax.device.forking import refuse_after_fork
 from tpwd_jax.device.memory import return_free_pages
 from tpwd_jax.device.sharding import agreed, on_cpu
 from tpwd_jax.device.strictness import default_rules
-from tpwd_jax.device.threads import end_if_abandoned
+from tpwd_jax.device.threads import end_if_abandoned, in_background
 
 MOST_PROGRAMS = 64
 PROGRAMS_BETWEEN_PURGES = 512
@@ -30,22 +30,42 @@ SMALL_CELLS = 100_000
 
 def run(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     """`step(*arrays, **static)` under `jit`, as NumPy values. The first array is (N, T)."""
-    return _run(step, static, Effort.HASTY, arrays)
+    return Call(step, arrays, static).run(Effort.HASTY)
 
 
 def run_often(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     """`run` for a small step that repays optimisation."""
-    return _run(step, static, Effort.BRISK, arrays)
+    return Call(step, arrays, static).run(Effort.BRISK)
 
 
 def run_loop(step: Callable[..., Any], *arrays: Any, **static: Hashable) -> Any:
     """`run` for a step that iterates long enough to repay all optimisation on any panel."""
-    return _run(step, static, Effort.LEAN, arrays)
+    return Call(step, arrays, static).run(Effort.LEAN)
 
 
-def _run(step: Callable[..., Any], static: dict, effort: Effort, arrays: tuple) -> Any:
-    effort = Effort.LEAN if jax.tree.leaves(arrays)[0].size > SMALL_CELLS else effort
-    return agreed(fetch(program(step, effort, **static)(*arrays)))
+class Call(NamedTuple):
+    """The arguments of `run`."""
+
+    step: Callable[..., Any]
+    arrays: tuple  # the first is (N, T)
+    static: dict[str, Hashable]
+
+    @property
+    def signature(self) -> Hashable:
+        """What its program depends on."""
+        leaves, layout = jax.tree.flatten(self.arrays)
+        shapes = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
+        return self.step, *self.static.items(), layout, *shapes
+
+    def run(self, effort: Effort) -> Any:
+        return agreed(fetch(_program(self, self._at_least(effort))(*self.arrays)))
+
+    def prepare(self, effort: Effort) -> None:
+        """Have another thread compile for arrays like these, while this one does earlier steps."""
+        _program(self, self._at_least(effort)).prepare(self.arrays)
+
+    def _at_least(self, effort: Effort) -> Effort:
+        return Effort.LEAN if jax.tree.leaves(self.arrays)[0].size > SMALL_CELLS else effort
 
 
 def keep(arrays: Any) -> Any:
@@ -72,14 +92,23 @@ class _Program:
 
         named.__name__ = getattr(step, "__name__", "step")
         self._jitted = jax.jit(named, compiler_options=options_for(effort))
-        self._compiling = threading.Lock()
+        self._lock = threading.Lock()  # a second thread waits, and does not compile it again
+        self._compiling: list[Future] = []
         self._ready = False
+
+    @default_rules()
+    def prepare(self, arrays: tuple) -> None:
+        """Tracing holds Python's lock, so only the compiler gains from a thread of its own."""
+        with self._lock:
+            if not (self._ready or self._compiling):
+                self._compiling.append(in_background(self._jitted.lower(*arrays).compile))
 
     @default_rules()
     def __call__(self, *arrays: Any) -> Any:
         end_if_abandoned()
         if not self._ready:
-            with self._compiling:  # a second thread waits, and does not compile it again
+            with self._lock:
+                wait(self._compiling)  # JAX then finds the program among its own
                 values = self._jitted(*arrays)
                 self._ready = True
                 return values
@@ -93,26 +122,20 @@ _dropped = count(1)
 
 def program(step: Callable[..., Any], effort: Effort, **static: Hashable) -> Callable[..., Any]:
     """`step` as a function of its arrays, whose results stay on the device."""
-    return partial(_call, step, static, effort)
+    return lambda *arrays: _program(Call(step, arrays, static), effort)(*arrays)
 
 
-def shapes_of(arrays: Any) -> tuple:
-    """What a program depends on, of a tree of arrays."""
-    leaves, layout = jax.tree.flatten(arrays)
-    return layout, *[(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
-
-
-def _call(step: Callable[..., Any], static: dict, effort: Effort, *arrays: Any) -> Any:
+def _program(call: Call, effort: Effort) -> _Program:
     refuse_after_fork()
-    key = (step, effort, jax.enable_x64.value, *static.items(), *shapes_of(arrays))
+    key = (call.signature, effort, jax.enable_x64.value)
     with _lock:
         if (found := _programs.get(key)) is None:
-            found = _programs[key] = _Program(step, static, effort)
+            found = _programs[key] = _Program(call.step, call.static, effort)
             if len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
                 _tidy(next(_dropped))
         _programs.move_to_end(key)
-    return found(*arrays)
+    return found
 
 
 def _tidy(n_dropped: int) -> None:

@@ -1,10 +1,10 @@
 """One step on many panels: in turn on a CPU, under `vmap` on an accelerator; on all devices."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tpwd_jax.device.buckets import room
 from tpwd_jax.device.compiler_options import Effort
-from tpwd_jax.device.compiling import fetch, program, run, run_often, shapes_of
+from tpwd_jax.device.compiling import Call, fetch, program
 from tpwd_jax.device.sharding import AXIS, on_cpu, row_of_devices
 from tpwd_jax.device.threads import concurrently
 
@@ -24,34 +24,25 @@ _FLOATS_ON_A_DEVICE = 2**24
 _MOST_ON_A_DEVICE = 256
 
 
-class Call(NamedTuple):
-    """The arguments of `run`."""
-
-    step: Callable[..., Any]
-    arrays: tuple  # the first is (N, T)
-    static: dict[str, Hashable]
-
-
 def on_one_cpu() -> bool:
     """Whether there is no other device to deal panels to."""
     return row_of_devices().size == 1 and on_cpu()
 
 
+def effort_for(call: Call, is_study: bool) -> Effort:
+    """In a study, calls are so many that they repay optimisation."""
+    is_long = is_study or len(jax.tree.leaves(call.arrays)[0]) > FEW_ROWS
+    return Effort.BRISK if is_long else Effort.HASTY
+
+
 def mapped(calls: Sequence[Call], is_study: bool = True) -> list[Any]:
-    """What each of the `calls` gives. In a study they are so many that they repay optimisation."""
-
-    def one(call: Call) -> Any:
-        is_long = is_study or len(jax.tree.leaves(call.arrays)[0]) > FEW_ROWS
-        return (run_often if is_long else run)(call.step, *call.arrays, **call.static)
-
-    if len(calls) < 2:
-        return [*map(one, calls)]
-    if on_one_cpu():
+    """What each of the `calls` gives."""
+    if len(calls) < 2 or on_one_cpu():
         # No member of a batch then waits for the slowest, and a single fit's program serves.
-        return list(concurrently(one, calls))
+        return list(concurrently(lambda call: call.run(effort_for(call, is_study)), calls))
     mesh, found, alike = row_of_devices(), {}, defaultdict(list)
-    for position, (step, arrays, static) in enumerate(calls):
-        alike[step, *static.items(), *shapes_of(arrays)].append(position)
+    for position, call in enumerate(calls):
+        alike[call.signature].append(position)
     for positions in alike.values():
         leaves = jax.tree.leaves(calls[positions[0]].arrays)
         # A step may take room for the distances between its N rows.

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from tpwd_jax.device.buckets import padded
-from tpwd_jax.device.compiling import run
-from tpwd_jax.device.mapping import Call, mapped
+from tpwd_jax.device.compiling import Call, run
+from tpwd_jax.device.mapping import mapped
 from tpwd_jax.device.sharding import row_of_devices
 
 UNITS_IN_BLOCK = 2**13

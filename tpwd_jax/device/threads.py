@@ -2,14 +2,15 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from threading import Event
 from typing import Any, TypeVar
 
 import jax
+
+from tpwd_jax.device.strictness import default_rules
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -25,15 +26,30 @@ def concurrently(
 
     Few items start ahead of the one that is awaited, so that results do not pile up.
     """
-    n_threads = min(cores(), most)
+    if isinstance(items, Sized) and len(items) < 2:  # which keeps it in step with other processes
+        yield from map(function, items)
+        return
+    n_threads, ended = min(cores(), most), Event()
+    pool, function = ThreadPoolExecutor(n_threads), _carried(function, ended)
     started: deque[Future] = deque()
-    with _pool(n_threads) as submit:
+    try:
         for item in items:
-            started.append(submit(function, item))
+            started.append(pool.submit(function, item))
             if len(started) > 2 * n_threads:
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()
+    finally:
+        ended.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def in_background(function: Callable[[], Value]) -> Future[Value]:
+    """Start `function` in a thread of its own."""
+    pool = ThreadPoolExecutor(1)
+    started = pool.submit(_carried(function))
+    pool.shutdown(wait=False)
+    return started
 
 
 def end_if_abandoned() -> None:
@@ -42,23 +58,16 @@ def end_if_abandoned() -> None:
         raise CancelledError
 
 
-@contextmanager
-def _pool(n_threads: int) -> Iterator[Callable[..., Future]]:
-    pool, ended = ThreadPoolExecutor(n_threads), Event()
-    # JAX's precision and default device are local to a thread, and a new one has neither.
-    x64, device = jax.enable_x64.value, jax.default_device.value
-    context = copy_context()
-    context.run(_ended.set, (*_ended.get(), ended))
+def _carried(function: Callable[..., Value], *ended: Event) -> Callable[..., Value]:
+    """For another thread. JAX's precision and default device are local to this one."""
+    x64, device, context = jax.enable_x64.value, jax.default_device.value, copy_context()
+    context.run(_ended.set, (*_ended.get(), *ended))
 
-    def carried(function: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
+    def there(*arguments: Any) -> Value:
+        with jax.enable_x64(x64), jax.default_device(device), default_rules():
             return context.copy().run(function, *arguments)
 
-    try:
-        yield lambda *call: pool.submit(carried, *call)
-    finally:
-        ended.set()
-        pool.shutdown(cancel_futures=True)
+    return there
 
 
 def cores() -> int:

@@ -86,8 +86,7 @@ def _each_tile(
         return len(share) / len(tiles)
 
     calls = range(0, len(tiles), per_call)
-    is_threaded = _in_threads() and len(calls) > 1
-    for done in concurrently(work, calls, _MOST_THREADS) if is_threaded else map(work, calls):
+    for done in concurrently(work, calls, _MOST_THREADS) if _in_threads() else map(work, calls):
         if advance:
             advance(done)
 

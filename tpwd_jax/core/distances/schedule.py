@@ -11,6 +11,7 @@ _CPU = (128, 16, 8)
 _ACCELERATOR = (512, 64, 64)
 _VECTOR_LANES = 8
 _COLUMNS_AT_A_TIME = 4
+_MOST_AT_ONCE = 8  # steps; a caller's `vmap` holds the tile of each for all its panels
 
 # Outside these limits the bound rules out too few witnesses to repay its cost.
 _PRUNE_FROM_UNITS = 1500
@@ -73,6 +74,7 @@ def plan(
     """
     longest, step, most = _CPU if on_cpu else _ACCELERATOR
     if n_units <= 2 * longest:
+        step = max(step, ceil_div(n_units, _MOST_AT_ONCE))
         return Schedule(n_units, step, batch=1, prune=False, at_once=on_cpu)
     prune = n_units >= _PRUNE_FROM_UNITS and n_periods <= _PRUNE_UP_TO_PERIODS
     if (

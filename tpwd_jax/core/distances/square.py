@@ -10,11 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from tpwd_jax.core.distances.kernel import centred, prepare, tile_distances, tile_winners
-from tpwd_jax.core.distances.schedule import Schedule, even_part, plan
+from tpwd_jax.core.distances.schedule import Schedule, plan
 from tpwd_jax.device.linalg import matmul
 from tpwd_jax.device.strictness import default_rules
-
-_LONGEST_STEP = 128
 
 
 def square_distances(
@@ -74,14 +72,10 @@ def _on_platform(
     """`run` under the given schedule, or else under that of the platform it is compiled for."""
     if schedule is not None:
         return run(v, schedule)
-    n_units, n_periods = v.shape
-    on_cpu = plan(n_units, n_periods, on_cpu=True, screen=screen)
-    if on_cpu.at_once:  # a caller's `vmap` holds each step's tile for all its panels
-        on_cpu = on_cpu._replace(step=even_part(n_units, _LONGEST_STEP))
     return lax.platform_dependent(
         v,
-        cpu=lambda v: run(v, on_cpu),
-        default=lambda v: run(v, plan(n_units, n_periods, on_cpu=False)),
+        cpu=lambda v: run(v, plan(*v.shape, on_cpu=True, screen=screen)),
+        default=lambda v: run(v, plan(*v.shape, on_cpu=False)),
     )
 
 

@@ -23,6 +23,10 @@ class Kinds(NamedTuple):
     policies: Any  # (C,): whether it seldom changes, and mostly stays changed
     binary: Any  # whether the outcome takes two values
 
+    @classmethod
+    def plain(cls, n_columns: int) -> "Kinds":
+        return cls((0,) * n_columns, (False,) * n_columns, (False,) * n_columns, False)
+
     def arrays(self) -> "Kinds":
         types = (np.int32, bool, bool, bool)
         parts = zip(self, types, strict=True)

@@ -7,11 +7,11 @@ import numpy as np
 
 from tpwd_jax.core.clustering import relabel
 from tpwd_jax.core.estimator import Conclusion, conclude
-from tpwd_jax.core.refinement import refine
+from tpwd_jax.core.refinement import Partition, refine
 from tpwd_jax.core.robust.projection import Robust
 from tpwd_jax.device.buckets import padded
-from tpwd_jax.device.compiling import run_loop
-from tpwd_jax.device.mapping import Call, mapped
+from tpwd_jax.device.compiling import Call, run_loop
+from tpwd_jax.device.mapping import effort_for, mapped, on_one_cpu
 from tpwd_jax.device.threads import concurrently
 from tpwd_jax.linear.data import Data, project, unpadded
 from tpwd_jax.mixture.error_model import ErrorModel
@@ -38,6 +38,11 @@ class Problem(NamedTuple):
     clusters: np.ndarray | None  # (N,)
     by_cell: bool  # whether the errors' clusters part a unit's periods
     at: Cut | None  # where to cut the last dendrogram
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether the rounds are followed by steps on the host: for a sample, or a soft slope."""
+        return self.sample is not None or bool(self.options.refine == SOFT and self.full.n_terms)
 
 
 class PointEstimate(NamedTuple):
@@ -88,6 +93,10 @@ def estimate_all(problems: Sequence[Problem]) -> list[PointEstimate]:
     # Splits run in the whole's programs, so a fit that is to have them counts as many.
     options = problems[0].options
     is_study = len(problems) >= _STUDY or (options.covariance == "split" and not options.is_robust)
+    if not (first := problems[0]).is_staged and (len(problems) == 1 or on_one_cpu()):
+        slope = np.zeros(first.full.n_terms, options.dtype)
+        call = _call(first, Partition.blank(len(first.searched.y), slope))
+        call.prepare(effort_for(call, is_study))
     found = search_all([(problem.clustered, problem.options) for problem in problems], is_study)
     done, calls, in_stages = {}, {}, []
     for place, problem in enumerate(problems):
@@ -95,33 +104,23 @@ def estimate_all(problems: Sequence[Problem]) -> list[PointEstimate]:
             done[place] = PointEstimate(found[place], found[place].groups, None, [])
             continue
         found[place] = found[place].recut(problem.at) if problem.at else found[place]
-        is_soft = problem.options.refine == SOFT and problem.full.n_terms
-        if problem.sample is None and not is_soft:
-            calls[place] = _call(problem, found[place])
-        else:
+        if problem.is_staged:
             in_stages.append(place)
+        else:
+            calls[place] = _call(problem, found[place].partition)
     for place, conclusion in zip(calls, mapped([*calls.values()], is_study), strict=True):
         done[place] = _concluded(problems[place], found[place], conclusion)
-    each = map if len(in_stages) == 1 else concurrently
-    done |= zip(
-        in_stages, each(lambda at: _in_stages(problems[at], found[at]), in_stages), strict=True
-    )
+    staged = concurrently(lambda at: _in_stages(problems[at], found[at]), in_stages)
+    done |= zip(in_stages, staged, strict=True)
     return [done[place] for place in range(len(problems))]
 
 
-def _call(problem: Problem, found: Found) -> Call:
+def _call(problem: Problem, partition: Partition) -> Call:
     options, full, searched = problem[:3]
     values, settings = tuning_of(searched, options)
     clusters = problem.clusters if problem.kinds else None
     clusters = None if clusters is None else padded(clusters, len(full.y), np.int32)
-    arrays = (
-        full.cells,
-        searched.cells,
-        found.partition,
-        clusters,
-        np.bool_(problem.has_lag),
-        values,
-    )
+    arrays = (full.cells, searched.cells, partition, clusters, np.bool_(problem.has_lag), values)
     static = {"kinds": problem.kinds, "refines": bool(options.refine), "by_cell": problem.by_cell}
     return Call(conclude, arrays, static | {"settings": settings.after_rounds})
 

@@ -13,8 +13,8 @@ from tpwd_jax.core.linking import link_on_host
 from tpwd_jax.core.refinement import Partition
 from tpwd_jax.core.settings import Settings, Values, settings_of, values_of
 from tpwd_jax.device.buckets import padded
-from tpwd_jax.device.compiling import run
-from tpwd_jax.device.mapping import FEW_ROWS, MOST_LINKED, Call, mapped, on_one_cpu
+from tpwd_jax.device.compiling import Call, run
+from tpwd_jax.device.mapping import FEW_ROWS, MOST_LINKED, mapped, on_one_cpu
 from tpwd_jax.device.threads import concurrently
 from tpwd_jax.linear.covariance import sandwich, without_zeros
 from tpwd_jax.linear.data import Data
@@ -112,8 +112,9 @@ def search_all(panels: Sequence[tuple[Data, Tuning]], is_study: bool) -> list[Fo
         else:
             large.append(place)
     found = dict(zip(calls, mapped([*calls.values()], is_study), strict=True))
-    each = map if len(large) == 1 else concurrently
-    found |= zip(large, each(lambda at: _in_steps(*panels[at], *tunings[at]), large), strict=True)
+    found |= zip(
+        large, concurrently(lambda at: _in_steps(*panels[at], *tunings[at]), large), strict=True
+    )
     return [_as_found(found[at], *panel, tunings[at][1]) for at, panel in enumerate(panels)]
 
 
