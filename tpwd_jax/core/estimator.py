@@ -64,11 +64,9 @@ def robust_slope(
     by_cell: bool = False,
 ) -> Robust:
     """The robust projection on the `groups`, or on groups of its own where those would mislead."""
-    found = when(
-        kinds.mislead_the_search,
-        lambda: groups_for_slope(searched, kinds, values, settings),
-        groups,
-    )
-    max_groups = max(max_groups, min(MOST_GROUPS, len(groups)))
+    misled = kinds.mislead_the_search
+    found = when(misled, lambda: groups_for_slope(searched, kinds, values, settings), groups)
+    if isinstance(misled, Array) or misled:
+        max_groups = max(max_groups, min(MOST_GROUPS, len(groups)))
     given = (max_groups, settings.effects, settings.n_endogenous, by_cell)
     return project_robustly(cells, found, clusters, kinds, *given)
