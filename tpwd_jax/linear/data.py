@@ -82,10 +82,13 @@ class Data(NamedTuple):
 
     def given(self, groups: np.ndarray) -> tuple[Any, ...]:
         """What a regression on the device takes, for labels (N,)."""
-        weights = self.observed if self.weights is None else self.weights
-        labels = groups.astype(np.int32, copy=False)
-        labels = labels if len(labels) == len(self.y) else padded(labels, len(self.y))
-        return self.y, self.x, weights, labels, self.instruments, self.factors
+        return self.y, self.x, self.cells.mass, self.labels(groups), self.instruments, self.factors
+
+    def labels(self, codes: np.ndarray | None) -> AnyArray:
+        """(rows,) from the units' groups or clusters (N,), if any."""
+        if codes is None or (len(codes), codes.dtype) == (len(self.y), np.int32):
+            return codes
+        return padded(codes, len(self.y), np.int32)
 
     @property
     def n_periods(self) -> int:
@@ -117,10 +120,10 @@ def to_device(
     missing, n_rows = np.isnan(y), bucket(max(len(y), least_rows))
     n_missing = int(np.count_nonzero(missing))
     if on_host := is_streamed(len(y)) and not (specification.factors or specification.n_endogenous):
-        n_rows = len(y)
+        n_rows = max(len(y), least_rows)
 
     def laid_out(values: np.ndarray, dtype: str | None = dtype) -> np.ndarray:
-        if on_host and not n_missing:
+        if on_host and not n_missing and n_rows == len(y):
             return np.asarray(values, dtype)
         values = padded(values, n_rows, dtype)
         if n_missing:

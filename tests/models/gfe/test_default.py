@@ -39,10 +39,8 @@ def by_degree():
 
 
 def test_exact_groups_take_three_programs_and_no_splits(monkeypatch):
-    steps, as_it_is = [], compiling._call
-    monkeypatch.setattr(
-        compiling, "_call", lambda step, *a: steps.append(step) or as_it_is(step, *a)
-    )
+    steps, as_it_is = [], compiling._Program.__call__
+    monkeypatch.setattr(compiling._Program, "__call__", lambda *a: steps.append(a) or as_it_is(*a))
     result = tpwd.fit_arrays(DRAWN.y, DRAWN.x)
     assert len(str(result.summary()).splitlines()) <= 35
     assert len(steps) == 3

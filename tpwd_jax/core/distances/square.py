@@ -72,10 +72,11 @@ def _on_platform(
     """`run` under the given schedule, or else under that of the platform it is compiled for."""
     if schedule is not None:
         return run(v, schedule)
+    n_units, n_periods = v.shape
     return lax.platform_dependent(
         v,
-        cpu=lambda v: run(v, plan(*v.shape, on_cpu=True, screen=screen)),
-        default=lambda v: run(v, plan(*v.shape, on_cpu=False)),
+        cpu=lambda v: run(v, plan(n_units, n_periods, on_cpu=True, screen=screen)),
+        default=lambda v: run(v, plan(n_units, n_periods, on_cpu=False)),
     )
 
 

@@ -13,7 +13,7 @@ from tpwd_jax.models.counts.given_groups import Counts
 from tpwd_jax.models.counts.search import find_groups
 from tpwd_jax.models.gfe import checks
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.robust.slope import kinds_in
+from tpwd_jax.models.gfe.problem import kinds_in
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.layout import without_cells
 

@@ -10,7 +10,8 @@ from tpwd_jax.linear.data import Data, project
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.mixture.classification import Assignment
-from tpwd_jax.models.gfe.point import PointEstimate, Problem
+from tpwd_jax.models.gfe.point import PointEstimate
+from tpwd_jax.models.gfe.problem import Problem
 from tpwd_jax.models.gfe.search import Found
 from tpwd_jax.panel import Panel
 

@@ -22,7 +22,8 @@ from tpwd_jax.models.gfe.absorption import (
     leave_out_absorbed_instruments,
 )
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.point import PointEstimate, Problem, estimate_all, problem_of
+from tpwd_jax.models.gfe.point import PointEstimate, estimate_all
+from tpwd_jax.models.gfe.problem import Problem, problem_of
 from tpwd_jax.models.gfe.refits import Refit, refit_parts
 from tpwd_jax.models.gfe.robust.slope import rests_on_groups, robust_covariance
 from tpwd_jax.models.gfe.search import Cut

@@ -30,7 +30,8 @@ from tpwd_jax.mixture.membership import classifier, judge, probabilities
 from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.estimation import estimated_all
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.point import estimate_all, problem_of
+from tpwd_jax.models.gfe.point import estimate_all
+from tpwd_jax.models.gfe.problem import problem_of
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.search import Cut, tuning_of
 from tpwd_jax.models.gfe.soft import mixture_of

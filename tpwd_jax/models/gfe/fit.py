@@ -19,7 +19,8 @@ from tpwd_jax.mixture.membership import appraise, assignment_of
 from tpwd_jax.models.gfe.diagnostics import diagnose
 from tpwd_jax.models.gfe.estimation import Estimated, estimated
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.point import PointEstimate, Problem
+from tpwd_jax.models.gfe.point import PointEstimate
+from tpwd_jax.models.gfe.problem import Problem
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import Splits, splits_of
 from tpwd_jax.models.gfe.robust.slope import Basis, as_instrumented

@@ -26,7 +26,8 @@ from tpwd_jax.linear.data import project_pooled, to_device
 from tpwd_jax.linear.specification import PLAIN, Specification
 from tpwd_jax.models.gfe.checks import explained_by, varies_within
 from tpwd_jax.models.gfe.options import Options
-from tpwd_jax.models.gfe.point import PointEstimate, Problem, estimate_all, problem_of
+from tpwd_jax.models.gfe.point import PointEstimate, estimate_all
+from tpwd_jax.models.gfe.problem import Problem, problem_of
 from tpwd_jax.models.gfe.search import Cut
 from tpwd_jax.options import MIN_PERIODS
 from tpwd_jax.panel import Panel

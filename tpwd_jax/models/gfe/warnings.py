@@ -15,9 +15,9 @@ from tpwd_jax.linear.regression import Regression
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.estimation import Estimated
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.problem import kinds_in
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import split_warnings
-from tpwd_jax.models.gfe.robust.slope import kinds_in
 from tpwd_jax.models.gfe.search import Found, search_all
 from tpwd_jax.options import Tuning
 from tpwd_jax.panel import Panel

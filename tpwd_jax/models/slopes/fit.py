@@ -22,9 +22,10 @@ from tpwd_jax.models.gfe.diagnostics import diagnose_membership, in_standard_err
 from tpwd_jax.models.gfe.estimation import prepared
 from tpwd_jax.models.gfe.fit import LEAST_SQUARES, TWO_WAY
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.problem import kinds_in
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.refits import split_warnings
-from tpwd_jax.models.gfe.robust.slope import Basis, as_instrumented, kinds_in
+from tpwd_jax.models.gfe.robust.slope import Basis, as_instrumented
 from tpwd_jax.models.slopes import given_groups, std_errors
 from tpwd_jax.models.slopes.equality import Equality, equality_test
 from tpwd_jax.models.slopes.given_groups import GroupedFit, Told

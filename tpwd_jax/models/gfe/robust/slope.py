@@ -5,20 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from tpwd_jax.core.estimator import robust_slope
-from tpwd_jax.core.robust.kinds import Kinds, kinds_of
+from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.core.robust.projection import BASES, TREND, Robust
-from tpwd_jax.device.buckets import padded
-from tpwd_jax.device.compiling import run_loop
+from tpwd_jax.device.compiler_options import Effort
+from tpwd_jax.device.compiling import Call
 from tpwd_jax.device.threads import concurrently
 from tpwd_jax.linear.covariance import Covariance, count_clusters, covariance_of, without_zeros
 from tpwd_jax.linear.data import Data, group_slots, require_absorbed
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.linear.unit_order import ranking, unit_keys
-from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.problem import Problem
 from tpwd_jax.models.gfe.search import tuning_of
 
-_UNITS_FOR_LAGS = 1000  # a lag shows in any few units
-_VALUES_FOR_KINDS = _VALUES_IN_BLOCK = 2**21
+_VALUES_IN_BLOCK = 2**21
 _LEAST_BLOCK = 2**14
 
 
@@ -34,15 +33,6 @@ class Basis(NamedTuple):
     def of(cls, robust: Robust, kinds: Kinds) -> "Basis":
         counts = int(robust.n_factors), int(robust.n_groups)
         return cls((*(BASES[b] for b in robust.bases),), *counts, bool(kinds.mislead_the_search))
-
-
-def kinds_in(data: Data) -> Kinds:
-    """From evenly spaced units, where they are very many."""
-    some = slice(0, data.n_units, max(data.x.size // _VALUES_FOR_KINDS, 1))
-    y, x, observed = (np.asarray(values)[some] for values in data.arrays)
-    if n_endogenous := data.specification.n_endogenous:
-        x = np.dstack([x, np.asarray(data.instruments)[some, :, data.n_terms - n_endogenous :]])
-    return kinds_of(y, x, np.broadcast_to(observed, y.shape), -(-len(y) // _UNITS_FOR_LAGS))
 
 
 def robust_without_padding(robust: Robust, n_units: int) -> Robust:
@@ -73,51 +63,29 @@ def robust_covariance(robust: Robust, fit: Regression, clusters: np.ndarray | No
     return Covariance(without_zeros(cov, np.zeros_like(robust.beta), bool(fit.exact)), df)
 
 
-def robust_in_blocks(
-    full: Data,
-    searched: Data,
-    groups: np.ndarray,
-    errors: np.ndarray,
-    clusters: np.ndarray | None,
-    kinds: Kinds,
-    options: Options,
-    by_cell: bool,
-) -> Robust:
+def prepare_blocks(problem: Problem) -> None:
+    """Start to compile the program of `robust_in_blocks`, for the few groups that are usual."""
+    n_units, n_blocks = problem.full.n_units, _count_blocks(problem)
+    units = np.arange(n_units // n_blocks) if n_blocks > 1 else None
+    _call(problem, np.zeros(n_units, np.int32), units).prepare(Effort.LEAN)
+
+
+def robust_in_blocks(problem: Problem, groups: np.ndarray, errors: np.ndarray) -> Robust:
     """Very many units are dealt into blocks by their `errors`, and the blocks' slopes pooled."""
-    values, settings = tuning_of(searched, options)
-    static = {"kinds": kinds, "settings": settings.after_rounds, "by_cell": by_cell}
 
-    def one(full: Data, searched: Data, groups: np.ndarray) -> Robust:
-        labels = (a if a is None else padded(a, len(full.y), np.int32) for a in (groups, clusters))
-        slots = group_slots(int(groups.max()) + 1, len(full.y))
-        found = run_loop(
-            robust_slope, full.cells, searched.cells, *labels, values, max_groups=slots, **static
-        )
-        return robust_without_padding(found, full.n_units)
+    def of_block(units: np.ndarray | None) -> Robust:
+        found = _call(problem, groups, units).run(Effort.LEAN)
+        return robust_without_padding(found, len(groups if units is None else units))
 
-    size = max(_VALUES_IN_BLOCK // (full.n_periods * (full.n_terms + 1)), _LEAST_BLOCK)
-    n_blocks = full.n_units // size
-    if (
-        n_blocks < 2
-        or by_cell
-        or clusters is not None
-        or full.factors
-        or full.instruments is not None
-    ):
-        return one(full, searched, groups)
-    # Where the blocks differ by a unit, padding lets them share a program.
-    order, rows = ranking(unit_keys(errors)), -(-full.n_units // n_blocks)
+    if (n_blocks := _count_blocks(problem)) == 1:
+        return of_block(None)
+    order = ranking(unit_keys(errors))
     blocks = [np.sort(order[first::n_blocks]) for first in range(n_blocks)]
-
-    def of_block(units: np.ndarray) -> Robust:
-        some = full.take(units, rows)
-        return one(some, some._replace(weights=None), groups[units])
-
     parts = list(concurrently(of_block, blocks))
     whole = Robust._make(map(list, zip(*parts, strict=True)))
     if not np.isfinite(whole.beta).all():  # as with a dummy that is on in a few units
-        return one(full, searched, groups)
-    influence = np.empty((full.n_units, full.n_terms), parts[0].beta.dtype)
+        return of_block(None)
+    influence = np.empty((len(groups), problem.full.n_terms), parts[0].beta.dtype)
     influence[np.concatenate(blocks)] = np.concatenate(whole.influence) / n_blocks
     return parts[0]._replace(
         beta=np.mean(whole.beta, 0),
@@ -127,3 +95,27 @@ def robust_in_blocks(
         bases=np.max(whole.bases, 0),
         two_way=np.mean(whole.two_way, 0),
     )
+
+
+def _count_blocks(problem: Problem) -> int:
+    full = problem.full
+    ties_units = problem.by_cell or problem.clusters is not None or full.factors
+    if ties_units or full.instruments is not None:
+        return 1
+    size = max(_VALUES_IN_BLOCK // (full.n_periods * (full.n_terms + 1)), _LEAST_BLOCK)
+    return max(full.n_units // size, 1)
+
+
+def _call(problem: Problem, groups: np.ndarray, units: np.ndarray | None) -> Call:
+    """On a block's `units`, or on all."""
+    options, full, searched = problem[:3]
+    values, settings = tuning_of(searched, options)
+    n_groups = int(groups.max()) + 1
+    if units is not None:
+        # Where the blocks differ by a unit, padding lets them share a program.
+        full, groups = full.take(units, -(-full.n_units // _count_blocks(problem))), groups[units]
+        searched = full._replace(weights=None)
+    labels = (full.labels(codes) for codes in (groups, problem.clusters))
+    static = {"kinds": problem.kinds, "settings": settings.after_rounds, "by_cell": problem.by_cell}
+    static["max_groups"] = group_slots(n_groups, len(full.y))
+    return Call(robust_slope, (full.cells, searched.cells, *labels, values), static)
