@@ -1,5 +1,7 @@
 """`core.fit` is `fit_arrays`, under JAX's transformations."""
 
+from operator import itemgetter
+
 import jax
 import numpy as np
 import pytest
@@ -30,12 +32,8 @@ def assert_same(found, result):
 
 
 @pytest.mark.slow
-def test_it_gives_the_default_fit_and_flags_what_that_refuses():
+def test_it_gives_the_default_fit():
     assert_same(core.fit(Y[0], X[0]), tpwd.fit_arrays(Y[0], X[0]))
-    for y, x in [(0 * Y[0] + 1, X[0]), (Y[0], 0 * X[0]), (np.where(Y[0] > 2, np.inf, Y[0]), X[0])]:
-        found = core.fit(y, x)
-        assert np.isnan(found.beta).all()
-        assert not found.converged
 
 
 @pytest.mark.slow
@@ -49,13 +47,20 @@ def test_holes_weights_clusters_and_short_units():
 
 
 @pytest.mark.slow
-def test_a_traced_batch_finds_its_own_holes_lags_and_policies():
-    policy = np.arange(7) >= np.random.default_rng(0).integers(2, 12, (40, 1))
-    y = np.stack([Y[0], np.where(np.eye(40, 7), np.nan, Y[1]), Y[2], Y[0] + policy])
-    x = np.stack([X[0, ..., 0], X[1, ..., 0], np.roll(Y[2], 1, 1), policy])
-    found = jax.jit(jax.vmap(core.fit))(y, x)
-    for row in range(4):
-        assert_same(jax.tree.map(lambda part: part[row], found), tpwd.fit_arrays(y[row], x[row]))  # noqa: B023
+def test_a_traced_batch_finds_its_own_holes_lags_and_policies_and_flags_what_is_refused():
+    policy, one = np.arange(7) >= np.random.default_rng(0).integers(2, 12, (40, 1)), X[0, ..., 0]
+    fitted = [
+        (Y[0], one),
+        (np.where(np.eye(40, 7), np.nan, Y[1]), X[1, ..., 0]),
+        (Y[2], np.roll(Y[2], 1, 1)),
+        (Y[0] + policy, policy),
+    ]
+    refused = [(0 * Y[0] + 1, one), (Y[0], 0 * one), (np.where(Y[0] > 2, np.inf, Y[0]), one)]
+    found = jax.jit(jax.vmap(core.fit))(*map(np.stack, zip(*fitted, *refused, strict=True)))
+    for row, panel in enumerate(fitted):
+        assert_same(jax.tree.map(itemgetter(row), found), tpwd.fit_arrays(*panel))
+    assert np.isnan(found.beta[len(fitted) :]).all()
+    assert not found.converged[len(fitted) :].any()
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Conjugate gradients: for fixed effects that cross, and for a mixture's Hessian."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,25 +25,32 @@ def solve_normal_equations(
     The second value (P,) says whether each came within `ACCURACY`. NaN is left to speak for itself.
     """
     reciprocals = jax.tree.map(lambda total: (total > 0) / nonzero(total), diagonal)
-    eps, most_steps = jnp.finfo(squares.dtype).eps, sum(a.size for a in jax.tree.leaves(diagonal))
+    eps = jnp.finfo(squares.dtype).eps
+    most_steps = _STEPS_PER_EFFECT * sum(total.size for total in jax.tree.leaves(diagonal))
     reciprocals, squares = lax.stop_gradient((reciprocals, squares))
-
-    def descend(normal: Callable[[Any], Any], sums: Any, floor: Array | None) -> tuple[Any, Array]:
-        return conjugate_gradients(normal, sums, reciprocals, floor, _STEPS_PER_EFFECT * most_steps)
-
-    def for_tangents(normal: Callable[[Any], Any], sums: Any) -> Any:
-        return lax.custom_linear_solve(
-            normal, sums, lambda times, right: descend(times, right, None)[0], symmetric=True
-        )
 
     found, left = lax.custom_root(
         lambda effects: jax.tree.map(jnp.subtract, normal(effects), sums),
         jax.tree.map(jnp.zeros_like, sums),
-        lambda *_: descend(normal, sums, eps**1.5 * squares),
-        for_tangents,
+        lambda *_: conjugate_gradients(normal, sums, reciprocals, eps**1.5 * squares, most_steps),
+        partial(solve_symmetric, most_steps=most_steps, reciprocals=reciprocals),
         has_aux=True,
     )
     return found, ~(left > eps ** (2 * ACCURACY) * squares)
+
+
+def solve_symmetric(
+    times: Callable[[Any], Any], sides: Any, most_steps: int, reciprocals: Any = 1, power: int = 1
+) -> Any:
+    """`conjugate_gradients` with derivatives, until the residuals' squares have fallen by this
+    `power` of the float's precision."""
+
+    def solve(times: Callable[[Any], Any], sides: Any) -> Any:
+        size = _dot(sides, jax.tree.map(jnp.multiply, sides, reciprocals))
+        floor = jnp.finfo(size.dtype).eps ** power * size
+        return conjugate_gradients(times, sides, reciprocals, floor, most_steps)[0]
+
+    return lax.custom_linear_solve(times, sides, solve, symmetric=True)
 
 
 def conjugate_gradients(
@@ -56,8 +64,8 @@ def conjugate_gradients(
     """Solve P symmetric systems with right `sides`, a tree of (P, ...), and say what is left (P,).
 
     That is the residual's square under the preconditioner's `reciprocals`. A system ends when it
-    falls to the `floor`, by default of rounding, or at a direction without curvature. Given a
-    diagonal that is the `flattest` allowed, a flatter direction takes that one's step, and is last.
+    falls to the `floor`, or at a direction without curvature. Given a diagonal that is the
+    `flattest` allowed, a flatter direction takes that one's step, and is last.
     """
 
     def scaled(values: Any, by: Any = reciprocals) -> Any:
@@ -76,7 +84,6 @@ def conjugate_gradients(
         return count + 1, found, rest, direction, next_size
 
     size = _dot(sides, scaled(sides))
-    floor = jnp.finfo(size.dtype).eps * size if floor is None else floor
     _, found, rest, *_ = lax.while_loop(
         lambda state: (state[0] < most_steps) & (state[-1] > floor).any(),
         step,

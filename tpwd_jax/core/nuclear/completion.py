@@ -1,7 +1,6 @@
 """Step 1: a preliminary slope from the nuclear-norm regularised least squares problem."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from tpwd_jax.device.linalg import inverse, matmul, orthonormalise
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, as_scalar, has_holes, patterns, real_units, residuals
-from tpwd_jax.linear.conjugate import conjugate_gradients
+from tpwd_jax.linear.conjugate import solve_symmetric
 from tpwd_jax.linear.minimising import minimise
 from tpwd_jax.linear.regression import has_own_variation, least_squares
 
@@ -157,12 +156,6 @@ def _solve(
     return point, converged.astype(y.dtype), steps.astype(y.dtype)
 
 
-def _descend(times: Callable[[Array], Array], side: Array) -> Array:
-    """`conjugate_gradients` on a single system, without a preconditioner."""
-    found, _ = conjugate_gradients(lambda z: times(z[0])[None], side[None], 1, None, MAX_STEPS)
-    return found[0]
-
-
 @_solve.defjvp
 @default_rules()
 def _solve_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
@@ -180,5 +173,5 @@ def _solve_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, 
         hessian = jax.vmap(curvature)(jnp.eye(unknowns.size, dtype=unknowns.dtype))
         tangent = -matmul(inverse(hessian), shift)
     else:  # an unknown a cell: too many for a dense Hessian
-        tangent = jax.lax.custom_linear_solve(curvature, -shift, _descend, symmetric=True)
+        tangent = solve_symmetric(jax.vmap(curvature), -shift[None], MAX_STEPS)[0]
     return solution, (tangent, jnp.zeros_like(converged), jnp.zeros_like(steps))

@@ -10,6 +10,9 @@ from tpwd_jax.core.tuning.robust import centre_periods, outlier_weights
 from tpwd_jax.device.linalg import eigh, matmul
 from tpwd_jax.device.ordering import median
 from tpwd_jax.linear.cells import patterns, real_units
+from tpwd_jax.linear.conjugate import solve_symmetric
+
+_STEPS_PER_PERIOD = 10
 
 
 def fill_missing(v: Array, observed: Array, free_level: bool, tuning: str) -> Array:
@@ -25,16 +28,14 @@ def fill_missing(v: Array, observed: Array, free_level: bool, tuning: str) -> Ar
         centred * weights[:, None], observed, free_level
     )
 
-    def fill(row: Array, missing: Array) -> Array:
-        # Minimise row' precision row over the missing entries. Conjugate gradients take about a
-        # step a hole at most, and each step is one product for all the units.
-        def times(values: Array) -> Array:
-            return missing * precision(values)
+    missing = 1 - patterns(v, observed)
 
-        tolerance = 4 * float(jnp.finfo(v.dtype).eps)
-        return jax.scipy.sparse.linalg.cg(times, -times(row), tol=tolerance)[0]
+    def times(rows: Array) -> Array:
+        return missing * jax.vmap(precision)(rows)
 
-    filled = jax.vmap(fill)(centred, 1 - patterns(v, observed))
+    # Minimise row' precision row over the missing entries. Conjugate gradients take about a step a
+    # hole at most, and each step is one product for all the units.
+    filled = solve_symmetric(times, -times(centred), _STEPS_PER_PERIOD * v.shape[1], power=2)
     period_means = jnp.sum(v - centred, axis=0) / jnp.maximum(observed.sum(0), 1).astype(v.dtype)
     return jnp.where(observed, v, period_means + filled) * real_units(v, observed)[:, None]
 

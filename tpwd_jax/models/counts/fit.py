@@ -6,13 +6,10 @@ import numpy as np
 
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.inference.splitting import Parts, split, with_clusters
+from tpwd_jax.inference.splitting import Parts, split
 from tpwd_jax.linear.covariance import (
-    Covariance,
     go_by_cell,
-    known_groups,
     no_error_warnings,
-    sandwich,
 )
 from tpwd_jax.linear.data import project, project_pooled, to_device
 from tpwd_jax.linear.effect_errors import errors_of_effects
@@ -21,11 +18,11 @@ from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.counts.point import CountEstimate, estimate_counts
 from tpwd_jax.models.gfe import checks, warnings
 from tpwd_jax.models.gfe.diagnostics import diagnose_membership
-from tpwd_jax.models.gfe.estimation import prepared
+from tpwd_jax.models.gfe.estimation import given_groups, prepared, with_splits
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Fitted
-from tpwd_jax.models.gfe.refits import Refit, Splits, shared_rows, split_warnings, splits_of
-from tpwd_jax.models.gfe.robust.slope import Basis, rests_on_groups, robust_covariance
+from tpwd_jax.models.gfe.refits import Refit, shared_rows, split_warnings, splits_in
+from tpwd_jax.models.gfe.robust.slope import Basis, rests_on_groups
 from tpwd_jax.panel import Panel
 from tpwd_jax.panel.clusters import cluster_codes, error_clusters
 from tpwd_jax.panel.layout import keep_cells
@@ -53,20 +50,16 @@ def solve_counts(panel: Panel, options: Options) -> CountSolution:
         index = counts.at(robust.beta) if robust else plain.index
         working = counts.working(index)
         fit = project(working, groups, effects, go_by_cell(clusters), made.beta)
-        if robust:
-            known = robust_covariance(robust, fit, clusters)
-            fit = fit._replace(influence=robust.influence)
-        else:
-            known = known_groups(sandwich(fit, clusters), clusters)
-        if go_by_cell(clusters):
-            fit = fit._replace(influence=fit.influence.sum(1))
+        fit, known = given_groups(fit, robust, clusters)
         messages = [*panel.warnings, *no_error_warnings(panel.terms, known.cov, fit.exact)]
         wanted = np.full(len(panel.terms), options.covariance == "split")
         if options.vcov == "auto":
             wanted = (rests_on_groups(robust) if robust else wanted) & (chances is not None)
         covariance, splits = known, None
         if wanted.any() or options.vcov == "split":
-            covariance, splits = _with_splits(made, fit, known, wanted, options)
+            parts = _refit_parts(made, fit, options)
+            covariance = with_splits(known, wanted, parts, fit.influence, panel)
+            splits = splits_in(parts, groups)
             messages += split_warnings(panel.terms, splits, covariance, known)
         if options.n_groups not in (None, len(fit.alpha)):
             messages += [f"Only {len(fit.alpha)} of the {options.n_groups} groups have members."]
@@ -118,10 +111,7 @@ def _check(panel: Panel, options: Options) -> None:
     checks.require_modest_offset(panel, "float64")
 
 
-def _with_splits(
-    made: CountEstimate, fit: Regression, known: Covariance, wanted: np.ndarray, options: Options
-) -> tuple[Covariance, Splits | None]:
-    """The covariance that refitting parts of the units gives, for the terms `wanted` (K,)."""
+def _refit_parts(made: CountEstimate, fit: Regression, options: Options) -> Parts[Refit]:
     panel, groups = made.counts.panel, made.counts.groups
 
     def refit(units: np.ndarray, _: int) -> Refit:
@@ -132,13 +122,5 @@ def _with_splits(
             return Refit(np.nan * fit.beta, None)
         return Refit(found.beta, found.counts.groups[np.argsort(np.argsort(units))])
 
-    clusters, n_units = cluster_codes(panel), len(groups)
     keys = unit_keys(np.nan_to_num(panel.y) + fit.errors)
-    parts: Parts[Refit] = split(refit, keys, clusters, options, n_units, len(fit.alpha))
-    slopes, labels = ([part[field] for part in parts.fits] for field in (0, 1))
-    limited = with_clusters(known, clusters, n_units, panel.specification.weights)
-    cov, df = parts.covariance(slopes, fit.influence, limited)
-    covariance = Covariance(
-        np.where(wanted[:, None] & wanted, cov, known.cov), np.where(wanted, df, known.df)
-    )
-    return covariance, splits_of(parts, slopes, labels, groups)
+    return split(refit, keys, cluster_codes(panel), options, len(groups), len(fit.alpha))

@@ -122,25 +122,13 @@ def _dependent(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether the effects explain each of these columns of x alone, and with the earlier ones."""
     x, factors = panel.x[units], Specification(factors=panel.specification.factors).units(units)
-    alone, in_sum, basis = (
-        np.zeros(len(columns), bool),
-        np.zeros(len(columns), bool),
-        np.empty((0, x[..., 0].size)),
-    )
+    rests, floors = np.empty((len(columns), x[..., 0].size)), np.empty(len(columns))
+    rounding = _ROUNDING ** (0.5 if factors.factors else 1)
     with widest_precision():
         for j, column in enumerate(columns):
             values = x[..., column] / (np.nanmax(np.abs(x[..., column])) or 1)
-            fit = project_pooled(
-                to_device(values, x[..., :0], resolve_dtype(None), 0, factors), effects
-            )
-            rest, floor = (
-                fit.errors.ravel(),
-                _ROUNDING ** (0.5 if factors.factors else 1) * np.sqrt(np.nansum(values**2)),
-            )
-            alone[j] = fit.exact or np.linalg.norm(rest) <= floor
-            for _ in range(2):  # the second pass takes out the first one's rounding error
-                rest = rest - basis @ rest @ basis
-            in_sum[j] = alone[j] or np.linalg.norm(rest) <= floor
-            if not in_sum[j]:
-                basis = np.vstack([basis, rest / np.linalg.norm(rest)])
-    return alone, in_sum
+            data = to_device(values, x[..., :0], resolve_dtype(None), 0, factors)
+            fit = project_pooled(data, effects)
+            rests[j] = fit.errors.ravel()
+            floors[j] = np.inf if fit.exact else rounding * np.sqrt(np.nansum(values**2))
+    return np.linalg.norm(rests, axis=1) <= floors, ~independent(rests.T, floors)[1]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tpwd_jax.core.robust.projection import Robust
 from tpwd_jax.core.settings import uses_within
 from tpwd_jax.device.precision import precision, resolve_dtype
 from tpwd_jax.device.sharding import with_all_processes
@@ -14,6 +15,7 @@ from tpwd_jax.errors import TPWDError
 from tpwd_jax.inference.splitting import Parts, with_clusters
 from tpwd_jax.linear.covariance import Covariance, go_by_cell, known_groups, sandwich
 from tpwd_jax.linear.data import project_pooled, to_device
+from tpwd_jax.linear.regression import Regression
 from tpwd_jax.linear.unit_order import unit_keys
 from tpwd_jax.models.gfe import checks
 from tpwd_jax.models.gfe.absorption import (
@@ -105,18 +107,9 @@ def _set_up(panel: Panel, options: Options, at: Cut | None) -> tuple[Panel, Prob
 
 def _with_errors(panel: Panel, problem: Problem, estimate: PointEstimate) -> Estimated:
     _check_identification(panel, problem, estimate)
-    fit, robust, options, clusters = (
-        estimate.fit,
-        estimate.robust,
-        problem.options,
-        error_clusters(panel),
-    )
-    if robust:
-        known = robust_covariance(robust, fit, clusters)
-    else:
-        known = known_groups(sandwich(fit, clusters), clusters)
-    if go_by_cell(clusters):
-        estimate = estimate._replace(fit=fit._replace(influence=fit.influence.sum(1)))
+    robust, options = estimate.robust, problem.options
+    fit, known = given_groups(estimate.fit, robust, error_clusters(panel))
+    estimate = estimate._replace(fit=fit)
     split = np.full(len(fit.beta), options.covariance == "split")
     if robust and options.vcov == "auto" and options.n_groups != 1:
         split = rests_on_groups(robust)
@@ -125,12 +118,31 @@ def _with_errors(panel: Panel, problem: Problem, estimate: PointEstimate) -> Est
 
     pooled = project_pooled(problem.searched, options.effects) if problem.sample is None else fit
     parts = refit_parts(panel, problem, estimate, known, unit_keys(pooled.errors))
-    limited = with_clusters(known, problem.clusters, len(panel.y), panel.specification.weights)
-    cov, df = parts.covariance([part.beta for part in parts.fits], estimate.fit.influence, limited)
-    covariance = Covariance(
-        np.where(split[:, None] & split, cov, known.cov), np.where(split, df, known.df)
-    )
+    covariance = with_splits(known, split, parts, fit.influence, panel)
     return Estimated(panel, problem, estimate, known, covariance, parts)
+
+
+def given_groups(
+    fit: Regression, robust: Robust | None, clusters: np.ndarray | None
+) -> tuple[Regression, Covariance]:
+    """The `fit` with each unit's influence on the reported slope, and that slope's sandwich."""
+    influence = (robust or fit).influence
+    if robust:
+        known = robust_covariance(robust, fit, clusters)
+    else:
+        known = known_groups(sandwich(fit, clusters), clusters)
+    return fit._replace(influence=influence.sum(1) if go_by_cell(clusters) else influence), known
+
+
+def with_splits(
+    known: Covariance, terms: np.ndarray, parts: Parts[Refit], influence: np.ndarray, panel: Panel
+) -> Covariance:
+    """The `known` covariance, with that of the `parts` for the marked `terms` (K,)."""
+    limited = with_clusters(known, cluster_codes(panel), len(panel.y), panel.specification.weights)
+    cov, df = parts.covariance([part.beta for part in parts.fits], influence, limited)
+    return Covariance(
+        np.where(terms[:, None] & terms, cov, known.cov), np.where(terms, df, known.df)
+    )
 
 
 def _check_identification(panel: Panel, problem: Problem, estimate: PointEstimate) -> None:

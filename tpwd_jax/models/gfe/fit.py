@@ -17,12 +17,12 @@ from tpwd_jax.mixture.classification import Assignment
 from tpwd_jax.mixture.error_model import ErrorModel
 from tpwd_jax.mixture.membership import appraise, assignment_of
 from tpwd_jax.models.gfe.diagnostics import diagnose
-from tpwd_jax.models.gfe.estimation import Estimated, estimated
+from tpwd_jax.models.gfe.estimation import estimated
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.point import PointEstimate
 from tpwd_jax.models.gfe.problem import Problem
 from tpwd_jax.models.gfe.record import Solution
-from tpwd_jax.models.gfe.refits import Splits, splits_of
+from tpwd_jax.models.gfe.refits import splits_in
 from tpwd_jax.models.gfe.robust.slope import Basis, as_instrumented
 from tpwd_jax.models.gfe.search import Cut
 from tpwd_jax.models.gfe.warnings import warnings_of
@@ -61,7 +61,7 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
             warnings=(),
             df=covariance.df,
             known_cov=known.cov,
-            splits=splits_in(made),
+            splits=splits_in(made.parts, groups),
             clusters=problem.clusters,
             first_stage=first_stage(instrumented, groups, fit.errors, clusters, options.effects),
             soft_probabilities=chances if estimate.is_soft else None,
@@ -70,13 +70,6 @@ def solve(panel: Panel, options: Options, at: Cut | None = None) -> Solution:
             beside=_beside(problem, estimate),
         )
         return replace(solution, warnings=(*warnings_of(solution, made),))
-
-
-def splits_in(made: Estimated) -> Splits | None:
-    if (parts := made.parts) is None:
-        return None
-    slopes, labels = ([part[field] for part in parts.fits] for field in (0, 1))
-    return splits_of(parts, slopes, labels, made.estimate.groups)
 
 
 def _appraised(problem: Problem, estimate: PointEstimate) -> tuple[ErrorModel, Assignment]:

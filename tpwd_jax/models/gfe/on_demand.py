@@ -12,9 +12,9 @@ from scipy.special import fdtrc
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import Covariance, count_clusters, covariance_of
 from tpwd_jax.models.gfe.estimation import Estimated, estimated
-from tpwd_jax.models.gfe.fit import TWO_WAY, splits_in
+from tpwd_jax.models.gfe.fit import TWO_WAY
 from tpwd_jax.models.gfe.record import Comparison, Fitted, GroupingTest
-from tpwd_jax.models.gfe.refits import Splits
+from tpwd_jax.models.gfe.refits import Splits, splits_in
 from tpwd_jax.options import SPLITS
 
 Value = TypeVar("Value")
@@ -66,7 +66,8 @@ def _with_splits(solution: Fitted, **changes: object) -> Estimated:
 
 @_once
 def _further_splits(solution: Fitted) -> Splits | None:
-    return splits_in(_with_splits(solution))
+    made = _with_splits(solution)
+    return splits_in(made.parts, made.estimate.groups)
 
 
 def _robustly(solution: Fitted, vcov: str) -> Estimated:

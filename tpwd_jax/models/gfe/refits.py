@@ -111,6 +111,13 @@ def for_part(options: Options, n_clustered: int) -> Options:
     return replace(options, subsample=n_clustered, progress=False)
 
 
+def splits_in(parts: Parts[Refit] | None, groups: np.ndarray) -> Splits | None:
+    if parts is None:
+        return None
+    slopes, labels = ([part[field] for part in parts.fits] for field in (0, 1))
+    return splits_of(parts, slopes, labels, groups)
+
+
 def splits_of(parts: Parts, slopes: Any, labels: Any, groups: np.ndarray) -> Splits | None:
     """From each part's slope (K,) and its labels, which are None where it could not be fitted."""
     if not parts.shuffles:
