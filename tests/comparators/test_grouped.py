@@ -27,6 +27,12 @@ def test_oracle_keeps_labels_with_their_rows_when_a_unit_has_no_data(draw):
     assert result.groups.index[0] == 1
 
 
+def searched(draw, slopes, founders):
+    """On the arrays that `gfe` searches, so as to share its program."""
+    data = Problem("gfe", draw.y, draw.x, 3, 0, balanced=True).data
+    return best_partition(*data.arrays, slopes, founders)[:90]
+
+
 def test_every_start_is_run_to_its_own_minimum_and_the_best_wins(draw, x64):
     """One good start hides among poor ones, in the first pool, in a later one, or last."""
     rng = np.random.default_rng(0)
@@ -42,14 +48,14 @@ def test_every_start_is_run_to_its_own_minimum_and_the_best_wins(draw, x64):
         slopes, founders = (np.tile(part, (1000, 1)) for part in poor[:2])
         if position is not None:
             slopes[position], founders[position] = good[:2]
-        found = best_partition(draw.y, draw.x, None, slopes, founders)
+        found = searched(draw, slopes, founders)
         assert_array_equal(found, (poor if position is None else good)[2])
 
 
 def test_empty_groups_are_refilled(draw, x64):
     # Three copies of one path: ties send every unit to the first.
     slopes, founders = np.tile(draw.beta, (1000, 1)), np.zeros((1000, 3), np.int32)
-    assert set(np.asarray(best_partition(draw.y, draw.x, None, slopes, founders))) == {0, 1, 2}
+    assert set(searched(draw, slopes, founders)) == {0, 1, 2}
 
 
 def test_founders_are_distinct_and_evenly_drawn(draw):

@@ -1,12 +1,15 @@
 """Panels with a treatment, all of one shape so that they share their compiled programs."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import tpwd_jax as tpwd
 from tests.warned import may_warn
+from tpwd_jax.core.clustering import relabel
+from tpwd_jax.models.gfe import refits
 
 N, T = 48, 12
 PLAIN = {"n_groups": 1, "period_weights": "equal", "vcov": "known_groups"}
@@ -46,3 +49,21 @@ def did(data, formula="y ~ x", **options):
 @cache
 def study():
     return did(frame(), splits=4)
+
+
+def _by_trend(y, x, *_, **__):
+    """`frame`'s two groups, which differ by half a unit a period."""
+    trends = pd.DataFrame(y - x.sum(-1) / 2).diff(axis=1)
+    steep = (trends - trends.mean()).mean(axis=1).fillna(0) > 0
+    return refits.Refit(np.full(x.shape[-1], 0.5), relabel(steep.to_numpy(int)))
+
+
+def without_search():
+    """For tests of what follows the search, whose programs take each process long to compile."""
+    return mock.patch.object(refits, "refit", _by_trend)
+
+
+@cache
+def quick_study():
+    with without_search():
+        return did(frame(), splits=4)

@@ -66,24 +66,28 @@ def test_treated_cells_move_the_effects_alone():
     assert_series_equal(after.counterfactual, before.counterfactual, check_exact=True)
     assert_series_equal(after.tidy().loc["x"], before.tidy().loc["x"])
     assert_frame_equal(after.pretrends.loc[:, :"inference"], before.pretrends.loc[:, :"inference"])
-    moved = did(data.assign(x=data.x + shifts), vcov="known_groups", holdout=0)
+    moved = did(data.assign(x=data.x + shifts), splits=2, holdout=0)
     assert moved.params["x"] == before.params["x"]
 
 
-def test_the_errors_of_earlier_trends_do_not_read_the_held_out_cells():
+def test_held_out_cells_reach_neither_the_groups_nor_the_fit_that_is_tested_nor_its_errors():
     data = frame()
     last = data.groupby("unit").d.shift(-1).eq(1) & data.d.eq(0)
     with pytest.warns(tpwd.TPWDWarning, match="test of earlier trends fails|own group has no"):
-        after = did(data.assign(y=data.y + 5 * last), splits=4).pretrends.query("tested")
-    before = study().pretrends.query("tested")
+        result = did(data.assign(y=data.y + 5 * last), splits=4)
+    after, before = (each.pretrends.query("tested") for each in (result, study()))
     assert_allclose(after.estimate - before.estimate, 5 * (before.index == -1), atol=1e-9)
     assert_allclose(after.std_error, before.std_error)
+    assert_frame_equal(after.loc[-3:-2, :"upper"], before.loc[-3:-2, :"upper"])
+    assert result.pretrend_test["pvalue"] < 0.001
+    assert any("test of earlier trends fails" in text for text in result.warnings)
+    assert did(data, holdout=0, **PLAIN).pretrend_test is None
 
 
 def test_names_order_and_units_of_measurement_do_not_matter():
     data, before = frame(), study()
     other = data.assign(unit=-data.unit, y=1e6 * data.y + 1e7 * data.unit, x=data.x / 1e3)
-    after = did(other.sample(frac=1, random_state=0), splits=4)
+    after = did(other.sample(frac=1, random_state=0), splits=4, holdout=0)
     columns = ["estimate", "std_error", "lower"]
     assert_allclose(after.by_cohort[columns] / 1e6, before.by_cohort[columns], rtol=1e-6)
 

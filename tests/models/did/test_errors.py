@@ -5,10 +5,18 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal
 
 import tpwd_jax as tpwd
-from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, N, T, did, frame, study
+from tests.models.did.samples import (
+    MAY_FAIL_ITS_TEST,
+    PLAIN,
+    N,
+    T,
+    did,
+    frame,
+    quick_study,
+    without_search,
+)
 from tpwd_jax.models.did.counterfactuals import averages_over
 from tpwd_jax.models.did.std_errors import _influence_of_controls
 from tpwd_jax.models.did.trends import fit_trends
@@ -46,7 +54,8 @@ def test_one_quiet_treated_unit_gets_the_spread_of_the_controls():
 def test_a_noisier_treated_unit_gets_a_wider_interval():
     data = frame(onsets={0: 9}, apart=0)
     shocks = (data.unit == 0) * np.random.default_rng(0).normal(size=len(data))
-    quiet, loud = (did(data.assign(y=data.y + size * shocks), n_groups=1) for size in (0, 1))
+    options = {"n_groups": 1, "holdout": 0}
+    quiet, loud = (did(data.assign(y=data.y + size * shocks), **options) for size in (0, 1))
     assert loud.std_error > 2 * quiet.std_error
 
 
@@ -64,7 +73,10 @@ def test_a_covariate_of_one_unit_gets_no_error_that_its_own_residuals_cannot_sho
     naive = smf.ols("y ~ x + C(unit) + C(time)", data[data.d == 0]).fit().bse["x"]
     assert did(data, **PLAIN).std_errors["x"] == pytest.approx(naive, rel=0.02)
     with pytest.warns(tpwd.TPWDWarning, match="No standard error for 'x':"):
-        assert did(data, n_groups=1, splits=4).std_errors.isna().tolist() == [False, True]
+        assert did(data, n_groups=1, splits=4, holdout=0).std_errors.isna().tolist() == [
+            False,
+            True,
+        ]
 
 
 def test_a_units_influence_is_what_its_residuals_add():
@@ -87,7 +99,8 @@ def test_a_units_influence_is_what_its_residuals_add():
 
 
 def test_splits_only_widen_and_each_row_says_what_it_rests_on():
-    known, split = did(frame(), vcov="known_groups"), study()
+    with without_search():
+        known, split = did(frame(), vcov="known_groups"), quick_study()
     assert known.att == split.att
     assert (split.std_errors >= known.std_errors).all()
     assert split.by_cohort.inference.tolist() == ["split", "placebo", "placebo"]
@@ -117,16 +130,3 @@ def test_intervals_cover_and_the_test_keeps_its_size(n_treated):
     assert sum(r.joint_pretrend_test["pvalue"] < 0.05 for r in results) <= 6
     bands = [pd.concat([r.pretrends, r.by_event_time]) for r in results]
     assert sum((band.band_lower * band.band_upper > 0).any() for band in bands) <= 6
-
-
-def test_held_out_cells_reach_neither_the_groups_nor_the_fit_that_is_tested():
-    data = frame()
-    ahead = data.groupby("unit").d.diff(-1) == -1
-    with pytest.warns(tpwd.TPWDWarning, match="test of earlier trends fails|own group has no"):
-        result = did(data.assign(y=data.y + 5 * ahead), vcov="known_groups")
-    before = did(data, vcov="known_groups").pretrends
-    assert result.pretrends.estimate[-1] - before.estimate[-1] == pytest.approx(5)
-    assert_frame_equal(result.pretrends.loc[-3:-2, :"upper"], before.loc[-3:-2, :"upper"])
-    assert result.pretrend_test["pvalue"] < 0.001
-    assert any("test of earlier trends fails" in text for text in result.warnings)
-    assert did(data, holdout=0, **PLAIN).pretrend_test is None

@@ -14,7 +14,15 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import tpwd_jax as tpwd
 from tests.cli.running import run, strict_json
-from tests.models.did.samples import MAY_FAIL_ITS_TEST, PLAIN, did, frame, study, weighted
+from tests.models.did.samples import (
+    MAY_FAIL_ITS_TEST,
+    PLAIN,
+    did,
+    frame,
+    quick_study,
+    weighted,
+    without_search,
+)
 from tpwd_jax.cli.models import DID
 
 pytestmark = MAY_FAIL_ITS_TEST
@@ -31,7 +39,7 @@ EVERY_OPTION = PLAIN | {
 
 
 def test_the_summary_and_the_table_show_the_effect():
-    result = study()
+    result = quick_study()
     text, shown = str(result.summary("double=2 * att", details=True)), f"{result.att:.3f}"
     assert max(map(len, text.splitlines())) <= 80
     for part in (shown, "double", "Test of earlier trends", "By cohort", "By group", "placebo"):
@@ -43,7 +51,7 @@ def test_the_summary_and_the_table_show_the_effect():
 
 
 def test_the_event_study_draws_every_estimate():
-    result = study()
+    result = quick_study()
     ax = result.plot_event_study(Figure().add_subplot())
     for bars, table in zip(ax.containers, (result.pretrends, result.by_event_time), strict=True):
         assert_allclose(bars[0].get_xydata(), table.estimate.reset_index())
@@ -55,20 +63,20 @@ def test_the_event_study_draws_every_estimate():
 
 
 def test_a_lead_that_rests_on_one_unit_does_not_set_the_scale():
-    found = study()._solution
+    found = quick_study()._solution
     leads = found.breakdowns["lead"]
     wild = np.arange(len(leads.labels)) == 0
     leads = leads._replace(
         estimates=leads.estimates + 50 * wild, n_units=np.where(wild, 1, leads.n_units)
     )
-    result = type(study())(replace(found, breakdowns=found.breakdowns | {"lead": leads}))
+    result = type(quick_study())(replace(found, breakdowns=found.breakdowns | {"lead": leads}))
     ax = result.plot_event_study(Figure().add_subplot())
     assert result.by_event_time["band_upper"].max() < ax.get_ylim()[1] < 10
     assert ax.lines[-1].get_xydata().tolist() == [[leads.labels[0], ax.get_ylim()[1]]]
 
 
 def test_the_counterfactual_plot_draws_a_unit_and_its_own_groups_controls():
-    result, rows = study(), frame().query("unit == 3")
+    result, rows = quick_study(), frame().query("unit == 3")
     ax = result.plot_counterfactual(Figure().add_subplot(), units=3)
     outcome, guessed, _ = (pd.Series(line.get_ydata(), line.get_xdata()) for line in ax.lines[:3])
     assert_allclose(outcome[rows.time], rows.y)
@@ -79,7 +87,7 @@ def test_the_counterfactual_plot_draws_a_unit_and_its_own_groups_controls():
 
 
 def test_a_pickle_holds_plain_values_and_gives_the_same_result():
-    result = study()
+    result = quick_study()
     copy = pickle.loads(stored := pickle.dumps(result))
     assert str(copy.summary()) == str(result.summary())
     assert_series_equal(copy.counterfactual, result.counterfactual)
@@ -135,8 +143,9 @@ def test_every_option_is_a_flag_and_is_shown(tmp_path):
 def test_the_command_gives_the_same_as_json_and_as_files(tmp_path):
     data, file, out = frame(), tmp_path / "panel.csv", tmp_path / "out"
     data.assign(unit=data.unit.replace({3: "=1+$x_$"})).to_csv(file, index=False)
-    printed = run("did", file, "y ~ x", *KEYS, "--splits", 4, "--json", "--out", out).stdout
-    record, result = strict_json(printed), study()
+    with without_search():
+        printed = run("did", file, "y ~ x", *KEYS, "--splits", 4, "--json", "--out", out).stdout
+    record, result = strict_json(printed), quick_study()
     assert set(record) == {
         *("format_version", "version", "formula", "params", "std_errors", "tstats", "pvalues"),
         *("conf_int", "cov", "df", "derived", "nobs", "left_out", "absorbed", "warnings"),

@@ -55,8 +55,12 @@ def on_dummies(table, effects, clusters):
     return found.params.iloc[0], np.linalg.norm(scores.groupby(clusters).sum()), mean
 
 
-def check(result, table, effects, clusters):
-    slope, error, mean = on_dummies(table, effects, clusters)
+@cache
+def with_blocks():
+    return on_dummies(years(), ["it", "jt", "ij", "ght"], years().i * 100 + years().j)
+
+
+def check(result, slope, error, mean):
     assert_allclose(result.params, slope, atol=1e-8)
     assert_allclose(result.known_groups_std_errors, error, rtol=1e-6)
     assert_allclose(result.fitted_values.dropna(), mean, rtol=1e-6)
@@ -66,7 +70,7 @@ def check(result, table, effects, clusters):
 def test_it_finds_the_groups_and_is_the_regression_on_their_dummies(stored):
     table, result = years(), pickle.loads(STORED.read_bytes()) if stored else fitted()
     assert finds_the_groups(result, table)
-    check(result, table, ["it", "jt", "ij", "ght"], table.i * 100 + table.j)
+    check(result, *with_blocks())
     assert "Block effects, over each period's mean" in str(result.summary(details=True))
 
 
@@ -103,7 +107,7 @@ def test_one_period_takes_weights_in_any_scale_an_offset_and_clusters():
     result = fit(table.assign(w=table.w * 1e9), FORMULA, weights="w", cluster="region")
     assert finds_the_groups(result, table)
     assert result.left_out.reason.tolist() == ["the weight is zero"]
-    check(result, kept := table[table.w > 0], ["i", "j", "gh"], kept.region)
+    check(result, *on_dummies(kept := table[table.w > 0], ["i", "j", "gh"], kept.region))
     assert result.df["x"] == 29
 
 
@@ -115,7 +119,7 @@ def test_flows_without_a_finite_fit_are_left_out():
         result = fit(table, FORMULA, time="t", weights="w", n_groups=1)
     assert result.fitted_values.isna().equals(lost)
     assert np.isnan(result.sender_effects.loc[4, 2001])
-    check(result, kept := table[~lost], ["it", "jt", "ij"], kept.i * 100 + kept.j)
+    check(result, *on_dummies(kept := table[~lost], ["it", "jt", "ij"], kept.i * 100 + kept.j))
 
 
 def test_a_lag_is_that_of_the_pair():
