@@ -4,6 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 
 class TPWDError(ValueError):
@@ -25,6 +26,23 @@ def first_few(items: Sequence[object], limit: int = 5) -> str:
     """List the first items and count the rest: "a, b, c and 7 more"."""
     shown = ", ".join(str(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def listed(given: Any) -> list[Any]:
+    """The items of an argument that takes one value or several."""
+    try:
+        return [given] if isinstance(given, str) else list(given)
+    except TypeError:
+        return [given]
+
+
+def require_among(option: str, name: object, known: Sequence[str], what: str) -> None:
+    """Refuse a `name` that is not `known`, which `what` describes."""
+    if not (isinstance(name, str) and name in known):
+        raise TPWDError(
+            f"{option} has {name!r}, which is not among {what} {first_few(known, 10) or 'none'}."
+            + suggestion(name, known)
+        )
 
 
 def first_of(number: int, noun: str) -> str:

@@ -11,8 +11,8 @@ from scipy.spatial.distance import pdist, squareform
 import tpwd_jax as tpwd
 from tests.report.fits import altered, fitted, frame, with_many_groups
 from tpwd_jax.core.clustering import agglomerate
+from tpwd_jax.models.gfe.plots.dendrogram import _ordered_units
 from tpwd_jax.models.gfe.plots.groups import plot_groups
-from tpwd_jax.models.gfe.plots.heatmap import _ordered_units
 
 
 def new_axes():

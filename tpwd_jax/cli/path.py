@@ -9,15 +9,15 @@ import pandas as pd
 from tpwd_jax.api import fit
 from tpwd_jax.cli.output import Files, Request, png
 from tpwd_jax.errors import TPWDError
-from tpwd_jax.models.gfe.frames import slope_column, threshold_path
+from tpwd_jax.models.gfe.frames import groups_at_cut, slope_column, threshold_path
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Solution
-from tpwd_jax.models.gfe.summary import groups_at_cut, model_facts
+from tpwd_jax.models.gfe.summary import model_facts
 from tpwd_jax.report.derived import choose_term
 from tpwd_jax.report.digits import estimate_format, figure
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.export import to_csv, to_json
-from tpwd_jax.report.sections import left_out_notes
+from tpwd_jax.report.sections import formula, left_out_notes
 
 _TITLES = {
     "threshold_path": "The estimate at each cut of the last round's dendrogram",
@@ -84,7 +84,7 @@ def _report(
         notes.append("- The groups leave it unidentified.")
     rows = list(zip(*columns.values(), strict=True))
     sections = [
-        Section(rows=list(model_facts(solution))),
+        Section(rows=[("Model", formula(solution)), *model_facts(solution)]),
         Section("", rows, "r" * len(columns), list(columns), notes),
         Section("Left out", notes=list(left_out_notes(solution.panel))),
     ]

@@ -32,8 +32,7 @@ from tpwd_jax.panel.from_table import panel_from_table
 from tpwd_jax.progress import progress_bar
 from tpwd_jax.reading.marks import NaValues
 from tpwd_jax.report.derived import LONG_RUN, Derived, long_run_effects, resolve
-from tpwd_jax.report.sections import absorbed_notes
-from tpwd_jax.report.tables import describe_errors
+from tpwd_jax.report.sections import absorbed_notes, describe_errors
 
 _COMPARATORS: dict[str, Callable] = {
     "gfe": gfe,

@@ -8,6 +8,8 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
@@ -27,6 +29,12 @@ _DASHES = ("-", "--", ":", "-.")
 SMALL = 8.0  # points
 _LEAST_LEGIBLE = 4.5
 _MOST_TICKS = 10
+_ABOVE: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.2}
+_TIGHT: Any = {"fontsize": SMALL, "columnspacing": 1, "handletextpad": 0.5, "labelspacing": 0.3}
+BACKGROUND: Any = {"color": GREY, "lw": 0.6, "alpha": 0.5, "zorder": 0.5}  # a line among many
+_WHITE_BOX = {"fc": "white", "alpha": 0.85, "lw": 0, "pad": 1}
+BOXED: Any = {"ha": "center", "va": "center", "size": SMALL, "bbox": _WHITE_BOX}  # text on a plot
+MARK: Any = {"color": INK, "ls": "--", "lw": 0.8}  # a value that the fit chose
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -80,29 +88,60 @@ def size_in_points(ax: Axes) -> tuple[float, float]:
     return ax.bbox.width * points, ax.bbox.height * points
 
 
-def font_to_fit(n_labels: int, points: float) -> float | None:
-    """The size at which so many labels fit side by side, or None if it would be illegible."""
-    size = min(points / n_labels, SMALL)
-    return size if size >= _LEAST_LEGIBLE else None
+def name_ticks(axis: Axis, names: Sequence[str], points: float) -> bool:
+    """A name at each of 0, 1, 2, ..., and whether they are legible. If not, there is no tick."""
+    size = min(points / len(names), SMALL)
+    shown = [literal(name, 18) for name in names] if size >= _LEAST_LEGIBLE else []
+    axis.set_ticks(range(len(shown)), shown, fontsize=size)
+    axis.set_tick_params(length=0, labelrotation=90 * (bool(shown) and isinstance(axis, XAxis)))
+    return bool(shown)
 
 
-def caption(ax: Axes, sentences: Iterable[str]) -> None:
-    """A journal sets the caption in type. So it is not drawn, and `ax.get_label()` has it."""
-    ax.set_label(" ".join(sentences))
+def runs(groups: np.ndarray, points: float) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The edges between runs of one group; the centres and groups of those that fit a label."""
+    edges = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
+    wide = np.diff(edges) / len(groups) * points >= SMALL
+    centres = (edges[:-1] + edges[1:] - 1) / 2
+    return edges[1:-1] - 0.5, centres[wide], [str(group) for group in groups[edges[:-1][wide]]]
 
 
-def legend(ax: Axes, handles: Sequence[Any]) -> None:
-    """Above the axes, where it hides nothing and takes none of a column's width."""
-    longest = max(len(handle.get_label()) for handle in handles)
-    n_columns = max(int(size_in_points(ax)[0] / (SMALL * (0.52 * longest + 3.5))), 1)
-    spacing: Any = {
-        "borderaxespad": 0.2,
-        "columnspacing": 1,
-        "handletextpad": 0.5,
-        "labelspacing": 0.3,
-    }
-    place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": n_columns}
-    ax.legend(handles=handles, frameon=False, fontsize=SMALL, **place, **spacing)
+def matrix_axes(ax: Axes, rows: pd.Series, columns: pd.Series) -> None:
+    """Lines between the groups of an image's units, which are named, or else their groups are."""
+    width, height = size_in_points(ax)
+    sides = (ax.yaxis, ax.axhline, rows, height), (ax.xaxis, ax.axvline, columns, width)
+    for axis, line, groups, points in sides:
+        edges, centres, numbers = runs(groups.to_numpy(), points)
+        for edge in edges:
+            line(edge, color="white", lw=0.8 if len(edges) < _MOST_TICKS else 0.2)
+        title = literal(groups.index.name or "unit")
+        if not name_ticks(axis, labels(groups.index), points):
+            axis.set_ticks(centres, numbers, fontsize=SMALL)
+            title = f"group of {title}"
+        axis.set_label_text(title)
+
+
+def finished(ax: Axes, caption: Iterable[str], handles: Sequence[Any] = ()) -> Axes:
+    """A journal sets the caption in type. So it is not drawn, and `ax.get_label()` has it.
+
+    The legend stands above the axes, where it hides nothing and takes none of a column's width.
+    """
+    ax.set_label(" ".join(caption))
+    if handles:
+        longest = max(len(handle.get_label()) for handle in handles)
+        n_columns = max(int(size_in_points(ax)[0] / (SMALL * (0.52 * longest + 3.5))), 1)
+        ax.legend(handles=handles, ncols=n_columns, frameon=False, **_ABOVE, **_TIGHT)
+    return ax
+
+
+def band(ax: Axes, x: Any, lower: Any, upper: Any, colour: str, step: Any = None) -> Any:
+    shade: Any = {"color": colour, "alpha": 0.22, "lw": 0, "label": "95% interval"}
+    return ax.fill_between(x, lower, upper, step=step, **shade)
+
+
+def faint_lines(ax: Axes, time: np.ndarray, rows: np.ndarray, colour: str, alpha: float) -> None:
+    lines = [np.column_stack([time, row]) for row in rows]
+    ax.add_collection(LineCollection(lines, colors=colour, lw=0.5, alpha=alpha, zorder=0.8))
+    ax.autoscale_view()
 
 
 def intervals(
@@ -123,11 +162,6 @@ def intervals(
     return handles
 
 
-def evenly(items: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` of the items, spread over all of them."""
-    return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
-
-
 def line_with_gaps(ax: Axes, time: np.ndarray, path: np.ndarray, **style: Any) -> Line2D:
     # A value between two gaps has no line, so it needs its marker.
     gaps = np.pad(np.isnan(path), 1, constant_values=True)
@@ -139,6 +173,7 @@ def line_with_gaps(ax: Axes, time: np.ndarray, path: np.ndarray, **style: Any) -
 
 def time_axis(ax: Axes, periods: pd.Index) -> np.ndarray:
     """Each period's place: its own value if a number, else its position from 0."""
+    ax.set_xlabel(literal(periods.name or "period"))
     numeric = periods.dtype.kind in "iuf"
     places = periods.to_numpy(float) if numeric else np.arange(len(periods), dtype=float)
     most = int(np.clip(size_in_points(ax)[0] // 36, 3, _MOST_TICKS))

@@ -1,15 +1,15 @@
 """Functions of the slope that are asked for by name, the long-run effects among them."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from tpwd_jax.errors import TPWDError, first_few, suggestion, warn
+from tpwd_jax.errors import TPWDError, listed, require_among, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method, inference_table
 from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.options import BaseOptions
@@ -45,10 +45,6 @@ class _LongRun:
 
     def __call__(self, beta: Array) -> Array:
         return beta[self.terms].sum() / (1 - beta[self.is_lag].sum())
-
-
-def long_run_name(term: str) -> str:
-    return f"{LONG_RUN}({term})"
 
 
 def long_run_effects(panel: Panel) -> dict[str, SlopeFunction]:
@@ -103,32 +99,12 @@ def resolve(panel: Panel, derived: Derived) -> dict[str, SlopeFunction]:
     It is "long_run", "name=expression", a list of those, or a dict from names to expressions or
     to functions of the slope.
     """
-    pairs: list[tuple[str, str | SlopeFunction]] = []
-    if isinstance(derived, Mapping):
-        pairs = list(derived.items())
-    elif isinstance(derived, Iterable) and not isinstance(derived, str):
-        pairs = [pair for request in derived for pair in _named(panel, request)]
-    elif derived is not None:
-        pairs = _named(panel, derived)
-    return _by_name(panel, pairs)
-
-
-def _by_name(
-    panel: Panel, pairs: list[tuple[str, str | SlopeFunction]]
-) -> dict[str, SlopeFunction]:
-    functions: dict[str, SlopeFunction] = {}
-    for name, how in pairs:
-        if name in functions or name in panel.terms:
-            raise TPWDError(f"The derived name {name!r} is taken already. Choose another name.")
-        if not (isinstance(how, str) or callable(how)):
-            raise TPWDError(f"derived[{name!r}] must be an expression or a function of the slope.")
-        functions[str(name)] = parse_expression(how, panel.terms) if isinstance(how, str) else how
-    return functions
+    return resolve_each([panel], derived)[0]
 
 
 def resolve_each(panels: Sequence[Panel], derived: Derived) -> list[dict[str, SlopeFunction]]:
     """`resolve` for several models. A quantity is refused only if none of them can give it."""
-    requests: list[Derived] = [derived]
+    requests: list[Any] = [] if derived is None else listed(derived)
     if isinstance(derived, Mapping):
         requests = [{name: how} for name, how in derived.items()]
         if any(map(callable, derived.values())) and len({panel.terms for panel in panels}) > 1:
@@ -136,45 +112,28 @@ def resolve_each(panels: Sequence[Panel], derived: Derived) -> list[dict[str, Sl
                 "A function reads the slope by position, and these models differ in their terms. "
                 'Write the quantity as an expression in the terms, as in "x1 / (1 - x2)".'
             )
-    elif isinstance(derived, Iterable) and not isinstance(derived, str):
-        requests = list(derived)
-    answers = [[_resolved_or_error(panel, request) for request in requests] for panel in panels]
-    for by_model in zip(*answers, strict=True):
-        if all(isinstance(answer, TPWDError) for answer in by_model):
-            raise by_model[0]
-    return [
-        _by_name(
-            panel, [pair for found in row if isinstance(found, dict) for pair in found.items()]
-        )
-        for panel, row in zip(panels, answers, strict=True)
-    ]
+    resolved: list[dict[str, SlopeFunction]] = [{} for _ in panels]
+    for request in requests:
+        refusals = []
+        for panel, functions in zip(panels, resolved, strict=True):
+            try:
+                for name, how in _definitions(panel, request).items():
+                    functions[str(name)] = _function(name, how, panel.terms, functions)
+            except TPWDError as error:
+                refusals.append(error)
+        if len(refusals) == len(panels):
+            raise refusals[0]
+    return resolved
 
 
-def _resolved_or_error(panel: Panel, request: Derived) -> dict[str, SlopeFunction] | TPWDError:
-    try:
-        return resolve(panel, request)
-    except TPWDError as error:
-        return error
-
-
-def choose_term(terms: Sequence[str], term: str | None) -> str | None:
-    """The term asked for, by default the first; None in a model without regressors."""
-    if term is None:
-        return terms[0] if terms else None
-    if term not in terms:
-        raise TPWDError(
-            f"The model has no term {term!r}.{suggestion(term, terms)} Its terms: "
-            f"{first_few(terms, 10) or 'none'}."
-        )
-    return term
-
-
-def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction]]:
+def _definitions(panel: Panel, request: object) -> Mapping[str, object]:
+    if isinstance(request, Mapping):
+        return request
     if not isinstance(request, str):
         raise TPWDError("derived must be text, a list of texts, or a dict from names to functions.")
     if request.strip() == LONG_RUN:
         if effects := long_run_effects(panel):
-            return [(long_run_name(term), function) for term, function in effects.items()]
+            return {f"{LONG_RUN}({term})": function for term, function in effects.items()}
         raise TPWDError(
             f"{LONG_RUN} needs a lag of the outcome {panel.outcome!r} beside another regressor, "
             "or a regressor with its own lag, and no other term made from the outcome. Add the "
@@ -186,7 +145,23 @@ def _named(panel: Panel, request: object) -> list[tuple[str, str | SlopeFunction
             f"The derived quantity {request!r} is unknown.{suggestion(request, [LONG_RUN])} Ask "
             f'for {LONG_RUN}, or for "name=expression", as in "ratio=x1/x2".'
         )
-    return [(name, expression)]
+    return {name: expression}
+
+
+def _function(name: str, how: Any, terms: Sequence[str], earlier: Container[str]) -> SlopeFunction:
+    if name in earlier or name in terms:
+        raise TPWDError(f"The derived name {name!r} is taken already. Choose another name.")
+    if not (isinstance(how, str) or callable(how)):
+        raise TPWDError(f"derived[{name!r}] must be an expression or a function of the slope.")
+    return parse_expression(how, terms) if isinstance(how, str) else how
+
+
+def choose_term(terms: Sequence[str], term: str | None) -> str | None:
+    """The term asked for, by default the first; None in a model without regressors."""
+    if term is None:
+        return terms[0] if terms else None
+    require_among("term", term, terms, "the model's terms:")
+    return term
 
 
 def estimates(solution: Record, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:

@@ -1,6 +1,8 @@
-"""How many digits a figure gets: enough in any units, and no more than its error supports."""
+"""How much is shown: enough digits in any units, but no more than the error supports."""
 
 import math
+
+import numpy as np
 
 _MOST_DIGITS = 8
 _LEAST_PLAIN, _MOST_PLAIN = -4, 8  # powers of ten that are written without an exponent
@@ -27,14 +29,11 @@ def with_error(estimate: float, std_error: float, decimals: int | None = None) -
     """("0.730", "(0.039)"). `decimals` overrides the choice of digits."""
     if math.isnan(estimate):
         return "NaN", "(-)"
-    if math.isnan(std_error):
-        style = estimate_format(estimate, std_error) if decimals is None else f"z.{decimals}f"
-        return format(estimate, style), "(-)"
-    if decimals is not None:
-        return f"{estimate:z.{decimals}f}", f"({std_error:.{decimals}f})"
-    style = estimate_format(estimate, std_error)
+    style = estimate_format(estimate, std_error) if decimals is None else f"z.{decimals}f"
     error = format(std_error, style)
-    if style.endswith("e") or (std_error and not float(error)):
+    if math.isnan(std_error):
+        error = "-"
+    elif decimals is None and (style.endswith("e") or (std_error and not float(error))):
         error = f"{std_error:.1e}"
     return format(estimate, style), f"({error})"
 
@@ -48,3 +47,8 @@ def figure(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return "-"
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:z#.{digits}g}"
+
+
+def evenly(items: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the items, spread over all of them."""
+    return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]

@@ -26,6 +26,13 @@ class Section:
     notes: Sequence[str] = ()
 
 
+def figures(
+    title: str, header: Sequence[str], rows: Sequence[Sequence[str]], notes: Sequence[str] = ()
+) -> Section:
+    """A table whose first column has names, and the others numbers."""
+    return Section(title, rows, "l".ljust(len(header), "r"), header, notes)
+
+
 @dataclass(frozen=True, repr=False)
 class Document:
     """Prints as text, and shows as HTML in a notebook."""
@@ -58,6 +65,13 @@ def text_width(text: str) -> int:
     from wcwidth import wcswidth  # its tables take a while to load
 
     return max(wcswidth(text), 0)
+
+
+def aligned(row: Sequence[str], widths: Sequence[int], align: str) -> list[str]:
+    """The cells, padded to these widths on the side that `align` leaves free."""
+    padding = (" " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True))
+    cells = zip(row, padding, align, strict=True)
+    return [pad + cell if side == "r" else cell + pad for cell, pad, side in cells]
 
 
 def wrap(text: str, width: int) -> list[str]:
@@ -102,13 +116,7 @@ def _table_lines(section: Section, room: int) -> Iterator[str]:
             yield from wrap(row[0], room)
             row[0] = ""
         row[-1], *more = wrap(row[-1], widths[-1]) if wraps else row[-1:]
-        padding = [
-            " " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True)
-        ]
-        yield _GAP.join(
-            pad + cell if side == "r" else cell + pad
-            for cell, pad, side in zip(row, padding, section.align, strict=True)
-        )
+        yield _GAP.join(aligned(row, widths, section.align))
         yield from (" " * (room - widths[-1]) + line for line in more)
 
 

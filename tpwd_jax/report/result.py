@@ -14,17 +14,18 @@ from tpwd_jax.report import storage
 from tpwd_jax.report.derived import Derived, Record, estimates
 from tpwd_jax.report.document import Document
 from tpwd_jax.report.export import to_json
-from tpwd_jax.report.sections import formula
-from tpwd_jax.report.tables import Column
+from tpwd_jax.report.sections import Outline, formula, summarise
 from tpwd_jax.report.text import printable
 
-_MAKETABLES_COLUMNS = {
-    "estimate": "b",
-    "std_error": "se",
-    "tstat": "t",
-    "pvalue": "p",
-    "lower": "ci95l",
-    "upper": "ci95u",
+_MAKETABLES_COLUMNS = ["b", "se", "t", "p", "ci95l", "ci95u"]  # for those of `tidy`
+# The keys of `model_stats`, by a fact's title. Any other fact goes by its title.
+_MAKETABLES_KEYS = {
+    "Observations": "N",
+    "Effects": "effects",
+    "Tuning": "tuning",
+    "Groups": "n_groups",
+    "Units": "n_units",
+    "Periods": "n_periods",
 }
 _RESULTS: dict[type, type["BaseResult"]] = {}  # by the record that each wraps
 
@@ -32,7 +33,7 @@ _RESULTS: dict[type, type["BaseResult"]] = {}  # by the record that each wraps
 class Description(NamedTuple):
     """What a model tells a table about a fit, besides its estimates."""
 
-    facts: dict[str, tuple[str, Any]]  # the rows at the foot, by key: a title and a value
+    facts: dict[str, Any]  # the rows at the foot, by title
     errors: str  # completes "Standard errors ..."
     fixed_effects: list[str]
     cluster: str
@@ -64,7 +65,7 @@ class BaseResult:
 
     # What each model supplies
 
-    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
+    def _outline(self, derived: Derived, details: bool) -> Outline:
         raise NotImplementedError
 
     def _headline(self) -> str:
@@ -170,6 +171,15 @@ class BaseResult:
 
     # Text, JSON and tables
 
+    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
+        """The fit at a glance: print it, or show it in a notebook. `details` adds the rest.
+
+        `derived` adds rows to the coefficients: "long_run", "name=expression" in the terms, a list
+        of those, or a dict from names to expressions or to functions as for `delta`.
+        """
+        table = self._terms_and_derived(derived)
+        return summarise(self._solution, table, self._outline(derived, details), details)
+
     def __repr__(self) -> str:
         warned = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
         name = type(self).__name__
@@ -219,28 +229,29 @@ class BaseResult:
     def _attributes(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
 
-    def __table_column__(self) -> Column:
-        facts, errors, *_ = self._description()
-        panel = self._solution.panel
-        return Column(panel, self._estimates, dict(facts.values()), errors, self.warnings)
+    def _table_rows(self, derived: Derived) -> pd.DataFrame:
+        return self._estimates(derived)
 
     # The plug-in format of the package maketables
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self.tidy().rename(columns=_MAKETABLES_COLUMNS)
+        return self.tidy().set_axis(_MAKETABLES_COLUMNS, axis=1)
 
     def __maketables_stat__(self, key: str) -> Any:
-        return self._description().facts.get(key, (key, None))[1]
+        if key in ("threshold", "psi"):
+            return getattr(self, key, None)
+        return self._description().facts.get(self.__maketables_stat_labels__.get(key, key))
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {key: title for key, (title, _) in self._description().facts.items()}
+        titles = {_MAKETABLES_KEYS.get(title, title): title for title in self._description().facts}
+        return titles | {"threshold": "Threshold"}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        facts = self._description().facts
-        return [key for key in facts if key.endswith("groups") or key in ("n_units", "N")]
+        keys = self.__maketables_stat_labels__
+        return [key for key in keys if key.endswith("groups") or key in ("n_units", "N")]
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -248,7 +259,7 @@ class BaseResult:
 
     @property
     def __maketables_fixef_string__(self) -> str:
-        return "+".join(self._description().fixed_effects)
+        return "+".join(dict.fromkeys(self._description().fixed_effects))
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:

@@ -1,15 +1,17 @@
-"""The parts of a summary that every model has."""
+"""The frame of every model's summary, and the parts that several have."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import counted, first_few
 from tpwd_jax.panel.data import Panel
+from tpwd_jax.panel.formula_parts import with_offset
 from tpwd_jax.report.derived import Record
 from tpwd_jax.report.digits import estimate_format, p_value, with_error
-from tpwd_jax.report.document import Document, Section
+from tpwd_jax.report.document import Document, Section, figures
 from tpwd_jax.report.text import labels, printable, shortened
 
 OURS = "beyond the paper"
@@ -21,22 +23,65 @@ _LONGEST_NAME = 32
 Fact = tuple[str, str]
 
 
-def at_a_glance(title: str, sections: list[Section], *groups: Callable[..., Section]) -> Document:
-    """The `sections`, and as many rows of each `group_section` as fit on a screen."""
+class Groups(NamedTuple):
+    """A partition, to be listed with its sizes and some members."""
+
+    groups: np.ndarray
+    units: pd.Index
+    noun: str = "group"
+    notes: Sequence[str] = ()
+
+
+class Outline(NamedTuple):
+    """What a model puts into the frame."""
+
+    title: str
+    facts: Iterable[Fact]  # under the formula
+    notes: Iterable[str]  # under the coefficients
+    sections: Iterable[Section] = ()  # after them
+    groups: Sequence[Groups] = ()
+    heading: str = "Coefficients"
+
+
+def summarise(solution: Record, table: pd.DataFrame, outline: Outline, details: bool) -> Document:
+    """Without `details`, the groups get as many rows as fit on a screen."""
+    notes = list(outline.notes)
+    if derived := ", ".join(table.index[len(solution.beta) :]):
+        notes.append(f"By the delta method: {derived}.")
+    sections = [
+        Section(rows=[("Model", formula(solution)), *outline.facts]),
+        Section("Warnings", notes=[f"- {message}" for message in solution.warnings]),
+        coefficients(outline.heading, table, solution.covariance.df, notes),
+        *outline.sections,
+    ]
     for most in range(_MOST_GROUPS, -1, -1):
-        document = Document(title, [*sections, *(each(most=most) for each in groups)])
-        if repr(document).count("\n") < _SCREEN:
+        groups = [_group_section(each, most) for each in outline.groups]
+        document = Document(outline.title, sections + groups)
+        if details or repr(document).count("\n") < _SCREEN:
             break
     return document
 
 
-def coefficients(estimates: pd.DataFrame, df: np.ndarray, notes: Sequence[str]) -> Section:
-    """`estimates` is an `inference_table`."""
-    if estimates.empty:
-        return Section("Coefficients", notes=["None: the model has no regressors."])
+def coefficients(title: str, table: pd.DataFrame, df: np.ndarray, notes: Sequence[str]) -> Section:
+    """`table` is an `inference_table`."""
+    if table.empty:
+        return Section(title, notes=["None: the model has no regressors."])
     header = ["Term", "Estimate (s.e.)", "z" if np.isinf(df).all() else "t", "p", "95% interval"]
-    rows = [_cells(str(name), row) for name, row in estimates.iterrows()]
-    return Section("Coefficients", rows, "lrrrr", header, notes)
+    return figures(title, header, [_cells(str(name), row) for name, row in table.iterrows()], notes)
+
+
+def describe_errors(vcov: str, level: str) -> str:
+    """It completes "Standard errors"."""
+    return f"are clustered by {level}, and {regard_for_groups(vcov)}"
+
+
+def regard_for_groups(vcov: str | None) -> str:
+    return "allow for estimated groups" if vcov == "split" else "take the groups as known"
+
+
+def in_one_cell(row: pd.Series) -> str:
+    """The estimate and, in parentheses, the error of a row of an `inference_table`."""
+    return " ".join(with_error(row.estimate, row.std_error))
 
 
 def df_note(df: np.ndarray) -> str:
@@ -49,7 +94,7 @@ def df_note(df: np.ndarray) -> str:
 
 
 def _cells(name: str, row: pd.Series) -> list[str]:
-    both = " ".join(with_error(row.estimate, row.std_error))
+    both = in_one_cell(row)
     if np.isnan(row.std_error):
         return [name, both, "-", "-", "-"]
     style = estimate_format(row.estimate, row.std_error)
@@ -57,15 +102,17 @@ def _cells(name: str, row: pd.Series) -> list[str]:
     return [name, both, t, p_value(row.pvalue), f"[{row.lower:{style}}, {row.upper:{style}}]"]
 
 
-def warning_section(solution: Record) -> Section:
-    return Section("Warnings", notes=[f"- {message}" for message in solution.warnings])
-
-
 def formula(solution: Record) -> str:
     panel = solution.panel
     if panel.source is not None:
         return " ".join(panel.source.formula.split())
     return f"{panel.outcome} ~ {' + '.join(panel.terms) or 1}"
+
+
+def offset(solution: Record) -> str | None:
+    """As the formula has it."""
+    text = with_offset(formula(solution)).offset if solution.panel.source else None
+    return text and text.removeprefix("I(").removesuffix(") ~ 1")
 
 
 def panel_facts(panel: Panel) -> Iterator[Fact]:
@@ -96,14 +143,9 @@ def _names(units: pd.Index, width: int = _NAMES_WIDTH) -> str:
         names.pop()
 
 
-def group_section(
-    groups: np.ndarray,
-    units: pd.Index,
-    noun: str,
-    notes: Sequence[str] = (),
-    most: int = _MOST_GROUPS,
-) -> Section:
+def _group_section(partition: Groups, most: int) -> Section:
     """With a row for up to the `most` largest."""
+    groups, units, noun, notes = partition
     sizes = np.bincount(groups)
     rows = [
         (str(group), f"{size:,}", _names(units[groups == group]))
@@ -137,15 +179,7 @@ def absorbed_notes(panel: Panel) -> Iterator[str]:
         )
 
 
-def derived_notes(solution: Record, estimates: pd.DataFrame) -> list[str]:
-    derived = ", ".join(estimates.index[len(solution.beta) :])
-    return [f"By the delta method: {derived}."] * bool(derived)
-
-
-def size_facts(panel: Panel) -> dict[str, tuple[str, int]]:
+def size_facts(panel: Panel) -> dict[str, int]:
     """For a table's foot."""
-    return {
-        "n_units": ("Units", len(panel.units)),
-        "n_periods": ("Periods", len(panel.periods)),
-        "N": ("Observations", int(np.count_nonzero(panel.observed))),
-    }
+    nobs = int(np.count_nonzero(panel.observed))
+    return {"Units": len(panel.units), "Periods": len(panel.periods), "Observations": nobs}

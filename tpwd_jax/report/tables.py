@@ -2,44 +2,26 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, first_few, suggestion
+from tpwd_jax.errors import TPWDError, listed, require_among, suggestion
 from tpwd_jax.options import whole_number
-from tpwd_jax.panel import Panel
 from tpwd_jax.panel.formula_parts import split_outside_brackets
 from tpwd_jax.report.derived import LONG_RUN, Derived, resolve_each
 from tpwd_jax.report.digits import with_error
-from tpwd_jax.report.document import WIDTH, text_width, wrap
+from tpwd_jax.report.document import WIDTH, aligned, text_width, wrap
+from tpwd_jax.report.result import BaseResult
 from tpwd_jax.report.text import Latex, for_latex, for_markdown
 
-IN_GROUP = re.compile(r" \[group \d+]$")
+_IN_GROUP = re.compile(r" \[group \d+]$")
 _LEVELS = re.compile(r"(?<=\))\[[^]]*]")  # as in C(year)[T.2001]:x
+_NAMES = "the table's names:"
 _STARS = (0.1, 0.05, 0.01)
 _STAR_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
-
-
-class Column(NamedTuple):
-    """What a result of any model gives to a table."""
-
-    panel: Panel  # names the outcome and the terms
-    estimates: Callable[[Derived], pd.DataFrame]  # as `derived.estimates`
-    facts: dict[str, Any]  # by title
-    errors: str  # from `describe_errors`
-    warnings: tuple[str, ...] = ()
-
-
-@runtime_checkable
-class Tabular(Protocol):
-    def __table_column__(self) -> Column: ...
-
-
-def describe_errors(vcov: str, level: str) -> str:
-    groups = "allow for estimated groups" if vcov == "split" else "take the groups as known"
-    return f"are clustered by {level}, and {groups}"
 
 
 class _Figure(NamedTuple):
@@ -50,10 +32,11 @@ class _Figure(NamedTuple):
 
 
 Row = list[str | _Figure]
+Results = BaseResult | Iterable[BaseResult] | Mapping[str, BaseResult]
 
 
 def table(
-    results: Tabular | Iterable[Tabular] | Mapping[str, Tabular],
+    results: Results,
     format: str = "markdown",
     *,
     derived: Derived = None,
@@ -83,150 +66,113 @@ def table(
         hint = suggestion(format, formats)
         raise TPWDError(f'format must be "markdown" or "latex", not {format!r}.{hint}')
     decimals = None if decimals is None else whole_number("decimals", decimals, 0)
-    headings, columns, frames, names, label = side_by_side(results, derived, keep, drop, labels)
+    columns = SideBySide(results, derived, keep, drop, labels)
     slopes: list[Row] = []
-    for name in names:
-        cells = [_cells(frame, name, decimals, stars) for frame in frames]
-        slopes += [[label(name), *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
-    facts: list[Row] = [["Outcome", *(label(column.panel.outcome) for column in columns)]]
-    for title in _titles(columns):
-        values = [column.facts.get(title, "") for column in columns]
-        facts.append([title, *(f"{v:,}" if isinstance(v, int) else str(v) for v in values)])
-    notes = _error_notes(headings, columns) + [_STAR_NOTE] * stars if slopes else []
-    raised = _where(headings, [column.warnings for column in columns]) if warnings else {}
-    for text, some in raised.items():
-        note = f"Warning{f' for {some}' * (len(columns) > 1)}: {text}"
+    for name in columns.rows:
+        cells = [_cells(frame, name, decimals, stars) for frame in columns.frames]
+        estimates, errors = zip(*cells, strict=True)
+        slopes += [[columns.label(name), *estimates], ["", *errors]]
+    notes = columns.error_notes() + [_STAR_NOTE] * stars if slopes else []
+    for note in columns.warnings() if warnings else ():
         notes += wrap(note, WIDTH) if format == "latex" else [note]  # a tabular breaks no lines
-    return formats[format](["", *headings], slopes, facts, notes)
+    return formats[format](["", *columns.headings], slopes, columns.foot(), notes)
 
 
-def side_by_side(
-    results: Any, derived: Derived, keep: Any, drop: Any, labels: Any
-) -> tuple[list[str], list[Column], list[pd.DataFrame], list[str], Callable[[str], str]]:
-    """Each result's heading, column and estimates; the rows to show; and what labels a name."""
-    headings, columns = _columns(results)
-    functions = resolve_each([column.panel for column in columns], derived)
-    frames = [column.estimates(some) for column, some in zip(columns, functions, strict=True)]
-    spelt = _first_spelling()
-    frames = [frame.rename(spelt) for frame in frames]
-    columns = [c._replace(facts={spelt(k): v for k, v in c.facts.items()}) for c in columns]
-    terms = [spelt(term) for column in columns for term in column.panel.terms]
-    names = list(dict.fromkeys([*terms, *(name for frame in frames for name in frame.index)]))
-    outcomes = [column.panel.outcome for column in columns]
-    label = _labeller(labels, [*names, *outcomes], spelt)
-    return headings, columns, frames, _chosen(names, terms, keep, drop, spelt), label
+class SideBySide:
+    """Results as columns: their `headings`, their estimates as `frames`, and the `rows` to show."""
 
+    def __init__(self, results: Any, derived: Derived, keep: Any, drop: Any, labels: Any) -> None:
+        if not isinstance(results, Mapping):
+            results = {f"({number})": each for number, each in enumerate(listed(results), 1)}
+        if not results or not all(isinstance(each, BaseResult) for each in results.values()):
+            raise TPWDError("Give a result of fit, a list of them, or a dict of them by heading.")
+        if not isinstance(labels, Mapping | None):
+            raise TPWDError("labels must be a dict from the names in the table to their labels.")
+        self.headings = [text if isinstance(text, str) else str(text) for text in results]
+        self._results: list[BaseResult] = list(results.values())
+        self._spellings: dict[tuple[str, ...], str] = {}
+        panels = [result._solution.panel for result in self._results]
+        asked = zip(self._results, resolve_each(panels, derived), strict=True)
+        self.frames = [result._table_rows(some).rename(self._spelt) for result, some in asked]
+        terms = [self._spelt(term) for panel in panels for term in panel.terms]
+        names = list(dict.fromkeys(chain(terms, *(frame.index for frame in self.frames))))
 
-def _first_spelling() -> Callable[[str], str]:
-    """A function that writes w:x as x:w, and b^a as a^b, if it has seen that first."""
-    first: dict[tuple[str, ...], str] = {}
+        self._outcomes = [panel.outcome for panel in panels]
+        self._labels = {self._spelt(str(name)): text for name, text in (labels or {}).items()}
+        for name in self._labels:
+            require_among("labels", name, [*names, *dict.fromkeys(self._outcomes)], _NAMES)
+        kept = names
+        if keep is not None:
+            # Derived quantities stay below the terms, and the user's own need no naming.
+            kept = sorted(self._named("keep", keep, names), key=lambda name: name not in terms)
+            kept += [name for name in names if _stems(name).isdisjoint(terms)]
+        dropped = [] if drop is None else self._named("drop", drop, names)
+        self.rows = [name for name in dict.fromkeys(kept) if name not in dropped]
 
-    def spelt(name: str) -> str:
-        found = re.fullmatch(rf"({LONG_RUN}\()?(.+?)(?(1)\))( effects|{IN_GROUP.pattern})?", name)
+    def _spelt(self, name: str) -> str:
+        """w:x as x:w, and b^a as a^b, if that was seen first."""
+        found = re.fullmatch(rf"({LONG_RUN}\()?(.+?)(?(1)\))( effects|{_IN_GROUP.pattern})?", name)
         if not found:
             return name
         factors = split_outside_brackets(found[2], "^" if found[3] == " effects" else ":")
-        own = first.setdefault(tuple(sorted(factors)), found[2])
-        return name[: found.start(2)] + own + name[found.end(2) :]
+        first = self._spellings.setdefault(tuple(sorted(factors)), found[2])
+        return name[: found.start(2)] + first + name[found.end(2) :]
 
-    return spelt
+    def _named(self, option: str, given: Any, names: list[str]) -> list[str]:
+        rows = []
+        for term in listed(given):
+            term = self._spelt(term) if isinstance(term, str) else term
+            if not (own := [name for name in names if str(term) in _stems(name)]):
+                require_among(option, term, names, _NAMES)
+            rows += own
+        return rows
 
-
-def _titles(columns: list[Column]) -> list[str]:
-    """Of the rows at the foot. One that is new in a column stands where that column has it."""
-    titles: list[str] = []
-    for column in columns:
-        place = len(titles)
-        for title in reversed(column.facts):
-            if title not in titles:
-                titles.insert(place, title)
-            place = titles.index(title)
-    return titles
-
-
-def _where(headings: list[str], texts: list[tuple[str, ...]]) -> dict[str, str]:
-    """For each text, the columns that have it."""
-    where: dict[str, list[str]] = {}
-    for number, (heading, own) in enumerate(zip(headings, texts, strict=True), 1):
-        name = f"column {number}" if isinstance(heading, Latex) else heading  # a note is text
-        for text in own:
-            where.setdefault(text, []).append(name)
-    return {text: ", ".join(names) for text, names in where.items()}
-
-
-def _error_notes(headings: list[str], columns: list[Column]) -> list[str]:
-    where = _where(headings, [(column.errors,) for column in columns])
-    if len(where) == 1:
-        return [f"Standard errors in parentheses {columns[0].errors}."]
-    return [f"Standard errors in {some} {errors}." for errors, some in where.items()]
-
-
-def _columns(results: Any) -> tuple[list[str], list[Column]]:
-    if not isinstance(results, Mapping):
-        listed = results if isinstance(results, Iterable) else [results]
-        results = {f"({number})": result for number, result in enumerate(listed, 1)}
-    if not results or not all(isinstance(result, Tabular) for result in results.values()):
-        raise TPWDError("Give a result of fit, a list of them, or a dict of them by heading.")
-    headings = [heading if isinstance(heading, str) else str(heading) for heading in results]
-    return headings, [r.__table_column__() for r in results.values()]
-
-
-def _chosen(
-    names: list[str],
-    terms: list[str],
-    keep: Iterable[str] | None,
-    drop: Iterable[str] | None,
-    spelt: Callable[[str], str],
-) -> list[str]:
-    """The rows to show. A term takes its levels, its groups and its long-run effect with it."""
-
-    def stems(name: str) -> set[str]:
-        whole = IN_GROUP.sub("", name)
-        term = found[1] if (found := re.fullmatch(rf"{LONG_RUN}\((.*)\)", whole)) else whole
-        return {name, whole, term, _LEVELS.sub("", term)}
-
-    def rows(option: str, given: Any) -> list[str]:
-        listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else [*given]
-        listed = [spelt(term) if isinstance(term, str) else term for term in listed]
-        for term in listed:
-            if not (isinstance(term, str) and any(term in stems(name) for name in names)):
-                raise _not_in_table(option, term, names)
-        return [name for term in listed for name in names if term in stems(name)]
-
-    dropped = [] if drop is None else rows("drop", drop)
-    kept = names
-    if keep is not None:
-        asked = rows("keep", keep)
-        # Derived quantities stay below the terms, and those that the user defined need no naming.
-        kept = sorted(asked, key=lambda name: name not in terms)
-        kept += [name for name in names if stems(name).isdisjoint(terms)]
-    return [name for name in dict.fromkeys(kept) if name not in dropped]
-
-
-def _not_in_table(option: str, name: object, names: list[str]) -> TPWDError:
-    return TPWDError(
-        f"{option} has {name!r}, which is not in the table.{suggestion(name, names)} Its names "
-        f"are {first_few(list(dict.fromkeys(names)), 10)}."
-    )
-
-
-def _labeller(
-    labels: Mapping[str, str] | None, names: list[str], spelt: Callable[[str], str]
-) -> Callable[[str], str]:
-    given = {} if labels is None else labels
-    if not isinstance(given, Mapping):
-        raise TPWDError("labels must be a dict from the names in the table to their labels.")
-    given = {spelt(str(name)): text for name, text in given.items()}
-    for name in given:
-        if name not in names:
-            raise _not_in_table("labels", name, names)
-
-    def label(name: str) -> str:
-        stem = name if name in given else IN_GROUP.sub("", name)
-        own, group = given.get(stem, stem), name[len(stem) :]
+    def label(self, name: str) -> str:
+        stem = name if name in self._labels else _IN_GROUP.sub("", name)
+        own, group = self._labels.get(stem, stem), name[len(stem) :]
         return Latex(own + for_latex(group)) if isinstance(own, Latex) else f"{own}{group}"
 
-    return label
+    def foot(self) -> list[Row]:
+        """A fact that is new in a column stands where that column has it."""
+        titles: list[str] = []
+        columns = []
+        for result in self._results:
+            facts = {self._spelt(title): v for title, v in result._description().facts.items()}
+            columns.append({k: f"{v:,}" if isinstance(v, int) else v for k, v in facts.items()})
+            place = len(titles)
+            for title in reversed(facts):
+                if title not in titles:
+                    titles.insert(place, title)
+                place = titles.index(title)
+        rows: list[Row] = [[title, *(each.get(title, "") for each in columns)] for title in titles]
+        return [["Outcome", *map(self.label, self._outcomes)], *rows]
+
+    def error_notes(self) -> list[str]:
+        where = self._where([result._description().errors] for result in self._results)
+        return [
+            f"Standard errors in {some if len(where) > 1 else 'parentheses'} {errors}."
+            for errors, some in where.items()
+        ]
+
+    def warnings(self) -> list[str]:
+        where, several = self._where(each.warnings for each in self._results), len(self.frames) > 1
+        return [f"Warning{f' for {some}' * several}: {text}" for text, some in where.items()]
+
+    def _where(self, texts: Iterable[Iterable[str]]) -> dict[str, str]:
+        """For each text, the columns that have it."""
+        where: dict[str, list[str]] = {}
+        for number, (heading, own) in enumerate(zip(self.headings, texts, strict=True), 1):
+            name = f"column {number}" if isinstance(heading, Latex) else heading  # a note is text
+            for text in own:
+                where.setdefault(text, []).append(name)
+        return {text: ", ".join(names) for text, names in where.items()}
+
+
+def _stems(name: str) -> set[str]:
+    """What stands for a row: a term takes its levels, groups and long-run effect with it."""
+    whole = _IN_GROUP.sub("", name)
+    term = found[1] if (found := re.fullmatch(rf"{LONG_RUN}\((.*)\)", whole)) else whole
+    return {name, whole, term, _LEVELS.sub("", term)}
 
 
 def _cells(frame: pd.DataFrame, name: str, decimals: int | None, stars: bool) -> Row:
@@ -241,11 +187,7 @@ def _aligned(rows: list[Row], write: Callable[[str | _Figure], str]) -> list[lis
     """The rows' source, padded so that it reads as a table too."""
     cells = [list(map(write, row)) for row in rows]
     widths = [max(3, *map(text_width, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        for j, cell in enumerate(row):
-            padding = " " * (widths[j] - text_width(cell))
-            row[j] = padding + cell if j else cell + padding
-    return cells
+    return [aligned(row, widths, "l".ljust(len(row), "r")) for row in cells]
 
 
 def _markdown(head: Row, slopes: list[Row], facts: list[Row], notes: list[str]) -> str:

@@ -1,7 +1,6 @@
 """The result of a Poisson fit."""
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,14 +8,11 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.models.counts.fit import CountSolution
-from tpwd_jax.models.gfe import summary
 from tpwd_jax.models.gfe.result import Result
-from tpwd_jax.models.gfe.slope_paths import slope_path_sections
-from tpwd_jax.panel.formula_parts import with_offset
-from tpwd_jax.report import sections
-from tpwd_jax.report.derived import Derived, estimates
-from tpwd_jax.report.document import Document, Section
+from tpwd_jax.models.gfe.summary import outline
+from tpwd_jax.report.derived import Derived
 from tpwd_jax.report.result import Description
+from tpwd_jax.report.sections import OURS, Outline, offset
 from tpwd_jax.report.storage import register
 
 if TYPE_CHECKING:
@@ -49,25 +45,12 @@ class CountResult(Result, wraps=CountSolution):
         rest -= solution.alpha[solution.groups] + (0 if panel.offset is None else panel.offset)
         return self._by_unit(np.nanmean(rest, axis=1), "unit_effect")
 
-    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
-        solution, table = self._solution, estimates(self._solution, derived)
-        notes = ["A slope of 0.01 raises the mean by 1%.", *summary.basis_notes(solution)]
-        notes += [*summary.error_notes(solution), *sections.derived_notes(solution, table)]
-        parts = [
-            Section(rows=list(summary.model_facts(solution))),
-            sections.warning_section(solution),
-            sections.coefficients(table, solution.covariance.df, notes),
-            summary.comparison(solution),
-        ]
-        given = (solution.groups, solution.panel.units, "group", summary.group_notes(solution))
-        groups = [partial(sections.group_section, *given)] * solution.options.effects.by_group
-        title = f"Poisson regression with {'grouped ' * len(groups)}fixed effects"
-        title += f" ({sections.OURS})" * len(groups)
-        if not details:
-            return sections.at_a_glance(title, parts, *groups)
-        parts += [*slope_path_sections(solution), *(each() for each in groups)]
-        parts += [Section("Diagnostics", list(summary.membership_facts(solution)))] * len(groups)
-        return Document(title, parts)
+    def _outline(self, derived: Derived, details: bool) -> Outline:
+        effects = "fixed effects"
+        if self._solution.options.effects.by_group:
+            effects = f"grouped fixed effects ({OURS})"
+        shared = outline(self._solution, f"Poisson regression with {effects}", details)
+        return shared._replace(notes=["A slope of 0.01 raises the mean by 1%.", *shared.notes])
 
     def plot_groups(self, ax: "Axes | None" = None, **how: Any) -> "Axes":
         """As for a linear fit, in logarithms. Members are drawn by roots, which zeros have too."""
@@ -77,9 +60,7 @@ class CountResult(Result, wraps=CountSolution):
         return Result(replace(solution, panel=panel, errors=errors)).plot_groups(ax, **how)
 
     def _description(self) -> Description:
-        description, panel = super()._description(), self._solution.panel
-        facts = {"family": ("Family", "Poisson")}
-        if panel.offset is not None:
-            written = panel.source and with_offset(panel.source.formula).offset
-            facts["offset"] = ("Offset", written[2:].removesuffix(") ~ 1") if written else "Yes")
+        description, facts = super()._description(), {"Family": "Poisson"}
+        if self._solution.panel.offset is not None:
+            facts["Offset"] = offset(self._solution) or "Yes"
         return description._replace(facts=facts | description.facts)

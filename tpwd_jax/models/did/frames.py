@@ -49,11 +49,6 @@ def pretrend_test(study: DidSolution) -> pd.Series | None:
     return frame.iloc[0].rename("pretrend_test") if len(frame) else None
 
 
-def joint_pretrend_test(study: DidSolution) -> pd.Series | None:
-    test = study.joint_test
-    return None if test is None else pd.Series(test._asdict(), name="joint_pretrend_test")
-
-
 def periods_at(study: DidSolution, times: np.ndarray) -> pd.Index:
     """The periods at these of `Adoption`'s times."""
     if (calendar := study.adoption.calendar) is not None:

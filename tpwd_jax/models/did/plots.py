@@ -1,22 +1,20 @@
 """The event study, and the treated units' outcomes against their counterfactual."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.container import Container
 
-from tpwd_jax.errors import TPWDError, counted, first_few, suggestion
+from tpwd_jax.errors import TPWDError, counted, first_few, listed, suggestion
 from tpwd_jax.models.did.fit import DidSolution
 from tpwd_jax.models.did.frames import breakdown, event_labels, pretrend_test
 from tpwd_jax.report import canvas
 from tpwd_jax.report.canvas import line_with_gaps, time_axis
+from tpwd_jax.report.digits import evenly
 from tpwd_jax.report.text import labels
 
+_EFFECT = canvas.colour(0)
 _MOST_CONTROLS = 60
 _WELL_FOUNDED = 0.25  # of the most units that an event time has
 _WORTH_DRAWING = 0.05  # a group's share in the counterfactual
@@ -37,25 +35,19 @@ def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes
     shares = study.compared[chosen].mean(0)
     groups = np.flatnonzero(shares >= min(_WORTH_DRAWING, shares.max()))
     controls = np.flatnonzero(np.isin(study.groups, groups) & ~study.treated.any(1))
-    rows = panel.y[canvas.evenly(controls, _MOST_CONTROLS)]
+    rows = panel.y[evenly(controls, _MOST_CONTROLS)]
     rows = rows + _mean((trend - rows)[:, :first], 1)[:, None]
-    lines = [np.column_stack([time, row]) for row in rows]
-    ax.add_collection(LineCollection(lines, colors=canvas.GREY, lw=0.5, alpha=0.3, zorder=0.8))
+    canvas.faint_lines(ax, time, rows, canvas.GREY, 0.3)
 
     who = counted(len(chosen), "treated unit")
     who = canvas.literal(labels(panel.units[chosen])[0], 22) if len(chosen) == 1 else who
     handles = [
         line_with_gaps(ax, time, _mean(y, 0, weights), color=canvas.INK, lw=2, label=who, zorder=4),
-        line_with_gaps(
-            ax, time, predicted, color=canvas.colour(0), ls="--", label="Counterfactual"
-        ),
+        line_with_gaps(ax, time, predicted, color=_EFFECT, ls="--", label="Counterfactual"),
         line_with_gaps(ax, time, trend, color=canvas.colour(3), ls=":", label="Controls' trend"),
     ]
     ax.axvline(time[max(first - 1, 0) : first + 1].mean(), color=canvas.GREY, lw=0.8, ls=":")
-    ax.autoscale_view()
-    ax.set_xlabel(canvas.literal(panel.periods.name))
     ax.set_ylabel(canvas.literal(panel.outcome, 28))
-    canvas.legend(ax, handles)
     some = f"{len(rows):,} of the" if len(rows) < len(controls) else "the"
     notes = [
         f"Faint lines: {some} {counted(len(controls), 'control')} in group",
@@ -66,16 +58,14 @@ def plot_counterfactual(study: DidSolution, units: Any, ax: Axes | None) -> Axes
         notes.append("Until its treatment, a unit's counterfactual is its own outcome.")
     if weights is not None and len(chosen) > 1:
         notes.append("The means are weighted.")
-    canvas.caption(ax, notes)
-    return ax
+    return canvas.finished(ax, notes, handles)
 
 
 def _chosen(study: DidSolution, units: Any) -> np.ndarray:
     treated = np.flatnonzero(study.treated.any(1))
     if units is None:
         return treated
-    several = isinstance(units, Iterable) and not isinstance(units, str)
-    names, known = list(units) if several else [units], study.panel.units[treated]
+    names, known = listed(units), study.panel.units[treated]
     for name in names or [None]:
         if name not in known:
             raise TPWDError(
@@ -94,20 +84,27 @@ def _mean(values: np.ndarray, axis: int, weights: np.ndarray | None = None) -> n
 
 def plot_event_study(study: DidSolution, ax: Axes | None) -> Axes:
     ax, leads, effects = canvas.axes(ax), breakdown(study, "lead"), breakdown(study, "event_time")
-    handles: list[Artist | Container] = []
-    colour, width = canvas.colour(0), canvas.size_in_points(ax)[0]
+    handles: list[Any] = []
+    width = canvas.size_in_points(ax)[0]
     ax.axhline(0, color=canvas.INK, lw=0.8)
     ax.axvline(-0.5, color=canvas.GREY, lw=0.8, ls=":")
-    for frame, label, shade in [(leads, "Held out", "white"), (effects, "Effect", colour)]:
+    for frame, label, shade in [(leads, "Held out", "white"), (effects, "Effect", _EFFECT)]:
         if len(frame):
             reach, size = frame["upper"] - frame["estimate"], 4 if len(leads) < 30 else 2
-            style = {"fmt": "o", "ms": size, "lw": 1, "color": colour, "mfc": shade, "label": label}
+            style = {
+                "fmt": "o",
+                "ms": size,
+                "lw": 1,
+                "color": _EFFECT,
+                "mfc": shade,
+                "label": label,
+            }
             handles.append(ax.errorbar(frame.index, frame["estimate"], reach, **style))  # type: ignore[arg-type]
     both = pd.concat([leads, effects]) if len(leads) else effects
     band = {"color": canvas.GREY, "alpha": 0.25, "zorder": 0.8, "label": "95% band"}
     thick = min(7, width / 2 / (np.ptp(both.index) + 1))
     handles.append(ax.vlines(both.index, both["band_lower"], both["band_upper"], lw=thick, **band))  # type: ignore[arg-type]
-    handles.append(ax.axhline(study.beta[0], color=canvas.colour(0), lw=1, ls="--", label="Mean"))
+    handles.append(ax.axhline(study.beta[0], color=_EFFECT, lw=1, ls="--", label="Mean"))
     _limit_to_the_well_founded(ax, both)
     # A tick for every so many event times, with 0 among them, and for the ends of bins.
     step, ends = -(-len(both) // max(int(width // 30), 1)), study.options.bin_ends or ()
@@ -119,19 +116,15 @@ def plot_event_study(study: DidSolution, ax: Axes | None) -> Axes:
     ax.set_xticks(ticks.index, [*map("{}\n({:,})".format, times, ticks["n_units"])])
     ax.set_xlabel("periods since treatment (units)")
     ax.set_ylabel(f"effect on {canvas.literal(study.panel.outcome, 28)}")
-    canvas.legend(ax, handles)
     notes = ["Bars: pointwise 95% intervals. The band holds for all event times at once."]
     notes.append("A triangle marks an estimate that is off the scale.")
     if (test := pretrend_test(study)) is not None:
-        notes.append(
-            "Held out: periods before treatment, predicted by a fit that did not see them."
-        )
+        notes.append("Held out: earlier periods, predicted by a fit that did not see them.")
         pvalues = {"of their mean": test.pvalue}
         pvalues |= {"jointly": study.joint_test.pvalue} if study.joint_test else {}
         if found := [f"p = {p:.3f} {name}" for name, p in pvalues.items() if not np.isnan(p)]:
             notes.append(f"Tests of the last {leads['tested'].sum()}: {', '.join(found)}.")
-    canvas.caption(ax, notes)
-    return ax
+    return canvas.finished(ax, notes, handles)
 
 
 def _limit_to_the_well_founded(ax: Axes, rows: pd.DataFrame) -> None:
@@ -142,8 +135,6 @@ def _limit_to_the_well_founded(ax: Axes, rows: pd.DataFrame) -> None:
     ends = np.concatenate([[0], ends, rows["estimate"][rows.index >= 0]])
     margin = 0.08 * (np.nanmax(ends) - np.nanmin(ends)) or 1
     low, high = ax.set_ylim(np.nanmin(ends) - margin, np.nanmax(ends) + margin)
-    for edge, off, mark in [
-        (low, rows["estimate"] < low, "v"),
-        (high, rows["estimate"] > high, "^"),
-    ]:
+    estimates = rows["estimate"]
+    for edge, off, mark in [(low, estimates < low, "v"), (high, estimates > high, "^")]:
         ax.plot(rows.index[off], [edge] * off.sum(), mark, color=canvas.INK, ms=4, clip_on=False)

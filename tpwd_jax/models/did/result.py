@@ -9,22 +9,15 @@ import pandas as pd
 from tpwd_jax.errors import counted
 from tpwd_jax.models.did.adoption import Adoption
 from tpwd_jax.models.did.fit import DidSolution
-from tpwd_jax.models.did.frames import (
-    breakdown,
-    cell_table,
-    inference,
-    joint_pretrend_test,
-    pretrend_test,
-)
+from tpwd_jax.models.did.frames import breakdown, cell_table, inference, pretrend_test
 from tpwd_jax.models.did.leads import JointTest
 from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.models.did.std_errors import Breakdown
-from tpwd_jax.models.did.summary import errors_in_brief, summarise_did
-from tpwd_jax.report.derived import Derived, estimates
+from tpwd_jax.models.did.summary import errors_in_brief, outline
+from tpwd_jax.report.derived import Derived
 from tpwd_jax.report.digits import with_error
-from tpwd_jax.report.document import Document
 from tpwd_jax.report.result import BaseResult, Description
-from tpwd_jax.report.sections import size_facts
+from tpwd_jax.report.sections import Outline, size_facts
 from tpwd_jax.report.storage import register
 from tpwd_jax.report.text import labels
 
@@ -92,7 +85,8 @@ class DidResult(BaseResult, wraps=DidSolution):
     @property
     def joint_pretrend_test(self) -> pd.Series | None:
         """The F test that each tested lead is zero: statistic, df and pvalue. None likewise."""
-        return joint_pretrend_test(self._solution)
+        test = self._solution.joint_test
+        return test and pd.Series(test._asdict(), name="joint_pretrend_test")
 
     @property
     def counterfactual(self) -> pd.Series:
@@ -107,13 +101,6 @@ class DidResult(BaseResult, wraps=DidSolution):
     def groups(self) -> pd.Series:
         """Each unit's group, treated or not, from 0: the largest first."""
         return self._by_unit(self._solution.groups, "group")
-
-    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
-        """The study at a glance. `details` adds the leads, and effects by time, cohort and group.
-
-        `derived` adds rows, as in "percent=100 * (exp(att) - 1)".
-        """
-        return summarise_did(self._solution, estimates(self._solution, derived), details)
 
     def plot_event_study(self, ax: "Axes | None" = None) -> "Axes":
         """Leads and effects, with 95% intervals, the band, and the number of units in each."""
@@ -132,6 +119,9 @@ class DidResult(BaseResult, wraps=DidSolution):
 
         return plot_counterfactual(self._solution, units, ax)
 
+    def _outline(self, derived: Derived, details: bool) -> Outline:
+        return outline(self._solution, details)
+
     def _headline(self) -> str:
         effect = " ".join(with_error(self.att, self.std_error))
         return f"att = {effect}, {counted(self.n_groups, 'group')}"
@@ -142,18 +132,19 @@ class DidResult(BaseResult, wraps=DidSolution):
             "" if test is None or np.isnan(test.pvalue) else f"{test.pvalue:.3f}"
             for test in (self.pretrend_test, self.joint_pretrend_test)
         )
+        controls = "never treated" * (options.controls == "never")
         chosen = {
-            "weights": ("Weights", options.weights),
-            "controls": ("Controls", "never treated" * (options.controls == "never")),
-            "anticipation": ("Anticipation", options.anticipation),
+            "Weights": options.weights,
+            "Controls": controls,
+            "Anticipation": options.anticipation,
         }
         facts = {
-            "period_weights": ("Period weights", study.options.period_weights),
-            **{key: fact for key, fact in chosen.items() if fact[1]},
-            "pretrend_test": ("Earlier trends, p", mean),
-            "joint_pretrend_test": ("Earlier trends, joint p", joint),
-            "n_groups": ("Groups", self.n_groups),
-            "n_treated": ("Treated units", int(study.treated.any(1).sum())),
+            "Period weights": options.period_weights,
+            **{title: fact for title, fact in chosen.items() if fact},
+            "Earlier trends, p": mean,
+            "Earlier trends, joint p": joint,
+            "Groups": self.n_groups,
+            "Treated units": int(study.treated.any(1).sum()),
             **size_facts(study.panel),
         }
         unit, time = study.panel.key_names

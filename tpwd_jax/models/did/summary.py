@@ -1,8 +1,6 @@
 """What the summary of `did` says."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,19 +9,9 @@ from tpwd_jax.errors import counted
 from tpwd_jax.models.did.fit import DidSolution
 from tpwd_jax.models.did.frames import breakdown, event_labels
 from tpwd_jax.options import MIN_PERIODS
-from tpwd_jax.report.digits import with_error
-from tpwd_jax.report.document import Document, Section
-from tpwd_jax.report.sections import (
-    at_a_glance,
-    coefficients,
-    derived_notes,
-    df_note,
-    formula,
-    group_section,
-    panel_facts,
-    warning_section,
-)
-from tpwd_jax.report.tables import describe_errors
+from tpwd_jax.report import sections
+from tpwd_jax.report.document import Section
+from tpwd_jax.report.sections import Fact, Groups, Outline
 from tpwd_jax.report.text import labels
 
 _TITLE = "Difference in differences within hidden groups (beyond the paper)"
@@ -32,41 +20,28 @@ _WEIGHTS = {"fitted": "fitted to how the errors persist", "equal": "equal"}
 _CONTROLS = {"not_yet": "units never treated, or not yet", "never": "units never treated"}
 
 
-def summarise_did(study: DidSolution, estimates: pd.DataFrame, details: bool) -> Document:
-    """`estimates` is the table of `derived.estimates`."""
-    notes = [*_error_notes(study), *derived_notes(study, estimates)]
-    effect = coefficients(estimates, study.df, notes)
-    sections = [
-        Section(rows=list(_facts(study))),
-        warning_section(study),
-        replace(effect, title="Average effect on the treated (att)"),
-        _test(study, details),
-    ]
-    groups = partial(group_section, study.groups, study.panel.units, "group")
-    if not details:
-        return at_a_glance(_TITLE, sections, groups)
-    parts = (_section(study, name) for name in ("event_time", "cohort", "group"))
-    return Document(_TITLE, [*sections, *parts, groups()])
+def outline(study: DidSolution, details: bool) -> Outline:
+    parts = [_test(study, details)]
+    if details:
+        parts += [_section(study, name) for name in ("event_time", "cohort", "group")]
+    groups, heading = Groups(study.groups, study.panel.units), "Average effect on the treated (att)"
+    return Outline(_TITLE, _facts(study), _error_notes(study), parts, [groups], heading)
 
 
 def errors_in_brief(study: DidSolution) -> str:
     """It completes "Standard errors"."""
-    usual = describe_errors(study.options.covariance, study.options.cluster or "unit")
+    usual = sections.describe_errors(study.options.covariance, study.options.cluster or "unit")
     return f"come from placebos, {usual}" if study.breakdowns["att"].by_placebo[0] else usual
 
 
-def _facts(study: DidSolution) -> Iterator[tuple[str, str]]:
+def _facts(study: DidSolution) -> Iterator[Fact]:
     att, cohorts = study.breakdowns["att"], labels(breakdown(study, "cohort").index)
     start = f"from {cohorts[0]}"
     if len(cohorts) > 1:
         start = f"in {len(cohorts):,} cohorts from {cohorts[0]} to {cohorts[-1]}"
-    yield "Model", formula(study)
-    yield from panel_facts(study.panel)
-    yield (
-        "Treated",
-        f"{counted(att.n_cells[0], 'cell')} of {counted(att.n_units[0], 'unit')} "
-        f"({study.adoption.column}), {start}",
-    )
+    yield from sections.panel_facts(study.panel)
+    treated = f"{counted(att.n_cells[0], 'cell')} of {counted(att.n_units[0], 'unit')}"
+    yield "Treated", f"{treated} ({study.adoption.column}), {start}"
     options = study.options
     yield "Controls", _CONTROLS[options.controls]
     if options.anticipation:
@@ -88,7 +63,7 @@ def _error_notes(study: DidSolution) -> Iterator[str]:
             f"comes from treating {counted(study.n_placebos, f'untreated {level}')} alike, and "
             "holds if the treated are as predictable as those, given their earlier noise."
         )
-    yield f"Standard errors {errors_in_brief(study)}.{df_note(study.df)}"
+    yield f"Standard errors {errors_in_brief(study)}.{sections.df_note(study.df)}"
 
 
 def _test(study: DidSolution, details: bool) -> Section:
@@ -107,11 +82,9 @@ def _test(study: DidSolution, details: bool) -> Section:
         found = f"F = {joint.statistic:.2f} on {counted(joint.df, 'lead')}, p = {joint.pvalue:.3f}"
         notes.append(f"Joint test: {'too few units' if np.isnan(joint.pvalue) else found}.")
     if not details:
-        last = breakdown(study, "pretrend").iloc[0]
-        size = " ".join(with_error(last.estimate, last.std_error))
-        return Section(
-            title, notes=[f"Mean of held-out {which}: {size}, near 0 if the method works.", *notes]
-        )
+        mean = sections.in_one_cell(breakdown(study, "pretrend").iloc[0])
+        notes.insert(0, f"Mean of held-out {which}: {mean}, near 0 if the method works.")
+        return Section(title, notes=notes)
     notes.append(
         "Each lead is held out of the fit that predicts it, groups included, and is near 0 if the "
         f"method works here. The tests use {which}, forecast from earlier periods."
@@ -141,10 +114,9 @@ def _section(study: DidSolution, name: str) -> Section:
 
 
 def _table(title: str, heading: str, frame: pd.DataFrame, notes: list[str]) -> Section:
-    plain = coefficients(frame.set_axis(labels(frame.index)), np.ones(1), notes)
+    plain = sections.coefficients(title, frame.set_axis(labels(frame.index)), np.ones(1), notes)
     marks = np.where(frame["inference"] == "placebo", "placebo", "")
     extras = zip(plain.rows, frame["n_units"], marks, strict=True)
     rows = [[*row, f"{n_units:,}", str(mark)] for row, n_units, mark in extras]
-    return Section(
-        title, rows, plain.align + "rl", [heading, *plain.header[1:], "Units", ""], notes
-    )
+    header = [heading, *plain.header[1:], "Units", ""]
+    return Section(title, rows, plain.align + "rl", header, notes)

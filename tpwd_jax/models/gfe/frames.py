@@ -1,4 +1,4 @@
-"""The frames with a row a round, a cut or a psi."""
+"""The frames with a row a round, a half, an instrument, a cut or a psi."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,25 +8,15 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.core.clustering import threshold_range
-from tpwd_jax.errors import TPWDError, first_few, warn
+from tpwd_jax.errors import TPWDError, first_few, listed, warn
 from tpwd_jax.models.gfe import exploration
 from tpwd_jax.models.gfe.record import Fitted, Solution
 from tpwd_jax.models.gfe.refits import Splits
 from tpwd_jax.options import choice, real_number, whole_number
 
 _PATH_ERRORS = ("known_groups", "split")
-_RESERVED = {
-    "stage",
-    "threshold",
-    "threshold_upper",
-    "n_groups",
-    "sizes",
-    "ssr",
-    "bic",
-    "psi",
-    "rank",
-    "converged",
-}
+_CUT_COLUMNS = {"stage", "threshold", "threshold_upper", "n_groups", "sizes", "ssr", "bic"}
+_RESERVED = _CUT_COLUMNS | {"psi", "rank", "converged"}
 
 
 def slope_column(term: str) -> str:
@@ -65,12 +55,27 @@ def split_slopes(solution: Fitted, splits: Splits | None) -> pd.DataFrame | None
     return pd.DataFrame(slopes.reshape(len(index), len(terms)).copy(), index, terms)
 
 
+def first_stage_table(solution: Fitted) -> pd.DataFrame | None:
+    if (stage := solution.first_stage) is None:
+        return None
+    names = solution.panel.terms[-len(stage.f) :], solution.panel.names.instruments
+    columns = {"estimate": stage.coefficients.ravel(), "std_error": stage.std_errors.ravel()}
+    index = pd.MultiIndex.from_product(names, names=["term", "instrument"])
+    table = pd.DataFrame(columns | {"F": stage.f.repeat(len(names[1]))}, index)
+    return table.dropna(subset="estimate")
+
+
+def groups_at_cut(solution: Solution) -> int:
+    """The number of groups that the last dendrogram was cut into, before any refinement."""
+    return next(len(step.sizes) for step in solution.history[::-1] if step.stage == "threshold")
+
+
 def threshold_path(
     solution: Solution, std_errors_at: Iterable[int] | int, vcov: str = "known_groups"
 ) -> pd.DataFrame:
     vcov = choice("vcov", vcov, _PATH_ERRORS)
     n_units = len(solution.tree.order)
-    asked = [whole_number("std_errors_at", n, 1) for n in _listed(std_errors_at)]
+    asked = [whole_number("std_errors_at", n, 1) for n in listed(std_errors_at)]
     if max(asked, default=1) > n_units:
         raise TPWDError(f"std_errors_at takes numbers of groups, from 1 to {n_units}.")
     n_groups = np.arange(n_units, 0, -1)
@@ -150,18 +155,12 @@ def _first_steps(
     first = exploration.first_steps(solution, values)
     if not first.converged.all():
         failed = first_few(values[~first.converged].tolist())
-        message = f"The first step did not converge for psi = {failed}; distrust those rows."
-        warn(message)
+        warn(f"The first step did not converge for psi = {failed}; distrust those rows.")
     return values, first
 
 
-def _listed(values: Any) -> list[Any]:
-    many = np.iterable(values) and not isinstance(values, str)
-    return list(values) if many else [values]
-
-
 def _grid(name: str, values: Iterable[float], zero: bool) -> np.ndarray:
-    checked = [real_number(f"Each of {name}", value, zero) for value in _listed(values)]
+    checked = [real_number(f"Each of {name}", value, zero) for value in listed(values)]
     if not checked:
         raise TPWDError(f"{name} is empty: give at least one value.")
     return np.array(checked)

@@ -14,14 +14,11 @@ from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.robust.result import FactorRobust, RobustSolution
 from tpwd_jax.models.gfe.slope_paths import slope_paths
-from tpwd_jax.models.gfe.specified_summary import first_stage_table, specification_facts
-from tpwd_jax.models.gfe.summary import clustering, tuning_in_brief
+from tpwd_jax.models.gfe.summary import describe
 from tpwd_jax.panel.clusters import error_clusters
 from tpwd_jax.panel.from_table import panel_like
 from tpwd_jax.report.derived import Derived
 from tpwd_jax.report.result import BaseResult, Description
-from tpwd_jax.report.sections import size_facts
-from tpwd_jax.report.tables import describe_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,7 +101,7 @@ class GroupedResult(BaseResult):
         self, ax: "Axes | None" = None, *, term: str | None = None, level: float = 0.95
     ) -> "Axes":
         """One term's `slope_paths`, by default the first's, with a band."""
-        from tpwd_jax.models.gfe.plots.slope_paths import plot_slope_paths
+        from tpwd_jax.models.gfe.plots.groups import plot_slope_paths
 
         return plot_slope_paths(self._solution, self.slope_paths(level), term, level, ax)
 
@@ -114,7 +111,7 @@ class GroupedResult(BaseResult):
 
         None without instruments.
         """
-        return first_stage_table(self._solution)
+        return frames.first_stage_table(self._solution)
 
     @property
     def overidentification_test(self) -> pd.Series | None:
@@ -211,21 +208,7 @@ class GroupedResult(BaseResult):
         return f"{counted(self.n_groups, 'group')} among {units}{self._slopes_in_brief()}"
 
     def _description(self) -> Description:
-        solution, options = self._solution, self._solution.options
-        facts = {
-            "effects": ("Effects", options.effects.description),
-            "tuning": ("Tuning", tuning_in_brief(solution)),
-            "n_groups": ("Groups", self.n_groups),
-            **({"n_factors": ("Factors", solution.basis.n_factors)} if solution.basis else {}),
-            **specification_facts(solution),
-            **size_facts(solution.panel),
-        }
-        errors = describe_errors(self.vcov, clustering(solution))
-        if options.without_groups or self.vcov == "clustered":
-            errors = f"are clustered by {clustering(solution)}"
-        unit, time = solution.panel.key_names
-        effects = dict.fromkeys([*options.effects.terms(unit, time), *solution.panel.names.factors])
-        return Description(facts, errors, list(effects), options.cluster or unit)
+        return describe(self._solution)
 
     def _json(self, derived: Derived) -> dict[str, Any]:
         solution = self._solution
@@ -233,22 +216,21 @@ class GroupedResult(BaseResult):
         asks = solution.vcov != "known_groups"
         parts, robust = self.split_params if asks else None, self.factor_robust if asks else None
         n_units, clusters = len(solution.groups), error_clusters(solution.panel)
-        paths = slope_paths(solution)
+        paths, stage, basis = slope_paths(solution), self.first_stage, solution.basis
+        if paths is not None:
+            paths = paths.rename(str, level="period").reset_index()
         return {
             "factor_robust": robust and robust._slope_json(derived) | robust._json(derived),
             "no_factor_robust": solution.robust if isinstance(solution.robust, str) else None,
             "grouping_test": self.grouping_test if asks else None,
-            "rests_on": solution.basis
-            and dict(zip(solution.panel.terms, solution.basis.terms, strict=True)),
-            "n_factors": solution.basis and solution.basis.n_factors,
+            "rests_on": basis and dict(zip(solution.panel.terms, basis.terms, strict=True)),
+            "n_factors": basis and basis.n_factors,
             "beside": {name: self._by_term(b, name) for name, b in (solution.beside or {}).items()},
             **self._attributes("known_groups_std_errors", "n_groups", "threshold", "psi"),
             **self._attributes("first_step_params", "converged", "history"),
             "absorbed_effects": solution.panel.names.factors,
-            "first_stage": None if (stage := self.first_stage) is None else stage.reset_index(),
-            "slope_paths": None
-            if paths is None
-            else paths.rename(str, level="period").reset_index(),
+            "first_stage": None if stage is None else stage.reset_index(),
+            "slope_paths": paths,
             "overidentification_test": self.overidentification_test,
             "n_clusters": count_clusters(clusters, n_units),
             "unidentified_parts": None if parts is None else parts.isna().sum(),

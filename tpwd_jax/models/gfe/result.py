@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from tpwd_jax.errors import TPWDError, warn
 from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.data import Data
 from tpwd_jax.mixture.error_model import ErrorModel
-from tpwd_jax.models.gfe import exploration, frames, on_demand
+from tpwd_jax.models.gfe import exploration, frames
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.grouped_result import GroupedResult
@@ -21,10 +21,10 @@ from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import Splits
 from tpwd_jax.models.gfe.robust.slope import Basis
 from tpwd_jax.models.gfe.search import AT_REST, Round, Start
-from tpwd_jax.models.gfe.summary import summarise
+from tpwd_jax.models.gfe.summary import outline
 from tpwd_jax.options import real_number, whole_number
-from tpwd_jax.report.derived import Derived, estimates
-from tpwd_jax.report.document import Document
+from tpwd_jax.report.derived import Derived
+from tpwd_jax.report.sections import Outline
 from tpwd_jax.report.storage import register
 
 if TYPE_CHECKING:
@@ -50,15 +50,6 @@ class Result(GroupedResult, wraps=Solution):
 
     def _assign(self, data: Data) -> np.ndarray:
         return exploration.assign(self._solution, data)
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return (
-            getattr(self, key) if key in ("threshold", "psi") else super().__maketables_stat__(key)
-        )
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return super().__maketables_stat_labels__ | {"threshold": "Threshold"}
 
     # How it got there
 
@@ -131,13 +122,9 @@ class Result(GroupedResult, wraps=Solution):
 
     # Text and pictures
 
-    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
-        """The fit at a glance: print it, or show it in a notebook. `details` adds the search's.
-
-        `derived` adds rows to the coefficients: "long_run", "name=expression" in the terms, a list
-        of those, or a dict from names to expressions or to functions as for `delta`.
-        """
-        return summarise(self._solution, estimates(self._solution, derived), details)
+    def _outline(self, derived: Derived, details: bool) -> Outline:
+        title = "Grouped fixed effects by triad pairwise differencing (TPWD)"
+        return outline(self._solution, title, details)
 
     def plot_groups(
         self, ax: "Axes | None" = None, *, groups: Iterable[int] | None = None, panels: bool = False
@@ -168,9 +155,9 @@ class Result(GroupedResult, wraps=Solution):
 
     def plot_stability(self, ax: "Axes | None" = None) -> "Axes":
         """Each unit's `group_stability`, by group."""
-        from tpwd_jax.models.gfe.plots.stability import plot_stability
+        from tpwd_jax.models.gfe.plots.groups import plot_stability
 
-        return plot_stability(replace(self._solution, splits=on_demand.splits(self._solution)), ax)
+        return plot_stability(self._solution, ax)
 
     def plot_dendrogram(self, ax: "Axes | None" = None) -> "Axes":
         """The last round's dendrogram with its cut; only its top if there are many units."""
@@ -180,7 +167,7 @@ class Result(GroupedResult, wraps=Solution):
 
     def plot_distances(self, ax: "Axes | None" = None) -> "Axes":
         """The last round's distances between units, ordered by group; thinned if they are many."""
-        from tpwd_jax.models.gfe.plots.heatmap import plot_distances
+        from tpwd_jax.models.gfe.plots.dendrogram import plot_distances
 
         return plot_distances(self._of_the_paper("plot_distances"), ax)
 

@@ -5,11 +5,6 @@ import pandas as pd
 
 from tpwd_jax.inference.intervals import combinations, inference_table
 from tpwd_jax.models.gfe.record import Fitted
-from tpwd_jax.report.digits import with_error
-from tpwd_jax.report.document import Section
-from tpwd_jax.report.text import labels
-
-_MOST_PERIODS, _MOST_GROUPS = 10, 4  # in a summary
 
 
 def slope_paths(solution: Fitted, level: float = 0.95) -> pd.DataFrame | None:
@@ -51,30 +46,3 @@ def _lack_of_fit(solution: Fitted, factors: np.ndarray, group: int | None) -> fl
         for values in (weighted * solution.residuals[units], weighted * variable)
     )
     return max(scores / sizes, 0) if sizes > 0 else 0
-
-
-def slope_path_sections(solution: Fitted) -> list[Section]:
-    """For the slopes with more than two coefficients, which are hard to read otherwise."""
-    if (table := slope_paths(solution)) is None or solution.panel.source is None:
-        return []
-    periods, sections = solution.panel.periods, []
-    shown = np.linspace(0, len(periods) - 1, min(len(periods), _MOST_PERIODS)).round().astype(int)
-    groups = list(solution.distinct_slopes)[:_MOST_GROUPS]
-    for name in (name for name, terms in solution.panel.source.curves.items() if len(terms) > 2):
-        values = table.loc[name, ["estimate", "std_error"]].to_numpy().reshape(-1, len(periods), 2)
-        rows = [
-            (label, *(" ".join(with_error(*cell)) for cell in values[: len(groups), t]))
-            for label, t in zip(labels(periods[shown]), shown, strict=True)
-        ]
-        header = ["Period", *("Estimate (s.e.)" if g is None else f"Group {g}" for g in groups)]
-        notes = []
-        if (held := (values[..., 0] == 0).all(0)).any():
-            notes.append(
-                f"The formula holds it at zero in {labels(periods[held])[0]}. If that is not "
-                f"meant, add {name} as a term, or give bs() include_intercept=True."
-            )
-        if len(shown) < len(periods) or len(groups) < len(values):
-            notes.append("slope_paths() has all periods" + " and groups" * (len(values) > 1) + ".")
-        alignment = "l".ljust(len(header), "r")
-        sections.append(Section(f"Slope of {name} over time", rows, alignment, header, notes))
-    return sections

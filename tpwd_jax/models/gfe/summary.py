@@ -1,37 +1,31 @@
-"""What the summary of a fit says."""
+"""What the summary and the tables say of a fit."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from tpwd_jax.errors import counted, first_few
+from tpwd_jax.inference.instruments import FirstStage
 from tpwd_jax.linear.covariance import count_clusters
-from tpwd_jax.models.gfe import on_demand
-from tpwd_jax.models.gfe.diagnostics import THRESHOLD_CHANGE
+from tpwd_jax.models.gfe.details import detailed_sections
 from tpwd_jax.models.gfe.record import Comparison, Fitted, Solution
-from tpwd_jax.models.gfe.slope_paths import slope_path_sections
-from tpwd_jax.models.gfe.specified_summary import first_stage_section, specification_rows
 from tpwd_jax.options import SOFT
 from tpwd_jax.panel.clusters import error_clusters
-from tpwd_jax.report.digits import estimate_format, figure
-from tpwd_jax.report.document import Document, Section
+from tpwd_jax.report.digits import estimate_format, figure, p_value
+from tpwd_jax.report.document import Section, figures
+from tpwd_jax.report.result import Description
 from tpwd_jax.report.sections import (
     OURS,
     Fact,
-    at_a_glance,
-    coefficients,
-    count_and_names,
-    derived_notes,
+    Groups,
+    Outline,
+    describe_errors,
     df_note,
-    formula,
-    group_section,
     panel_facts,
-    warning_section,
+    size_facts,
 )
 
-_TITLE = "Grouped fixed effects by triad pairwise differencing (TPWD)"
+_GIVEN = "If the groups were estimated from these data, the errors are too small: leave groups out."
 _BASES = {
     "lag": "corrected for the bias of a short panel",
     "policy": "the mean effect since adoption, which may build over time",
@@ -49,82 +43,70 @@ _OTHERS = {
 _SOFT_NOTE = (
     f"The slope is the mixture's: each unit counts in each group by its probability ({OURS})."
 )
-_FIRST_STEPS = {
-    "nnr": "nuclear-norm regularised (nnr)",
-    "nn": "nuclear-norm minimising (nn)",
-    "within": "within estimator",
-    "given": "slope given",
-    "none": "none, as there are no regressors",
-}
-_STARTS = {
-    "matched warm-up": " from matched units",
-    "defactored warm-up": " from the slope without the regressors' common factors",
-    "restart": " from another start along a regressor fixed in time",
-}
-_ENDINGS = {
-    "converged": "the partition repeats",
-    "settled": "the slope has settled",
-    "chosen": "the last cut was chosen on the path",
-    "stopped": "stopped as asked",
-    "cycle": "ended in a cycle of partitions",
-    "mixture cap": "the soft slope's mixture was still changing",
-    "cap": "reached the cap while still changing",
-}
 
 
-def summarise(solution: Solution, estimates: pd.DataFrame, details: bool) -> Document:
-    """`estimates` is the table of `derived.estimates`."""
-    notes = [*basis_notes(solution), *error_notes(solution), *derived_notes(solution, estimates)]
-    sections = [
-        Section(rows=list(model_facts(solution))),
-        warning_section(solution),
-        coefficients(estimates, solution.covariance.df, notes),
-        comparison(solution),
-    ]
-    groups = partial(
-        group_section, solution.groups, solution.panel.units, "group", group_notes(solution)
-    )
-    if not details:
-        return at_a_glance(_TITLE, sections, groups)
-    sections += [
-        *slope_path_sections(solution),
-        first_stage_section(solution),
-        groups(),
-        Section("Tuning", list(_tuning(solution))),
-        Section(f"Diagnostics ({OURS})", list(_diagnostics(solution))),
-    ]
-    return Document(_TITLE, sections)
-
-
-def groups_at_cut(solution: Solution) -> int:
-    """The number of groups that the last dendrogram was cut into, before any refinement."""
-    return next(len(step.sizes) for step in solution.history[::-1] if step.stage == "threshold")
+def outline(solution: Fitted, title: str, details: bool) -> Outline:
+    """What all fits of a panel's groups say, however the groups were found."""
+    options, sections = solution.options, [_comparison(solution)]
+    if details:
+        sections += detailed_sections(solution)
+    groups = Groups(solution.groups, solution.panel.units, notes=_group_notes(solution))
+    notes = [*_basis_notes(solution), _error_note(solution)]
+    facts = model_facts(solution)
+    return Outline(title, facts, notes, sections, [] if options.without_groups else [groups])
 
 
 def model_facts(solution: Fitted) -> Iterator[Fact]:
-    yield "Model", formula(solution)
-    effects, basis = solution.options.effects.description, solution.basis
-    if basis:
-        own = solution.options.effects
-        added = ["unit levels"] * (not own.by_unit) + ["period effects"] * (not own.by_period)
+    effects, names, added = solution.options.effects, solution.panel.names, []
+    if basis := solution.basis:
+        added += ["unit levels"] * (not effects.by_unit)
+        added += ["period effects"] * (not effects.by_period)
         added += [counted(basis.n_factors, "factor")] * bool(basis.n_factors)
-        effects += f"; for the slope, {' and '.join(added)}" * bool(added)
-    yield "Effects", effects
-    yield from specification_rows(solution)
+    yield "Effects", effects.description + f"; for the slope, {' and '.join(added)}" * bool(added)
+    if names.factors:
+        yield "Absorbed", ", ".join(names.factors)
+    if weights := solution.options.weights:
+        yield "Weights", f"{weights}, in the regression and not in the search for groups"
+    if stage := solution.first_stage:
+        yield "Instruments", f"{first_few(names.instruments)}; first-stage F {_strength(stage)}"
     yield from panel_facts(solution.panel)
 
 
-def basis_notes(solution: Fitted) -> Iterator[str]:
+def _strength(stage: FirstStage) -> str:
+    return ", ".join(figure(f, 3) for f in stage.f)
+
+
+def _is_soft(solution: Fitted) -> bool:
+    return isinstance(solution, Solution) and solution.soft_probabilities is not None
+
+
+def _basis_notes(solution: Fitted) -> Iterator[str]:
     """What a slope rests on, where that is not its regressor's short-run changes."""
-    if isinstance(solution, Solution) and solution.soft_probabilities is not None:
+    if _is_soft(solution):
         yield _SOFT_NOTE
-    for basis, text in _BASES.items() if solution.basis else ():
-        bases = solution.basis.terms if solution.basis else ()
-        if named := [t for t, b in zip(solution.panel.terms, bases, strict=True) if b == basis]:
-            yield f"{first_few(named)}: {text}."
+    if solution.basis:
+        bases = dict(zip(solution.panel.terms, solution.basis.terms, strict=True))
+        for basis, text in _BASES.items():
+            if named := [term for term in bases if bases[term] == basis]:
+                yield f"{first_few(named)}: {text}."
 
 
-def comparison(solution: Fitted) -> Section:
+def _error_note(solution: Fitted) -> str:
+    options, errors = solution.options, f"Errors are clustered by {clustering(solution)}"
+    if (clusters := error_clusters(solution.panel)) is not None:
+        errors += f" ({counted(count_clusters(clusters, 0), 'cluster')})"
+    takes_groups = options.departure or not solution.basis
+    if solution.vcov == "known_groups" and takes_groups and not options.without_groups:
+        known = "the mixture as right" if _is_soft(solution) else "the groups as known"
+        errors += f", and take {known}"
+    elif solution.splits is not None:
+        n_shuffles, n_parts, _ = solution.splits.slopes.shape
+        parts = "halves" if n_parts == 2 else f"{n_parts} parts"
+        errors += f", and widened by refitting {counted(n_shuffles, 'split')} into {parts} ({OURS})"
+    return f"{errors}.{df_note(solution.covariance.df)}"
+
+
+def _comparison(solution: Fitted) -> Section:
     beside, robust = solution.beside or {}, solution.robust
     if isinstance(robust, Comparison):
         beside = {"robust": robust.beta, "two_way": robust.two_way}
@@ -132,20 +114,16 @@ def comparison(solution: Fitted) -> Section:
         beside = {"given_groups" if k == "least_squares" else k: v for k, v in beside.items()}
     styles = map(estimate_format, solution.beta, solution.covariance.std_errors)
     rows = [
-        [
-            term,
-            *(
-                "-" if np.isnan(slopes[k]) else format(slopes[k], style)
-                for slopes in beside.values()
-            ),
-        ]
-        for k, (term, style) in enumerate(zip(solution.panel.terms, styles, strict=True))
+        [term, *("-" if np.isnan(slope) else format(slope, style) for slope in slopes)]
+        for term, style, *slopes in zip(solution.panel.terms, styles, *beside.values(), strict=True)
     ]
     header = ["For comparison", *(_OTHERS[name] for name in beside)]
-    return Section("", rows if beside else (), "l".ljust(len(header), "r"), header)
+    return figures("", header, rows if beside else ())
 
 
-def group_notes(solution: Fitted) -> list[str]:
+def _group_notes(solution: Fitted) -> list[str]:
+    if solution.options.groups:
+        return [_GIVEN]
     if solution.has_unreadable_groups:
         return ["These groups only absorb trends: do not read them as kinds of unit."]
     share = solution.diagnostics.misclassified_share
@@ -157,135 +135,51 @@ def clustering(solution: Fitted) -> str:
     return solution.options.cluster or "unit"
 
 
-def cluster_level(solution: Fitted) -> str:
-    """`clustering`, with the number of clusters if they are not the units."""
-    if (clusters := error_clusters(solution.panel)) is None:
-        return clustering(solution)
-    return f"{clustering(solution)} ({counted(count_clusters(clusters, 0), 'cluster')})"
+def describe(solution: Fitted) -> Description:
+    options, (unit, time) = solution.options, solution.panel.key_names
+    facts = {
+        "Effects": options.effects.description,
+        "Tuning": _tuning_in_brief(solution),
+        "Groups": len(solution.alpha),
+        **({"Factors": solution.basis.n_factors} if solution.basis else {}),
+        **specification_facts(solution),
+        **size_facts(solution.panel),
+    }
+    errors = describe_errors(solution.vcov, clustering(solution))
+    if options.without_groups or solution.vcov == "clustered":
+        errors = f"are clustered by {clustering(solution)}"
+    effects = [*options.effects.terms(unit, time), *solution.panel.names.factors]
+    return Description(facts, errors, effects, options.cluster or unit)
 
 
-def error_notes(solution: Fitted) -> Iterator[str]:
-    errors, splits = f"Errors are clustered by {cluster_level(solution)}", solution.splits
-    takes_groups = solution.options.departure or not solution.basis
-    if solution.vcov == "known_groups" and takes_groups and not solution.options.without_groups:
-        is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
-        errors += f", and take {'the mixture as right' if is_soft else 'the groups as known'}"
-    elif splits is not None:
-        n_shuffles, n_parts, _ = splits.slopes.shape
-        parts = "halves" if n_parts == 2 else f"{n_parts} parts"
-        errors += f", and widened by refitting {counted(n_shuffles, 'split')} into {parts} ({OURS})"
-    yield f"{errors}.{df_note(solution.covariance.df)}"
+def specification_facts(solution: Fitted) -> dict[str, str]:
+    """For a table's foot."""
+    names = solution.panel.names
+    facts = {f"{name} effects": "Yes" for name in names.factors}
+    if solution.options.weights:
+        facts["Weights"] = solution.options.weights
+    if stage := solution.first_stage:
+        facts |= {"Instruments": first_few(names.instruments), "First-stage F": _strength(stage)}
+        if stage.df:
+            facts["Surplus instruments, p"] = p_value(stage.pvalue)
+    return facts
 
 
-def _tuning(solution: Solution) -> Iterator[Fact]:
-    options, start = solution.options, solution.start
-    rule = "paper, as printed"
-    if options.tuning == "auto":
-        rule = f"auto, free of the data's units ({OURS})"
-    yield "Rule", rule + (f", with the constant {options.constant:g}" if options.constant else "")
-
-    first = _FIRST_STEPS[start.method]
-    if start.method in ("nnr", "nn"):
-        ending = "converged" if start.converged else "did NOT converge"
-        first += f", {ending} in {counted(start.steps, 'step')}"
-    yield "First step", first
-    if len(start.beta):
-        yield "First slope", ", ".join(figure(value) for value in start.beta)
-    if start.psi is not None:
-        yield "psi", f"{figure(start.psi)}, {'given' if options.psi else 'by the rule'}"
-
-    source = "by the rule" if options.threshold is None else "given"
-    if options.n_groups is not None:
-        source = f"to give the {counted(options.n_groups, 'group')} asked for"
-    source = "chosen on the path" if solution.status == "chosen" else source
-    yield "Threshold", f"{figure(solution.threshold)}, {source}"
-    distance = "squared mean difference" if options.effects.levels_only else options.distance
-    yield "Clustering", f"{distance} distance, {options.linkage} linkage, in {options.dtype}"
-
-    steps = solution.history
-    rounds = [
-        len(step.sizes)
-        for step in steps
-        if step.stage not in ("refine", "assign", "specification", "robust")
-    ]
-    n_warm = sum(step.stage.endswith(("warm-up", "restart")) for step in steps)
-    warm_up = f", {n_warm} of them to warm up" if n_warm else ""
-    warm_up += _STARTS.get(steps[0].stage, "")
-    if n_blocked := sum(step.stage == "blocks" for step in steps):
-        warm_up += f", the first {n_warm + n_blocked} within blocks of units"
-    yield "Rounds", f"{len(rounds)}{warm_up}; {_ENDINGS[solution.status]}"
-    if len(rounds) > 1:
-        yield "Groups by round", ", ".join(map(str, rounds))
-    for step in steps:
-        if step.stage == "refine":
-            change = f"from {counted(rounds[-1], 'group')} to {len(step.sizes):,}"
-            yield "Refinement", f"by likelihood, {change} ({OURS})"
-    if (basis := solution.basis) and basis.own_groups:
-        yield "Slope's groups", f"{basis.n_groups:,}, sought so that they cannot take up a slope"
-    yield from subsample_facts(solution)
-
-
-def subsample_facts(solution: Fitted) -> Iterator[Fact]:
-    if solution.sample is not None:
-        seed = solution.options.seed
-        size, rest = len(solution.sample), len(solution.groups) - len(solution.sample)
-        yield (
-            "Subsample",
-            f"{size:,} units clustered (seed {seed}), the other {rest:,} assigned to "
-            f"groups; the slope uses all ({OURS})",
-        )
-
-
-def _diagnostics(solution: Solution) -> Iterator[Fact]:
-    found = solution.diagnostics
-    low, high = found.threshold_range
-    digits = next((n for n in range(4, 12) if figure(low, n) != figure(high, n)), 4)
-    span = "up" if np.isinf(high) else f"to {figure(high, digits)}"
-    scope = ", before refinement" if solution.options.refine else ""
-    scope += ", in the subsample" if solution.sample is not None else ""
-    yield "Same partition", f"for thresholds from {figure(low, digits)} {span}{scope}"
-    yield from membership_facts(solution)
-
-
-def membership_facts(solution: Fitted) -> Iterator[Fact]:
-    found = solution.diagnostics
-    alone = f"{count_and_names(found.singletons)}, whose effects have no standard errors"
-    yield "Groups of one", alone if len(found.singletons) else "none"
-    yield "Between groups", count_and_names(found.between) if len(found.between) else "none"
-    if (splits := on_demand.splits(solution)) is not None:
-        shares = [f"{share:.0%}" for share in splits.by_group(solution.groups)]
-        yield "Stability", f"by group, {first_few(shares, 12)} of companions recur across splits"
-    share = f"{found.misclassified_share:.1%} of the units, by estimate"
-    yield (
-        "Misclassified",
-        "not known: it assumes firm groups" if solution.has_unreadable_groups else share,
-    )
-    if not np.isnan(size := found.threshold_sensitivity):
-        moves = f"moves by {size:.1f} s.e." if np.isfinite(size) else "is unidentified"
-        yield "Sensitivity", f"a slope {moves} if the threshold changes by {THRESHOLD_CHANGE:.0%}"
-
-
-def subsample_notes(solution: Solution) -> list[str]:
-    if solution.sample is None:
-        return []
-    return [f"Covers the subsample: {len(solution.sample):,} of {len(solution.groups):,} units."]
-
-
-def tuning_in_brief(solution: Fitted) -> str:
-    """For a table."""
+def _tuning_in_brief(solution: Fitted) -> str:
     options = solution.options
     if options.without_groups or options.groups:
         return "none" if options.without_groups else "groups known"
-    cut = options.tuning + (f", constant {options.constant:g}" if options.constant else "")
-    is_soft = isinstance(solution, Solution) and solution.soft_probabilities is not None
-    if options.departure:
-        cut, is_soft = "BIC", options.refine == SOFT
     if isinstance(solution, Solution) and solution.status == "chosen":
         cut = "chosen on the path"
     elif options.n_groups is not None:
         cut = "groups given"
     elif options.threshold is not None:
         cut = f"threshold {options.threshold:g}"
+    elif options.departure:
+        cut = "BIC"
+    else:
+        cut = options.tuning + (f", constant {options.constant:g}" if options.constant else "")
+    is_soft = options.refine == SOFT if options.departure else _is_soft(solution)
     cut += ", robust" * bool(solution.basis)
     cut += ", soft" if is_soft else ", refined" * bool(options.refine)
     return cut + ", subsample" * (solution.sample is not None)

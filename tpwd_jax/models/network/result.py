@@ -8,10 +8,10 @@ import pandas as pd
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.models.network.fit import NetworkSolution
 from tpwd_jax.models.network.options import NetworkOptions
-from tpwd_jax.models.network.summary import describe_errors, offset_of, summarise_network
-from tpwd_jax.report.derived import Derived, estimates
-from tpwd_jax.report.document import Document
+from tpwd_jax.models.network.summary import describe_errors, outline
+from tpwd_jax.report.derived import Derived
 from tpwd_jax.report.result import BaseResult, Description
+from tpwd_jax.report.sections import Outline, offset
 from tpwd_jax.report.storage import register
 
 if TYPE_CHECKING:
@@ -111,13 +111,6 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
         """Whether the Poisson fit converged, and the search for groups came to rest."""
         return self._solution.converged
 
-    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
-        """The fit at a glance. `details` adds the block effects.
-
-        `derived` adds rows, as in "percent=100 * (exp(rta) - 1)".
-        """
-        return summarise_network(self._solution, estimates(self._solution, derived), details)
-
     def plot_residuals(self, ax: "Axes | None" = None, *, period: Any = None) -> "Axes":
         """Each flow over its prediction without the blocks, ordered by group.
 
@@ -135,36 +128,35 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
             raise TPWDError("Blocks have paths only with time=. Use plot_residuals().")
         return plot_blocks(self._solution, ax)
 
+    def _outline(self, derived: Derived, details: bool) -> Outline:
+        return outline(self._solution, details)
+
     def _headline(self) -> str:
         (n_rows, n_columns), panel = self.n_groups, self._solution.panel
         pairs = counted(self.nobs, "pair")
         if self._solution.options.time:
-            pairs = (
-                f"{counted(len(panel.units), 'pair')} in {counted(len(panel.periods), 'period')}"
-            )
+            pairs = f"{counted(len(panel.units), 'pair')} in {len(panel.periods):,} periods"
         return f"{n_rows} by {n_columns} groups among {pairs}{self._slopes_in_brief()}"
 
     def _description(self) -> Description:
         layout, options = self._solution.layout, self._solution.options
         sides = [str(layout.senders.name), str(layout.receivers.name)]
         effects = [*sides, "block"]
-        facts: dict[str, tuple[str, Any]] = {
-            "n_sender_groups": ("Sender groups", self.n_groups[0]),
-            "n_receiver_groups": ("Receiver groups", self.n_groups[1]),
-            "n_senders": ("Senders", len(layout.senders)),
-            "n_receivers": ("Receivers", len(layout.receivers)),
-        }
         if layout.periods is not None:
             effects = [*(f"{name}-{options.time}" for name in effects), "-".join(sides)]
-            facts["n_periods"] = ("Periods", len(layout.periods))
-            facts["pair_effects"] = ("Pair effects", "Yes")
-        if options.is_robust:
-            facts["n_factors"] = ("Factors", max(self.n_factors))
-        if options.weights:
-            facts["weights"] = ("Weights", options.weights)
-        if offset := offset_of(self._solution):
-            facts["offset"] = ("Offset", offset)
-        facts["N"] = ("Observations", self.nobs)
+        facts = {
+            "Sender groups": self.n_groups[0],
+            "Receiver groups": self.n_groups[1],
+            "Senders": len(layout.senders),
+            "Receivers": len(layout.receivers),
+            "Periods": None if layout.periods is None else len(layout.periods),
+            "Pair effects": None if layout.periods is None else "Yes",
+            "Factors": max(self.n_factors) if options.is_robust else None,
+            "Weights": options.weights,
+            "Offset": offset(self._solution),
+            "Observations": self.nobs,
+        }
+        facts = {title: fact for title, fact in facts.items() if fact is not None}
         cluster = options.cluster or "+".join(sides)
         return Description(facts, describe_errors(options), effects, cluster)
 

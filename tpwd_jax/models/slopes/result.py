@@ -12,11 +12,11 @@ from tpwd_jax.models.gfe.result import Result
 from tpwd_jax.models.slopes.equality import Equality
 from tpwd_jax.models.slopes.fit import SlopeSolution
 from tpwd_jax.models.slopes.prediction import Placer, place
-from tpwd_jax.models.slopes.summary import by_group, in_group, summarise_slopes
+from tpwd_jax.models.slopes.summary import by_group, in_rows, outline_slopes
 from tpwd_jax.report.derived import Derived, estimates
 from tpwd_jax.report.digits import p_value
-from tpwd_jax.report.document import Document
 from tpwd_jax.report.result import Description
+from tpwd_jax.report.sections import Outline
 from tpwd_jax.report.storage import register
 
 if TYPE_CHECKING:
@@ -72,12 +72,10 @@ class SlopesResult(Result, wraps=SlopeSolution):
         table = estimates(self._solution, derived, level)
         if not any(self._solution.own):
             return table
-        rows = by_group(self._solution, derived, level)
-        names = pd.Index([in_group(*pair) for pair in rows.index], name="term")
-        return pd.concat([table, rows.set_axis(names)])
+        return pd.concat([table, in_rows(by_group(self._solution, derived, level))])
 
-    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
-        return summarise_slopes(self._solution, derived, details)
+    def _outline(self, derived: Derived, details: bool) -> Outline:
+        return outline_slopes(self._solution, derived, details)
 
     def plot_slopes(
         self,
@@ -95,7 +93,7 @@ class SlopesResult(Result, wraps=SlopeSolution):
     def _description(self) -> Description:
         description = super()._description()
         if test := self._solution.equality:
-            description.facts["equal_slopes"] = ("Equal slopes, p", p_value(test.pvalue))
+            description.facts["Equal slopes, p"] = p_value(test.pvalue)
         return description
 
     def _json(self, derived: Derived) -> dict[str, Any]:

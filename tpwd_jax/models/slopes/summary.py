@@ -1,7 +1,6 @@
 """What the summary says of a fit with grouped slopes, or of one without groups."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,109 +8,48 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError, counted
 from tpwd_jax.linear.covariance import Covariance
-from tpwd_jax.models.gfe.slope_paths import slope_path_sections
-from tpwd_jax.models.gfe.specified_summary import first_stage_section
-from tpwd_jax.models.gfe.summary import (
-    basis_notes,
-    cluster_level,
-    comparison,
-    error_notes,
-    group_notes,
-    membership_facts,
-    model_facts,
-    subsample_facts,
-)
+from tpwd_jax.models.gfe.summary import outline
 from tpwd_jax.models.slopes.fit import SlopeSolution
 from tpwd_jax.options import SOFT
-from tpwd_jax.report.derived import Derived, estimates, estimates_of, resolve
-from tpwd_jax.report.digits import p_value, with_error
-from tpwd_jax.report.document import Document, Section
-from tpwd_jax.report.sections import (
-    OURS,
-    Fact,
-    at_a_glance,
-    coefficients,
-    derived_notes,
-    df_note,
-    group_section,
-    warning_section,
-)
+from tpwd_jax.report.derived import Derived, estimates_of, resolve
+from tpwd_jax.report.digits import p_value
+from tpwd_jax.report.document import Section, figures
+from tpwd_jax.report.sections import OURS, Fact, Outline, coefficients, df_note, in_one_cell
 
 _RIVALS, _SIDE_BY_SIDE = 3, 4
-_GIVEN = "If the groups were estimated from these data, the errors are too small: leave groups out."
 
 
-def summarise_slopes(solution: SlopeSolution, derived: Derived, details: bool) -> Document:
-    options, differ = solution.options, any(solution.own)
-    title = "Grouped fixed effects, with known groups"
-    if differ:
-        title = f"Groups with slopes of their own ({OURS})"
-    elif options.without_groups:
+def outline_slopes(solution: SlopeSolution, derived: Derived, details: bool) -> Outline:
+    options = solution.options
+    if options.without_groups:
         title = f"{'Two' if options.effects.by_period else 'One'}-way fixed effects"
-    sections = [
-        Section(rows=list(model_facts(solution))),
-        warning_section(solution),
-        _mean_slopes(solution, derived),
-    ]
-    if differ:
-        sections.append(_group_slopes(solution, derived, details))
-    sections.append(comparison(solution))
-    notes = [_GIVEN] if options.groups else group_notes(solution)
-    groups = [partial(group_section, solution.groups, solution.panel.units, "group", notes)]
-    groups *= not options.without_groups
-    if not details:
-        return at_a_glance(title, sections, *groups)
-    sections += [*slope_path_sections(solution), first_stage_section(solution)]
-    sections += [each() for each in groups]
-    if differ and not options.groups:
-        sections += [
-            _equality(solution),
-            Section("Search", list(_search(solution))),
-            Section("Diagnostics", list(membership_facts(solution))),
-        ]
-    return Document(title, sections)
+        return outline(solution, title, details)
+    if not any(solution.own):
+        return outline(solution, "Grouped fixed effects, with known groups", details)
+    shared = outline(solution, f"Groups with slopes of their own ({OURS})", details)
+    sections = [_group_slopes(solution, derived, details), *shared.sections]
+    if details and not options.groups:
+        sections += [_equality(solution), Section("Search", list(_search(solution)))]
+    return shared._replace(sections=sections, heading="Mean slopes, over the units")
 
 
 def _group_slopes(solution: SlopeSolution, derived: Derived, details: bool) -> Section:
     """With `details`, a row for each term and group. Otherwise groups stand side by side."""
-    table, df, title = (
-        by_group(solution, derived),
-        solution.group_df[:, list(solution.own)],
-        "Slopes by group",
-    )
-    notes = ["Each unit counts in each group by its probability."] * (
-        solution.options.refine == SOFT
-    )
+    title, table, notes = "Slopes by group", by_group(solution, derived), []
+    if solution.options.refine == SOFT:
+        notes.append("Each unit counts in each group by its probability.")
     if details:
-        names = [in_group(*pair) for pair in table.index]
-        notes += df_note(df).strip().splitlines()
-        return replace(coefficients(table.set_axis(names), df, notes), title=title)
+        df = solution.group_df[:, list(solution.own)]
+        return coefficients(title, in_rows(table), df, notes + df_note(df).strip().splitlines())
     if (test := solution.equality) and not np.isnan(test.pvalue):
-        notes.append(
-            f"The test of equal slopes, blind to these groups, has a p of {p_value(test.pvalue)}."
-        )
-    n_groups = len(solution.slopes)
-    if n_groups > _SIDE_BY_SIDE:
-        notes.append(f"The other {counted(n_groups - _SIDE_BY_SIDE, 'group')}: see the details.")
-    shown = range(min(n_groups, _SIDE_BY_SIDE))
-    rows = [
-        [name, *(" ".join(with_error(*table.loc[(name, g), :].iloc[:2])) for g in shown)]
-        for name in table.index.unique("term")
-    ]
-    header = [title, *(f"Group {g}" for g in shown)]
-    return Section("", rows, "l".ljust(len(header), "r"), header, notes)
-
-
-def _mean_slopes(solution: SlopeSolution, derived: Derived) -> Section:
-    table, df = estimates(solution, derived), solution.covariance.df
-    errors = [f"Errors are clustered by {cluster_level(solution)}.{df_note(df)}"]
-    if solution.splits or not solution.options.without_groups:
-        errors = list(error_notes(solution))
-    section = coefficients(
-        table, df, [*basis_notes(solution), *errors, *derived_notes(solution, table)]
-    )
-    title = "Mean slopes, over the units" if any(solution.own) else section.title
-    return replace(section, title=title)
+        p = p_value(test.pvalue)
+        notes.append(f"The test of equal slopes, blind to these groups, has a p of {p}.")
+    if (rest := len(solution.slopes) - _SIDE_BY_SIDE) > 0:
+        notes.append(f"The other {counted(rest, 'group')}: see the details.")
+    shown = range(len(solution.slopes))[:_SIDE_BY_SIDE]
+    names = table.index.unique("term")
+    rows = [[name, *(in_one_cell(table.loc[name].loc[g]) for g in shown)] for name in names]
+    return figures("", [title, *(f"Group {g}" for g in shown)], rows, notes)
 
 
 def _equality(solution: SlopeSolution) -> Section:
@@ -140,7 +78,6 @@ def _search(solution: SlopeSolution) -> Iterator[Fact]:
         yield "Groups", f"{best}, by BIC" + f", which is worse for {', '.join(worse)}" * bool(worse)
     how = "least squares" if solution.by_least_squares else "a mixture's likelihood"
     yield "Members", f"by {how}, in {options.dtype}"
-    yield from subsample_facts(solution)
 
 
 def by_group(solution: SlopeSolution, derived: Derived = None, level: float = 0.95) -> pd.DataFrame:
@@ -154,7 +91,7 @@ def by_group(solution: SlopeSolution, derived: Derived = None, level: float = 0.
         table = estimated(None).loc[names]
         for name, function in functions.items() if names else ():
             try:
-                table.loc[name] = estimated({in_group(name, group): function}).iloc[-1]
+                table.loc[name] = estimated({f"{name} [group {group}]": function}).iloc[-1]
             except TPWDError:  # it needs a slope that this group lacks
                 table.loc[name] = np.nan
         tables[group] = table
@@ -162,5 +99,7 @@ def by_group(solution: SlopeSolution, derived: Derived = None, level: float = 0.
     return pd.concat(tables).swaplevel().reindex(order)
 
 
-def in_group(name: str, group: int) -> str:
-    return f"{name} [group {group}]"
+def in_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """The table of `by_group`, with rows such as "x [group 0]"."""
+    names = [f"{name} [group {group}]" for name, group in table.index]
+    return table.set_axis(pd.Index(names, name="term"))

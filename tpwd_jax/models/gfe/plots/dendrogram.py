@@ -1,19 +1,24 @@
-"""The last round's dendrogram, with its cut."""
+"""The last round's distances between units, and their dendrogram with its cut."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from tpwd_jax.core.clustering import cut
+from tpwd_jax.models.gfe.exploration import distance_matrix
+from tpwd_jax.models.gfe.frames import groups_at_cut
 from tpwd_jax.models.gfe.record import Solution
-from tpwd_jax.models.gfe.summary import groups_at_cut, subsample_notes
 from tpwd_jax.report import canvas
-from tpwd_jax.report.digits import figure
+from tpwd_jax.report.digits import evenly, figure
 from tpwd_jax.report.text import labels
 
 _MOST_UNITS = 120
 _LEAVES_IF_TRUNCATED = 60
 _LOW_CUT = 0.1  # of the tree's height: below it, a linear scale would flatten the groups
+_MOST_PIXELS = 500  # a side
+_LEAST_A_GROUP = 3
+_TOP_OF_SCALE = 0.99  # quantile, so that one outlier cannot flatten the picture
 
 
 def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
@@ -42,17 +47,11 @@ def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
         colours.append(shade if below_cut else canvas.INK)
     ax.add_collection(LineCollection(links, colors=colours, lw=1))
 
-    ax.axhline(solution.threshold, color=canvas.INK, ls="--", lw=0.8)
+    ax.axhline(solution.threshold, **canvas.MARK)
     # Numbers over the branches tell the groups in grey too.
-    present, first, counts = np.unique(groups[starts], return_index=True, return_counts=True)
-    for group, place, count in zip(present, first, counts, strict=True):
-        if count / n_leaves * canvas.size_in_points(ax)[0] >= canvas.SMALL:
-            run = np.argmax(np.append(groups[starts][place:], -1) != group)
-            at, box = (
-                (place + (run - 1) / 2, solution.threshold),
-                {"fc": "white", "lw": 0, "pad": 1},
-            )
-            ax.text(*at, str(group), ha="center", va="center", size=canvas.SMALL, bbox=box)
+    width = canvas.size_in_points(ax)[0]
+    for centre, number in zip(*canvas.runs(groups[starts], width)[1:], strict=True):
+        ax.text(centre, solution.threshold, number, **canvas.BOXED)
     ax.set_xlim(-1, n_leaves)
     stretched = 0 < solution.threshold < _LOW_CUT * tree.heights[-1]
     if stretched:
@@ -61,7 +60,11 @@ def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
         ax.yaxis.set_major_formatter("{x:g}")
     ax.set_ylim(0, 1.05 * max(float(tree.heights[-1]), solution.threshold) or 1)
     ax.set_ylabel(f"distance, {solution.options.linkage.replace('_', ' ')} linkage")
-    _label_leaves(ax, solution, starts)
+    names = labels(solution.panel.units[solution.clustered_units[tree.order[starts]]])
+    counts = np.diff(starts, append=n_units)
+    leaves = [name if n == 1 else f"({n:,})" for name, n in zip(names, counts, strict=True)]
+    if not canvas.name_ticks(ax.xaxis, leaves, width):
+        ax.set_xlabel("units")
 
     notes = [f"Dashed: the cut at {figure(solution.threshold)}, with the groups' numbers."]
     notes += subsample_notes(solution)
@@ -73,8 +76,7 @@ def plot_dendrogram(solution: Solution, ax: Axes | None) -> Axes:
         notes.append("A branch has the colour of the final group of most of its units.")
     if groups.max() >= len(canvas.COLOURS):
         notes.append(f"Groups from {len(canvas.COLOURS)} on are grey.")
-    canvas.caption(ax, notes)
-    return ax
+    return canvas.finished(ax, notes)
 
 
 def _majority_groups(solution: Solution, n_cut: int) -> np.ndarray:
@@ -84,18 +86,37 @@ def _majority_groups(solution: Solution, n_cut: int) -> np.ndarray:
     return np.array([np.bincount(final[branches == b]).argmax() for b in range(n_cut)])[branches]
 
 
-def _label_leaves(ax: Axes, solution: Solution, starts: np.ndarray) -> None:
-    order = solution.tree.order
-    size = canvas.font_to_fit(len(starts), canvas.size_in_points(ax)[0])
-    if size is None:
-        ax.set_xticks([])
-        ax.set_xlabel("units")
-        return
-    names = labels(solution.panel.units[solution.clustered_units[order[starts]]])
-    counts = np.diff(starts, append=len(order))
-    leaves = [
-        canvas.literal(name, 18) if count == 1 else f"({count:,})"
-        for name, count in zip(names, counts, strict=True)
-    ]
-    ax.set_xticks(range(len(starts)), leaves, rotation=90, fontsize=size)
-    ax.tick_params(axis="x", length=0)
+def plot_distances(solution: Solution, ax: Axes | None) -> Axes:
+    ax, clustered = canvas.axes(ax), solution.clustered_units
+    shown = _ordered_units(solution.groups[clustered], solution.tree.order)
+    distances = distance_matrix(solution, shown)
+    top = float(np.quantile(distances, _TOP_OF_SCALE)) or float(distances.max()) or 1.0
+    image = ax.imshow(distances, cmap="viridis", vmin=0, vmax=top, aspect="auto")
+    extend = "max" if distances.max() > top else "neither"
+    ax.figure.colorbar(image, ax=ax, label="distance", extend=extend)
+    groups = pd.Series(solution.groups, solution.panel.units).iloc[clustered[shown]]
+    canvas.matrix_axes(ax, groups, groups)
+    notes = subsample_notes(solution)
+    if len(shown) < len(clustered):
+        notes.append(
+            f"Thinned to {len(shown):,} of {len(clustered):,} units, with distances computed "
+            "among these alone."
+        )
+    return canvas.finished(ax, notes)
+
+
+def _ordered_units(groups: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Positions by group, then as in the dendrogram; thinned, but with small groups kept."""
+    ordered = order[np.argsort(groups[order], kind="stable")]
+    if len(order) <= _MOST_PIXELS:
+        return ordered
+    share = _MOST_PIXELS / len(order)
+    parts = np.split(ordered, np.flatnonzero(np.diff(groups[ordered])) + 1)
+    kept = [evenly(part, max(round(share * len(part)), _LEAST_A_GROUP)) for part in parts]
+    return evenly(np.concatenate(kept), 2 * _MOST_PIXELS)
+
+
+def subsample_notes(solution: Solution) -> list[str]:
+    if solution.sample is None:
+        return []
+    return [f"Covers the subsample: {len(solution.sample):,} of {len(solution.groups):,} units."]

@@ -1,19 +1,23 @@
-"""Each group's path, with its band, over its members."""
+"""The groups' paths, their slopes over time, and how steadily they keep their members."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from scipy.special import ndtri
 
-from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.errors import TPWDError, counted, listed, require_among
+from tpwd_jax.models.gfe import on_demand
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.options import whole_number
 from tpwd_jax.report import canvas
 from tpwd_jax.report.canvas import line_with_gaps, time_axis
+from tpwd_jax.report.digits import evenly
+from tpwd_jax.report.sections import regard_for_groups
 from tpwd_jax.report.text import labels
 
 _MOST_MEMBERS = 240
@@ -21,6 +25,7 @@ _COLOURED_AMONG_MANY = 5
 _MOST_GREY = 50
 _MOST_BANDS = 4  # on one pair of axes: more would run into each other
 _MOST_PANELS = 9
+_MOST_BARS = 400
 
 
 def plot_groups(
@@ -43,21 +48,19 @@ def plot_groups(
             name = f"Group {group} ({sizes[group]:,})"
             own.set_title(name, size=canvas.SMALL, loc="left", pad=3)
             own.tick_params(labelsize=canvas.SMALL)
-        own.autoscale_view()
     others = [group for group in range(len(sizes)) if group not in styles]
     if not panels:
-        grey: Any = {"color": canvas.GREY, "lw": 0.6, "alpha": 0.5, "zorder": 0.5}
-        grey["label"] = counted(len(others), "other group")
+        grey = canvas.BACKGROUND | {"label": counted(len(others), "other group")}
         lines = [line_with_gaps(ax, time, solution.alpha[g], **grey) for g in others[:_MOST_GREY]]
-        canvas.legend(ax, handles + lines[:1])
+        handles += lines[:1]
 
-    period = canvas.literal(panel.source.time if panel.source else "period")
     effect = f"group effect on {canvas.literal(panel.outcome, 28)}"
     if panels and ax.figure.axes == own_axes:
-        ax.figure.supxlabel(period, size="medium")
+        ax.figure.supxlabel(ax.get_xlabel(), size="medium")
         ax.figure.supylabel(effect, size="medium")
+        setp(own_axes, xlabel="")
     else:
-        ax.set(xlabel=period, ylabel=effect)
+        ax.set_ylabel(effect)
     whom = "the" if n_members == sizes.sum() else f"{n_members:,} of the {sizes.sum():,}"
     notes = [
         "Bands: pointwise 95% intervals, where a group has two units in the period.",
@@ -66,8 +69,7 @@ def plot_groups(
     notes += ["In parentheses, the number of units."] * panels
     if len(others) > (n_grey := 0 if panels else _MOST_GREY):
         notes.append(f"Not drawn: {counted(len(others) - n_grey, 'group')}.")
-    canvas.caption(ax, notes)
-    return ax
+    return canvas.finished(ax, notes, () if panels else handles)
 
 
 def _styles(groups: Iterable[int] | None, n_groups: int, panels: bool) -> dict[int, dict]:
@@ -75,8 +77,7 @@ def _styles(groups: Iterable[int] | None, n_groups: int, panels: bool) -> dict[i
     most = _MOST_PANELS if panels else len(canvas.COLOURS)
     if groups is None:
         groups = range(min(n_groups, most) if panels or n_groups <= most else _COLOURED_AMONG_MANY)
-    listed = groups if isinstance(groups, Iterable) else [groups]
-    chosen = sorted({whole_number("Each of groups", group, 0) for group in listed})
+    chosen = sorted({whole_number("Each of groups", group, 0) for group in listed(groups)})
     if not 1 <= len(chosen) <= most or chosen[-1] >= n_groups:
         raise TPWDError(f"groups must list 1 to {most} groups, numbered from 0 to {n_groups - 1}.")
     if panels:
@@ -90,7 +91,7 @@ def _draw_path(
 ) -> Line2D:
     path, reach = solution.alpha[group], ndtri(0.975) * solution.alpha_se[group]
     if banded:
-        ax.fill_between(time, path - reach, path + reach, color=style["color"], alpha=0.25, lw=0)
+        canvas.band(ax, time, path - reach, path + reach, style["color"])
     members = solution.panel.units[solution.groups == group]
     alone = f"only {canvas.literal(labels(members[:1])[0], 16)}"
     who = f"n = {len(members):,}" if len(members) > 1 else alone
@@ -102,10 +103,55 @@ def _draw_members(
     ax: Axes, solution: Fitted, time: np.ndarray, group: int, colour: str, most: int
 ) -> int:
     """Draw up to `most` members, less their regressors and own levels, and count them."""
-    members = canvas.evenly(np.flatnonzero(solution.groups == group), most)
+    members = evenly(np.flatnonzero(solution.groups == group), most)
     rows = solution.alpha[group] + solution.residuals[members]
     rows[np.isnan(solution.panel.y[members])] = np.nan
-    lines = [np.column_stack([time, row]) for row in rows]
-    opacity = 0.25 if len(members) <= 30 else 0.15
-    ax.add_collection(LineCollection(lines, colors=colour, lw=0.5, alpha=opacity, zorder=0.8))
+    canvas.faint_lines(ax, time, rows, colour, 0.25 if len(members) <= 30 else 0.15)
     return len(members)
+
+
+def plot_slope_paths(
+    solution: Fitted, table: pd.DataFrame, term: str | None, level: float, ax: Axes | None
+) -> Axes:
+    """`table` is that of `slope_paths`."""
+    names, periods = list(table.index.unique("term")), solution.panel.periods
+    term = names[0] if term is None else term
+    require_among("term", term, names, "the slopes that vary in time, which are those of")
+    curves = table.loc[term, ["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(periods), 3)
+    ax, sizes, handles = canvas.axes(ax), np.bincount(solution.groups), []
+    time = time_axis(ax, periods)
+    ax.axhline(0, color=canvas.GREY, lw=0.8)
+    for group, (estimate, lower, upper) in enumerate(curves.mT):
+        style, label = canvas.style(group), f"Group {group} (n = {sizes[group]:,})"
+        canvas.band(ax, time, lower, upper, style["color"])
+        handles.append(line_with_gaps(ax, time, estimate, label=label, **style))
+    ax.set_ylabel(f"slope of {canvas.literal(term, 28)}")
+    groups = regard_for_groups(solution.vcov)
+    note = f"Bands: {100 * level:g}% intervals for each period, which {groups}."
+    return canvas.finished(ax, [note], handles[: len(canvas.COLOURS)] if len(curves) > 1 else ())
+
+
+def plot_stability(solution: Fitted, ax: Axes | None) -> Axes:
+    if (splits := on_demand.splits(solution)) is None:
+        raise TPWDError(
+            'Stability comes from the splits, and this fit has none. Fit with vcov="split", on a '
+            "panel that is large enough to split."
+        )
+    ax, groups = canvas.axes(ax), solution.groups
+    shown = evenly(np.lexsort((-splits.stability, groups)), _MOST_BARS)
+    colours, width = [canvas.colour(group) for group in groups[shown]], canvas.size_in_points(ax)[0]
+    ax.bar(
+        range(len(shown)), splits.stability[shown], 0.8 if len(shown) < 150 else 1, color=colours
+    )
+    canvas.name_ticks(ax.xaxis, labels(solution.panel.units[shown]), width / 1.05)
+    ax.set(xlim=(-1, len(shown)), ylim=(0, 1), xlabel="units", ylabel="stability")
+    edges, centres, numbers = canvas.runs(groups[shown], width)
+    ax.vlines(edges, 0, 1, color=canvas.INK, lw=0.5, ls=":")
+    ax.secondary_xaxis("top", xlabel="group").set_ticks(centres, numbers)
+    notes = [
+        "Of the units that share a unit's group in the whole fit or in a refit of part of the "
+        "panel, the share that do so in both."
+    ]
+    if len(shown) < len(groups):
+        notes.append(f"Thinned to {len(shown):,} of {len(groups):,} units.")
+    return canvas.finished(ax, notes)

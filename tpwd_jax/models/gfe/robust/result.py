@@ -11,23 +11,12 @@ from tpwd_jax.linear.covariance import Covariance
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.record import Comparison, Fitted, GroupingTest
-from tpwd_jax.models.gfe.specified_summary import specification_facts
+from tpwd_jax.models.gfe.summary import clustering, specification_facts
 from tpwd_jax.panel import Panel
 from tpwd_jax.report.derived import Derived, estimates_of
-from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.result import BaseResult, Description
-from tpwd_jax.report.sections import (
-    OURS,
-    coefficients,
-    derived_notes,
-    df_note,
-    formula,
-    panel_facts,
-    size_facts,
-    warning_section,
-)
+from tpwd_jax.report.sections import OURS, Outline, df_note, panel_facts, size_facts
 from tpwd_jax.report.storage import register
-from tpwd_jax.report.tables import Column
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,40 +72,26 @@ class FactorRobust(BaseResult, wraps=RobustSolution):
         table = estimates_of(solution.panel, beta, solution.covariance, derived, level)
         return table.where(table["std_error"].notna())
 
-    def summary(self, derived: Derived = None, *, details: bool = False) -> Document:
-        solution, table = self._solution, self._estimates(derived)
-        facts = [("Model", formula(solution)), ("Effects", self._effects())]
-        facts += specification_facts(solution.fit).values()
-        note = f"Standard errors {self._description().errors}.{df_note(solution.robust.df)}"
-        notes = [note, *derived_notes(solution, table)]
-        sections = [
-            Section(rows=[*facts, *panel_facts(solution.panel)]),
-            warning_section(solution),
-            coefficients(table, solution.robust.df, notes),
-        ]
-        return Document(f"The factor-robust slope ({OURS})", sections)
+    def _table_rows(self, derived: Derived) -> pd.DataFrame:
+        return self._estimates(derived).dropna()
 
-    def _effects(self) -> str:
-        return f"period, unit, and {counted(self.n_factors, 'factor')}"
+    def _model(self) -> dict[str, str]:
+        effects = f"period, unit, and {counted(self.n_factors, 'factor')}"
+        return {"Effects": effects} | specification_facts(self._solution.fit)
+
+    def _outline(self, derived: Derived, details: bool) -> Outline:
+        facts = [*self._model().items(), *panel_facts(self._solution.panel)]
+        note = f"Standard errors {self._description().errors}.{df_note(self._solution.robust.df)}"
+        return Outline(f"The factor-robust slope ({OURS})", facts, [note])
 
     def _headline(self) -> str:
         return counted(self.n_factors, "factor") + self._slopes_in_brief()
 
     def _description(self) -> Description:
-        panel, cluster = self._solution.panel, self._solution.options.cluster
-        facts = {
-            "effects": ("Effects", self._effects()),
-            **specification_facts(self._solution.fit),
-            **size_facts(panel),
-        }
-        unit, time = panel.key_names
-        errors = f"are clustered by {cluster or 'unit'}"
-        effects = dict.fromkeys([*Effects.TIME_UNIT.terms(unit, time), *panel.names.factors])
-        return Description(facts, errors, list(effects), cluster or unit)
-
-    def __table_column__(self) -> Column:
-        column = super().__table_column__()
-        return column._replace(estimates=lambda derived: self._estimates(derived).dropna())
+        fit, (unit, time) = self._solution.fit, self._solution.panel.key_names
+        facts, errors = self._model() | size_facts(fit.panel), f"are clustered by {clustering(fit)}"
+        effects = [*Effects.TIME_UNIT.terms(unit, time), *fit.panel.names.factors]
+        return Description(facts, errors, effects, fit.options.cluster or unit)
 
     def _json(self, derived: Derived) -> dict[str, Any]:
         return self._attributes("n_factors", "two_way_params")
