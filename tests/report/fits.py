@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tpwd_jax as tpwd
+from tests import points
 
 AWKWARD = ["=1+1", "<b>$x_$", "_hidden", "a\x1b[31m\nb", "Zürich", "-7", "50% & {co}"]
 FORMULA = "y ~ lag(y) + x"
@@ -22,11 +23,18 @@ def frame():
 
 
 @cache
-def fitted(formula=FORMULA, **options):
+def fitted(**options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tpwd.TPWDWarning)
         options = {"tuning": "paper", "n_groups": 3} | options
-        return tpwd.fit(formula, frame(), "unit", "time", **options)
+        return tpwd.fit(FORMULA, frame(), "unit", "time", **options)
+
+
+@cache
+def bare(n_groups=3):
+    """A fit without regressors, on a panel whose search other tests compile too."""
+    data = tpwd.simulate(90, 20, 3, slope=None).to_frame()
+    return points.fit("y ~ 1", data, "unit", "time", n_groups=n_groups)
 
 
 def altered(result, panel=None, options=None, **fields):

@@ -8,6 +8,7 @@ from tests.warned import may_warn
 
 DRAWN = tpwd.simulate(24, 8, 3, slope=[1.0, -0.5])
 Y, X, SLOPES = DRAWN.y, DRAWN.x, ["x0", "x1"]
+BARE = tpwd.simulate(90, 20, 3, slope=None).y
 
 
 @pytest.mark.parametrize("effects", ["group_time", "group_time+unit", "group"])
@@ -33,10 +34,10 @@ def test_threshold_path_equals_a_fit_at_each_cut(effects):
 
 
 def test_bic_of_the_path_without_regressors():
-    path = points.fit_arrays(Y).threshold_path()
-    pooled = np.sum((Y - Y.mean(0)) ** 2)
+    path = points.fit_arrays(BARE).threshold_path()
+    pooled = np.sum((BARE - BARE.mean(0)) ** 2)
     assert_allclose(
-        path.iloc[-1][["ssr", "bic"]], [pooled, 192 * np.log(pooled / 192) + 9 * np.log(24)]
+        path.iloc[-1][["ssr", "bic"]], [pooled, 1800 * np.log(pooled / 1800) + 21 * np.log(90)]
     )
 
 
@@ -84,7 +85,7 @@ def test_bad_grids_are_refused():
         (lambda: result.psi_path([]), "empty"),
         (lambda: result.psi_path([0.1, -1]), "above 0"),
         (lambda: result.threshold_path([25]), "from 1 to 24"),
-        (lambda: points.fit_arrays(Y).psi_path([0.1]), "has none"),
+        (lambda: points.fit_arrays(BARE).psi_path([0.1]), "has none"),
     ]:
         with pytest.raises(tpwd.TPWDError, match=message):
             call()

@@ -9,7 +9,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist, squareform
 
 import tpwd_jax as tpwd
-from tests.report.fits import altered, fitted, frame, with_many_groups
+from tests.report.fits import altered, bare, fitted, frame, with_many_groups
 from tpwd_jax.core.clustering import agglomerate
 from tpwd_jax.models.gfe.plots.dendrogram import _ordered_units
 from tpwd_jax.models.gfe.plots.groups import plot_groups
@@ -74,7 +74,7 @@ def test_each_group_may_have_a_panel_of_its_own(given):
 
 
 def test_several_results_stand_side_by_side_with_their_own_intervals():
-    results = {"_a $b$": fitted(), "None": fitted("y ~ 1", n_groups=1), "c": fitted()}
+    results = {"_a $b$": fitted(), "None": bare(1), "c": fitted()}
     ax = tpwd.plot_coefficients(results, new_axes(), keep=["x"], labels={"x": "$x_"})
     first, blank, last = (bars.lines[2][0].get_segments()[0] for bars in ax.containers)
     np.testing.assert_allclose(first[:, 0], fitted().conf_int().loc["x"])
@@ -191,7 +191,7 @@ def test_one_group_and_no_regressor_on_new_axes_with_no_setting_changed(plot):
 
     pyplot.switch_backend("agg")
     before = dict(matplotlib.rcParams)
-    ax = getattr(fitted("y ~ 1", n_groups=1), plot)()
+    ax = getattr(bare(1), plot)()
     assert not ax.get_title()
     assert np.isfinite(ax.get_ylim()).all()
     pyplot.close(ax.figure)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from wcwidth import wcswidth
 
-from tests.report.fits import altered, fitted, with_many_groups
+from tests.report.fits import altered, bare, fitted, with_many_groups
 from tpwd_jax.panel import LeftOut
 
 
@@ -34,8 +34,8 @@ def test_it_holds_the_model_the_slopes_the_groups_and_the_tuning():
 
 
 def test_a_model_without_regressors():
-    assert "the model has no regressors" in words(fitted("y ~ 1"))
-    assert repr(fitted("y ~ 1")).startswith("<Result of y ~ 1: 3 groups among 24 units")
+    assert "the model has no regressors" in words(bare())
+    assert repr(bare()).startswith("<Result of y ~ 1: 3 groups among 90 units")
 
 
 @pytest.mark.parametrize(
@@ -56,6 +56,7 @@ def test_it_marks_what_is_beyond_the_paper_and_what_failed():
             history=tuple(solution.history[-1]._replace(stage=stage) for stage in stages),
             start=solution.start._replace(converged=False),
             sample=np.arange(10),
+            beside=None,  # as if stored so, which spares the details their splits
         )
     )
     assert "auto, free of the data's units (beyond the paper)" in text

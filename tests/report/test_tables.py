@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 import tpwd_jax as tpwd
-from tests.report.fits import altered, fitted
+from tests.report.fits import altered, bare, fitted
 
 
 def markdown_rows(source):
@@ -15,14 +15,14 @@ def markdown_rows(source):
 
 def test_models_stand_side_by_side_with_blanks_for_what_they_lack():
     result = fitted()
-    source = tpwd.table({"Full": result, "Bare": fitted("y ~ 1")}, derived="long_run", decimals=4)
+    source = tpwd.table({"Full": result, "Bare": bare()}, derived="long_run", decimals=4)
     rows = markdown_rows(source)
     assert rows[0] == ["", "Full", "Bare"]
     at = rows.index(["x", f"{result.params['x']:.4f}", ""])
     assert rows[at + 1] == ["", f"({result.std_errors['x']:.4f})", ""]
     rho, slope = result.params
     assert ["long_run(x)", f"{slope / (1 - rho):.4f}", ""] in rows
-    assert ["Observations", "192", "216"] in rows
+    assert ["Observations", "192", "1,800"] in rows
     assert ["Groups", "3", "3"] in rows
 
 
@@ -118,12 +118,12 @@ def test_maketables_reads_a_result():
 
     result = fitted()
     table = maketables.ETable(
-        [result, fitted("y ~ 1")], coef_fmt="b:.4f (se:.4f) [ci95l:.4f]", model_stats=None
+        [result, bare()], coef_fmt="b:.4f (se:.4f) [ci95l:.4f]", model_stats=None
     )
     cells = table.df.droplevel(0)
     expected = [result.params["x"], result.std_errors["x"], result.conf_int().loc["x", "lower"]]
     assert cells.loc["x"].iloc[0] == "{:.4f} ({:.4f}) [{:.4f}]".format(*expected)
     assert list(cells.loc["Groups"]) == ["3", "3"]
-    assert list(cells.loc["Observations"]) == ["192", "216"]
+    assert list(cells.loc["Observations"]) == ["192", "1,800"]
     assert "group-time" in table.make(type="tex")
     assert "unit" in maketables.ETable([result], model_stats=["se_type"]).df.iloc[-1, 0]

@@ -15,7 +15,7 @@ from tpwd_jax.comparators.interactive import ife
 from tpwd_jax.comparators.outcome import Comparison
 from tpwd_jax.comparators.spectra import post_spectral, spectral
 from tpwd_jax.device.precision import precision
-from tpwd_jax.errors import TPWDError, TPWDWarning, counted, suggestion, warn
+from tpwd_jax.errors import TPWDError, TPWDWarning, counted, listed, suggestion, warn
 from tpwd_jax.inference.intervals import delta_method
 from tpwd_jax.linear.covariance import Covariance, go_by_cell, sandwich
 from tpwd_jax.linear.data import project, to_device
@@ -77,7 +77,7 @@ def compare(
     """
     checked = Options.from_keywords(options)
     checked.require_the_papers_procedure("The comparison")
-    asked = [estimators] if isinstance(estimators, str) else list(estimators or ())
+    asked = listed(estimators or ())
     parsed = {name: _parse(name) for name in asked or _DEFAULT}
     panel = panel_from_table(
         formula, data, unit, time, na_values, cluster=checked.cluster, weights=checked.weights

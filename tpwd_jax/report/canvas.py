@@ -105,7 +105,7 @@ def runs(groups: np.ndarray, points: float) -> tuple[np.ndarray, np.ndarray, lis
     return edges[1:-1] - 0.5, centres[wide], [str(group) for group in groups[edges[:-1][wide]]]
 
 
-def matrix_axes(ax: Axes, rows: pd.Series, columns: pd.Series) -> None:
+def matrix_axes(ax: Axes, rows: pd.Series, columns: pd.Series, name_columns: bool = True) -> None:
     """Lines between the groups of an image's units, which are named, or else their groups are."""
     width, height = size_in_points(ax)
     sides = (ax.yaxis, ax.axhline, rows, height), (ax.xaxis, ax.axvline, columns, width)
@@ -114,7 +114,8 @@ def matrix_axes(ax: Axes, rows: pd.Series, columns: pd.Series) -> None:
         for edge in edges:
             line(edge, color="white", lw=0.8 if len(edges) < _MOST_TICKS else 0.2)
         title = literal(groups.index.name or "unit")
-        if not name_ticks(axis, labels(groups.index), points):
+        by_name = name_columns or axis is ax.yaxis
+        if not (by_name and name_ticks(axis, labels(groups.index), points)):
             axis.set_ticks(centres, numbers, fontsize=SMALL)
             title = f"group of {title}"
         axis.set_label_text(title)

@@ -2,6 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import wcwidth
+from wcwidth import ljust, rjust, wcswidth
 
 from tpwd_jax.report.text import for_html, printable
 
@@ -44,7 +48,7 @@ class Document:
         return [section for section in self.sections if section.rows or section.notes]
 
     def __repr__(self) -> str:
-        lines = [*wrap(printable(self.title), WIDTH), "=" * WIDTH]
+        lines = [*wrap(self.title), "=" * WIDTH]
         for position, section in enumerate(self._filled()):
             lines += [""] * (position > 0) + _section_lines(section)
         return "\n".join(line.rstrip() for line in lines)
@@ -58,45 +62,17 @@ class Document:
         )
 
 
-def text_width(text: str) -> int:
-    """The columns that a terminal gives to printable text."""
-    if text.isascii():
-        return len(text)
-    from wcwidth import wcswidth  # its tables take a while to load
-
-    return max(wcswidth(text), 0)
-
-
-def aligned(row: Sequence[str], widths: Sequence[int], align: str) -> list[str]:
-    """The cells, padded to these widths on the side that `align` leaves free."""
-    padding = (" " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True))
-    cells = zip(row, padding, align, strict=True)
-    return [pad + cell if side == "r" else cell + pad for cell, pad, side in cells]
-
-
-def wrap(text: str, width: int) -> list[str]:
-    """As `textwrap.wrap`, by the columns that a terminal gives each character."""
-    lines = [""]
-    for word in text.split(" "):
-        if lines[-1] and text_width(f"{lines[-1]} {word}") <= width:
-            lines[-1] += f" {word}"
-            continue
-        lines += [""] * bool(lines[-1])
-        for character in word:
-            lines += [""] * (text_width(lines[-1] + character) > width)
-            lines[-1] += character
-    return lines
+def wrap(text: str, width: int = WIDTH, indent: str = "", hanging: str = "") -> list[str]:
+    """Printable lines, by the columns that a terminal gives each character."""
+    indents: Any = {"initial_indent": indent, "subsequent_indent": indent + hanging}
+    return wcwidth.wrap(printable(text), width, break_on_hyphens=False, **indents)
 
 
 def _section_lines(section: Section) -> list[str]:
     indent = _INDENT if section.title else ""
-    room = WIDTH - len(indent)
-    body = list(_table_lines(section, room))
-    for note in section.notes:
-        first, *rest = wrap(printable(note), room - len(_INDENT))
-        body += [first, *(_INDENT + line for line in rest)]
-    title = wrap(printable(section.title), WIDTH) if section.title else []
-    return title + [indent + line for line in body]
+    table = [indent + line for line in _table_lines(section, WIDTH - len(indent))]
+    notes = [line for note in section.notes for line in wrap(note, WIDTH, indent, _INDENT)]
+    return wrap(section.title) + table + notes
 
 
 def _table_lines(section: Section, room: int) -> Iterator[str]:
@@ -104,19 +80,20 @@ def _table_lines(section: Section, room: int) -> Iterator[str]:
     if not section.rows:
         return
     wraps = section.align.endswith("w")
-    widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
+    widths = [max(map(wcswidth, column)) for column in zip(*rows, strict=True)]
     if wraps:
         widths[-1] = room - sum(widths[:-1]) - len(_GAP) * (len(widths) - 1)
     left_for_names = room - sum(widths[1:]) - len(_GAP) * (len(widths) - 1)
     if section.align[0] == "l" and left_for_names < widths[0]:
-        fitting = [text_width(row[0]) for row in rows if text_width(row[0]) <= left_for_names]
+        fitting = [wcswidth(row[0]) for row in rows if wcswidth(row[0]) <= left_for_names]
         widths[0] = max(*fitting, _LEAST_NAME_WIDTH, 0)
     for row in rows:
-        if text_width(row[0]) > widths[0]:  # a long name gets lines of its own
+        if wcswidth(row[0]) > widths[0]:  # a long name gets lines of its own
             yield from wrap(row[0], room)
             row[0] = ""
-        row[-1], *more = wrap(row[-1], widths[-1]) if wraps else row[-1:]
-        yield _GAP.join(aligned(row, widths, section.align))
+        row[-1], *more = wrap(row[-1], widths[-1]) if wraps and row[-1] else row[-1:]
+        cells = zip(row, widths, section.align, strict=True)
+        yield _GAP.join((rjust if side == "r" else ljust)(cell, n) for cell, n, side in cells)
         yield from (" " * (room - widths[-1]) + line for line in more)
 
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from tpwd_jax.errors import counted
-from tpwd_jax.inference.intervals import delta_method, inference_table
+from tpwd_jax.inference.intervals import delta_method
 from tpwd_jax.options import SPLITS
 from tpwd_jax.panel import to_input_layout
 from tpwd_jax.report import storage
 from tpwd_jax.report.derived import Derived, Record, estimates
 from tpwd_jax.report.document import Document
 from tpwd_jax.report.export import to_json
-from tpwd_jax.report.sections import Outline, formula, summarise
+from tpwd_jax.report.sections import Outline, formula, in_one_cell, summarise
 from tpwd_jax.report.text import printable
 
 _MAKETABLES_COLUMNS = ["b", "se", "t", "p", "ci95l", "ci95u"]  # for those of `tidy`
@@ -65,10 +65,7 @@ class BaseResult:
 
     # What each model supplies
 
-    def _outline(self, derived: Derived, details: bool) -> Outline:
-        raise NotImplementedError
-
-    def _headline(self) -> str:
+    def _outline(self, derived: Derived) -> Outline:
         raise NotImplementedError
 
     def _description(self) -> Description:
@@ -103,7 +100,7 @@ class BaseResult:
 
     @property
     def std_errors(self) -> pd.Series:
-        return self._of_params()["std_error"]
+        return self._terms_and_derived(None)["std_error"]
 
     @property
     def df(self) -> pd.Series:
@@ -112,12 +109,12 @@ class BaseResult:
 
     @property
     def tstats(self) -> pd.Series:
-        return self._of_params()["tstat"]
+        return self._terms_and_derived(None)["tstat"]
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, from Student's t with `df` degrees of freedom."""
-        return self._of_params()["pvalue"]
+        return self._terms_and_derived(None)["pvalue"]
 
     @property
     def nobs(self) -> int:
@@ -125,7 +122,7 @@ class BaseResult:
         return int(np.count_nonzero(self._solution.panel.observed))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        return self._of_params(level)[["lower", "upper"]]
+        return self._terms_and_derived(None, level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row a term: estimate, std_error, tstat, pvalue, lower, upper."""
@@ -137,9 +134,6 @@ class BaseResult:
 
     def _terms_and_derived(self, derived: Derived, level: float = 0.95) -> pd.DataFrame:
         return estimates(self._solution, derived, level)
-
-    def _of_params(self, level: float = 0.95) -> pd.DataFrame:
-        return inference_table(self.params, self._solution.covariance, level)
 
     def delta(self, f: Callable[[Any], Any], level: float = 0.95) -> pd.Series | pd.DataFrame:
         """The columns of `tidy` for f(beta), by the delta method and autodiff.
@@ -178,15 +172,20 @@ class BaseResult:
         of those, or a dict from names to expressions or to functions as for `delta`.
         """
         table = self._terms_and_derived(derived)
-        return summarise(self._solution, table, self._outline(derived, details), details)
+        return summarise(self._solution, table, self._outline(derived), details)
 
     def __repr__(self) -> str:
-        warned = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
-        name = type(self).__name__
-        return printable(f"<{name} of {formula(self._solution)}: {self._headline()}{warned}>")
-
-    def _slopes_in_brief(self) -> str:
-        return "".join(f", {term} = {value:.4g}" for term, value in self.params.items())
+        facts, table = self._description().facts, self._terms_and_derived(None)
+        nouns = ("group", "sender group", "receiver group")
+        found = [
+            counted(facts[k], noun) for noun in nouns if (k := f"{noun}s".capitalize()) in facts
+        ]
+        among = f" among {counted(facts['Units'], 'unit')}" if "Units" in facts and found else ""
+        parts = [" and ".join(found) + among]
+        parts += [f"{term} = {in_one_cell(row)}" for term, row in table.iterrows()]
+        parts += [counted(len(self.warnings), "warning")] * bool(self.warnings)
+        brief = ", ".join(filter(None, parts))
+        return printable(f"<{type(self).__name__} of {formula(self._solution)}: {brief}>")
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

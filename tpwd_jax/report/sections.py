@@ -40,6 +40,7 @@ class Outline(NamedTuple):
     notes: Iterable[str]  # under the coefficients
     sections: Iterable[Section] = ()  # after them
     groups: Sequence[Groups] = ()
+    details: Iterable[Section] = ()  # read only if they are asked for, since they may take refits
     heading: str = "Coefficients"
 
 
@@ -56,7 +57,9 @@ def summarise(solution: Record, table: pd.DataFrame, outline: Outline, details: 
     ]
     for most in range(_MOST_GROUPS, -1, -1):
         groups = [_group_section(each, most) for each in outline.groups]
-        document = Document(outline.title, sections + groups)
+        document = Document(
+            outline.title, [*sections, *groups, *(outline.details if details else ())]
+        )
         if details or repr(document).count("\n") < _SCREEN:
             break
     return document

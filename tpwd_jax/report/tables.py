@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from wcwidth import ljust, rjust, wcswidth
 
 from tpwd_jax.errors import TPWDError, listed, require_among, suggestion
 from tpwd_jax.options import whole_number
 from tpwd_jax.panel.formula_parts import split_outside_brackets
 from tpwd_jax.report.derived import LONG_RUN, Derived, resolve_each
 from tpwd_jax.report.digits import with_error
-from tpwd_jax.report.document import WIDTH, aligned, text_width, wrap
+from tpwd_jax.report.document import wrap
 from tpwd_jax.report.result import BaseResult
 from tpwd_jax.report.text import Latex, for_latex, for_markdown
 
@@ -74,7 +75,7 @@ def table(
         slopes += [[columns.label(name), *estimates], ["", *errors]]
     notes = columns.error_notes() + [_STAR_NOTE] * stars if slopes else []
     for note in columns.warnings() if warnings else ():
-        notes += wrap(note, WIDTH) if format == "latex" else [note]  # a tabular breaks no lines
+        notes += wrap(note) if format == "latex" else [note]  # a tabular breaks no lines
     return formats[format](["", *columns.headings], slopes, columns.foot(), notes)
 
 
@@ -186,8 +187,8 @@ def _cells(frame: pd.DataFrame, name: str, decimals: int | None, stars: bool) ->
 def _aligned(rows: list[Row], write: Callable[[str | _Figure], str]) -> list[list[str]]:
     """The rows' source, padded so that it reads as a table too."""
     cells = [list(map(write, row)) for row in rows]
-    widths = [max(3, *map(text_width, column)) for column in zip(*cells, strict=True)]
-    return [aligned(row, widths, "l".ljust(len(row), "r")) for row in cells]
+    widths = [max(3, *map(wcswidth, column)) for column in zip(*cells, strict=True)]
+    return [[ljust(name, widths[0]), *map(rjust, rest, widths[1:])] for name, *rest in cells]
 
 
 def _markdown(head: Row, slopes: list[Row], facts: list[Row], notes: list[str]) -> str:
@@ -195,7 +196,7 @@ def _markdown(head: Row, slopes: list[Row], facts: list[Row], notes: list[str]) 
         return for_markdown(cell) if isinstance(cell, str) else cell.text + r"\*" * cell.stars
 
     first, *rest = _aligned([head, *slopes, *facts], write)
-    dashes = ["-" * (text_width(cell) - 1) for cell in first]
+    dashes = ["-" * (wcswidth(cell) - 1) for cell in first]
     rule = [f":{dashes[0]}", *(f"{line}:" for line in dashes[1:])]
     lines = [f"| {' | '.join(row)} |" for row in (first, rule, *rest)]
     return "\n".join([*lines, "", for_markdown(" ".join(notes))]).rstrip()

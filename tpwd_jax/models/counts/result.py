@@ -45,11 +45,11 @@ class CountResult(Result, wraps=CountSolution):
         rest -= solution.alpha[solution.groups] + (0 if panel.offset is None else panel.offset)
         return self._by_unit(np.nanmean(rest, axis=1), "unit_effect")
 
-    def _outline(self, derived: Derived, details: bool) -> Outline:
+    def _outline(self, derived: Derived) -> Outline:
         effects = "fixed effects"
         if self._solution.options.effects.by_group:
             effects = f"grouped fixed effects ({OURS})"
-        shared = outline(self._solution, f"Poisson regression with {effects}", details)
+        shared = outline(self._solution, f"Poisson regression with {effects}")
         return shared._replace(notes=["A slope of 0.01 raises the mean by 1%.", *shared.notes])
 
     def plot_groups(self, ax: "Axes | None" = None, **how: Any) -> "Axes":

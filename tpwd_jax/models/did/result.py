@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import counted
 from tpwd_jax.models.did.adoption import Adoption
 from tpwd_jax.models.did.fit import DidSolution
 from tpwd_jax.models.did.frames import breakdown, cell_table, inference, pretrend_test
@@ -15,7 +14,6 @@ from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.models.did.std_errors import Breakdown
 from tpwd_jax.models.did.summary import errors_in_brief, outline
 from tpwd_jax.report.derived import Derived
-from tpwd_jax.report.digits import with_error
 from tpwd_jax.report.result import BaseResult, Description
 from tpwd_jax.report.sections import Outline, size_facts
 from tpwd_jax.report.storage import register
@@ -119,12 +117,8 @@ class DidResult(BaseResult, wraps=DidSolution):
 
         return plot_counterfactual(self._solution, units, ax)
 
-    def _outline(self, derived: Derived, details: bool) -> Outline:
-        return outline(self._solution, details)
-
-    def _headline(self) -> str:
-        effect = " ".join(with_error(self.att, self.std_error))
-        return f"att = {effect}, {counted(self.n_groups, 'group')}"
+    def _outline(self, derived: Derived) -> Outline:
+        return outline(self._solution)
 
     def _description(self) -> Description:
         study, options = self._solution, self._solution.options

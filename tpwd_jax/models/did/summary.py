@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from tpwd_jax.errors import counted
 from tpwd_jax.models.did.fit import DidSolution
@@ -20,12 +19,16 @@ _WEIGHTS = {"fitted": "fitted to how the errors persist", "equal": "equal"}
 _CONTROLS = {"not_yet": "units never treated, or not yet", "never": "units never treated"}
 
 
-def outline(study: DidSolution, details: bool) -> Outline:
-    parts = [_test(study, details)]
-    if details:
-        parts += [_section(study, name) for name in ("event_time", "cohort", "group")]
-    groups, heading = Groups(study.groups, study.panel.units), "Average effect on the treated (att)"
-    return Outline(_TITLE, _facts(study), _error_notes(study), parts, [groups], heading)
+def outline(study: DidSolution) -> Outline:
+    return Outline(
+        _TITLE,
+        _facts(study),
+        notes=_error_notes(study),
+        sections=[_test(study)],
+        groups=[Groups(study.groups, study.panel.units)],
+        details=(_by(study, name) for name in ("lead", "event_time", "cohort", "group")),
+        heading="Average effect on the treated (att)",
+    )
 
 
 def errors_in_brief(study: DidSolution) -> str:
@@ -66,57 +69,33 @@ def _error_notes(study: DidSolution) -> Iterator[str]:
     yield f"Standard errors {errors_in_brief(study)}.{sections.df_note(study.df)}"
 
 
-def _test(study: DidSolution, details: bool) -> Section:
+def _test(study: DidSolution) -> Section:
     title, leads = "Test of earlier trends", breakdown(study, "lead")
     if leads.empty:
         why = "holdout is 0" if study.options.holdout == 0 else "there are too few earlier periods"
         return Section(title, notes=[f"None: {why}."])
-    leads = leads.set_axis(event_labels(study, leads.index))
-    tested, frame = leads.index[leads["tested"]], leads.tail(_MOST_ROWS)
-    which = f"lead {tested[0]}"
-    if len(tested) > 1:
-        frame = pd.concat([frame, breakdown(study, "pretrend").set_axis(["mean"])])
-        which = f"leads {tested[0]} to {tested[-1]}"
-    notes = []
+    tested = event_labels(study, leads.index[leads["tested"]])
+    which = f"leads {tested[0]} to {tested[-1]}" if len(tested) > 1 else f"lead {tested[0]}"
+    mean = sections.in_one_cell(breakdown(study, "pretrend").iloc[0])
+    notes = [f"Mean of held-out {which}: {mean}, near 0 if the method works."]
     if (joint := study.joint_test) is not None:
         found = f"F = {joint.statistic:.2f} on {counted(joint.df, 'lead')}, p = {joint.pvalue:.3f}"
         notes.append(f"Joint test: {'too few units' if np.isnan(joint.pvalue) else found}.")
-    if not details:
-        mean = sections.in_one_cell(breakdown(study, "pretrend").iloc[0])
-        notes.insert(0, f"Mean of held-out {which}: {mean}, near 0 if the method works.")
-        return Section(title, notes=notes)
-    notes.append(
-        "Each lead is held out of the fit that predicts it, groups included, and is near 0 if the "
-        f"method works here. The tests use {which}, forecast from earlier periods."
-        + " The other leads are predicted from later ones."
-        * (study.n_far > 0)
-    )
-    if (rest := len(leads) - _MOST_ROWS) > 0:
-        notes.append(f"And {rest:,} earlier, in pretrends.")
-    return _table(title, "Event time", frame, notes)
+    return Section(title, notes=notes)
 
 
-def _section(study: DidSolution, name: str) -> Section:
-    frame, noun = breakdown(study, name), name.replace("_", " ")
-    if len(frame) == 1:  # it would repeat the average
+def _by(study: DidSolution, name: str) -> Section:
+    frame, noun, notes = breakdown(study, name), name.replace("_", " "), []
+    if len(frame) <= 1:  # it would repeat the average
         return Section()
-    rest = len(frame) - _MOST_ROWS
-    notes = [f"And {rest:,} more, in by_{name}."] if rest > 0 else []
-    if name == "event_time":
-        frame = frame.set_axis(event_labels(study, frame.index))
-        reach = (frame["band_upper"] - frame["estimate"]) / (frame["upper"] - frame["estimate"])
-        if reach.notna().any():
-            notes.append(
-                "A band that holds for all event times and leads at once is about "
-                f"{reach.median():.1f} times as wide: see band_lower and band_upper."
-            )
-    return _table(f"By {noun}", noun.capitalize(), frame.head(_MOST_ROWS), notes)
-
-
-def _table(title: str, heading: str, frame: pd.DataFrame, notes: list[str]) -> Section:
-    plain = sections.coefficients(title, frame.set_axis(labels(frame.index)), np.ones(1), notes)
-    marks = np.where(frame["inference"] == "placebo", "placebo", "")
-    extras = zip(plain.rows, frame["n_units"], marks, strict=True)
-    rows = [[*row, f"{n_units:,}", str(mark)] for row, n_units, mark in extras]
-    header = [heading, *plain.header[1:], "Units", ""]
-    return Section(title, rows, plain.align + "rl", header, notes)
+    if (rest := len(frame) - _MOST_ROWS) > 0:
+        notes.append(f"And {rest:,} more, in {'pretrends' if name == 'lead' else f'by_{name}'}.")
+    if name == "lead":
+        notes.append("Each lead is held out of the fit that predicts it, groups included.")
+    frame = frame.tail(_MOST_ROWS) if name == "lead" else frame.head(_MOST_ROWS)
+    names = event_labels(study, frame.index) if "band_lower" in frame else labels(frame.index)
+    plain = sections.coefficients(f"By {noun}", frame.set_axis(names), np.ones(1), notes)
+    extras = zip(plain.rows, frame["n_units"], frame["inference"] == "placebo", strict=True)
+    rows = [[*row, f"{n_units:,}", "placebo" * marked] for row, n_units, marked in extras]
+    header = [noun.capitalize(), *plain.header[1:], "Units", ""]
+    return Section(plain.title, rows, plain.align + "rl", header, notes)

@@ -24,11 +24,6 @@ _FIRST_STEPS = {
     "given": "slope given",
     "none": "none, as there are no regressors",
 }
-_STARTS = {
-    "matched warm-up": " from matched units",
-    "defactored warm-up": " from the slope without the regressors' common factors",
-    "restart": " from another start along a regressor fixed in time",
-}
 _ENDINGS = {
     "converged": "the partition repeats",
     "settled": "the slope has settled",
@@ -99,8 +94,6 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
         ending = "converged" if start.converged else "did NOT converge"
         first += f", {ending} in {counted(start.steps, 'step')}"
     yield "First step", first
-    if len(start.beta):
-        yield "First slope", ", ".join(figure(value) for value in start.beta)
     if start.psi is not None:
         yield "psi", f"{figure(start.psi)}, {'given' if options.psi else 'by the rule'}"
 
@@ -116,12 +109,9 @@ def _tuning(solution: Solution) -> Iterator[Fact]:
     rounds = [len(step.sizes) for step in steps if step.stage not in _AFTER_THE_ROUNDS]
     n_warm = sum(step.stage.endswith(("warm-up", "restart")) for step in steps)
     warm_up = f", {n_warm} of them to warm up" if n_warm else ""
-    warm_up += _STARTS.get(steps[0].stage, "")
     if n_blocked := sum(step.stage == "blocks" for step in steps):
         warm_up += f", the first {n_warm + n_blocked} within blocks of units"
     yield "Rounds", f"{len(rounds)}{warm_up}; {_ENDINGS[solution.status]}"
-    if len(rounds) > 1:
-        yield "Groups by round", ", ".join(map(str, rounds))
     for step in steps:
         if step.stage == "refine":
             change = f"from {counted(rounds[-1], 'group')} to {len(step.sizes):,}"
@@ -140,8 +130,8 @@ def _diagnostics(solution: Fitted) -> Iterator[Fact]:
         scope += ", in the subsample" if solution.sample is not None else ""
         yield "Same partition", f"for thresholds from {figure(low, digits)} {span}{scope}"
     if solution.sample is not None:
-        size, rest = len(solution.sample), len(solution.groups) - len(solution.sample)
-        clustered = f"{size:,} units clustered (seed {solution.options.seed})"
+        n_drawn, rest = len(solution.sample), len(solution.groups) - len(solution.sample)
+        clustered = f"{n_drawn:,} units clustered (seed {solution.options.seed})"
         yield "Subsample", f"{clustered}, the other {rest:,} assigned to groups; the slope uses all"
     alone = f"{count_and_names(found.singletons)}, whose effects have no standard errors"
     yield "Groups of one", alone if len(found.singletons) else "none"

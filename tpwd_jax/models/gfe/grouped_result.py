@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import count_clusters
 from tpwd_jax.linear.data import Data
 from tpwd_jax.models.gfe import frames, on_demand
@@ -202,10 +202,6 @@ class GroupedResult(BaseResult):
         return self._solution.diagnostics
 
     # Text, JSON and tables
-
-    def _headline(self) -> str:
-        units = counted(len(self._solution.groups), "unit")
-        return f"{counted(self.n_groups, 'group')} among {units}{self._slopes_in_brief()}"
 
     def _description(self) -> Description:
         return describe(self._solution)

@@ -122,9 +122,9 @@ class Result(GroupedResult, wraps=Solution):
 
     # Text and pictures
 
-    def _outline(self, derived: Derived, details: bool) -> Outline:
+    def _outline(self, derived: Derived) -> Outline:
         title = "Grouped fixed effects by triad pairwise differencing (TPWD)"
-        return outline(self._solution, title, details)
+        return outline(self._solution, title)
 
     def plot_groups(
         self, ax: "Axes | None" = None, *, groups: Iterable[int] | None = None, panels: bool = False

@@ -45,15 +45,17 @@ _SOFT_NOTE = (
 )
 
 
-def outline(solution: Fitted, title: str, details: bool) -> Outline:
+def outline(solution: Fitted, title: str) -> Outline:
     """What all fits of a panel's groups say, however the groups were found."""
-    options, sections = solution.options, [_comparison(solution)]
-    if details:
-        sections += detailed_sections(solution)
     groups = Groups(solution.groups, solution.panel.units, notes=_group_notes(solution))
-    notes = [*_basis_notes(solution), _error_note(solution)]
-    facts = model_facts(solution)
-    return Outline(title, facts, notes, sections, [] if options.without_groups else [groups])
+    return Outline(
+        title,
+        model_facts(solution),
+        notes=[*_basis_notes(solution), _error_note(solution)],
+        sections=[_comparison(solution)],
+        groups=[] if solution.options.without_groups else [groups],
+        details=detailed_sections(solution),
+    )
 
 
 def model_facts(solution: Fitted) -> Iterator[Fact]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tpwd_jax.errors import TPWDError, counted
+from tpwd_jax.errors import TPWDError
 from tpwd_jax.models.network.fit import NetworkSolution
 from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.summary import describe_errors, outline
@@ -128,15 +128,8 @@ class NetworkResult(BaseResult, wraps=NetworkSolution):
             raise TPWDError("Blocks have paths only with time=. Use plot_residuals().")
         return plot_blocks(self._solution, ax)
 
-    def _outline(self, derived: Derived, details: bool) -> Outline:
-        return outline(self._solution, details)
-
-    def _headline(self) -> str:
-        (n_rows, n_columns), panel = self.n_groups, self._solution.panel
-        pairs = counted(self.nobs, "pair")
-        if self._solution.options.time:
-            pairs = f"{counted(len(panel.units), 'pair')} in {len(panel.periods):,} periods"
-        return f"{n_rows} by {n_columns} groups among {pairs}{self._slopes_in_brief()}"
+    def _outline(self, derived: Derived) -> Outline:
+        return outline(self._solution)
 
     def _description(self) -> Description:
         layout, options = self._solution.layout, self._solution.options

@@ -26,7 +26,7 @@ def describe_errors(options: NetworkOptions) -> str:
     return sections.describe_errors(options.vcov, level)
 
 
-def outline(solution: NetworkSolution, details: bool) -> Outline:
+def outline(solution: NetworkSolution) -> Outline:
     options, layout = solution.options, solution.layout
     how = f", by refitting {options.splits} splits into halves" * (options.vcov == "split")
     notes = [f"Standard errors {describe_errors(options)}{how}.{sections.df_note(solution.df)}"]
@@ -35,13 +35,12 @@ def outline(solution: NetworkSolution, details: bool) -> Outline:
             f"Factors cannot be told from {first_few(solution.noiseless)}, whose slope rests on "
             "the groups alone."
         )
-    facts = [*_facts(solution, details), *sections.left_out_facts(solution.panel)]
+    facts = [*_facts(solution), *sections.left_out_facts(solution.panel)]
     if solution.groups.counts == (1, 1):
         return Outline(_TITLE, facts, notes)
     senders = Groups(solution.sender_groups, layout.senders, "sender group")
     receivers = Groups(solution.receiver_groups, layout.receivers, "receiver group")
-    blocks = [_blocks(solution)] if details else []
-    return Outline(_TITLE, facts, notes, blocks, [senders, receivers])
+    return Outline(_TITLE, facts, notes, groups=[senders, receivers], details=[_blocks(solution)])
 
 
 def interactions(solution: NetworkSolution) -> np.ndarray:
@@ -58,7 +57,7 @@ def largest_blocks(solution: NetworkSolution) -> list[tuple[int, int]]:
     return [divmod(int(at), sizes.shape[1]) for at in np.argsort(-sizes.ravel(), kind="stable")]
 
 
-def _facts(solution: NetworkSolution, details: bool) -> Iterator[Fact]:
+def _facts(solution: NetworkSolution) -> Iterator[Fact]:
     panel, layout, options = solution.panel, solution.layout, solution.options
     how = [" (given)" if given else " (found)" for given in options.n_groups]
     counts, zeros = solution.groups.counts, np.count_nonzero(panel.y == 0)
@@ -80,8 +79,6 @@ def _facts(solution: NetworkSolution, details: bool) -> Iterator[Fact]:
     yield "Groups", groups + plain * (counts == (1, 1) and not any(solution.n_factors))
     if options.is_robust:
         yield "Factors", "{} of senders, {} of receivers, taken out".format(*solution.n_factors)
-    if details or not solution.converged:
-        yield "Converged", "yes" if solution.converged else "NO"
     model = "the paper's model" + " over time" * bool(options.time)
     yield "Method", f"{model}, with an estimator beyond the paper"
 

@@ -74,8 +74,8 @@ class SlopesResult(Result, wraps=SlopeSolution):
             return table
         return pd.concat([table, in_rows(by_group(self._solution, derived, level))])
 
-    def _outline(self, derived: Derived, details: bool) -> Outline:
-        return outline_slopes(self._solution, derived, details)
+    def _outline(self, derived: Derived) -> Outline:
+        return outline_slopes(self._solution, derived)
 
     def plot_slopes(
         self,

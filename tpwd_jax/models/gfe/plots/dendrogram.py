@@ -95,7 +95,7 @@ def plot_distances(solution: Solution, ax: Axes | None) -> Axes:
     extend = "max" if distances.max() > top else "neither"
     ax.figure.colorbar(image, ax=ax, label="distance", extend=extend)
     groups = pd.Series(solution.groups, solution.panel.units).iloc[clustered[shown]]
-    canvas.matrix_axes(ax, groups, groups)
+    canvas.matrix_axes(ax, groups, groups, name_columns=False)
     notes = subsample_notes(solution)
     if len(shown) < len(clustered):
         notes.append(

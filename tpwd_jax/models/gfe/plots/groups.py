@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy.special import ndtri
@@ -58,7 +57,8 @@ def plot_groups(
     if panels and ax.figure.axes == own_axes:
         ax.figure.supxlabel(ax.get_xlabel(), size="medium")
         ax.figure.supylabel(effect, size="medium")
-        setp(own_axes, xlabel="")
+        for own in own_axes:
+            own.set_xlabel("")
     else:
         ax.set_ylabel(effect)
     whom = "the" if n_members == sizes.sum() else f"{n_members:,} of the {sizes.sum():,}"

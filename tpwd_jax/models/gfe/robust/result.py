@@ -79,13 +79,10 @@ class FactorRobust(BaseResult, wraps=RobustSolution):
         effects = f"period, unit, and {counted(self.n_factors, 'factor')}"
         return {"Effects": effects} | specification_facts(self._solution.fit)
 
-    def _outline(self, derived: Derived, details: bool) -> Outline:
+    def _outline(self, derived: Derived) -> Outline:
         facts = [*self._model().items(), *panel_facts(self._solution.panel)]
         note = f"Standard errors {self._description().errors}.{df_note(self._solution.robust.df)}"
         return Outline(f"The factor-robust slope ({OURS})", facts, [note])
-
-    def _headline(self) -> str:
-        return counted(self.n_factors, "factor") + self._slopes_in_brief()
 
     def _description(self) -> Description:
         fit, (unit, time) = self._solution.fit, self._solution.panel.key_names
