@@ -89,9 +89,7 @@ class BaseResult:
     def cov(self) -> pd.DataFrame:
         """As `vcov` says. NaN for a term that has no standard error, which a warning explains."""
         terms = self.params.index
-        return pd.DataFrame(
-            np.array(self._solution.covariance.cov, dtype=float), index=terms, columns=terms
-        )
+        return pd.DataFrame(np.array(self._solution.covariance.cov, dtype=float), terms, terms)
 
     @property
     def vcov(self) -> str:

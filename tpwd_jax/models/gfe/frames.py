@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,9 +87,8 @@ def threshold_path(
     if asked:
         errors = np.full(cuts.beta.shape, np.nan)
         if vcov == "split":
-            options = replace(
-                solution.options.least_squares, vcov=vcov, refine=False, progress=False
-            )
+            plain = solution.options.least_squares
+            options = replace(plain, vcov=vcov, refine=False, progress=False)
             fits: list = [(options, exploration.row_of_path(solution, count)) for count in asked]
             errors[n_units - np.array(asked)] = exploration.refitted_errors(solution, fits)
         else:
@@ -104,14 +104,10 @@ def psi_path(solution: Solution, psis: Iterable[float], vcov: str | None = None)
     values, first = _first_steps(solution, psis)
     errors = {}
     if vcov is not None:
-        settings: Any = {
-            "vcov": choice("vcov", vcov, _PATH_ERRORS),
-            "first_step": "nnr",
-            "progress": False,
-        }
-        fits: list = [
-            (replace(solution.options.least_squares, psi=psi, **settings), None) for psi in values
-        ]
+        vcov = choice("vcov", vcov, _PATH_ERRORS)
+        plain = solution.options.least_squares
+        refit = partial(replace, plain, vcov=vcov, first_step="nnr", progress=False)
+        fits: list = [(refit(psi=psi), None) for psi in values]
         errors = _by_term(solution, exploration.refitted_errors(solution, fits), "se({})")
     groups, beta, threshold = zip(*exploration.refit(solution, values), strict=True)
     columns = {
@@ -146,9 +142,7 @@ def tuning_surface(
     return pd.DataFrame(columns | {"ssr": cuts.ssr, "bic": cuts.bic})
 
 
-def _first_steps(
-    solution: Solution, psis: Iterable[float]
-) -> tuple[np.ndarray, exploration.FirstSteps]:
+def _first_steps(solution: Solution, psis: Any) -> tuple[np.ndarray, exploration.FirstSteps]:
     if not solution.panel.terms:
         raise TPWDError("psi only moves the slope, and this model has none. Use threshold_path().")
     values = _grid("psis", psis, zero=False)

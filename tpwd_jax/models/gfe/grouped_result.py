@@ -69,16 +69,14 @@ class GroupedResult(BaseResult):
     @property
     def group_params(self) -> pd.DataFrame:
         """G x K: each group's slopes, NaN where not identified. `params` is their mean by size."""
-        return self._by_group_and_term(self._solution.beta)
+        slopes = [beta for beta, _ in self._solution.distinct_slopes.values()]
+        return self._by_group(slopes, self.params.index)
 
     @property
     def group_params_se(self) -> pd.DataFrame:
         """G x K, as `vcov` says."""
-        return self._by_group_and_term(self.std_errors.to_numpy())
-
-    def _by_group_and_term(self, values: np.ndarray) -> pd.DataFrame:
-        groups, terms = pd.RangeIndex(self.n_groups, name="group"), self.params.index
-        return pd.DataFrame(np.zeros((len(groups), len(terms))) + values, groups, terms)
+        errors = [cov.std_errors for _, cov in self._solution.distinct_slopes.values()]
+        return self._by_group(errors, self.params.index)
 
     @property
     def equal_slopes_test(self) -> pd.Series | None:
@@ -146,20 +144,20 @@ class GroupedResult(BaseResult):
         splits = on_demand.splits(self._solution)
         return splits and self._by_unit(splits.stability, "stability")
 
-    def _by_group(self, values: np.ndarray) -> pd.DataFrame:
+    def _by_group(self, rows: Any, columns: pd.Index) -> pd.DataFrame:
+        """One row may stand for all groups."""
         groups = pd.RangeIndex(self.n_groups, name="group")
-        periods = self._solution.panel.periods.copy()
-        return pd.DataFrame(np.array(values, dtype=float), index=groups, columns=periods)
+        return pd.DataFrame(np.zeros((len(groups), 1)) + rows, groups, columns.copy())
 
     @property
     def group_effects(self) -> pd.DataFrame:
         """G x T; NaN where a group has no observation. With unit effects each row sums to zero."""
-        return self._by_group(self._solution.alpha)
+        return self._by_group(self._solution.alpha, self._solution.panel.periods)
 
     @property
     def group_effects_se(self) -> pd.DataFrame:
         """G x T; NaN where fewer than two clusters are seen. They take the groups as known."""
-        return self._by_group(self._solution.alpha_se)
+        return self._by_group(self._solution.alpha_se, self._solution.panel.periods)
 
     @property
     def unit_effects(self) -> pd.Series | None:

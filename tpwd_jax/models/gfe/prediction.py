@@ -23,16 +23,12 @@ def predict_groups(new: Panel, assign: Callable[[Data], np.ndarray], options: Op
     groups = pd.Series(labels, index=new.units[long_enough], name="group", dtype="int64")
 
     vanished = [unit for part in new.left_out for unit in part.units if unit not in new.units]
-    unplaced = [*new.units[~long_enough], *vanished]
-    messages = list(new.warnings)
-    if unplaced:
-        everyone = (
-            new.units.append(pd.Index(vanished, name=new.units.name)) if vanished else new.units
-        )
+    warn(*new.warnings)
+    if unplaced := [*new.units[~long_enough], *vanished]:
+        everyone = pd.Index([*new.units, *vanished], name=new.units.name) if vanished else new.units
         groups = groups.astype("Int64").reindex(everyone)
-        messages.append(
+        warn(
             f"No group for {counted(len(unplaced), 'unit')} with fewer than {least} usable periods "
             f"of the fit: {first_few(unplaced)}."
         )
-    warn(*messages)
     return groups

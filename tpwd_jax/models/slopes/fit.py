@@ -71,10 +71,6 @@ class SlopeSolution(Fitted):
         covariances = map(Covariance, self.group_cov, self.group_df)
         return dict(enumerate(zip(self.group_beta, covariances, strict=True)))
 
-    @property
-    def group_std_errors(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.group_cov, axis1=1, axis2=2))
-
 
 def solve_slopes(panel: Panel, options: Options) -> SlopeSolution:
     """`solve`, for options that do not call for the paper's procedure."""

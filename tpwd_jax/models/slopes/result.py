@@ -44,15 +44,6 @@ class SlopesResult(Result, wraps=SlopeSolution):
         return place(data, self._solution.placer, self._solution.options.effects)
 
     @property
-    def group_params(self) -> pd.DataFrame:
-        """G x K: each group's slopes, NaN where not identified. `params` is their mean by size."""
-        return self._by_group_and_term(self._solution.group_beta)
-
-    @property
-    def group_params_se(self) -> pd.DataFrame:
-        return self._by_group_and_term(self._solution.group_std_errors)
-
-    @property
     def equal_slopes_test(self) -> pd.Series | None:
         test = self._solution.equality
         return test and pd.Series(test._asdict(), name="equal_slopes_test")
