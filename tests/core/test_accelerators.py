@@ -22,9 +22,9 @@ from tpwd_jax.linear.data import Cells
 from tpwd_jax.linear.effect_errors import effect_variances
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture import likelihood
-from tpwd_jax.mixture.classification import Classifier, classify, fit_error_model, group_chances
 from tpwd_jax.mixture.em import Mixture
 from tpwd_jax.mixture.error_model import ErrorModel
+from tpwd_jax.mixture.membership import Classifier, classify, fit_error_model, group_chances
 from tpwd_jax.models.gfe import exploration
 from tpwd_jax.options import Estimator
 

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 from scipy.stats import multivariate_t
 
-from tpwd_jax.mixture.classification import fit_error_model
 from tpwd_jax.mixture.error_model import ErrorModel, Metric, log_density
+from tpwd_jax.mixture.membership import fit_error_model
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -65,7 +65,7 @@ def robust_slope(
 ) -> Robust:
     """The robust projection on the `groups`, or on groups of its own where those would mislead."""
     misled = kinds.mislead_the_search
-    found = when(misled, lambda: groups_for_slope(searched, kinds, values, settings), groups)
+    found = when(misled, lambda: groups_for_slope(searched, values, kinds, settings), groups)
     if isinstance(misled, Array) or misled:
         max_groups = max(max_groups, min(MOST_GROUPS, len(groups)))
     given = (max_groups, settings.effects, settings.n_endogenous, by_cell)

@@ -74,7 +74,7 @@ def refine(
     noise, labels = gaussian_errors(variance), labels_at(linkage.tree, n_start)
     z, mixture, _ = start_mixture(y, x, observed, labels, beta, noise, slots, effects)
     # With a lagged outcome, least squares is consistent only for serially uncorrelated errors.
-    limits = Limits(None, VARIANCE_FLOOR * variance, jnp.logical_not(has_lag))
+    limits = Limits(VARIANCE_FLOOR * variance, jnp.logical_not(has_lag))
     price = share_of_price * group_price(cells, effects).astype(y.dtype)
 
     def level(state: Any) -> Any:

@@ -12,7 +12,6 @@ from tpwd_jax.device.linalg import AnyArray
 from tpwd_jax.device.streaming import is_streamed
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import presence, stacked
-from tpwd_jax.linear.covariance import Covariance, go_by_cell, known_groups, sandwich
 from tpwd_jax.linear.crossed import Crossed, Levels, with_factors
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import FixedEffects, Grouping
@@ -245,15 +244,6 @@ def _whitened(
 ) -> tuple[Array, Array]:
     fixed = with_factors(Grouping(groups, max_groups, weights, effects, like=z), factors)
     return fixed.whiten(fixed.absorb(z).within), fixed.negligible(z)
-
-
-def known_covariance(
-    data: Data, groups: np.ndarray, effects: Effects, fit: Regression, clusters: np.ndarray | None
-) -> Covariance:
-    """The sandwich of a `fit` given `groups`, which is repeated if the `clusters` go by cell."""
-    if go_by_cell(clusters):
-        fit = project(data, groups, effects, by_cell=True)
-    return known_groups(sandwich(fit, clusters), clusters)
 
 
 def project_pooled(data: Data, effects: Effects) -> Regression:

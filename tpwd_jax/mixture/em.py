@@ -40,7 +40,6 @@ class Mixture(NamedTuple):
 
 
 class Limits(NamedTuple):
-    tolerance: AnyArray  # the change in the log likelihood at which an ascent stops
     least_variance: AnyArray  # of any unit's errors
     serial: AnyArray  # whether the errors may be serially correlated
 

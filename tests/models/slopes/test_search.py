@@ -15,7 +15,6 @@ from tpwd_jax.mixture.error_model import gaussian_errors
 from tpwd_jax.mixture.regressions import Regressions, Rules, run_regressions
 from tpwd_jax.models.slopes import fit as slope_solution
 from tpwd_jax.models.slopes.given_groups import _regressed
-from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.search import standardise
 from tpwd_jax.models.slopes.std_errors import match
 
@@ -193,9 +192,7 @@ def test_the_steps_lower_for_accelerators():
         ]
 
     def projection(y, x, seen, groups):
-        return _regressed(
-            Cells(y, x, seen), groups, floats(4), Model(Effects.TIME_UNIT, own, False), 3
-        )
+        return _regressed(Cells(y, x, seen), groups, floats(2), 3, Effects.TIME_UNIT)
 
     def lowered(step):
         export = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])

@@ -35,7 +35,7 @@ _SHARE_OF_PRICE = 0.75  # a spare group costs the slope less than a lost one
 _EFFECTS = Effects.GROUP_TIME_UNIT
 
 
-def groups_for_slope(cells: Cells, kinds: Kinds, values: Values, settings: Settings) -> Array:
+def groups_for_slope(cells: Cells, values: Values, kinds: Kinds, settings: Settings) -> Array:
     """(N,) labels below `MOST_GROUPS`, from one group on. `cells` are unweighted."""
     (y, x, observed, *_), n_terms = cells, cells.x.shape[-1]
     *by_column, binary = kinds.arrays()

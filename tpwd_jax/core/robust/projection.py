@@ -85,7 +85,7 @@ def project_robustly(
         bases=jnp.concatenate([bases[:split], bases[split:].max(initial=0).repeat(n_endogenous)]),
         n_factors=instruments.n_factors,
         n_groups=n_groups,
-        two_way=two_way_slope(cells),
+        two_way=None if variables else two_way_slope(cells),
         converged=True if converged is None else converged.all() & columns.converged.all(),
         instruments=instruments.values[..., split:] * scales[x.shape[-1] : -1]
         if n_endogenous

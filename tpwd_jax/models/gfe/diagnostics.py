@@ -9,7 +9,7 @@ from tpwd_jax.core.clustering import count_groups, cut, threshold_range
 from tpwd_jax.linear.data import Data, project
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
-from tpwd_jax.mixture.classification import Assignment
+from tpwd_jax.mixture.membership import Assignment
 from tpwd_jax.models.gfe.point import PointEstimate
 from tpwd_jax.models.gfe.problem import Problem
 from tpwd_jax.models.gfe.search import Found

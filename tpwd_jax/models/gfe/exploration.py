@@ -25,8 +25,7 @@ from tpwd_jax.linear.covariance import go_by_cell, sandwich
 from tpwd_jax.linear.data import Cells, Data, project, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.mixture.assignment import informed_posteriors
-from tpwd_jax.mixture.classification import Classifier
-from tpwd_jax.mixture.membership import classifier, judge, probabilities
+from tpwd_jax.mixture.membership import Classifier, classifier, judge, probabilities
 from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.estimation import estimated_all
 from tpwd_jax.models.gfe.options import Options

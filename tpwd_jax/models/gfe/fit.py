@@ -13,9 +13,8 @@ from tpwd_jax.inference.instruments import first_stage
 from tpwd_jax.linear.data import project, project_pooled
 from tpwd_jax.linear.effect_errors import errors_of_effects
 from tpwd_jax.linear.effects import Effects
-from tpwd_jax.mixture.classification import Assignment
 from tpwd_jax.mixture.error_model import ErrorModel
-from tpwd_jax.mixture.membership import appraise, assignment_of
+from tpwd_jax.mixture.membership import Assignment, appraise, assignment_of
 from tpwd_jax.models.gfe.diagnostics import diagnose
 from tpwd_jax.models.gfe.estimation import estimated
 from tpwd_jax.models.gfe.options import Options

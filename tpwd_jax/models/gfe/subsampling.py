@@ -11,8 +11,15 @@ from tpwd_jax.linear.data import Data, project, project_pooled, to_device
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import Regression
 from tpwd_jax.linear.unit_order import ranking, unit_keys
-from tpwd_jax.mixture.classification import Assignment, Classifier, log_joint
-from tpwd_jax.mixture.membership import classifier, error_model, gains, judge
+from tpwd_jax.mixture.membership import (
+    Assignment,
+    Classifier,
+    classifier,
+    error_model,
+    gains,
+    judge,
+    log_joint,
+)
 from tpwd_jax.mixture.price import group_price
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.progress import progress_bar

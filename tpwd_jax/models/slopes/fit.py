@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from tpwd_jax.core.clustering import relabel
-from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.core.robust.projection import two_way_slope
 from tpwd_jax.device.compiling import run
 from tpwd_jax.device.precision import precision
@@ -26,9 +25,9 @@ from tpwd_jax.models.gfe.problem import kinds_in
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.refits import split_warnings
 from tpwd_jax.models.gfe.robust.slope import Basis, as_instrumented
-from tpwd_jax.models.slopes import given_groups, std_errors
+from tpwd_jax.models.slopes import std_errors
 from tpwd_jax.models.slopes.equality import Equality, equality_test
-from tpwd_jax.models.slopes.given_groups import GroupedFit, Told
+from tpwd_jax.models.slopes.given_groups import GroupedFit, robustly, softening, told_for
 from tpwd_jax.models.slopes.options import Model, model_of
 from tpwd_jax.models.slopes.point import estimate_grouped
 from tpwd_jax.models.slopes.prediction import Placer
@@ -91,8 +90,8 @@ def _solve(panel: Panel, model: Model, options: Options) -> SlopeSolution:
     estimate, told, beside, basis = plain, None, {}, None
     if options.is_robust and panel.terms and not plain.fit.exact:
         beside = {LEAST_SQUARES: plain.mean, TWO_WAY: run(two_way_slope, data.cells)}
-        told = _told(data, plain.groups, model, kinds, options)._replace(clusters=clusters)
-        estimate = given_groups.robustly(data, plain, model, told, go_by_cell(of_errors))
+        told = told_for(data, plain.groups, model, kinds, options)._replace(clusters=clusters)
+        estimate = robustly(data, plain, model, told, go_by_cell(of_errors))
     groups, fit, places, robust = estimate
     if told and robust:  # a term rests on what it does in the group in which it is best placed
         basis = Basis.of(robust._replace(bases=robust.bases[places].min(0)), kinds)
@@ -115,7 +114,7 @@ def _solve(panel: Panel, model: Model, options: Options) -> SlopeSolution:
     chances = membership.chances
     diagnostics = diagnose_membership(panel, groups, 1 - chances[np.arange(len(groups)), groups])
     if not (options.refine == SOFT or options.groups or model.instruments or robust):
-        shifts = (fit.bread @ given_groups.softening(data, estimate, chances, effects))[places]
+        shifts = (fit.bread @ softening(data, estimate, chances, effects))[places]
         errors = np.array([covariance.std_errors for covariance in covariances.by_group])
         diagnostics = replace(
             diagnostics, misclassification_bias=in_standard_errors(shifts, errors)
@@ -153,13 +152,6 @@ def _solve(panel: Panel, model: Model, options: Options) -> SlopeSolution:
         group_known_errors=np.array([covariance.std_errors for covariance in known.by_group]),
         equality=equality,
     )
-
-
-def _told(data: Data, groups: np.ndarray, model: Model, kinds: Kinds, options: Options) -> Told:
-    if model.effects.by_group and kinds.mislead_the_search and not options.groups:
-        return Told(kinds, given_groups.paths_for_slopes(data, groups, model, kinds, options), None)
-    # As for a binary outcome, no search has followed the slope, so the errors allow for none.
-    return Told(kinds._replace(binary=True), None if model.effects.by_group else 0 * groups, None)
 
 
 def _errors_of_effects(

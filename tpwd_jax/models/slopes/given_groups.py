@@ -6,7 +6,6 @@ cleans it of its factors among all units. Slots for groups that are unused have 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,11 +13,18 @@ from tpwd_jax.core.clustering import relabel
 from tpwd_jax.core.robust.groups import groups_for_slope
 from tpwd_jax.core.robust.kinds import Kinds
 from tpwd_jax.core.robust.projection import Robust, project_robustly
-from tpwd_jax.core.settings import Settings, Values
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import SMALL_CELLS, run, run_often
-from tpwd_jax.linear.cells import residuals
-from tpwd_jax.linear.data import Cells, Data, absorbed_columns, for_search, group_slots, unpadded
+from tpwd_jax.device.linalg import AnyArray
+from tpwd_jax.linear.data import (
+    Cells,
+    Data,
+    absorbed_columns,
+    for_search,
+    group_slots,
+    project,
+    unpadded,
+)
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.regression import LeastNorm, Regression
 from tpwd_jax.mixture.regressions import positions
@@ -61,7 +67,7 @@ class Told(NamedTuple):
 
     kinds: Kinds
     paths: np.ndarray | None  # (N,): the groups whose paths come out; None for the slopes' own
-    clusters: np.ndarray | None  # (N,)
+    clusters: np.ndarray | None = None  # (N,)
 
     def units(self, chosen: np.ndarray) -> "Told":
         return Told(self.kinds, *(None if a is None else relabel(a[chosen]) for a in self[1:]))
@@ -73,49 +79,47 @@ def _slots(data: Data, groups: np.ndarray) -> int:
     return max(1 << last.bit_length(), FEW_SLOTS) if data.y.size <= SMALL_CELLS else last + 1
 
 
-def _labels(data: Data, labels: np.ndarray | None) -> np.ndarray | None:
-    return None if labels is None else padded(labels, len(data.y), np.int32)
-
-
 def _sources(own: tuple[bool, ...], slots: int) -> np.ndarray:
     """(P,): the variable behind each column."""
     return np.repeat(np.arange(len(own)), np.where(own, slots, 1))
 
 
-def _interacted(cells: Cells, groups: Array, model: Model, slots: int) -> Cells:
-    def spread(columns: Array, own: tuple[bool, ...]) -> Array:
+def _interacted(data: Data, groups: np.ndarray, model: Model) -> Cells:
+    slots, labels = _slots(data, groups), data.labels(groups)
+
+    def spread(columns: AnyArray, own: tuple[bool, ...]) -> AnyArray:
+        if columns is None or not any(own):
+            return columns
         sources = _sources(own, slots)
-        applies = jnp.asarray(positions(own, slots))[groups][:, sources] == np.arange(len(sources))
-        return jnp.where(applies[:, None], columns[..., sources], 0)
+        applies = positions(own, slots)[:, sources] == np.arange(len(sources))
+        return np.asarray(columns)[..., sources] * applies[labels, None]
 
-    instruments = spread(cells.instruments, model.instruments) if model.instruments else None
-    return cells._replace(x=spread(cells.x, model.own), instruments=instruments)
-
-
-def _with_shared_paths(fit: Regression, effects: Effects) -> Regression:
-    """Period effects that all groups share are those of the first."""
-    rows = np.arange(len(fit.alpha)) * (not effects.shares_periods)
-    return fit._replace(alpha=fit.alpha[rows], x_paths=fit.x_paths[rows])
+    instruments = spread(data.instruments, model.instruments)
+    return data.cells._replace(x=spread(data.x, model.own), instruments=instruments)
 
 
 def least_squares(
     data: Data, groups: np.ndarray, model: Model, correction: np.ndarray | None = None
 ) -> GroupedFit:
     """For labels (N,) from 0 to G - 1. `correction` (P,) is as for `regress`."""
-    slots, n_groups = _slots(data, groups), int(groups.max()) + 1
-    size = len(_sources(model.own, slots))
-    correction = np.zeros(size) if correction is None else correction
-    given = (data.cells, _labels(data, groups), correction.astype(data.y.dtype))
-    fit = unpadded(run(_regressed, *given, model=model, slots=slots), data.n_units, n_groups, size)
+    cells, slots, n_groups = (
+        _interacted(data, groups, model),
+        _slots(data, groups),
+        groups.max() + 1,
+    )
+    correction = np.zeros(cells.x.shape[-1]) if correction is None else correction
+    given = (cells, data.labels(groups), correction.astype(data.y.dtype))
+    fit = run(_regressed, *given, slots=slots, effects=model.effects)
+    fit = unpadded(fit, data.n_units, n_groups, len(correction))
+    rows = np.arange(n_groups) * model.effects.by_group  # shared effects are the first group's
+    fit = fit._replace(alpha=fit.alpha[rows], x_paths=fit.x_paths[rows])
     return GroupedFit(groups, fit, positions(model.own, slots)[:n_groups])
 
 
 def _regressed(
-    cells: Cells, groups: Array, correction: Array, model: Model, slots: int
+    cells: Cells, groups: Array, correction: Array, slots: int, effects: Effects
 ) -> Regression:
-    cells = _interacted(cells, groups, model, slots)
-    fit = cells.regress(groups, slots, model.effects, design=LeastNorm, correction=correction)
-    return _with_shared_paths(fit, model.effects)
+    return cells.regress(groups, slots, effects, design=LeastNorm, correction=correction)
 
 
 def within_groups(data: Data, plain: GroupedFit, effects: Effects) -> np.ndarray:
@@ -160,31 +164,17 @@ def softening(data: Data, hard: GroupedFit, chances: np.ndarray, effects: Effect
     return gradient
 
 
-def paths_for_slopes(
-    data: Data, groups: np.ndarray, model: Model, kinds: Kinds, options: Options
-) -> np.ndarray:
-    """(N,) groups for the paths, where those that fit the outcome best would bias a slope."""
+def told_for(data: Data, groups: np.ndarray, model: Model, kinds: Kinds, options: Options) -> Told:
+    """Paths are sought anew where the `groups` that fit the outcome best would bias a slope."""
+    if options.groups or not (model.effects.by_group and kinds.mislead_the_search):
+        # As for a binary outcome, no search has followed the slope, so the errors allow for none.
+        return Told(kinds._replace(binary=True), None if model.effects.by_group else 0 * groups)
     values, settings = tuning_of(data, options)
-    cells = Cells(*for_search(data, model.effects).arrays)
-    given = (cells, _labels(data, groups), values._replace(n_groups=np.int32(0)))
-    static = {"model": model._replace(instruments=()), "kinds": kinds}
-    found = run_often(
-        _paths, *given, slots=_slots(data, groups), settings=settings.after_rounds, **static
-    )
-    return relabel(found[: data.n_units])
-
-
-def _paths(
-    cells: Cells,
-    groups: Array,
-    values: Values,
-    model: Model,
-    slots: int,
-    kinds: Kinds,
-    settings: Settings,
-) -> Array:
-    kinds = _repeated(kinds, _sources(model.own, slots))
-    return groups_for_slope(_interacted(cells, groups, model, slots), kinds, values, settings)
+    cells = Cells(*_interacted(for_search(data, model.effects), groups, model)[:3])
+    given = (cells, values._replace(n_groups=np.int32(0)))
+    repeated = _repeated(kinds, _sources(model.own, _slots(data, groups)))
+    paths = run_often(groups_for_slope, *given, kinds=repeated, settings=settings.after_rounds)
+    return Told(kinds, relabel(paths[: data.n_units]))
 
 
 def _repeated(kinds: Kinds, sources: np.ndarray) -> Kinds:
@@ -196,50 +186,35 @@ def robustly(
 ) -> GroupedFit:
     """The `plain` fit, with the robust slopes in place of those of least squares."""
     groups, paths = plain.groups, plain.groups if told.paths is None else told.paths
-    robust, at_slopes = run_often(
-        _projected,
-        data.cells,
-        tuple(_labels(data, labels) for labels in (groups, paths, told.clusters)),
-        model=model,
-        slots=_slots(data, groups),
-        max_groups=group_slots(int(max(groups.max(), paths.max())) + 1, len(data.y)),
-        kinds=told.kinds,
+    cells, slots = _interacted(data, groups, model), _slots(data, groups)
+    terms, variables = _sources(model.own, slots), _sources(model.instruments or model.own, slots)
+    n_exogenous = len(model.own) - model.n_endogenous
+    excluded = variables[variables >= n_exogenous] + model.n_endogenous
+    robust = run_often(
+        project_robustly,
+        cells,
+        *map(data.labels, (paths, told.clusters)),
+        kinds=_repeated(told.kinds, np.concatenate([terms, excluded])),
+        max_groups=group_slots(int(paths.max()) + 1, len(data.y)),
+        effects=model.effects,
+        n_endogenous=int(np.sum(terms >= n_exogenous)),
         by_cell=by_cell,
+        variables=tuple(variables.tolist()),
     )
     robust = robust_without_padding(robust, data.n_units)
-    fit = unpadded(at_slopes, data.n_units, len(plain.places), 0)._replace(
-        beta=np.nan_to_num(robust.beta),
+    if model.instruments:  # the first stage takes each one whole
+        sums = excluded[:, None] == np.unique(excluded)
+        robust = robust._replace(instruments=robust.instruments @ sums)
+
+    beta, y, x = np.nan_to_num(robust.beta), np.asarray(data.y), np.asarray(cells.x)
+    left = data._replace(y=y - x @ beta, x=x[..., :0], instruments=None)
+    rest = project(left, groups * model.effects.by_group, model.effects)
+    fit = plain.fit._replace(
+        beta=beta,
         influence=robust.influence.sum(1) if by_cell else robust.influence,
-        x_paths=plain.fit.x_paths,
-        bread=plain.fit.bread,
+        alpha=np.broadcast_to(rest.alpha, plain.fit.alpha.shape),
+        errors=rest.errors,
+        ssr=rest.ssr,
         identified=plain.fit.identified & np.isfinite(robust.beta),
-        exact=plain.fit.exact,
     )
     return plain._replace(fit=fit, robust=robust)
-
-
-def _projected(
-    cells: Cells,
-    labels: tuple,
-    model: Model,
-    slots: int,
-    max_groups: int,
-    kinds: Kinds,
-    by_cell: bool,
-) -> tuple[Robust, Regression]:
-    """With the effects and residuals at its slopes."""
-    (groups, paths, clusters), n_exogenous = labels, len(model.own) - model.n_endogenous
-    cells, terms = _interacted(cells, groups, model, slots), _sources(model.own, slots)
-    variables = _sources(model.instruments or model.own, slots)
-    excluded = variables[variables >= n_exogenous] + model.n_endogenous
-    kinds = _repeated(kinds, np.concatenate([terms, excluded]))
-    given = (max_groups, model.effects, int(np.sum(terms >= n_exogenous)), by_cell)
-    robust = project_robustly(cells, paths, clusters, kinds, *given, tuple(variables.tolist()))
-    if robust.instruments is not None:  # the first stage takes each one whole
-        sums = excluded[:, None] == np.unique(excluded)
-        robust = robust._replace(instruments=jnp.sum(robust.instruments[..., None] * sums, -2))
-
-    left = residuals(cells.y, cells.x, jnp.nan_to_num(robust.beta))
-    cells = cells._replace(y=left, x=cells.x[..., :0], instruments=None)
-    fit = cells.regress(groups, max_groups, model.effects)
-    return robust._replace(two_way=None), _with_shared_paths(fit, model.effects)

@@ -9,11 +9,11 @@ from tpwd_jax.core.clustering import relabel
 from tpwd_jax.inference.splitting import Parts, with_clusters
 from tpwd_jax.linear import covariance
 from tpwd_jax.linear.covariance import Covariance, cluster_sums, covariance_of
-from tpwd_jax.linear.data import Data, known_covariance
+from tpwd_jax.linear.data import Data, project
 from tpwd_jax.linear.effects import Effects
+from tpwd_jax.models.gfe.estimation import given_groups
 from tpwd_jax.models.gfe.options import Options
 from tpwd_jax.models.gfe.refits import Splits, for_part, splits_of
-from tpwd_jax.models.gfe.robust.slope import robust_covariance
 from tpwd_jax.models.slopes.given_groups import GroupedFit, Told, robustly, within_groups
 from tpwd_jax.models.slopes.options import Model
 from tpwd_jax.models.slopes.point import estimate_grouped
@@ -45,8 +45,8 @@ def known_covariances(
     """The sandwich of the `estimate`, with the groups and their sizes taken as known."""
     groups, fit, places, robust = estimate
     if covariance.go_by_cell(clusters):  # all slopes are then common
-        given = (data, groups, model.effects, fit, clusters)
-        common = robust_covariance(robust, fit, clusters) if robust else known_covariance(*given)
+        by_cell = fit if robust else project(data, groups, model.effects, by_cell=True)
+        common = given_groups(by_cell, robust, clusters)[1]
         return Covariances(common, [common] * len(places))
     lost = (~fit.identified | np.isnan(np.diagonal(covariance.sandwich(fit, clusters))))[places]
     if any(model.own):
