@@ -55,11 +55,10 @@ def summarise(solution: Record, table: pd.DataFrame, outline: Outline, details: 
         coefficients(outline.heading, table, solution.covariance.df, notes),
         *outline.sections,
     ]
+    further = list(outline.details) if details else []
     for most in range(_MOST_GROUPS, -1, -1):
         groups = [_group_section(each, most) for each in outline.groups]
-        document = Document(
-            outline.title, [*sections, *groups, *(outline.details if details else ())]
-        )
+        document = Document(outline.title, sections + groups + further)
         if details or repr(document).count("\n") < _SCREEN:
             break
     return document

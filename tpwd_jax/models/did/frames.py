@@ -44,11 +44,6 @@ def inference(study: DidSolution, name: str) -> np.ndarray:
     return np.where(by_placebo, "placebo", study.options.covariance)
 
 
-def pretrend_test(study: DidSolution) -> pd.Series | None:
-    frame = breakdown(study, "pretrend").loc[:, :"upper"]
-    return frame.iloc[0].rename("pretrend_test") if len(frame) else None
-
-
 def periods_at(study: DidSolution, times: np.ndarray) -> pd.Index:
     """The periods at these of `Adoption`'s times."""
     if (calendar := study.adoption.calendar) is not None:

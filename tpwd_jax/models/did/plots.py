@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from tpwd_jax.errors import TPWDError, counted, first_few, listed, suggestion
 from tpwd_jax.models.did.fit import DidSolution
-from tpwd_jax.models.did.frames import breakdown, event_labels, pretrend_test
+from tpwd_jax.models.did.frames import breakdown, event_labels
 from tpwd_jax.report import canvas
 from tpwd_jax.report.canvas import line_with_gaps, time_axis
 from tpwd_jax.report.digits import evenly
@@ -118,12 +118,8 @@ def plot_event_study(study: DidSolution, ax: Axes | None) -> Axes:
     ax.set_ylabel(f"effect on {canvas.literal(study.panel.outcome, 28)}")
     notes = ["Bars: pointwise 95% intervals. The band holds for all event times at once."]
     notes.append("A triangle marks an estimate that is off the scale.")
-    if (test := pretrend_test(study)) is not None:
+    if len(leads):
         notes.append("Held out: earlier periods, predicted by a fit that did not see them.")
-        pvalues = {"of their mean": test.pvalue}
-        pvalues |= {"jointly": study.joint_test.pvalue} if study.joint_test else {}
-        if found := [f"p = {p:.3f} {name}" for name, p in pvalues.items() if not np.isnan(p)]:
-            notes.append(f"Tests of the last {leads['tested'].sum()}: {', '.join(found)}.")
     return canvas.finished(ax, notes, handles)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tpwd_jax.models.did.adoption import Adoption
 from tpwd_jax.models.did.fit import DidSolution
-from tpwd_jax.models.did.frames import breakdown, cell_table, inference, pretrend_test
+from tpwd_jax.models.did.frames import breakdown, cell_table, inference
 from tpwd_jax.models.did.leads import JointTest
 from tpwd_jax.models.did.options import DidOptions
 from tpwd_jax.models.did.std_errors import Breakdown
@@ -78,7 +78,8 @@ class DidResult(BaseResult, wraps=DidSolution):
     @property
     def pretrend_test(self) -> pd.Series | None:
         """The mean over the tested leads, with its pvalue. None if none could be held out."""
-        return pretrend_test(self._solution)
+        frame = breakdown(self._solution, "pretrend").loc[:, :"upper"]
+        return frame.iloc[0].rename("pretrend_test") if len(frame) else None
 
     @property
     def joint_pretrend_test(self) -> pd.Series | None:

@@ -7,16 +7,13 @@ import pandas as pd
 
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.covariance import count_clusters
-from tpwd_jax.linear.data import Data
 from tpwd_jax.models.gfe import frames, on_demand
 from tpwd_jax.models.gfe.diagnostics import Diagnostics
-from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Fitted
 from tpwd_jax.models.gfe.robust.result import FactorRobust, RobustSolution
 from tpwd_jax.models.gfe.slope_paths import slope_paths
 from tpwd_jax.models.gfe.summary import describe
 from tpwd_jax.panel.clusters import error_clusters
-from tpwd_jax.panel.from_table import panel_like
 from tpwd_jax.report.derived import Derived
 from tpwd_jax.report.result import BaseResult, Description
 
@@ -27,14 +24,6 @@ if TYPE_CHECKING:
 class GroupedResult(BaseResult):
     __slots__ = ()
     _solution: Fitted
-
-    def _probabilities(self) -> np.ndarray:
-        """(N, G)."""
-        raise NotImplementedError
-
-    def _assign(self, data: Data) -> np.ndarray:
-        """(N,) most probable groups of new units."""
-        raise NotImplementedError
 
     # The slope
 
@@ -131,14 +120,6 @@ class GroupedResult(BaseResult):
         return self._by_unit(self._solution.groups, "group")
 
     @property
-    def group_probabilities(self) -> pd.DataFrame:
-        """N x G: each unit's chance of being in each group, if the fitted groups are right."""
-        chances = self._probabilities().astype(float)
-        chances /= chances.sum(1, keepdims=True)  # a float32 fit's are one to seven digits only
-        groups = pd.RangeIndex(self.n_groups, name="group")
-        return pd.DataFrame(chances, self._solution.panel.units.copy(), groups)
-
-    @property
     def group_stability(self) -> pd.Series | None:
         """From 0 to 1: how steadily each unit keeps its companions."""
         splits = on_demand.splits(self._solution)
@@ -180,20 +161,6 @@ class GroupedResult(BaseResult):
     def fitted_values(self) -> pd.Series | np.ndarray:
         """The outcome less `resids`: the fixed effects are included."""
         return self._by_row(self._solution.panel.y - self._solution.residuals, "fitted_value")
-
-    def predict(self, data: Any, x: Any = None, *, na_values: Any = None) -> pd.Series:
-        """The most probable group of each new unit, taking the groups' sizes into account.
-
-        `data` is a table like the fit's; after `fit_arrays` it is the new y, and `x` the new x.
-        `na_values` is by default that of the fit.
-        """
-        if self._solution.panel.specification.factors or self._solution.options.groups:
-            raise TPWDError(
-                "predict does not cover absorbed effects, which new units would need too, or "
-                "groups that were given. Add the new units to the data, and fit again."
-            )
-        new = panel_like(self._solution.panel, data, x, na_values)
-        return predict_groups(new, self._assign, self._solution.options)
 
     @property
     def diagnostics(self) -> Diagnostics:

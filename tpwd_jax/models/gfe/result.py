@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,14 @@ from tpwd_jax.models.gfe.diagnostics import Diagnostics
 from tpwd_jax.models.gfe.fit import solve
 from tpwd_jax.models.gfe.grouped_result import GroupedResult
 from tpwd_jax.models.gfe.options import Options
+from tpwd_jax.models.gfe.prediction import predict_groups
 from tpwd_jax.models.gfe.record import Solution
 from tpwd_jax.models.gfe.refits import Splits
 from tpwd_jax.models.gfe.robust.slope import Basis
 from tpwd_jax.models.gfe.search import AT_REST, Round, Start
 from tpwd_jax.models.gfe.summary import outline
 from tpwd_jax.options import real_number, whole_number
+from tpwd_jax.panel.from_table import panel_like
 from tpwd_jax.report.derived import Derived
 from tpwd_jax.report.sections import Outline
 from tpwd_jax.report.storage import register
@@ -45,11 +47,35 @@ class Result(GroupedResult, wraps=Solution):
         self._solution.options.require_the_papers_procedure(what)
         return self._solution
 
+    # Membership
+
     def _probabilities(self) -> np.ndarray:
         return exploration.group_probabilities(self._solution)
 
+    @property
+    def group_probabilities(self) -> pd.DataFrame:
+        """N x G: each unit's chance of being in each group, if the fitted groups are right."""
+        chances = self._probabilities().astype(float)
+        chances /= chances.sum(1, keepdims=True)  # a float32 fit's are one to seven digits only
+        groups = pd.RangeIndex(self.n_groups, name="group")
+        return pd.DataFrame(chances, self._solution.panel.units.copy(), groups)
+
     def _assign(self, data: Data) -> np.ndarray:
         return exploration.assign(self._solution, data)
+
+    def predict(self, data: Any, x: Any = None, *, na_values: Any = None) -> pd.Series:
+        """The most probable group of each new unit, taking the groups' sizes into account.
+
+        `data` is a table like the fit's; after `fit_arrays` it is the new y, and `x` the new x.
+        `na_values` is by default that of the fit.
+        """
+        if self._solution.panel.specification.factors or self._solution.options.groups:
+            raise TPWDError(
+                "predict does not cover absorbed effects, which new units would need too, or "
+                "groups that were given. Add the new units to the data, and fit again."
+            )
+        new = panel_like(self._solution.panel, data, x, na_values)
+        return predict_groups(new, self._assign, self._solution.options)
 
     # How it got there
 

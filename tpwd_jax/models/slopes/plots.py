@@ -27,6 +27,4 @@ def plot_slopes(
     notes = [f"Bars: {100 * level:g}% intervals, which {regard_for_groups(solution.vcov)}."]
     if table.loc[names, "std_error"].isna().any():
         notes.append("A slope or an interval that a group cannot give is left out.")
-    if solution.equality and not np.isnan(solution.equality.pvalue):
-        notes.append(f"The test of equal slopes has p = {solution.equality.pvalue:.2g}.")
     return canvas.finished(ax, notes, handles[: len(canvas.COLOURS)])
