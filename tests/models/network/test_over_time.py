@@ -123,9 +123,10 @@ def test_flows_without_a_finite_fit_are_left_out():
 
 
 def test_a_lag_is_that_of_the_pair():
-    table = years().merge(
-        years().assign(t=years().t + 1)[[*"ijtx"]], "left", [*"ijt"], suffixes=("", "0")
-    )
+    """With a year more, so that the three that remain share the other tests' programs."""
+    table = pd.concat([years().query("t == 2002").assign(t=1999), years()], ignore_index=True)
+    earlier = table.assign(t=table.t + 1)[[*"ijtx"]]
+    table = table.merge(earlier, "left", [*"ijt"], suffixes=("", "0"))
     options = {"time": "t", "n_groups": 1}
     by_hand = fit(table.dropna(), "y ~ x0", **options)
     assert_allclose(fit(table, "y ~ lag(x)", **options).tidy(), by_hand.tidy())
