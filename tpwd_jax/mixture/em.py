@@ -108,10 +108,8 @@ def improve(
     """
     free_level, noise, least = effects.by_unit, mixture.noise, limits.least(mixture.noise)
     present, real = patterns(z, observed), real_units(z, observed)[:, None]
-    metric, (v, paths) = (
-        Metric(present, noise.correlation, free_level),
-        net_of_regressors(z, mixture),
-    )
+    metric = Metric(present, noise.correlation, free_level)
+    v, paths = net_of_regressors(z, mixture)
 
     def step(_: Any, carry: Any) -> Any:
         paths, sizes, _ = carry

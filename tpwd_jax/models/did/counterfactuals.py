@@ -1,4 +1,4 @@
-"""What a unit's hidden outcomes would have been: its group's trend, from its own earlier level."""
+"""What a unit's hidden outcomes would have been, and averages of how far the real ones differ."""
 
 from typing import NamedTuple
 

@@ -113,10 +113,8 @@ def _run_study(panel: Panel, adoption: Adoption, asked: DidOptions) -> DidSoluti
     compared = np.zeros((len(seen), len(trends.paths)))
     for group in range(len(trends.paths)):
         compared[averages.units, group] = imputed.chances(group).mean(1, where=averages.cells)
-    reported, terms = (
-        [0, *range(len(effects.by_placebo), len(effects.values))],
-        ("att", *panel.terms),
-    )
+    reported = [0, *range(len(effects.by_placebo), len(effects.values))]
+    terms = ("att", *panel.terms)
     status, (cov, df) = np.where(panel.observed, treated, np.nan), effects.covariance
     return DidSolution(
         panel=replace(panel, x=np.dstack([status, panel.x]), terms=terms),

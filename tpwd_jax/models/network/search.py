@@ -156,12 +156,8 @@ def _descents(
     limits = [max(size // _UNITS_A_GROUP, 2) for size in flows.sides]
     least = (counts[0] or 2, counts[1] or 2)
     most = (counts[0] or limits[0], counts[1] or limits[1])
-    y, baseline, fineness, tried = (
-        flows.y / at.dispersion,
-        baseline / at.dispersion,
-        _FIRST_CUT,
-        None,
-    )
+    y, baseline = flows.y / at.dispersion, baseline / at.dispersion
+    fineness, tried = _FIRST_CUT, None
     ranges = list(zip(least, limits, strict=True))
     while (cuts := [max(min(max(fineness, 2 * low), high), low) for low, high in ranges]) != tried:
         yield cuts, Coclustering(y, baseline, Groups(*map(cut, trees, cuts)), least).descend(most)

@@ -102,11 +102,8 @@ def least_squares(
     data: Data, groups: np.ndarray, model: Model, correction: np.ndarray | None = None
 ) -> GroupedFit:
     """For labels (N,) from 0 to G - 1. `correction` (P,) is as for `regress`."""
-    cells, slots, n_groups = (
-        _interacted(data, groups, model),
-        _slots(data, groups),
-        groups.max() + 1,
-    )
+    cells, slots = _interacted(data, groups, model), _slots(data, groups)
+    n_groups = int(groups.max()) + 1
     correction = np.zeros(cells.x.shape[-1]) if correction is None else correction
     given = (cells, data.labels(groups), correction.astype(data.y.dtype))
     fit = run(_regressed, *given, slots=slots, effects=model.effects)
