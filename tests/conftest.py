@@ -1,20 +1,30 @@
+import gc
 import os
 from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import pytest
 from hypothesis import settings
 
-from tpwd_jax.device import compiler_options
+from tpwd_jax.device import compiler_options, compiling
 from tpwd_jax.inference import splitting
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 os.environ["TPWD_CACHE_DIR"] = "off"  # commands under test must not write to the user's home
 
-# The tests' arrays are small, so their time goes into compiling.
+# The tests' arrays are small, so their time goes into tracing and compiling. Other processes, as in
+# `test_as_users_run.py`, have none of these settings.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 compiler_options.OPTIONS[compiler_options.Effort.BRISK][compiler_options.LEVEL] = 0
+compiling.MOST_PROGRAMS = 256
+gc.set_threshold(100_000)
+if jax.__version_info__ < (0, 11):  # later versions abort at this flag
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    with patch.dict(os.environ, XLA_FLAGS=flags):
+        jax.devices()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

@@ -26,7 +26,7 @@ from tpwd_jax.models.network.options import NetworkOptions
 from tpwd_jax.models.network.result import NetworkResult
 from tpwd_jax.models.slopes.fit import solve_slopes
 from tpwd_jax.models.slopes.result import SlopesResult
-from tpwd_jax.options import SPLITS, suggests_options, with_options_of
+from tpwd_jax.options import SPLITS, suggests_options
 from tpwd_jax.panel import Panel, panel_from_arrays
 from tpwd_jax.panel.from_table import panel_from_table
 from tpwd_jax.panel.pairs import panel_from_pairs
@@ -133,41 +133,78 @@ def fit(
     return fit_panel(panel_from_table(*given, **columns, takes_offset=options.is_poisson), options)
 
 
-@with_options_of(fit)
+@suggests_options
 def fit_arrays(
     y: Any,
     x: Any = None,
     *,
+    family: str = "gaussian",
     offset: Any = None,
+    tuning: str = "auto",
+    constant: float | None = None,
+    threshold: float | None = None,
+    n_groups: int | None = None,
+    psi: float | None = None,
+    first_step: str | Iterable[float] | Mapping[str, float] = "nnr",
+    distance: str = "triad",
+    linkage: str = "average",
+    iterations: int | None = None,
+    refine: bool | str = "auto",
+    projection: str = "auto",
+    effects: str = "group_time",
+    slopes: str | Iterable[str] = "common",
+    vcov: str = "auto",
+    splits: int | str = "auto",
     cluster: Any = None,
     weights: Any = None,
     groups: Any = None,
-    **others: Any,
+    subsample: int | str | None = "auto",
+    min_periods: int = 3,
+    dtype: str | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
 ) -> Result:
     """`fit` for y (N, T) and x (N, T, K), (N, T) or None. NaN marks a missing cell.
 
     `cluster` and `groups` have a label for each row of y. `weights` is (N,) or (N, T), as is the
     `offset` of a Poisson fit.
     """
-    options = Options.among(others | _named(cluster=cluster, weights=weights, groups=groups))
+    options = Options.among(locals() | _named(cluster=cluster, weights=weights, groups=groups))
     if offset is not None and not options.is_poisson:
         raise TPWDError('offset needs family="poisson". In a linear model, subtract it from y.')
     panel = panel_from_arrays(y, x, weights, cluster, groups, offset, borrow=True)
     return fit_panel(panel, options)
 
 
-@with_options_of(fit)
+@suggests_options
 def fit_many(
     y: Any,
     x: Any = None,
     *,
+    family: str = "gaussian",
+    tuning: str = "auto",
     constant: ArrayLike | None = None,
     threshold: ArrayLike | None = None,
+    n_groups: int | None = None,
     psi: ArrayLike | None = None,
+    first_step: str | Iterable[float] | Mapping[str, float] = "nnr",
+    distance: str = "triad",
+    linkage: str = "average",
+    iterations: int | None = None,
+    refine: bool | str = "auto",
+    projection: str = "auto",
+    effects: str = "group_time",
+    slopes: str | Iterable[str] = "common",
+    vcov: str = "auto",
+    splits: int | str = "auto",
     cluster: Any = None,
     weights: Any = None,
     groups: Any = None,
-    **others: Any,
+    subsample: int | str | None = "auto",
+    min_periods: int = 3,
+    dtype: str | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
 ) -> ManyResults:
     """`fit_arrays` on each of B panels, y (B, N, T) and x (B, N, T, K), in batches on the device.
 
@@ -175,9 +212,8 @@ def fit_many(
     `weights` is (N,) or (N, T) for all panels, or (B, N, T). A panel that fails is marked, with one
     warning for all. The diagnostics and warnings of single fits are not worked out.
     """
-    progress = Options(progress=others.pop("progress", "auto")).progress
-    given = others | {"constant": constant, "threshold": threshold, "psi": psi, "progress": False}
-    given |= _named(cluster=cluster, weights=weights, groups=groups)
+    given = locals() | _named(cluster=cluster, weights=weights, groups=groups) | {"progress": False}
+    progress = Options(progress=progress).progress
     ys, xs, own = stacks_of(y, x, given)
     options = [Options.among(given | each) for each in (own if own[0] else own[:1])]
     if options[0].is_poisson:

@@ -165,20 +165,6 @@ def suggests_options(function: Function) -> Function:
     return cast(Function, checked)
 
 
-def with_options_of(model: Callable) -> Callable[[Function], Function]:
-    """In a function's signature, the options of `model` stand by name in place of its `**`."""
-
-    def adopt(function: Any) -> Any:
-        signature = inspect.signature(function)
-        *own, _ = signature.parameters.values()
-        theirs = inspect.signature(model).parameters
-        shared = [theirs[name] for name in theirs if name in CHECKS.keys() - signature.parameters]
-        function.__signature__ = signature.replace(parameters=[*own, *shared])
-        return suggests_options(function)
-
-    return adopt
-
-
 @dataclass(frozen=True)
 class BaseOptions:
     """What every model takes. See `tpwd_jax.fit` for the meaning of each."""

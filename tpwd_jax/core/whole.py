@@ -18,6 +18,8 @@ from tpwd_jax.core.settings import Settings, Values, settings_of, values_of
 from tpwd_jax.core.tempering import tempered
 from tpwd_jax.core.tuning.noise import quantile_for
 from tpwd_jax.device.branching import for_any
+from tpwd_jax.device.compiler_options import Effort
+from tpwd_jax.device.compiling import Call
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, as_scalar, masked, nonzero
@@ -88,10 +90,9 @@ def fit(
             of this scale, and has derivatives in the tuning values. With `iterations`, each is.
         optimizer: Any of optax's, for the first step.
     """
-    x = jnp.zeros((*jnp.shape(y), 0)) if x is None else x
-    y, x = as_panel(y, jnp.expand_dims(x, -1) if jnp.ndim(x) == 2 else x)
-    if min(y.shape) < MIN_PERIODS:
-        raise TPWDError(f"y has shape {y.shape}. A fit needs 3 units and 3 periods.")
+    with jax.ensure_compile_time_eval():  # data that a jitted function closes over stay known
+        y, x, weights = _checked(y, x, weights)
+        data = lax.stop_gradient((y, x, weights))  # and so are those under `grad` alone
     numbers = {"psi": psi, "threshold": threshold, "constant": constant}
     # A traced number is checked as if it were one, and then takes its place.
     given = locals() | {name: 1.0 for name, v in numbers.items() if isinstance(v, Array)}
@@ -111,29 +112,43 @@ def fit(
     )
     if not isinstance(first_step, str):
         values = values._replace(start=_shaped("first_step", first_step, x.shape[-1:], y.dtype))
-    if weights is not None:
-        weights = jnp.expand_dims(weights, 1) if jnp.ndim(weights) == 1 else weights
-        weights = _shaped("weights", weights, y.shape, y.dtype)
     cluster = None if cluster is None else _shaped("cluster", cluster, y.shape[:1], jnp.int32)
 
     clustering = choice("clustering", clustering, ("auto", "host", "device"))
     settings = settings_of(options, len(y), x.shape[-1], 0, clustering)._replace(
         optimizer=optimizer
     )
-    has_holes, kinds = None, None
-    # Under `grad` alone these are known; under `jit` even the copy of a constant is a tracer.
-    data = lax.stop_gradient((jnp.copy(y), x, weights))
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in data):
-        # What is known already spares the program its branches for other panels.
-        seen = np.asarray(_seen(*data, min_periods))
-        has_holes = bool((seen != seen[:, :1]).any())
-        own, columns = (np.where(np.isfinite(values), values, 0) for values in data[:2])
-        kinds = kinds_of(own * seen, columns * seen[..., None], seen)
     is_robust = options.is_robust and x.shape[-1] > 0
-    plan = _Plan(
-        settings, bool(options.refine), is_robust, min_periods, iterations, has_holes, kinds
-    )
-    return _compiled(plan, y, x, weights, cluster, values, temperature)
+    known = (None, None) if _is_traced(data) else _known(data, min_periods)
+    plan = _Plan(settings, bool(options.refine), is_robust, min_periods, iterations, *known)
+    arrays = (y, x, weights, cluster, values, temperature)
+    # Under `jit` even the copy of a constant is a tracer.
+    if _is_traced((arrays, jnp.copy(y))):
+        return _transformable(arrays, plan)
+    return Call(_fit, arrays, {"plan": plan}).start(Effort.BRISK)
+
+
+def _checked(y: Any, x: Any, weights: Any) -> tuple[Array, Array, Array | None]:
+    x = jnp.zeros((*jnp.shape(y), 0)) if x is None else x
+    y, x = as_panel(y, jnp.expand_dims(x, -1) if jnp.ndim(x) == 2 else x)
+    if min(y.shape) < MIN_PERIODS:
+        raise TPWDError(f"y has shape {y.shape}. A fit needs 3 units and 3 periods.")
+    if weights is not None:
+        weights = jnp.expand_dims(weights, 1) if jnp.ndim(weights) == 1 else weights
+        weights = _shaped("weights", weights, y.shape, y.dtype)
+    return y, x, weights
+
+
+def _is_traced(arrays: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays))
+
+
+def _known(data: tuple, min_periods: int) -> tuple[bool, Kinds]:
+    """Whether it has holes, and its kinds. That spares the program its branch for other panels."""
+    y, x, weights = jax.device_get(data)
+    seen = _seen(y, x, weights, min_periods)
+    own, columns = (np.where(np.isfinite(values), values, 0) for values in (y, x))
+    return bool((seen != seen[:, :1]).any()), kinds_of(own * seen, columns * seen[..., None], seen)
 
 
 def _shaped(name: str, values: Any, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -148,11 +163,11 @@ def _seen(y: Any, x: Any, weights: Any, min_periods: int) -> Any:
     return seen & (seen.sum(1, keepdims=True) >= min_periods)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=1)
 @default_rules()
-def _compiled(plan: _Plan, *arrays: Any) -> Fit:
+def _transformable(arrays: tuple, plan: _Plan) -> Fit:
     """On the host's side of a batch, panels take turns: none then waits for the slowest."""
-    one = partial(_fit, plan)
+    one = jax.jit(partial(_fit, plan=plan))  # so that its derivative does not trace it again
     if plan.settings.clustering == "device":
         return one(*arrays)
     in_turn = jax.custom_jvp(sequential_vmap(one))
@@ -161,13 +176,13 @@ def _compiled(plan: _Plan, *arrays: Any) -> Fit:
 
 
 def _fit(
-    plan: _Plan,
     y: Array,
     x: Array,
     weights: Array | None,
     clusters: Array | None,
     values: Values,
     temperature: Array | None,
+    plan: _Plan,
 ) -> Fit:
     # Units that are left out go last, as padding.
     seen = _seen(y, x, weights, plan.min_periods)

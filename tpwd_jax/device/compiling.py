@@ -58,7 +58,11 @@ class Call(NamedTuple):
         return self.step, *self.static.items(), layout, *shapes
 
     def run(self, effort: Effort) -> Any:
-        return agreed(fetch(_program(self, self._at_least(effort))(*self.arrays)))
+        return agreed(fetch(self.start(effort)))
+
+    def start(self, effort: Effort) -> Any:
+        """`run`, with results that stay on the device."""
+        return _program(self, self._at_least(effort))(*self.arrays)
 
     def prepare(self, effort: Effort) -> None:
         """Have another thread compile for arrays like these, while this one does earlier steps."""
