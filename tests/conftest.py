@@ -17,7 +17,7 @@ os.environ["TPWD_CACHE_DIR"] = "off"  # commands under test must not write to th
 # The tests' arrays are small, so their time goes into tracing and compiling. Other processes, as in
 # `test_as_users_run.py`, have none of these settings.
 jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 compiler_options.OPTIONS[compiler_options.Effort.BRISK][compiler_options.LEVEL] = 0
 compiling.MOST_PROGRAMS = 256
 gc.set_threshold(100_000)

@@ -1,5 +1,6 @@
 """`core.fit` is `fit_arrays`, under JAX's transformations."""
 
+from functools import partial
 from operator import itemgetter
 
 import jax
@@ -32,8 +33,11 @@ def assert_same(found, result):
 
 
 @pytest.mark.slow
-def test_it_gives_the_default_fit():
-    assert_same(core.fit(Y[0], X[0]), tpwd.fit_arrays(Y[0], X[0]))
+def test_a_batch_gives_the_default_fit_of_each_member():
+    psis = np.array([0.02, 0.5])
+    found = jax.jit(jax.vmap(lambda psi: core.fit(Y[0], X[0], psi=psi)))(psis)
+    for row, psi in enumerate(psis):
+        assert_same(jax.tree.map(itemgetter(row), found), tpwd.fit_arrays(Y[0], X[0], psi=psi))
 
 
 @pytest.mark.slow
@@ -46,29 +50,32 @@ def test_holes_weights_clusters_and_short_units():
     assert found.groups[5] == -1
 
 
+@jax.jit
+@partial(jax.grad, argnums=(0, 1), has_aux=True)
+def gradient_and_fit(y, x):
+    found = core.fit(y, x)
+    return found.beta[0], found
+
+
 @pytest.mark.slow
-def test_a_traced_batch_finds_its_own_holes_lags_and_policies_and_flags_what_is_refused():
+def test_traced_data_of_any_kind_give_the_fit_and_its_gradient():
     policy, one = np.arange(7) >= np.random.default_rng(0).integers(2, 12, (40, 1)), X[0, ..., 0]
-    fitted = [
-        (Y[0], one),
-        (np.where(np.eye(40, 7), np.nan, Y[1]), X[1, ..., 0]),
-        (Y[2], np.roll(Y[2], 1, 1)),
-        (Y[0] + policy, policy),
-    ]
-    refused = [(0 * Y[0] + 1, one), (Y[0], 0 * one), (np.where(Y[0] > 2, np.inf, Y[0]), one)]
-    found = jax.jit(jax.vmap(core.fit))(*map(np.stack, zip(*fitted, *refused, strict=True)))
-    for row, panel in enumerate(fitted):
-        assert_same(jax.tree.map(itemgetter(row), found), tpwd.fit_arrays(*panel))
-    assert np.isnan(found.beta[len(fitted) :]).all()
-    assert not found.converged[len(fitted) :].any()
+    holes = np.where(np.eye(40, 7), np.nan, Y[1])
+    for y, x in (Y[0], one), (holes, X[1, ..., 0]), (Y[0] + policy, 1.0 * policy):
+        check_fit_and_gradient(y, x, np.sin(Y[0]), np.cos(one) * (x is one))
+    check_fit_and_gradient(Y[2], np.roll(Y[2], 1, 1), np.sin(Y[0]), np.roll(np.sin(Y[0]), 1, 1))
+    for y, x in (0 * Y[0] + 1, one), (Y[0], 0 * one), (np.where(Y[0] > 2, np.inf, Y[0]), one):
+        refused = gradient_and_fit(y, x)[1]
+        assert np.isnan(refused.beta).all()
+        assert not refused.converged
 
 
-@pytest.mark.slow
-def test_its_gradient_is_that_of_finite_differences():
-    both = jax.jit(jax.value_and_grad(lambda y, x: core.fit(y, x).beta[0], (0, 1)))
-    d_y, d_x = np.sin(Y[0]), np.cos(X[0])
-    by_y, by_x = both(Y[0], X[0])[1]
-    expected = naive.finite_difference(lambda s: both(Y[0] + s * d_y, X[0] + s * d_x)[0], 0, 1)
+def check_fit_and_gradient(y, x, d_y, d_x):
+    (by_y, by_x), found = gradient_and_fit(y, x)
+    assert_same(found, tpwd.fit_arrays(y, x))
+    expected = naive.finite_difference(
+        lambda step: gradient_and_fit(y + step * d_y, x + step * d_x)[1].beta[0], 0, 1
+    )
     assert_allclose(np.sum(by_y * d_y) + np.sum(by_x * d_x), expected, rtol=1e-5)
 
 
