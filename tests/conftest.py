@@ -7,7 +7,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from tpwd_jax.device import compiler_options, compiling
+from tpwd_jax.device import compiling
+from tpwd_jax.device.compiler_options import OPTIONS, Effort
 from tpwd_jax.inference import splitting
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -18,8 +19,8 @@ os.environ["TPWD_CACHE_DIR"] = "off"  # commands under test must not write to th
 # `test_as_users_run.py`, have none of these settings.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-compiler_options.OPTIONS[compiler_options.Effort.BRISK][compiler_options.LEVEL] = 0
-compiling.MOST_PROGRAMS = 256
+OPTIONS[Effort.BRISK] = OPTIONS[Effort.HASTY]
+compiling.MOST_PROGRAMS = 384
 gc.set_threshold(100_000)
 if jax.__version_info__ < (0, 11):  # later versions abort at this flag
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"

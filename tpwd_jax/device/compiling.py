@@ -90,12 +90,12 @@ def fetch(values: Any) -> Any:
 
 
 class _Program:
-    def __init__(self, step: Callable[..., Any], static: dict, effort: Effort) -> None:
+    def __init__(self, step: Callable[..., Any], static: dict, options: dict | None) -> None:
         def named(*arrays: Any) -> Any:
             return step(*arrays, **static)
 
         named.__name__ = getattr(step, "__name__", "step")
-        self._jitted = jax.jit(named, compiler_options=options_for(effort))
+        self._jitted = jax.jit(named, compiler_options=options)
         self._lock = threading.Lock()  # a second thread waits, and does not compile it again
         self._compiling: list[Future] = []
         self._ready = False
@@ -131,10 +131,11 @@ def program(step: Callable[..., Any], effort: Effort, **static: Hashable) -> Cal
 
 def _program(call: Call, effort: Effort) -> _Program:
     refuse_after_fork()
-    key = (call.signature, effort, jax.enable_x64.value)
+    options = options_for(effort)
+    key = (call.signature, jax.enable_x64.value, *(options or {}).items())
     with _lock:
         if (found := _programs.get(key)) is None:
-            found = _programs[key] = _Program(call.step, call.static, effort)
+            found = _programs[key] = _Program(call.step, call.static, options)
             if len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
                 _tidy(next(_dropped))

@@ -190,7 +190,7 @@ def test_no_part_is_too_small_to_find_the_groups(n_groups, n_parts):
     assert parts.fits == [len(units) for units in parts.units]
 
 
-@pytest.mark.parametrize("model", ["gfe.refits", "slopes.std_errors", "did.untreated"])
+@pytest.mark.parametrize("model", ["gfe.refits", "slopes.fit", "did.untreated"])
 def test_every_model_sizes_its_parts_by_its_number_of_groups(model, monkeypatch):
     def stop(_, keys, clusters, options, n_clustered, n_groups, **limits):
         raise StopIteration(n_clustered, n_groups)
@@ -198,7 +198,7 @@ def test_every_model_sizes_its_parts_by_its_number_of_groups(model, monkeypatch)
     monkeypatch.setattr(f"tpwd_jax.models.{model}.split", stop)
     calls = {
         "gfe.refits": lambda: fit(FORMULA, TABLE, "unit", "time", n_groups=2),
-        "slopes.std_errors": lambda: slopes.fitted.__wrapped__(n_groups=2, vcov="split"),
+        "slopes.fit": lambda: slopes.fitted.__wrapped__(n_groups=2, vcov="split"),
         "did.untreated": lambda: did.did(did.frame(), n_groups=2),
     }
     with pytest.raises(StopIteration) as stopped:
