@@ -22,8 +22,7 @@ class Effort(Enum):
 _LEAN = {"xla_cpu_use_fusion_emitters": False}
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # by default XLA uses half of an AVX-512 register
 _UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# Dividing small work among threads costs more than it gains.
-_SMALL = {"xla_cpu_parallel_codegen_split_count": 1, "xla_cpu_multi_thread_eigen": False}
+_SMALL = {"xla_cpu_parallel_codegen_split_count": 1}  # dividing it costs more than it gains
 # Compiling takes about as long for each kernel, and a third of them only split a sum in two.
 # Float32 needs that for its digits.
 _WHOLE_SUMS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}

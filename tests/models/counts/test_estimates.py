@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyfixest
 import pytest
 
 import tpwd_jax as tpwd
@@ -15,7 +16,6 @@ def fit(formula, data, **options):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("absorbed", ["", "region^year"])
 def test_known_groups_give_fepois(absorbed):
-    pyfixest = pytest.importorskip("pyfixest")
     data = table(level=0.5).drop(index=range(3, N * T, 17))
     data["y"] *= 0.37 * (data.unit != 4) * ((data.group != 1) | (data.year != 2003))
     data["exposure"] = np.log(data.people)
