@@ -51,6 +51,7 @@ def test_rows_are_the_estimators_own_results(draw):
 
 
 @may_warn("The groups are poorly", "The iteration")
+@pytest.mark.slow
 def test_a_comparator_that_cannot_run_is_a_note_unless_named(gappy, monkeypatch):
     # The shorter list saves compiling GFE for four more counts.
     monkeypatch.setattr("tpwd_jax.comparators.side_by_side._DEFAULT", ("nnr", "gfe_3", "ife"))

@@ -101,6 +101,7 @@ def check_lowering(text, with_svd=False):
     ],
     ids=["core", "soft", "paper", "unbalanced with unit effects", "time-invariant"],
 )
+@pytest.mark.slow
 def test_steps_lower_at_full_precision_without_float64(program):
     check_lowering(jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])().mlir_module())
 
@@ -129,12 +130,14 @@ def test_float32_gives_the_partition_and_slope_of_float64(level, refine):
     assert_allclose(single.params, double.params, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_warns_where_rounding_swamps_the_noise():
     drawn = tpwd.simulate(90, 20, 3)
     with pytest.warns(tpwd.TPWDWarning, match="float32 cannot be trusted"):
         points.fit_arrays(drawn.y + 1e5, drawn.x, dtype="float32")
 
 
+@pytest.mark.slow
 def test_a_device_without_float64_defaults_to_float32(monkeypatch):
     drawn = tpwd.simulate(90, 20, 3)
     expected = points.fit_arrays(drawn.y, drawn.x, dtype="float32").params

@@ -62,6 +62,7 @@ def test_heavy_tails_merge_no_groups():
     ids=str,
 )
 @may_warn("The slope moves")
+@pytest.mark.slow
 def test_the_rule_suits_the_other_distances_and_linkages(choice):
     draws = [tpwd.simulate(90, 20, 3, seed) for seed in range(10)]
     scores = [

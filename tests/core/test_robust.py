@@ -129,6 +129,7 @@ def dynamic(seed, lags=(0.6, -0.2)):
     return y[:, -T:], np.dstack([y[:, -T - 1 : -1], y[:, -T - 2 : -2]])
 
 
+@pytest.mark.slow
 def test_two_lags_beside_unit_levels_lose_their_bias():
     fits, truth = [projected(*dynamic(seed)) for seed in range(100)], [0.6, -0.2]
     misses = np.array([found.beta - truth for found in fits])
@@ -183,6 +184,7 @@ def policies(seed, n_treated):
 
 
 @pytest.mark.parametrize("n_treated", [30, 1])
+@pytest.mark.slow
 def test_policies_get_their_mean_effects_and_honest_errors_from_a_single_state(n_treated):
     draws = [policies(seed, n_treated) for seed in range(100)]
     fits = [projected(y, x) for y, x, _ in draws]

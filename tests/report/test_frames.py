@@ -21,6 +21,7 @@ BARE = tpwd.simulate(90, 20, 3, slope=None).y
     "The slope is unidentified",
     "The slope moves",
 )
+@pytest.mark.slow
 def test_threshold_path_equals_a_fit_at_each_cut(effects):
     y = np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y)
     options = {"first_step": DRAWN.beta, "iterations": 1, "effects": effects}

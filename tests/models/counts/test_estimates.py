@@ -62,6 +62,7 @@ def test_on_exact_groups_the_slope_is_near_the_oracles():
 
 
 @pytest.mark.parametrize("level", [3, -1])
+@pytest.mark.slow
 def test_a_factor_leaves_little_bias_even_in_sparse_counts(level):
     fits = [tpwd.fit_arrays(*draw(seed, level, True), family="poisson") for seed in range(20)]
     gaps = np.array([found.params.iloc[0] - SLOPE for found in fits])
@@ -69,6 +70,7 @@ def test_a_factor_leaves_little_bias_even_in_sparse_counts(level):
     assert np.sum(np.abs(gaps) > 2.1 * np.array([f.std_errors.iloc[0] for f in fits])) <= 3
 
 
+@pytest.mark.slow
 def test_a_policy_that_builds_up_has_its_mean_effect():
     random = np.random.default_rng(0)
     since = np.arange(T) - random.integers(2, 2 * T - 2, (N, 1))

@@ -85,6 +85,7 @@ def test_a_term_named_alone_is_left_for_the_estimator_to_refuse(term):
 
 
 @may_warn("Switches on")
+@pytest.mark.slow
 def test_an_event_study_is_least_squares_and_says_what_it_left_out(tmp_path):
     frame, formula = table(), f"y ~ {EVENT}:treat + x"
     options = {"effects": "group_time+unit", "n_groups": 1, "tuning": "paper", "iterations": 1}

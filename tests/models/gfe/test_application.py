@@ -49,6 +49,7 @@ def test_cumulative_effect_at_the_repeated_partition(democracy_csv):
 
 @pytest.mark.parametrize("tuning", ["paper", "auto"])
 @may_warn("The slope moves")
+@pytest.mark.slow
 def test_float32_agrees(democracy_csv, tuning):
     single, double = (
         points.fit(FORMULA, democracy_csv, "country", "year", tuning=tuning, dtype=dtype)
@@ -59,6 +60,7 @@ def test_float32_agrees(democracy_csv, tuning):
     assert not any("float32" in warning for warning in single.warnings)
 
 
+@pytest.mark.slow
 def test_the_unbalanced_file_accounts_for_every_row(five_year_dta):
     formula = "fhpolrigaug ~ lag(fhpolrigaug) + lag(lrgdpch)"
     result = points.fit(formula, five_year_dta, "country", "year")

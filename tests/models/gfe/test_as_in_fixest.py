@@ -92,6 +92,7 @@ def test_what_cannot_take_two_ways_says_so():
         ("unit + state[[year, t2, t3]]", "state"),
     ],
 )
+@pytest.mark.slow
 def test_a_cubic_in_the_year_is_kept(effects, level):
     rows = table().assign(t2=lambda r: r.year**2, t3=lambda r: r.year**3)
     slope, _ = on_dummies(rows, pd.get_dummies(rows.unit), *trends(rows, level, rows.year, 3))
@@ -149,6 +150,7 @@ def test_absorbed_instruments_are_left_out(search):
     assert_allclose(found.overidentification_test, expected.overidentification_test)
 
 
+@pytest.mark.slow
 def test_an_instrumented_event_study_has_an_f_for_each_period():
     since = (table().year - 2006).clip(-1, 1) + 1
     rows = table().assign(e=since * (table().unit < 22), ez=since * (table().unit < 24))

@@ -100,6 +100,7 @@ def test_a_lagged_outcome_is_estimated_about_as_well_as_with_known_groups(slope)
     assert rmse < 1.5 * of_oracle
 
 
+@pytest.mark.slow
 def test_a_units_influence_is_what_the_slope_loses_without_it(monkeypatch):
     drawn, fits = tpwd.simulate(N, T, 3, noise=0.45), []
     soften = soft_slope.soften

@@ -117,6 +117,7 @@ def test_the_psi_path_keeps_the_weights():
 
 
 @pytest.mark.parametrize("dummies", ["C(unit) * time", "C(unit):time | unit"])
+@pytest.mark.slow
 def test_dummies_for_unit_trends_are_absorbed(dummies):
     result = fit(f"y ~ x + w + {dummies}", vcov="known_groups")
     assert_allclose(result.tidy(), fit("y ~ x + w | unit[time]", vcov="known_groups").tidy(), 1e-6)
@@ -163,6 +164,7 @@ def test_one_heavy_unit_moves_no_group_and_is_named():
     assert result.groups.equals(fit("y ~ x + w", vcov="known_groups").groups)
 
 
+@pytest.mark.slow
 def test_instruments_find_the_groups_and_test_the_surplus_one():
     rows, result = table(), fit("y ~ x | w ~ z1 + z2", vcov="known_groups", refine=True)
     assert tpwd.montecarlo.rand_index(result.groups, rows.groupby("unit").group.first()) == 1
@@ -200,6 +202,7 @@ def test_weak_and_invalid_instruments_are_reported():
         fit("y ~ x | w ~ z1 + z2", rows.assign(y=rows.y + rows.z2), groups="group")
 
 
+@pytest.mark.slow
 def test_one_group_gives_the_published_two_stage_slope(prison_csv):
     formula = "gcriv ~ gincpc | year | gpris ~ final1 + final2"
     result = tpwd.fit(formula, prison_csv, "state", "year", n_groups=1, vcov="known_groups")
@@ -207,6 +210,7 @@ def test_one_group_gives_the_published_two_stage_slope(prison_csv):
     assert result.std_errors["gpris"] == pytest.approx(0.209, rel=0.03)
 
 
+@pytest.mark.slow
 def test_known_groups_are_used_as_they_are_with_a_slope_each():
     rows = table()
     groups = rows.groupby("unit").group.first()

@@ -191,6 +191,7 @@ def test_no_part_is_too_small_to_find_the_groups(n_groups, n_parts):
 
 
 @pytest.mark.parametrize("model", ["gfe.refits", "slopes.fit", "did.untreated"])
+@pytest.mark.slow
 def test_every_model_sizes_its_parts_by_its_number_of_groups(model, monkeypatch):
     def stop(_, keys, clusters, options, n_clustered, n_groups, **limits):
         raise StopIteration(n_clustered, n_groups)

@@ -37,6 +37,7 @@ def test_groups_of_units_that_each_wander_alone_are_not_to_be_read():
     assert "not known: it assumes firm groups" in str(result.summary(details=True))
 
 
+@pytest.mark.slow
 def test_a_wild_value_is_named_by_unit_and_period():
     x = DRAWN.x.copy()
     x[7, 3] = 99999

@@ -16,6 +16,7 @@ from tpwd_jax.panel import Panel
 # Squares of the data, and of the ratios of outcome to regressor, must neither overflow nor vanish.
 _LARGEST_MAGNITUDE = {"float64": 1e50, "float32": 1e9}
 _CHECK_MEMORY_FROM = 1000  # units
+_SCREENED_UNITS = 1000  # what varies in these varies in all
 
 
 def check_size(panel: Panel, min_periods: int = MIN_PERIODS) -> None:
@@ -78,36 +79,44 @@ def check_memory(n_clustered: int, options: Options) -> None:
         )
 
 
-def check_regressors(
-    y: np.ndarray, x: np.ndarray, pooled: Any, panel: Panel, options: Options
-) -> None:
-    """Refuse variables that the effects of even a single group, or other regressors, explain.
-
-    y (N, T) and x (N, T, K) are the units of `panel` that the `pooled` fit says are `identified`.
-    """
-    where = "" if len(y) == len(panel.y) else " in the subsample (try a larger one)"
+def check_variables(y: np.ndarray, x: np.ndarray, panel: Panel, options: Options) -> None:
+    """Refuse the faults that show without a fit, in y (N, T) and x (N, T, K) from `panel`."""
     if cause := _absorbed(y, options.effects):
         raise TPWDError(
-            f"The outcome {panel.outcome!r} {cause}{where}, so there are no groups to find. "
-            "Check the outcome's column."
+            f"The outcome {panel.outcome!r} {cause}{_where(y, panel)}, so there are no groups to "
+            "find. Check the outcome's column."
         )
     for name, values in zip(panel.terms, np.moveaxis(x, -1, 0), strict=True):
         if np.array_equal(values, y, equal_nan=True):
             raise TPWDError(
                 f"The regressor {name!r} is the outcome itself. Remove it, or take its lag."
             )
+        if cause := _absorbed(values, options.effects):
+            raise TPWDError(
+                f"The regressor {name!r} {cause}{_where(y, panel)}, so the fixed effects absorb "
+                "it. Remove it from the model."
+            )
+
+
+def check_regressors(
+    y: np.ndarray, x: np.ndarray, pooled: Any, panel: Panel, options: Options
+) -> None:
+    """`check_variables`; and refuse a regressor that is not `identified` in their `pooled` fit."""
+    check_variables(y, x, panel, options)
     if pooled.identified.all():
         return
     term = int(np.argmin(pooled.identified))
-    if cause := _absorbed(x[..., term], options.effects):
-        fault = f"{cause}{where}, so the fixed effects absorb it"
-    else:
-        others = [repr(panel.terms[other]) for other in explained_by(x, term, options)]
-        fault = f"is collinear with {first_few([*others, 'the fixed effects'])}{where}"
+    others = [repr(panel.terms[other]) for other in explained_by(x, term, options)]
     precise = ', or use dtype="float64"' if options.dtype == "float32" else ""
     raise TPWDError(
-        f"The regressor {panel.terms[term]!r} {fault}. Remove it from the model{precise}."
+        f"The regressor {panel.terms[term]!r} is collinear with "
+        f"{first_few([*others, 'the fixed effects'])}{_where(y, panel)}. Remove it from the "
+        f"model{precise}."
     )
+
+
+def _where(y: np.ndarray, panel: Panel) -> str:
+    return "" if len(y) == len(panel.y) else " in the subsample (try a larger one)"
 
 
 def varies_within(x: np.ndarray, dtype: str | None) -> np.ndarray:
@@ -152,6 +161,8 @@ def refuse_unidentified(term: str, groups: np.ndarray, options: Options) -> NoRe
 
 def _absorbed(values: np.ndarray, effects: Effects) -> str | None:
     """Why the fixed effects explain all of values (N, T), if one plain reason does."""
+    if len(values) > _SCREENED_UNITS and not _absorbed(values[:_SCREENED_UNITS], effects):
+        return None
     rounding = 1e-14 * max(np.nanmax(values), -np.nanmin(values))
 
     def flat(axis: int | None) -> bool:

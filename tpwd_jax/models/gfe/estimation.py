@@ -102,7 +102,12 @@ def _set_up(panel: Panel, options: Options, at: Cut | None) -> tuple[Panel, Prob
     full = to_device(panel.y, panel.x, options.dtype, 0, panel.specification)
     checks.check_specified(panel, full, options)
     clusters = cluster_codes(panel), panel.cell_clusters is not None
-    return panel, problem_of(full, options, panel.lagged_outcome, *clusters, at)
+    checks.check_variables(panel.y, panel.x, panel, options)
+    problem = problem_of(full, options, panel.lagged_outcome, *clusters, at)
+    if panel.terms and uses_within(options):
+        x = panel.x if problem.sample is None else panel.x[problem.sample]
+        checks.check_within_variation(x, panel.terms, options.dtype)
+    return panel, problem
 
 
 def _with_errors(panel: Panel, problem: Problem, estimate: PointEstimate) -> Estimated:
@@ -147,16 +152,12 @@ def with_splits(
 
 def _check_identification(panel: Panel, problem: Problem, estimate: PointEstimate) -> None:
     options, found = problem.options, estimate.found
-    units = slice(None) if problem.sample is None else problem.sample
-    try:
-        checks.check_regressors(panel.y[units], panel.x[units], found, panel, options)
-    except TPWDError:
-        # What holds in the sample holds in the panel; only a fault needs tracing to its source.
+    if not found.identified.all():  # a fault of the whole panel is named before one of its sample
         pooled = project_pooled(problem.searched, options.effects)
         checks.check_regressors(panel.y, panel.x, pooled, panel, options)
-        raise
-    if panel.terms and uses_within(options):
-        checks.check_within_variation(panel.x[units], panel.terms, options.dtype)
+    if problem.sample is not None or not found.identified.all():
+        units = slice(None) if problem.sample is None else problem.sample
+        checks.check_regressors(panel.y[units], panel.x[units], found, panel, options)
     if estimate.fit is None:
         raise TPWDError(
             f"The residuals at the slope {found.partition.linkage.beta.tolist()} are too large to "
