@@ -20,7 +20,7 @@ os.environ["TPWD_CACHE_DIR"] = "off"  # commands under test must not write to th
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 OPTIONS[Effort.BRISK] = OPTIONS[Effort.HASTY]
-compiling.MOST_PROGRAMS = 384
+compiling.MOST_PROGRAMS = 300
 gc.set_threshold(100_000)
 if jax.__version_info__ < (0, 11):  # later versions abort at this flag
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"

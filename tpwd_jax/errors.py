@@ -1,7 +1,7 @@
 """The package's one exception and one warning, and the wording that their messages share."""
 
 import difflib
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -57,8 +57,8 @@ def counted(number: int, noun: str) -> str:
 
 def warn(*messages: str) -> None:
     """Raise each as a `TPWDWarning`, at the user's line that called the package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("tpwd_jax."):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("tpwd_jax."):
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, TPWDWarning, stacklevel=level)

@@ -196,8 +196,14 @@ def test_policies_get_their_mean_effects_and_honest_errors_from_a_single_state(n
     assert rejected(fits, 0) < 0.1
 
 
+def with_holes_and_an_outlier(seed):
+    y, x = confounded(seed, 0.1)
+    y[0] *= 5
+    return y, x
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("design", [confounded, dynamic])
+@pytest.mark.parametrize("design", [with_holes_and_an_outlier, dynamic])
 def test_the_derivative_follows_the_factors_and_the_correction_too(design):
     y, x = design(3)
     cells, groups = to_device(y, x, "float64").cells, np.arange(64, dtype=np.int32) % 2

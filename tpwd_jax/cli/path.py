@@ -17,7 +17,7 @@ from tpwd_jax.report.derived import choose_term
 from tpwd_jax.report.digits import estimate_format, figure
 from tpwd_jax.report.document import Document, Section
 from tpwd_jax.report.export import to_csv, to_json
-from tpwd_jax.report.sections import formula, left_out_notes
+from tpwd_jax.report.sections import formula
 
 _TITLES = {
     "threshold_path": "The estimate at each cut of the last round's dendrogram",
@@ -86,7 +86,6 @@ def _report(
     sections = [
         Section(rows=[("Model", formula(solution)), *model_facts(solution)]),
         Section("", rows, "r" * len(columns), list(columns), notes),
-        Section("Left out", notes=list(left_out_notes(solution.panel))),
     ]
     return Document(_TITLES[kind], sections)
 

@@ -1,4 +1,4 @@
-"""JAX's persistent compilation cache, so that a second run on the same shapes compiles nothing."""
+"""JAX's persistent compilation cache, so that a second run on the same shapes compiles less."""
 
 import os
 import sys

@@ -1,9 +1,13 @@
 """Order statistics of the marked entries of an array."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tpwd_jax.device.strictness import default_rules
 
+
+@jax.custom_jvp
 def ranked(values: Array, marked: Array) -> Array:
     """`values` sorted along the first axis, with infinity in place of the unmarked ones.
 
@@ -16,6 +20,14 @@ def ranked(values: Array, marked: Array) -> Array:
 
     keys = flipped(lax.bitcast_convert_type(jnp.where(marked, values, jnp.inf), integer))
     return lax.bitcast_convert_type(flipped(lax.sort(keys, 0, is_stable=False)), values.dtype)
+
+
+@ranked.defjvp
+@default_rules()
+def _ranked_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    values, marked = primals
+    order = jnp.argsort(jnp.where(marked, values, jnp.inf), 0)
+    return ranked(*primals), jnp.take_along_axis(jnp.where(marked, tangents[0], 0), order, 0)
 
 
 def median(values: Array, marked: Array) -> Array:

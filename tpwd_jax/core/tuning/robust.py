@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tpwd_jax.device.ordering import median, ranked
-from tpwd_jax.linear.cells import masked, presence
+from tpwd_jax.linear.cells import masked, nonzero, presence
 from tpwd_jax.linear.effects import Effects
 from tpwd_jax.linear.fixed_effects import absorb_common, couples_periods
 
@@ -16,11 +16,13 @@ def outlier_weights(v: Array, observed: Array | None) -> Array:
     """(N,) factors that scale the outlying rows of v (N, T) back to the rim of the bulk; else 1."""
     present = presence(v, observed)
     centre = jnp.where(present.any(0), median(v, present > 0), 0)
-    radii = jnp.sqrt(jnp.sum(present * (v - centre) ** 2, 1) / jnp.maximum(present.sum(1), 1))
+    squares = jnp.sum(present * (v - centre) ** 2, 1) / jnp.maximum(present.sum(1), 1)
+    radii = jnp.sqrt(nonzero(squares)) * (squares > 0)  # a root has no derivative at zero
     # Units that sit on the centre, as most may when the outcome is discrete, give no scale.
     apart = radii > 100 * jnp.finfo(v.dtype).eps * jnp.abs(centre).max()
     rim = ranked(radii, apart)[jnp.maximum(_BULK_TENTHS * (apart.sum() - 1) // 10, 0)]
-    return jnp.where(radii > _BULK_MARGIN * rim, _BULK_MARGIN * rim / radii, 1)
+    is_outlier = radii > _BULK_MARGIN * rim
+    return jnp.where(is_outlier, _BULK_MARGIN * rim, 1) / jnp.where(is_outlier, radii, 1)
 
 
 def centre_periods(z: Array, observed: Array | None, weights: Array) -> Array:

@@ -16,7 +16,6 @@ from tpwd_jax.models.gfe.search import Found
 from tpwd_jax.panel import Panel
 
 THRESHOLD_CHANGE = 0.2
-MUCH_BIAS = 1  # standard errors, from misclassified units
 _BETWEEN = 0.1  # the chance of another group at which a unit counts as between two
 
 
