@@ -20,6 +20,7 @@ from tpwd_jax.core.tuning.noise import quantile_for
 from tpwd_jax.device.branching import for_any
 from tpwd_jax.device.compiler_options import Effort
 from tpwd_jax.device.compiling import Call
+from tpwd_jax.device.mapping import MOST_LINKED
 from tpwd_jax.device.strictness import default_rules
 from tpwd_jax.errors import TPWDError
 from tpwd_jax.linear.cells import as_panel, as_scalar, masked, nonzero
@@ -125,7 +126,8 @@ def fit(
     # Under `jit` even the copy of a constant is a tracer.
     if _is_traced((arrays, jnp.copy(y))):
         return _transformable(arrays, plan)
-    return Call(_fit, arrays, {"plan": plan}).start(Effort.BRISK)
+    effort = Effort.BRISK if len(y) <= MOST_LINKED else Effort.FULL
+    return Call(_fit, arrays, {"plan": plan}).start(effort)
 
 
 def _checked(y: Any, x: Any, weights: Any) -> tuple[Array, Array, Array | None]:

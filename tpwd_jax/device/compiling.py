@@ -69,7 +69,8 @@ class Call(NamedTuple):
         _program(self, self._at_least(effort)).prepare(self.arrays)
 
     def _at_least(self, effort: Effort) -> Effort:
-        return Effort.LEAN if jax.tree.leaves(self.arrays)[0].size > SMALL_CELLS else effort
+        is_large = jax.tree.leaves(self.arrays)[0].size > SMALL_CELLS
+        return Effort.LEAN if is_large and effort in (Effort.HASTY, Effort.BRISK) else effort
 
 
 def keep(arrays: Any) -> Any:

@@ -18,8 +18,7 @@ from tpwd_jax.device.sharding import AXIS, on_cpu, row_of_devices
 from tpwd_jax.device.threads import concurrently
 
 MOST_LINKED = 1024  # rows that one program clusters; more get their distances from all devices
-# On a CPU the distances of more rows repay optimisation, and are fastest in a program of their own.
-FEW_ROWS = 256
+_FEW_ROWS = 256  # the distances of more repay optimisation
 _FLOATS_ON_A_DEVICE = 2**24
 _MOST_ON_A_DEVICE = 256
 
@@ -31,7 +30,7 @@ def on_one_cpu() -> bool:
 
 def effort_for(call: Call, is_study: bool) -> Effort:
     """In a study, calls are so many that they repay optimisation."""
-    is_long = is_study or len(jax.tree.leaves(call.arrays)[0]) > FEW_ROWS
+    is_long = is_study or len(jax.tree.leaves(call.arrays)[0]) > _FEW_ROWS
     return Effort.BRISK if is_long else Effort.HASTY
 
 

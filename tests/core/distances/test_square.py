@@ -9,6 +9,8 @@ import pytest
 
 from tests.core.distances.reference import PANELS, PRUNED, N, T, assert_close, naive_distances
 from tpwd_jax.core.distances import schedule, triad, triad_distances
+from tpwd_jax.core.distances.square import distances_here
+from tpwd_jax.device.compiling import run
 from tpwd_jax.errors import TPWDError
 
 pruned_distances = partial(triad_distances, _schedule=PRUNED)
@@ -44,6 +46,14 @@ def test_hard_panels_in_one_batch_match_the_definition_and_keep_a_nan_apart(x64)
 def test_awkward_shapes_match_the_definition(x64, shape, distances):
     v = normal(*shape)
     assert_right(distances(v), v)
+
+
+@pytest.mark.parametrize("kind", ["triad", "triad_mean", "euclidean"])
+def test_the_tiles_of_a_whole_fit_match_the_definition_beside_padding(x64, kind):
+    v = normal(290, 5)
+    rows = np.pad(v, ((0, 30), (0, 0)))
+    found = run(distances_here, rows, rows, np.int32(290), kind=kind)
+    assert_close(found[:290, :290], naive_distances(v, kind=kind))
 
 
 def test_the_threaded_route_is_right_and_is_not_taken_under_a_transformation(x64, monkeypatch):

@@ -38,9 +38,15 @@ def by_degree():
     return factor / 2 + noise[0], factor + noise[1]
 
 
-def test_exact_groups_take_three_programs_and_no_splits(monkeypatch):
-    steps, as_it_is = [], compiling._Program.__call__
-    monkeypatch.setattr(compiling._Program, "__call__", lambda *a: steps.append(a) or as_it_is(*a))
+@pytest.fixture
+def steps(monkeypatch):
+    """An entry for each program that is started."""
+    calls, as_it_is = [], compiling._Program.__call__
+    monkeypatch.setattr(compiling._Program, "__call__", lambda *a: calls.append(a) or as_it_is(*a))
+    return calls
+
+
+def test_exact_groups_take_three_programs_and_no_splits(steps):
     result = tpwd.fit_arrays(DRAWN.y, DRAWN.x)
     assert len(str(result.summary()).splitlines()) <= 35
     assert len(steps) == 3
@@ -50,6 +56,13 @@ def test_exact_groups_take_three_programs_and_no_splits(monkeypatch):
         result.fitted_values,
         DRAWN.x @ result.params.values + result.group_effects.values[result.groups],
     )
+
+
+@pytest.mark.slow
+def test_a_thousand_units_take_three_programs_too(steps):
+    drawn = tpwd.simulate(1000, 7, 2)
+    assert covers(tpwd.fit_arrays(drawn.y, drawn.x), 1)
+    assert len(steps) == 3
 
 
 def test_a_factor_gives_least_squares_a_false_star_and_the_default_none():

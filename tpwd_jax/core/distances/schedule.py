@@ -11,7 +11,9 @@ _CPU = (128, 16, 8)
 _ACCELERATOR = (512, 64, 64)
 _VECTOR_LANES = 8
 _COLUMNS_AT_A_TIME = 4
-_MOST_AT_ONCE = 8  # steps; a caller's `vmap` holds the tile of each for all its panels
+# Steps, beyond which they are twice as long: a caller's `vmap` holds the tile of each for all its
+# panels. Still longer ones are slow.
+_MOST_AT_ONCE = 8
 
 # Outside these limits the bound rules out too few witnesses to repay its cost.
 _PRUNE_FROM_UNITS = 1500
@@ -67,15 +69,19 @@ def plan(
     n_devices: int = 1,
     screen: bool = False,
     in_threads: bool = False,
+    at_once: bool = False,
 ) -> Schedule:
     """The schedule that suits a panel and its hardware. `screen` allows screening, which
     is for the triad distance in float64: beside float32 it gains too little for its memory.
-    `in_threads` is for a caller that gives each core of a CPU tiles of its own.
+    `in_threads` is for a caller that gives each core of a CPU tiles of its own, and `at_once`
+    for a program that XLA's older emitters may compile.
     """
     longest, step, most = _CPU if on_cpu else _ACCELERATOR
-    if n_units <= 2 * longest:
-        step = max(step, ceil_div(n_units, _MOST_AT_ONCE))
-        return Schedule(n_units, step, batch=1, prune=False, at_once=on_cpu)
+    blocks = ceil_div(n_units, longest)
+    side = ceil_div(n_units, blocks * _VECTOR_LANES) * _VECTOR_LANES
+    if blocks <= 2 or at_once:
+        step *= min(ceil_div(n_units, step * _MOST_AT_ONCE), 2)
+        return Schedule(n_units if blocks <= 2 else side, step, 1, False, at_once=on_cpu)
     prune = n_units >= _PRUNE_FROM_UNITS and n_periods <= _PRUNE_UP_TO_PERIODS
     if (
         screen
@@ -83,8 +89,6 @@ def plan(
         and n_units >= (_SCREEN_IN_THREADS_FROM if in_threads else _SCREEN_FROM_UNITS)
     ):
         return Schedule(_SCREENED_SIDE, step, 1, prune, _LAP)
-    blocks = ceil_div(n_units, longest)
-    side = ceil_div(n_units, blocks * _VECTOR_LANES) * _VECTOR_LANES
     batch = even_part(ceil_div(blocks * (blocks + 1) // 2, n_devices), 1 if in_threads else most)
     return Schedule(side, step, batch, prune)
 

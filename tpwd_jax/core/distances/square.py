@@ -12,6 +12,7 @@ from jax import Array, lax
 from tpwd_jax.core.distances.kernel import centred, prepare, tile_distances, tile_winners
 from tpwd_jax.core.distances.schedule import Schedule, plan
 from tpwd_jax.device.linalg import matmul
+from tpwd_jax.device.mapping import MOST_LINKED
 from tpwd_jax.device.strictness import default_rules
 
 
@@ -25,7 +26,11 @@ def square_distances(
 
 def distances_here(v: Array, witnesses: Array, n_units: Array, kind: str) -> Array:
     """`square_distances` in the tiles of the platform that it is compiled for."""
-    return _on_platform(lambda v, how: square_distances(v, witnesses, n_units, kind, how), v, None)
+
+    def run(v: Array, chosen: Schedule) -> Array:
+        return square_distances(v, witnesses, n_units, kind, chosen)
+
+    return _on_platform(run, v, None, at_once=len(v) <= MOST_LINKED)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -67,7 +72,7 @@ def compiled_triad(v: Array, schedule: Schedule | None) -> Array:
 
 
 def _on_platform(
-    run: Callable[[Array, Schedule], Any], v: Array, schedule: Schedule | None, screen: bool = False
+    run: Callable[[Array, Schedule], Any], v: Array, schedule: Schedule | None, **for_cpu: bool
 ) -> Any:
     """`run` under the given schedule, or else under that of the platform it is compiled for."""
     if schedule is not None:
@@ -75,7 +80,7 @@ def _on_platform(
     n_units, n_periods = v.shape
     return lax.platform_dependent(
         v,
-        cpu=lambda v: run(v, plan(n_units, n_periods, on_cpu=True, screen=screen)),
+        cpu=lambda v: run(v, plan(n_units, n_periods, on_cpu=True, **for_cpu)),
         default=lambda v: run(v, plan(n_units, n_periods, on_cpu=False)),
     )
 

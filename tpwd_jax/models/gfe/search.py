@@ -14,7 +14,7 @@ from tpwd_jax.core.refinement import Partition
 from tpwd_jax.core.settings import Settings, Values, settings_of, values_of
 from tpwd_jax.device.buckets import padded
 from tpwd_jax.device.compiling import Call, run
-from tpwd_jax.device.mapping import FEW_ROWS, MOST_LINKED, mapped, on_one_cpu
+from tpwd_jax.device.mapping import MOST_LINKED, mapped
 from tpwd_jax.device.threads import concurrently
 from tpwd_jax.linear.covariance import sandwich, without_zeros
 from tpwd_jax.linear.data import Data
@@ -105,9 +105,8 @@ def preliminary_slope(data: Data, options: Tuning) -> np.ndarray:
 def search_all(panels: Sequence[tuple[Data, Tuning]], is_study: bool) -> list[Found]:
     """Small panels are one program each, and may share one. Large ones take a loop on the host."""
     tunings, calls, large = [tuning_of(*panel) for panel in panels], {}, []
-    most_rows = FEW_ROWS if on_one_cpu() else MOST_LINKED
     for place, ((data, _), (values, settings)) in enumerate(zip(panels, tunings, strict=True)):
-        if len(data.y) <= most_rows:
+        if len(data.y) <= MOST_LINKED:
             calls[place] = Call(rounds.iterate, (data.cells, values), {"settings": settings})
         else:
             large.append(place)
