@@ -25,6 +25,7 @@ def test_other_starts_lead_out_of_the_trap():
 
 @pytest.mark.parametrize("options", [{}, {"tuning": "paper", "n_groups": 3}])
 @may_warn("The slope moves")
+@pytest.mark.slow
 def test_a_fit_that_is_left_in_the_trap_warns(options):
     for seed in range(3):
         y, x = with_a_dummy([0.85, 0.3, 0.1], seed)

@@ -76,6 +76,7 @@ def test_factors_are_absorbed_as_by_weighted_least_squares_on_dummies():
     assert_allclose(run(absorbed, values, paths)[seen], expected[seen], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_two_way_slope_is_that_of_weighted_least_squares_on_dummies():
     y, x = confounded(0, missing=0.1)
     weights = np.random.default_rng(1).uniform(0.5, 2, y.shape)
@@ -85,6 +86,7 @@ def test_the_two_way_slope_is_that_of_weighted_least_squares_on_dummies():
 
 
 @pytest.mark.parametrize("heavy", [None, 8])
+@pytest.mark.slow
 def test_it_is_unbiased_and_holds_its_size_where_two_way_effects_fail(heavy):
     weights = heavy and np.where(np.arange(N) < heavy, 1000.0, 1)[:, None] * np.ones(T)
     fits = [projected(*confounded(seed, 0.1 * bool(heavy)), weights) for seed in range(100)]
@@ -105,6 +107,7 @@ def test_it_is_free_of_units_orders_fixed_effects_and_the_slope_itself():
     assert_allclose(errors(other)[::-1] * abs(scales) / 1e3, errors(found), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_weights_choose_between_units_whose_slopes_differ():
     y, x = confounded(4, missing=0.1)
     y[:30] += x[:30, :, 0]
@@ -138,6 +141,7 @@ def test_two_lags_beside_unit_levels_lose_their_bias():
     assert (np.mean([found.two_way - truth for found in fits], 0) < -0.05).all()
 
 
+@pytest.mark.slow
 def test_a_lag_that_was_standardised_for_each_unit_is_the_same_lag():
     y, x = dynamic(0)
     shifted = x - x.mean(1, keepdims=True)

@@ -46,6 +46,7 @@ def test_other_distances_from_a_given_slope(distance):
 
 
 @may_warn("The groups only absorb", "The slope moves")
+@pytest.mark.slow
 def test_the_nn_first_step(x64):
     result = points.fit_arrays(SMALL.y, SMALL.x, tuning="paper", first_step="nn")
 

@@ -26,6 +26,7 @@ def assert_rows_equal(many, results):
 @pytest.mark.parametrize(
     "options", [{}, {"projection": "ols", "splits": 3}, {"tuning": "paper", "iterations": 4}]
 )
+@pytest.mark.slow
 def test_it_equals_a_loop_and_a_panel_that_fails_spoils_no_other(options):
     y, x = Y.copy(), X.copy()
     x[1], y[3, 0, 0] = 1, np.inf
@@ -39,6 +40,7 @@ def test_it_equals_a_loop_and_a_panel_that_fails_spoils_no_other(options):
     assert_rows_equal(many, loop)
 
 
+@pytest.mark.slow
 def test_a_list_of_masked_arrays_keeps_its_masks():
     holes = np.random.default_rng(0).random(Y.shape) < 0.1
     masked = [[*np.ma.array(np.where(holes, 999, v), mask=holes)] for v in (Y, X[..., 0])]

@@ -69,6 +69,7 @@ def test_a_study_resumes_with_its_figures(tmp_path):
     assert {file: file.read_bytes() for file in out.rglob("*.json")} == before
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_json_and_the_memberships_that_it_wrote(tmp_path):
     formats.panel().to_csv(tmp_path / "panel.csv", index=False)
     printed = run("fit", tmp_path / "panel.csv", *formats.FIT, "--json", "--out", tmp_path).stdout

@@ -51,6 +51,7 @@ def test_groups_far_apart_are_found():
     assert (pd.crosstab(found.groups, GROUPS).to_numpy() > 0).sum() == 3
 
 
+@pytest.mark.slow
 def test_on_exact_groups_the_slope_is_near_the_oracles():
     errors = []
     for seed in range(12):
@@ -90,6 +91,7 @@ def test_units_of_the_outcome_and_order_of_the_rows_change_nothing():
     np.testing.assert_allclose(one.tidy(), other.tidy(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_plain_poisson_on_found_groups_has_errors_from_splits():
     found = fit("y ~ x", table(), projection="ols")
     given = fit("y ~ x", table(), groups=found.groups)

@@ -178,6 +178,7 @@ FIRSTS = pd.DatetimeIndex(np.datetime64("1998-01") + MONTHS)
     ],
 )
 @pytest.mark.filterwarnings("ignore:The order of the periods")
+@pytest.mark.slow
 def test_trends_and_splines_follow_elapsed_time(periods, times):
     at = table().year - 2001
     rows = table().assign(year=pd.Index(periods)[at], t=times[at])

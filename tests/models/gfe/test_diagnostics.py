@@ -47,6 +47,7 @@ def test_lone_units_warn_and_have_no_standard_errors():
     assert result.group_effects_se.isna().all(axis=1).sum() == len(alone) > 45
 
 
+@pytest.mark.slow
 def test_a_threshold_near_a_merge_of_real_groups_shows():
     drawn = tpwd.simulate(90, 20, 3)
     options = {"first_step": 1.0, "iterations": 1}
@@ -67,6 +68,7 @@ def test_many_units_with_overlapping_groups_show_the_bias():
 
 
 @may_warn("The groups are poorly")
+@pytest.mark.slow
 def test_cohorts_that_share_no_period_warn():
     drawn = tpwd.simulate(90, 20, 3)
     y = drawn.y.copy()
@@ -77,6 +79,7 @@ def test_cohorts_that_share_no_period_warn():
     assert "no unit links" not in " ".join(points.fit_arrays(y, drawn.x).warnings)
 
 
+@pytest.mark.slow
 def test_a_dummy_that_the_groups_take_up_warns():
     drawn = tpwd.simulate(90, 20, 3, paths="random")
     dummy = np.repeat((drawn.groups == 0) ^ (np.arange(90) % 15 == 0), 20).reshape(90, 20)

@@ -74,6 +74,7 @@ def test_the_groups_are_found(design, options, least):
     assert np.mean(scores) >= least
 
 
+@pytest.mark.slow
 def test_short_units_are_left_out_and_named():
     drawn = tpwd.simulate(91, 20, 3, missing=0.1)
     y = drawn.y.copy()
@@ -85,6 +86,7 @@ def test_short_units_are_left_out_and_named():
     assert np.isnan(result.resids[5]).all()
 
 
+@pytest.mark.slow
 def test_units_that_share_no_period_are_joined_through_the_others():
     drawn = tpwd.simulate(90, 20, 3, paths="random")
     y = drawn.y.copy()

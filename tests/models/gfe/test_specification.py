@@ -126,6 +126,7 @@ def test_dummies_for_unit_trends_are_absorbed(dummies):
 
 @pytest.mark.parametrize("effects", ["", "| unit + time"])
 @may_warn("The iteration")
+@pytest.mark.slow
 def test_weights_give_weighted_least_squares_in_any_scale(effects):
     rows, formula = table(), f"y ~ x + w {effects}"
     result = fit(formula, weights="weight", vcov="known_groups")
@@ -139,6 +140,7 @@ def test_weights_give_weighted_least_squares_in_any_scale(effects):
     assert result.groups.equals(fit(formula, vcov="known_groups").groups)
 
 
+@pytest.mark.slow
 def test_a_zero_weight_leaves_its_row_out_and_a_bad_one_is_named():
     rows, options = table(), {"weights": "weight", "vcov": "known_groups"}
 
@@ -156,6 +158,7 @@ def test_a_zero_weight_leaves_its_row_out_and_a_bad_one_is_named():
         tpwd.fit_arrays(np.eye(5), weights=-np.ones(5))
 
 
+@pytest.mark.slow
 def test_one_heavy_unit_moves_no_group_and_is_named():
     rows = table().assign(weight=lambda r: np.where(r.unit == 7, 1e6, 1))
     with pytest.warns(tpwd.TPWDWarning, match="rest on few units, 7 most"):
@@ -233,6 +236,7 @@ def test_soft_slopes_by_group_take_instruments():
     assert_allclose(soft.tidy(), hard.tidy(), rtol=0.02, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_soft_slope_with_equal_weights_stays_near_that_without():
     rows, options = table().assign(weight=2.0), {"refine": "soft", "vcov": "known_groups"}
     rows = rows.assign(y=rows.y + np.random.default_rng(0).normal(size=len(rows)) / 2)
